@@ -1,0 +1,6 @@
+"""Hamiltonians. Each has `local_energy(model, samples)`. Spin models are written in Pauli matrices."""
+
+from torch_prime_sr.hamiltonians._lattice_models import Heisenberg, TransverseFieldIsing
+from torch_prime_sr.hamiltonians._references import Reference
+
+__all__ = ["Heisenberg", "Reference", "TransverseFieldIsing"]

@@ -1,0 +1,99 @@
+"""The transverse-field Ising model and the Heisenberg model."""
+
+import math
+from typing import Literal
+
+from torch_prime_sr import _checks
+from torch_prime_sr._lattice import Lattice, sublattice
+from torch_prime_sr.hamiltonians._pauli_sum import Term
+from torch_prime_sr.hamiltonians._references import Reference, published_lattice_energy
+from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+
+
+class TransverseFieldIsing(SpinHamiltonian):
+    """`H = −J Σ σᶻσᶻ − h Σ σˣ`, over bonds and sites, in Pauli matrices.
+
+    A negative field is rotated to a positive one, which keeps the spectrum and makes the ground state positive.
+
+    Args:
+        lattice: The sites and bonds.
+        field: `h`.
+        coupling: `J`. Positive is ferromagnetic.
+
+    Example:
+        >>> round(TransverseFieldIsing(Lattice.chain(10), field=1.0).ground_state_energy(), 6)
+        -12.784906
+    """
+
+    def __init__(self, lattice: Lattice, field: float = 1.0, coupling: float = 1.0) -> None:
+        self.lattice = _checked_lattice(lattice)
+        self.field = _checks.finite("field", field)
+        self.coupling = _checks.finite("coupling", coupling)
+        sites = range(lattice.n_sites)
+        terms: list[Term] = [(-self.coupling, "ZZ", bond) for bond in lattice.bonds]
+        terms += [(-self.field, "X", (site,)) for site in sites]
+        super().__init__(lattice.n_sites, terms, None, sites if self.field < 0 else ())
+
+    def _known_energy(self) -> Reference | None:
+        # An odd antiferromagnetic ring is frustrated, and has another formula.
+        unfrustrated = self.coupling >= 0 or self.n_sites % 2 == 0
+        if self.n_sites >= 3 and unfrustrated and self.lattice == Lattice.chain(self.n_sites):
+            return Reference(_ring_energy(self.n_sites, abs(self.field), abs(self.coupling)), "exact; closed form")
+        return published_lattice_energy("ising", self.lattice, self.coupling, abs(self.field))
+
+
+class Heisenberg(SpinHamiltonian):
+    """`H = J Σ σ·σ` over bonds, in Pauli matrices: four times the energy in spin-½ operators.
+
+    Args:
+        lattice: The sites and bonds.
+        coupling: `J`. Positive is antiferromagnetic.
+        sign_rule: Whether to rotate one sublattice (Marshall's rule), which makes the antiferromagnet's ground state
+            positive. `"auto"` does so for an antiferromagnet on a bipartite lattice.
+        magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest for an antiferromagnet, and otherwise
+            None.
+
+    Example:
+        >>> round(Heisenberg(Lattice.chain(4)).ground_state_energy(), 6)
+        -8.0
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        coupling: float = 1.0,
+        *,
+        sign_rule: bool | Literal["auto"] = "auto",
+        magnetization: int | Literal["auto"] | None = "auto",
+    ) -> None:
+        self.lattice = _checked_lattice(lattice)
+        self.coupling = _checks.finite("coupling", coupling)
+        if sign_rule not in (True, False, "auto"):
+            raise ValueError(f"sign_rule must be True, False or 'auto', got {sign_rule!r}.")
+        half = sublattice(lattice)
+        self.sign_rule = self.coupling > 0 and half is not None if sign_rule == "auto" else bool(sign_rule)
+        if self.sign_rule and half is None:
+            raise ValueError("The sign rule needs a bipartite lattice, and this one has an odd loop. Use 'auto'.")
+        if magnetization == "auto":
+            magnetization = lattice.n_sites % 2 if self.coupling > 0 else None
+        terms = [(self.coupling, letters, bond) for bond in lattice.bonds for letters in ("XX", "YY", "ZZ")]
+        super().__init__(lattice.n_sites, terms, magnetization, half if self.sign_rule and half else ())
+
+    def _known_energy(self) -> Reference | None:
+        if self.coupling <= 0:
+            return Reference(self.coupling * len(self.lattice.bonds), "exact; closed form")
+        if self.magnetization not in (None, 0):
+            return None
+        return published_lattice_energy("heisenberg", self.lattice, self.coupling, 0.0)
+
+
+def _ring_energy(n_sites: int, field: float, coupling: float) -> float:
+    """Return the Ising ring's ground-state energy: free fermions at antiperiodic momenta."""
+    momenta = (math.pi * (2 * index + 1) / n_sites for index in range(n_sites))
+    return -math.fsum(math.hypot(field - coupling * math.cos(k), coupling * math.sin(k)) for k in momenta)
+
+
+def _checked_lattice(lattice: object) -> Lattice:
+    if not isinstance(lattice, Lattice):
+        raise TypeError(f"lattice must be a Lattice, such as Lattice.chain(10), got {lattice!r}.")
+    return lattice

@@ -1,0 +1,122 @@
+"""A sum of Pauli strings as connected states and matrix elements: the one form behind every spin operator."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr import _memory, _wavefunction
+from torch_prime_sr._precision import full_precision, like
+from torch_prime_sr._spins import CPU
+
+Term = tuple[complex, str, Sequence[int]]
+Sites = tuple[int, ...]
+
+
+class PauliSum:
+    """An operator `Σ_F f_F(x) |x⟩⟨x with the sites F flipped|`, where each `f_F` is a polynomial in the spins.
+
+    Args:
+        n_sites: The number of spins.
+        terms: Triples of a coefficient, letters from "IXYZ", and the sites that they act on.
+        rotated_sites: The operator is conjugated with σᶻ on these sites.
+    """
+
+    def __init__(self, n_sites: int, terms: Iterable[Term], rotated_sites: Collection[int] = ()) -> None:
+        self.n_sites = n_sites
+        sums: dict[tuple[Sites, Sites], complex] = defaultdict(complex)
+        for coefficient, letters, sites in terms:
+            placed = sorted(zip(sites, letters, strict=True))
+            flipped = tuple(site for site, letter in placed if letter in "XY")
+            signed = tuple(site for site, letter in placed if letter in "YZ")
+            # ⟨x|σʸ|−x⟩ = −i x, and the rotation gives a sign for each rotated site that is flipped.
+            phase = (-1j) ** letters.count("Y") * (-1) ** sum(site in rotated_sites for site in flipped)
+            sums[flipped, signed] += coefficient * phase
+        # The diagonal comes first, even where it is empty.
+        self.polynomials: dict[Sites, dict[Sites, complex]] = {(): {}}
+        for (flipped, signed), coefficient in sums.items():
+            if coefficient != 0:
+                self.polynomials.setdefault(flipped, {})[signed] = coefficient
+
+        monomials = [(index, *entry) for index, each in enumerate(self.polynomials.values()) for entry in each.items()]
+        values = torch.tensor([value for _, _, value in monomials], dtype=torch.complex128, device=CPU)
+        self.is_complex = bool(values.imag.any())
+        self.flips = _padded(list(self.polynomials)[1:])
+        """The sets of flipped sites, `(n_terms, width)`, padded with -1."""
+        self._coefficients = values if self.is_complex else values.real
+        self._factors = _padded([signed for _, signed, _ in monomials])
+        self._targets = torch.tensor([index for index, _, _ in monomials], dtype=torch.long, device=CPU)
+
+    @property
+    def bytes_per_sample(self) -> int:
+        """The working memory of `matrix_elements`."""
+        return 32 * (len(self._targets) + self.n_sites)
+
+    def matrix_elements(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the diagonal, `(n,)`, and the element for each row of `flips`, `(n, n_terms)`."""
+        device = samples.device
+        # The padding, -1, picks the row of ones.
+        spins = torch.cat([samples.T, torch.ones_like(samples[None, :, 0])])
+        values = like(self._coefficients, samples.dtype).to(device)[:, None]
+        for sites in self._factors.T.to(device):
+            values = values * spins.index_select(0, sites % len(spins))
+        elements = values.new_zeros(len(self.polynomials), len(samples)).index_add_(0, self._targets.to(device), values)
+        return elements[0], elements[1:].T
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `Σ_x' ⟨x|A|x'⟩ ψ(x') / ψ(x)` for each sample, `(n,)`."""
+        samples = self._checked(model, samples)
+        with full_precision(samples.device):
+            is_complex = _wavefunction.profile(model, samples).is_complex or self.is_complex
+            offer = _wavefunction.fast_path(model, "spin_shortcuts") if len(self.flips) else None
+            shortcuts = offer() if offer else None
+            flips = self.flips.to(samples.device)
+            values = []
+            for chunk in _memory.chunks(len(samples), self.bytes_per_sample, samples.device):
+                diagonal, elements = self.matrix_elements(samples[chunk])
+                if shortcuts is None:
+                    values.append(diagonal + flip_sum(model, samples[chunk], flips, elements))
+                else:
+                    values.append(diagonal + shortcuts.flip_sum(samples[chunk], flips, elements))
+            return torch.cat(values).to(samples.dtype.to_complex() if is_complex else samples.dtype)
+
+    def has_positive_ground_state(self) -> bool:
+        """Return whether no off-diagonal element is positive or complex, which guarantees one."""
+        for flipped, polynomial in self.polynomials.items():
+            # The bound is the largest element itself for strings of one or two sites, and safe for longer ones.
+            bound = sum(abs(value) if signed else value.real for signed, value in polynomial.items())
+            if flipped and (bound > 1e-12 * max(map(abs, polynomial.values())) or self.is_complex):
+                return False
+        return True
+
+    def _checked(self, model: nn.Module, samples: Tensor) -> Tensor:
+        samples = _wavefunction.checked_samples(model, samples)
+        if samples.ndim != 2 or samples.shape[1] != self.n_sites or not samples.is_floating_point():
+            raise ValueError(
+                f"Spin samples must be floating-point with shape (n, {self.n_sites}), got {samples.dtype} with shape "
+                f"{tuple(samples.shape)}. Does the sampler belong to this Hamiltonian?"
+            )
+        if (samples.abs() != 1).any():
+            raise ValueError("Spin samples must hold only +1 and -1. Convert 0 and 1 with 2 * x - 1.")
+        return samples
+
+
+def flip_sum(model: nn.Module, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
+    """The general form of `SpinShortcuts.flip_sum`: one forward pass for each element that is not zero."""
+    rows, terms = elements.nonzero(as_tuple=True)
+    if len(rows) == 0:
+        return elements.sum(1)
+    n_sites = samples.shape[1]
+    signs = samples.new_ones(len(flips), n_sites + 1).scatter_(1, flips % (n_sites + 1), -1)[:, :-1]
+    chunks = _memory.chunks(len(rows), _wavefunction.profile(model, samples).bytes_per_sample, samples.device)
+    flipped = torch.cat([model(samples[rows[chunk]] * signs[terms[chunk]]).reshape(-1) for chunk in chunks])
+    ratios = flipped.new_zeros(elements.shape)
+    ratios[rows, terms] = (flipped - _wavefunction.evaluate(model, samples)[rows]).exp()
+    return (elements * ratios).sum(1)
+
+
+def _padded(site_sets: Sequence[Sites]) -> Tensor:
+    width = max([1, *map(len, site_sets)])
+    rows = [[*sites, *[-1] * (width - len(sites))] for sites in site_sets]
+    return torch.tensor(rows, dtype=torch.long, device=CPU).reshape(-1, width)

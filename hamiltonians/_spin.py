@@ -1,0 +1,123 @@
+"""What all spin Hamiltonians share: local energies, the sparse matrix and Lanczos."""
+
+import warnings
+from collections.abc import Collection, Iterable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr import _checks, _memory, _spins
+from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
+from torch_prime_sr.hamiltonians._references import Reference
+
+# Lanczos on this many states takes a few seconds.
+_CHEAP_STATES = 300_000
+_DENSE_STATES = 64
+_LANCZOS_VECTORS = 25
+
+
+class SpinHamiltonian:
+    """A sum of Pauli strings on `n_sites` spins, within one magnetisation sector or all of them."""
+
+    def __init__(
+        self, n_sites: int, terms: Iterable[Term], magnetization: int | None, rotated_sites: Collection[int] = ()
+    ) -> None:
+        if magnetization is not None:
+            magnetization = _checks.integer("magnetization", magnetization, minimum=-n_sites)
+            if magnetization > n_sites or (n_sites - magnetization) % 2:
+                raise ValueError(
+                    f"No state of {n_sites} spins has magnetization {magnetization}. Σσᶻ runs from {-n_sites} to "
+                    f"{n_sites} in steps of 2."
+                )
+        self.n_sites = n_sites
+        self.magnetization = magnetization
+        self.rotated_sites = frozenset(rotated_sites)
+        """The wavefunction in the original basis is the model's times the product of these sites' spins."""
+        self._operator = PauliSum(n_sites, terms, self.rotated_sites)
+        self._warned_of_signs = False
+
+    @cached_property
+    def needs_signs(self) -> bool:
+        """Whether the ground state may change sign in this basis, so that a real log ψ cannot represent it."""
+        return not self._operator.has_positive_ground_state()
+
+    def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for spins `(n, n_sites)` of ±1. It is complex if log ψ or `H` is."""
+        energies = self._operator.local_values(model, samples)
+        if self.magnetization is not None and (samples.sum(1) != self.magnetization).any():
+            raise ValueError(
+                f"Some samples lie outside this Hamiltonian's sector, magnetization={self.magnetization}. Build the "
+                "sampler from this Hamiltonian, or pass magnetization=None for all sectors."
+            )
+        if self.needs_signs and not self._warned_of_signs and not model(samples[:1]).is_complex():
+            self._warned_of_signs = True
+            warnings.warn(
+                "This Hamiltonian has positive or complex off-diagonal elements that no sign rule removes here, so its "
+                "ground state changes sign. A real log ψ is a positive wavefunction, and will converge above the "
+                "ground-state energy. Use a model with complex output.",
+                stacklevel=2,
+            )
+        return energies
+
+    def exchange_pairs(self) -> Tensor:
+        """Return the pairs of sites that the Hamiltonian flips together, or all pairs if those leave a site cut off."""
+        pairs = np.array([sites for sites in self._operator.polynomials if len(sites) == 2], dtype=int).reshape(-1, 2)
+        graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(self.n_sites, self.n_sites))
+        if scipy.sparse.csgraph.connected_components(graph, directed=False)[0] > 1:
+            return torch.triu_indices(self.n_sites, self.n_sites, 1, device=_spins.CPU).T
+        return torch.from_numpy(pairs)
+
+    def basis_states(self, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return the states that the rows of `to_sparse()` stand for, `(n_states, n_sites)`."""
+        codes = _spins.state_codes(self.n_sites, self.magnetization, 8 * (self.n_sites + 4), "The list of states")
+        return _spins.decode(codes, self.n_sites, dtype)
+
+    def to_sparse(self) -> "scipy.sparse.csr_array":
+        """Return the matrix within the sector, in the same rotated basis as the local energies."""
+        operator = self._operator
+        itemsize = 16 if operator.is_complex else 8
+        n_bytes = 2 * (itemsize + 4) * (len(operator.flips) + 1) + itemsize * _LANCZOS_VECTORS
+        codes = _spins.state_codes(self.n_sites, self.magnetization, n_bytes, "Exact diagonalisation")
+        masks = codes.new_tensor([sum(1 << self.n_sites - 1 - site for site in each) for each in operator.polynomials])
+        pieces = []
+        for chunk in _memory.chunks(len(codes), operator.bytes_per_sample, _spins.CPU):
+            elements = torch.column_stack(
+                operator.matrix_elements(_spins.decode(codes[chunk], self.n_sites, torch.float64))
+            )
+            rows, terms = elements.nonzero(as_tuple=True)
+            targets = codes[chunk][rows] ^ masks[terms]
+            columns = targets if self.magnetization is None else torch.searchsorted(codes, targets)
+            entries = elements[rows, terms].numpy(), (rows.int().numpy(), columns.int().numpy())
+            pieces.append(scipy.sparse.csr_array(entries, shape=(len(elements), len(codes))))
+        return scipy.sparse.vstack(pieces, format="csr")
+
+    def ground_state_energy(self) -> float:
+        """Return the lowest eigenvalue within the sector, by Lanczos."""
+        matrix = self.to_sparse()
+        if matrix.nnz == np.count_nonzero(matrix.diagonal()):
+            return float(matrix.diagonal().real.min())
+        if matrix.shape[0] <= _DENSE_STATES:
+            return float(np.linalg.eigvalsh(matrix.toarray())[0])
+        start = np.random.default_rng(0).random(matrix.shape[0]).astype(matrix.dtype)
+        lowest = scipy.sparse.linalg.eigsh(matrix, k=1, which="SA", v0=start, tol=1e-12, return_eigenvectors=False)
+        return float(lowest[0])
+
+    def reference_energy(self) -> Reference | None:
+        """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""
+        return self._reference
+
+    @cached_property
+    def _reference(self) -> Reference | None:
+        if (known := self._known_energy()) is not None:
+            return known
+        if self.n_sites <= _spins.MOST_SITES and _spins.n_states(self.n_sites, self.magnetization) <= _CHEAP_STATES:
+            return Reference(self.ground_state_energy(), "exact; Lanczos")
+        return None
+
+    def _known_energy(self) -> Reference | None:
+        return None

@@ -1,0 +1,5 @@
+"""Wavefunctions: modules from a batch of samples to log ψ."""
+
+from torch_prime_sr.models._rbm import RBM
+
+__all__ = ["RBM"]

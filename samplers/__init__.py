@@ -1,0 +1,6 @@
+"""Sources of samples from |ψ|²."""
+
+from torch_prime_sr.samplers._exact import DirectSampler, FullSum
+from torch_prime_sr.samplers._spin import SpinSampler
+
+__all__ = ["DirectSampler", "FullSum", "SpinSampler"]

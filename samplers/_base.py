@@ -1,0 +1,129 @@
+"""What the samplers share: a split over ranks, a private random stream, walkers, and saving all three."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+
+from torch_prime_sr import _checks
+from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._spins import CPU
+
+STATE_VERSION = 1
+
+
+class SharedSampler:
+    """A sampler whose batch can be split over the ranks of `process_group`."""
+
+    def __init__(self, process_group: ProcessGroup | None) -> None:
+        self.process_group = process_group
+
+    @property
+    def weights(self) -> Tensor | None:
+        """None, since all samples count alike."""
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"process_group": None}
+
+    @property
+    def _ranks(self) -> Ranks:
+        return Ranks(self.process_group)
+
+    def _share(self, total: int) -> slice:
+        """Return this rank's rows among `total`."""
+        index, size = self._ranks.index, self._ranks.size
+        if total < size:
+            raise ValueError(f"{total} walkers cannot be split over {size} ranks. Use at least one for each.")
+        return slice(total * index // size, total * (index + 1) // size)
+
+    def _check_state(self, state: Mapping[str, Any], expected: Mapping[str, Any]) -> None:
+        _checks.stored_version("a sampler state", state, STATE_VERSION)
+        for key, value in expected.items():
+            if state.get(key) != value:
+                raise ValueError(
+                    f"This state belongs to another sampler: its {key} is {state.get(key)!r}, and this one's is "
+                    f"{value!r}. Build the sampler as it was built when the state was saved."
+                )
+
+
+class RandomSampler(SharedSampler):
+    """A sampler with its own random stream on each rank.
+
+    Random numbers are drawn on the CPU whatever the model's device, so that a saved state resumes on any device.
+    """
+
+    def __init__(self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None) -> None:
+        super().__init__(process_group)
+        self.n_walkers = _checks.integer("n_walkers", n_walkers)
+        self._seed = int(torch.randint(2**62, (), device=CPU)) if seed is None else _checks.integer("seed", seed, 0)
+        # Both hold what is known for all ranks until first use, since the group may be set after construction.
+        self._saved_streams: list[Tensor] = []
+        self._saved_walkers: Tensor | None = None
+        self._stream: torch.Generator | None = None
+        self._walkers: Tensor | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
+        streams, walkers = self._saved_streams, self._saved_walkers
+        if self._stream is not None:
+            streams = self._ranks.gather_objects(self._stream.get_state())
+        if self._walkers is not None:
+            walkers = self._ranks.gather(self._walkers).cpu()
+        return {
+            "version": STATE_VERSION,
+            **self._identity(),
+            "seed": self._seed,
+            "streams": [stream.clone() for stream in streams],
+            "walkers": None if walkers is None else walkers.clone(),
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue from `state_dict()`. On another number of ranks the walkers carry over, and new streams start."""
+        self._check_state(state, self._identity())
+        self._seed = state["seed"]
+        self._saved_streams = [stream.to(CPU, copy=True) for stream in state["streams"]]
+        self._saved_walkers = None if state["walkers"] is None else state["walkers"].to(CPU, copy=True)
+        self._stream = self._walkers = None
+
+    def reseed(self, seed: int) -> None:
+        """Start a new random stream, determined by `seed` and the original seed. The walkers stay."""
+        self._seed = _mix(self._seed, _checks.integer("seed", seed, 0))
+        self._saved_streams, self._stream = [], None
+
+    def _identity(self) -> dict[str, Any]:
+        """Return what a saved state must agree with."""
+        return {"n_walkers": self.n_walkers}
+
+    @property
+    def _n_local(self) -> int:
+        share = self._share(self.n_walkers)
+        return share.stop - share.start
+
+    @property
+    def _generator(self) -> torch.Generator:
+        if self._stream is None:
+            self._stream = torch.Generator(CPU)
+            if len(self._saved_streams) == self._ranks.size:
+                self._stream.set_state(self._saved_streams[self._ranks.index])
+            else:
+                history = [stream.numpy().tobytes() for stream in self._saved_streams]
+                self._stream.manual_seed(_mix(self._seed, self._ranks.index, history))
+        return self._stream
+
+    def _uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU)
+
+    def _current_walkers(self) -> Tensor | None:
+        """Return this rank's walkers, or None if there have been none yet."""
+        if self._walkers is None and self._saved_walkers is not None:
+            return self._saved_walkers[self._share(self.n_walkers)]
+        return self._walkers
+
+
+def _mix(*parts: object) -> int:
+    """Derive a seed, so that neighbouring seeds and ranks get unrelated streams."""
+    return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:7])

@@ -1,0 +1,139 @@
+"""Metropolis sampling of spins."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.distributed import ProcessGroup
+
+from torch_prime_sr import _checks, _memory, _wavefunction
+from torch_prime_sr._precision import full_precision, widest_float
+from torch_prime_sr._spins import CPU
+from torch_prime_sr.protocols import SpinSystem
+from torch_prime_sr.samplers._base import RandomSampler
+
+_BURN_IN_SWEEPS = 30
+# Bounds the random numbers held at once, and the round-off that a model's running updates gather.
+_MOVES_AT_ONCE = 256
+
+
+class SpinSampler(RandomSampler):
+    """Independent Metropolis chains over the states of a spin Hamiltonian.
+
+    Args:
+        hamiltonian: Gives the number of sites and the magnetisation sector.
+        n_walkers: The number of chains, and so of samples in a batch, over all ranks.
+        n_proposals: Proposals for each walker between batches. By default one sweep, `n_sites`.
+        burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
+        rule: `"flip"` one spin, or `"exchange"` two. By default exchanges at fixed magnetisation, and otherwise flips.
+        seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
+        process_group: The `torch.distributed` group over which the walkers are split, or None.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: SpinSystem,
+        n_walkers: int = 1000,
+        *,
+        n_proposals: int | None = None,
+        burn_in: int | None = None,
+        rule: Literal["flip", "exchange"] | None = None,
+        seed: int | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        self.n_sites, self.magnetization = spin_space(hamiltonian, type(self).__name__)
+        self.n_proposals = _checks.integer("n_proposals", self.n_sites if n_proposals is None else n_proposals)
+        self.burn_in = _checks.integer("burn_in", _BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in, 0)
+        self.rule = _suitable_rule(rule, self.magnetization)
+        self.acceptance = math.nan
+        """The share of the last batch's proposals that changed a walker."""
+        flips = torch.arange(self.n_sites, device=CPU)[:, None]
+        self._moves = flips if self.rule == "flip" else hamiltonian.exchange_pairs()
+        if len(self._moves) == 0:
+            raise ValueError("A single spin of fixed magnetization has no moves. Use FullSum.")
+        super().__init__(n_walkers, seed, process_group)
+
+    def sample(self, model: nn.Module) -> Tensor:
+        """Advance the walkers and return them, `(n, n_sites)`, in the model's real dtype and on its device."""
+        dtype, device = _wavefunction.placement(model)
+        with full_precision(device):
+            walkers = self._current_walkers()
+            n_proposals = self.n_proposals + (self.burn_in if walkers is None else 0)
+            walkers = (self._initial_walkers() if walkers is None else walkers).to(device, dtype)
+            _wavefunction.profile(model, walkers)
+            offer = _wavefunction.fast_path(model, "spin_shortcuts")
+            shortcuts = offer() if offer else None
+            accepted = torch.zeros(1, dtype=torch.long, device=device)
+            for run in _memory.split(n_proposals, _MOVES_AT_ONCE):
+                shape = run.stop - run.start, len(walkers)
+                choices = torch.randint(len(self._moves), (math.prod(shape),), generator=self._generator, device=CPU)
+                sites = self._moves.index_select(0, choices).unflatten(0, shape).to(device)
+                thresholds = self._uniform(*shape).to(widest_float(device)).to(device)
+                if shortcuts is None:
+                    walkers, counts = metropolis(model, walkers, sites, thresholds)
+                else:
+                    walkers, counts = shortcuts.metropolis(walkers, sites, thresholds)
+                accepted += counts.sum()
+            self.acceptance = int(self._ranks.sum(accepted)) / (n_proposals * self.n_walkers)
+            self._walkers = walkers
+            return walkers.clone()
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | {"kind": "spin", "n_sites": self.n_sites, "magnetization": self.magnetization}
+
+    def _initial_walkers(self) -> Tensor:
+        noise = self._uniform(self._n_local, self.n_sites)
+        if self.magnetization is None:
+            return 1 - 2 * (noise < 0.5).long()
+        return 1 - 2 * (noise.argsort(1) < (self.n_sites - self.magnetization) // 2).long()
+
+
+def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+    """The general form of `SpinShortcuts.metropolis`: one forward pass for each proposal that changes a walker."""
+    walkers = walkers.clone()
+    # Never carried over from the last batch, since the parameters have changed since.
+    log_amplitudes = _wavefunction.evaluate(model, walkers).real.nan_to_num(nan=-math.inf, neginf=-math.inf)
+    accepted = torch.zeros_like(sites[0, :, 0])
+    everyone = torch.arange(len(walkers), device=walkers.device)
+    for move, threshold in zip(sites, thresholds.log(), strict=True):
+        spins = walkers.gather(1, move)
+        rows = everyone if move.shape[1] == 1 else everyone[spins[:, 0] != spins[:, 1]]
+        if len(rows) == 0:
+            continue
+        proposed = walkers[rows].scatter_(1, move[rows], -spins[rows])
+        new = _wavefunction.evaluate(model, proposed).real
+        # A walker that started where ψ vanishes wanders freely until it finds the support.
+        accept = (2 * (new - log_amplitudes[rows]) > threshold[rows]) | (log_amplitudes[rows] == -math.inf)
+        accept &= ~new.isnan()
+        rows = rows[accept]
+        walkers[rows], log_amplitudes[rows] = proposed[accept], new[accept]
+        accepted[rows] += 1
+    return walkers, accepted
+
+
+def spin_space(hamiltonian: object, sampler: str) -> tuple[int, int | None]:
+    """Return a spin Hamiltonian's number of sites and its sector."""
+    if not isinstance(hamiltonian, SpinSystem):
+        raise TypeError(
+            f"{sampler} needs a spin Hamiltonian as its first argument, got {type(hamiltonian).__name__}. "
+            "Electrons take ElectronSampler."
+        )
+    return hamiltonian.n_sites, hamiltonian.magnetization
+
+
+def _suitable_rule(rule: str | None, magnetization: int | None) -> str:
+    suitable = "flip" if magnetization is None else "exchange"
+    if rule not in (None, "flip", "exchange"):
+        raise ValueError(f"rule must be 'flip', 'exchange' or None, got {rule!r}.")
+    if rule == "exchange" != suitable:
+        raise ValueError(
+            "Exchange moves keep the magnetization, so they would miss most of this Hamiltonian's states. "
+            "Use rule='flip'."
+        )
+    if rule == "flip" != suitable:
+        raise ValueError(
+            f"Flip moves would leave this Hamiltonian's sector, magnetization={magnetization}. Use rule='exchange', "
+            "or give the Hamiltonian magnetization=None."
+        )
+    return suitable

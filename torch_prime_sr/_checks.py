@@ -1,0 +1,40 @@
+"""Checks of scalar arguments and of stored formats, with errors that show the bad value."""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+
+def integer(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def finite(name: str, value: object) -> float:
+    """Return `value` as a float, if it is a finite real number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite real number, got {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    """Return `value` as a float, if it is finite and above zero."""
+    number = finite(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {value!r}.")
+    return number
+
+
+def stored_version(what: str, stored: object, newest: int) -> None:
+    """Refuse stored data that has no format version, or one from a later release."""
+    version: Any = stored.get("version") if isinstance(stored, Mapping) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"This is not {what} saved by torch-prime-sr: it has no format version.")
+    if version > newest:
+        raise ValueError(
+            f"This is {what} of format version {version}, and this release reads up to {newest}. "
+            "Upgrade torch-prime-sr."
+        )

@@ -1,0 +1,1 @@
+"""The `prime-sr` command."""

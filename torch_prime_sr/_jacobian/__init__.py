@@ -1,0 +1,1 @@
+"""Per-sample derivatives of log ψ, kept factored wherever a layer allows it."""

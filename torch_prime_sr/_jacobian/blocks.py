@@ -1,0 +1,212 @@
+"""The columns of a Jacobian that belong to a few parameters, stored densely or as a layer's factors.
+
+Blocks are real matrices. A complex parameter has two columns for each entry, in `view_as_real` order. Where log ψ is
+complex, a sample has two rows, one after the other: the derivatives of its real and of its imaginary part.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr import _memory
+from torch_prime_sr._precision import like
+from torch_prime_sr._products import add_lower_product, inner, lower_tiles, tile_side
+from torch_prime_sr._ranks import Ranks
+
+ALL = slice(None)
+
+
+def as_real(values: Tensor) -> Tensor:
+    """View complex values as pairs along a new last axis, and leave real ones alone."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
+def n_columns(parameters: Sequence[Tensor]) -> list[int]:
+    """Return the number of real components of each parameter."""
+    return [parameter.numel() * (2 if parameter.is_complex() else 1) for parameter in parameters]
+
+
+def shaped_like(parameter: Tensor, components: Tensor) -> Tensor:
+    """Turn flat real components into a tensor with the parameter's shape, complex if the parameter is."""
+    if parameter.is_complex():
+        components = torch.complex(components[0::2], components[1::2])
+    return components.reshape(parameter.shape)
+
+
+def finite_rows(values: Tensor) -> Tensor:
+    """Return which rows have a finite norm, so that their products are finite too."""
+    finite: Tensor = torch.linalg.vector_norm(as_real(values).flatten(1), dim=1).isfinite()
+    return finite
+
+
+@dataclass(frozen=True, eq=False)
+class Block(ABC):
+    """Columns for `parameters`, in their order. Vectors come and go in the dtype of the solve."""
+
+    parameters: tuple[Tensor, ...]
+
+    @abstractmethod
+    def dense(self, rows: slice = ALL) -> Tensor:
+        """Return the given rows as a matrix."""
+
+    @abstractmethod
+    def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
+        """Add this rank's share of `B Bᵀ`, over all ranks' rows, to the lower triangle. Rank `i` has `counts[i]`."""
+
+    @abstractmethod
+    def times(self, vector: Tensor) -> Tensor:
+        """Return `B v`."""
+
+    @abstractmethod
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        """Return `Bᵀ y`."""
+
+    @abstractmethod
+    def finite_rows(self) -> Tensor:
+        """Return which rows are finite."""
+
+    @abstractmethod
+    def keep_rows(self, keep: Tensor) -> "Block":
+        """Return the block with zeros in the rows where `keep` is false."""
+
+    @abstractmethod
+    def select(self, wanted: Collection[int]) -> "list[Block]":
+        """Return blocks for those parameters whose `id` is in `wanted`."""
+
+    def shifted(self, weights: Tensor, ranks: Ranks) -> "Block":
+        """Return the block less its mean row, where that saves precision. `weights` is `(n_samples, n_parts)`."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class DenseBlock(Block):
+    """A plain `(rows, columns)` matrix, less `offset`, `(n_parts, columns)`, which is subtracted piece by piece."""
+
+    matrix: Tensor
+    offset: Tensor | None = None
+
+    def dense(self, rows: slice = ALL) -> Tensor:
+        return self._piece(rows, ALL)
+
+    def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
+        for columns in self._column_chunks(len(gram)):
+            add_lower_product(gram, ranks.trade_rows_for_columns(self._piece(ALL, columns), counts))
+
+    def times(self, vector: Tensor) -> Tensor:
+        total = vector.new_zeros(len(self.matrix))
+        for columns in self._column_chunks(len(self.matrix)):
+            total += self._piece(ALL, columns).to(vector.dtype) @ vector[columns]
+        return total
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        chunks = self._column_chunks(len(self.matrix))
+        return torch.cat([vector @ self._piece(ALL, columns).to(vector.dtype) for columns in chunks])
+
+    def finite_rows(self) -> Tensor:
+        return finite_rows(self.matrix)
+
+    def keep_rows(self, keep: Tensor) -> Block:
+        return replace(self, matrix=torch.where(keep[:, None], self.matrix, 0))
+
+    def select(self, wanted: Collection[int]) -> list[Block]:
+        if all(id(parameter) in wanted for parameter in self.parameters):
+            return [self]
+        pieces = zip(self.parameters, self.matrix.split(n_columns(self.parameters), dim=1), strict=True)
+        return [DenseBlock((parameter,), piece) for parameter, piece in pieces if id(parameter) in wanted]
+
+    def shifted(self, weights: Tensor, ranks: Ranks) -> Block:
+        parts = weights.shape[1]
+        means = [weights[:, part].to(self.matrix.dtype) @ self.matrix[part::parts] for part in range(parts)]
+        return replace(self, offset=ranks.sum(torch.stack(means)))
+
+    def _piece(self, rows: slice, columns: slice) -> Tensor:
+        piece = self.matrix[rows, columns]
+        if self.offset is None:
+            return piece
+        return (piece.unflatten(0, (-1, len(self.offset))) - self.offset[:, columns]).flatten(0, 1)
+
+    def _column_chunks(self, n_rows: int) -> list[slice]:
+        # Room for a piece, its copy in the dtype of the solve, and what the ranks exchange.
+        return _memory.chunks(self.matrix.shape[1], 32 * n_rows, self.matrix.device)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBlock(Block):
+    """The weight, and perhaps the bias, of a linear layer that each sample meets at one or more positions.
+
+    A row's derivative for the weight is `Σₜ gₜ conj(aₜ)ᵀ`, with `a` the `inputs`, `(rows, positions, d_in)`, and `g` the
+    `gradients` at the layer's output, `(rows, positions, d_out)`.
+    """
+
+    inputs: Tensor
+    gradients: Tensor
+
+    @property
+    def _has_bias(self) -> bool:
+        return len(self.parameters) == 2
+
+    def dense(self, rows: slice = ALL) -> Tensor:
+        gradients = self.gradients[rows]
+        return self._join(gradients.mT @ self.inputs[rows].conj(), gradients.sum(1))
+
+    def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
+        inputs, gradients = ranks.gather(self.inputs, counts), ranks.gather(self.gradients, counts)
+        positions = inputs.shape[1]
+        if positions == 1:
+            # Factors cannot be centred beforehand. With one position it costs little to multiply them precisely.
+            inputs, gradients = like(inputs, gram.dtype), like(gradients, gram.dtype)
+        for rows, columns in lower_tiles(len(gram), tile_side(gram.device, positions))[ranks.index :: ranks.size]:
+            tile = inner(inputs[rows].flatten(0, 1).conj(), inputs[columns].flatten(0, 1))
+            if self._has_bias:
+                tile += 1
+            tile *= inner(gradients[rows].flatten(0, 1), gradients[columns].flatten(0, 1).conj())
+            tile = tile.real
+            if positions > 1:
+                tile = tile.unflatten(0, (-1, positions)).sum(1).unflatten(1, (-1, positions)).sum(2, dtype=gram.dtype)
+            gram[rows, columns] += tile
+
+    def times(self, vector: Tensor) -> Tensor:
+        weight, *bias = map(shaped_like, self.parameters, vector.split(n_columns(self.parameters)))
+        changes = [
+            (gradients.conj() * torch.nn.functional.linear(inputs, weight, *bias)).real.sum((1, 2))
+            for _, inputs, gradients in self._chunks(vector.dtype)
+        ]
+        return torch.cat(changes)
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        total = vector.new_zeros(sum(n_columns(self.parameters)))
+        for rows, inputs, gradients in self._chunks(vector.dtype):
+            weighted = (gradients * vector[rows, None, None]).flatten(0, 1)
+            total += self._join((weighted.T @ inputs.flatten(0, 1).conj())[None], weighted.sum(0)[None])[0]
+        return total
+
+    def finite_rows(self) -> Tensor:
+        norms = [torch.linalg.vector_norm(as_real(each).flatten(1), dim=1) for each in (self.inputs, self.gradients)]
+        return ((norms[0] + 1) * (norms[1] + 1)).square().isfinite()
+
+    def keep_rows(self, keep: Tensor) -> Block:
+        inputs, gradients = (torch.where(keep[:, None, None], each, 0) for each in (self.inputs, self.gradients))
+        return LinearBlock(self.parameters, inputs, gradients)
+
+    def select(self, wanted: Collection[int]) -> list[Block]:
+        kept = tuple(parameter for parameter in self.parameters if id(parameter) in wanted)
+        if id(self.parameters[0]) in wanted:
+            return [replace(self, parameters=kept)]
+        return [DenseBlock(kept, as_real(self.gradients.sum(1)).flatten(1))] if kept else []
+
+    def _join(self, weight: Tensor, bias: Tensor) -> Tensor:
+        columns = as_real(weight).flatten(1)
+        return torch.cat([columns, as_real(bias).flatten(1)], dim=1) if self._has_bias else columns
+
+    def _chunks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        row_bytes = 4 * (self.inputs[0].nbytes + self.gradients[0].nbytes)
+        for rows in _memory.chunks(len(self.inputs), row_bytes, self.inputs.device):
+            yield rows, like(self.inputs[rows], dtype), like(self.gradients[rows], dtype)
+
+
+def factors_pay(positions: int, d_in: int, d_out: int) -> bool:
+    """Return whether a layer's share of the Gram matrix is cheaper from its factors than from its dense block."""
+    return positions == 1 or positions**2 * (d_in + d_out) <= d_in * d_out

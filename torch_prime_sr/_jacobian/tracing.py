@@ -1,0 +1,137 @@
+"""Finding the linear layers of any module, and tapping their inputs and output gradients.
+
+Calls of `torch.nn.functional.linear` are intercepted rather than modules hooked, and the model sees one sample at a
+time under `vmap`. So a layer that is shared, called twice, subclassed or given a folded batch needs no special case:
+whatever reaches the call for that sample is a set of positions.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vjp, vmap
+from torch.overrides import TorchFunctionMode
+
+from torch_prime_sr._jacobian.blocks import as_real
+
+Linear = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A weight that is used in linear calls only, with the bias that all of them share, by their names."""
+
+    weight: str
+    bias: str | None
+    probes: tuple[Tensor, ...]
+    """Zeros in the shape of each call's output, for one sample."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.weight,) if self.bias is None else (self.weight, self.bias)
+
+    @property
+    def n_outputs(self) -> int:
+        return sum(probe.numel() for probe in self.probes)
+
+
+class _Intercept(TorchFunctionMode):
+    """Hands every linear call to `handler`."""
+
+    def __init__(self, handler: Linear) -> None:
+        super().__init__()
+        self._handler = handler
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not nn.functional.linear:
+            return func(*args, **(kwargs or {}))
+        given = dict(zip(("input", "weight", "bias"), args, strict=False)) | (kwargs or {})
+        return self._handler(given["input"], given["weight"], given.get("bias"))
+
+
+def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tensor) -> list[Layer]:
+    """Return the layers whose factors give their whole derivative."""
+    names = {id(parameter): name for name, parameter in parameters.items()}
+    calls: dict[str, list[tuple[str | None, Tensor]]] = {}
+
+    def detach_parameters(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        if id(weight) not in names or weight.ndim != 2:
+            return nn.functional.linear(inputs, weight, bias)
+        bias_name = names.get(id(bias)) if bias is not None and bias.shape == weight.shape[:1] else None
+        output = nn.functional.linear(
+            inputs, weight.detach(), bias.detach() if bias_name and bias is not None else bias
+        )
+        calls.setdefault(names[id(weight)], []).append((bias_name, torch.zeros_like(output)))
+        return output
+
+    with torch.enable_grad():
+        with _Intercept(detach_parameters):
+            value = model(sample[None])
+        # The linear calls are cut out of the graph, so any parameter still in it has another use.
+        used_elsewhere = set()
+        if value.requires_grad:
+            gradients = torch.autograd.grad(as_real(value).sum(), list(parameters.values()), allow_unused=True)
+            used_elsewhere = {name for name, found in zip(parameters, gradients, strict=True) if found is not None}
+
+    biases = {weight: {bias for bias, _ in uses} for weight, uses in calls.items()}
+    layers = []
+    for weight, uses in calls.items():
+        if weight not in used_elsewhere:
+            bias = uses[0][0]
+            alone = len(biases[weight]) == 1 and sum(bias in each for each in biases.values()) == 1
+            fused = bias if alone and bias not in used_elsewhere else None
+            layers.append(Layer(weight, fused, tuple(probe for _, probe in uses)))
+    return layers
+
+
+def differentiate(
+    model: nn.Module, dense: Mapping[str, Tensor], layers: list[Layer], samples: Tensor
+) -> tuple[dict[str, Tensor], list[tuple[Tensor, Tensor]]]:
+    """Return the rows for the `dense` parameters, `(rows, columns)` each, and each layer's inputs and gradients."""
+    parameters = dict(model.named_parameters())
+    layer_of = {id(parameters[layer.weight]): index for index, layer in enumerate(layers)}
+
+    def log_psi(sample: Tensor, values: dict[str, Tensor], probes: list[tuple[Tensor, ...]]) -> Any:
+        seen: list[list[Tensor]] = [[] for _ in layers]
+
+        def tap(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+            output = nn.functional.linear(inputs, weight, bias)
+            if (index := layer_of.get(id(weight))) is None:
+                return output
+            seen[index].append(inputs)
+            # The gradient for an added zero is that of the output, even if the model then overwrites the sum.
+            return output + probes[index][len(seen[index]) - 1]
+
+        with _Intercept(tap):
+            value = functional_call(model, values, (sample[None],))
+        return as_real(value).reshape(-1), [_as_positions(each) for each in seen]
+
+    def rows_of(sample: Tensor) -> Any:
+        values = {name: parameter.detach() for name, parameter in dense.items()}
+        traced: Any = vjp(lambda *at: log_psi(sample, *at), values, [each.probes for each in layers], has_aux=True)
+        parts, pull_back, inputs = traced
+        pulled = [pull_back(unit) for unit in torch.eye(len(parts), dtype=parts.dtype, device=parts.device)]
+        return [(found, [_as_positions(each) for each in gradients]) for found, gradients in pulled], inputs
+
+    pulled, inputs = vmap(rows_of)(samples)
+    rows = {
+        name: as_real(_interleave([found[name] for found, _ in pulled])).reshape(len(samples) * len(pulled), -1)
+        for name in dense
+    }
+    factors = [
+        (_interleave([inputs[index]] * len(pulled)), _interleave([gradients[index] for _, gradients in pulled]))
+        for index in range(len(layers))
+    ]
+    return rows, factors
+
+
+def _as_positions(tensors: list[Tensor]) -> Tensor:
+    """Join `(..., d)` tensors into `(positions, d)`."""
+    flat = [tensor.reshape(-1, tensor.shape[-1]) for tensor in tensors]
+    return flat[0] if len(flat) == 1 else torch.cat(flat)
+
+
+def _interleave(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.stack(parts, dim=1).flatten(0, 1)

@@ -1,0 +1,60 @@
+"""The equations of PRIME-SR (Wang and Liu, arXiv:2604.18357), one function each.
+
+`O` is the centred and scaled Jacobian with a row for each sample (the paper's transpose), `Ē` the centred and scaled
+local energies, and `T = O Oᵀ`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def clip_energies(energies: Tensor, weights: Tensor, width: float, scale: str) -> Tensor:
+    """Clip each column of `energies`, `(n, n_parts)`, to its mean ± `width` deviations of the kind `scale`."""
+    mean = weights @ energies
+    deviations = (energies - mean).abs()
+    spread = (weights @ deviations.square()).sqrt() if scale == "std" else weights @ deviations
+    return energies.clamp(mean - width * spread, mean + width * spread)
+
+
+def effective_dimension(gram: Tensor) -> float:
+    """Return `α = (tr T)² / ‖T‖_F²`, the number of directions that share the spectrum."""
+    return float(1 / (gram / gram.trace()).square_().sum())
+
+
+def subspace_overlap(basis: Tensor, previous: Tensor) -> float:
+    """Return `β = ‖Vᵀ V_prev‖_F` for orthonormal bases `(rows, m)` and `(rows, m_prev)`."""
+    return float((basis.T @ previous.to(basis.dtype)).square().sum().sqrt())
+
+
+def adaptive_momentum(dimension: float, rank: int, overlap: float, shared_size: int) -> float:
+    """Return `μ = 1 − (1 − √(β / √min(m, m_prev))) (1 − (α / r)^¼)`, with `shared_size = min(m, m_prev)`."""
+    reliability = min(overlap / math.sqrt(shared_size), 1.0)
+    flatness = min(dimension / rank, 1.0)
+    return 1 - (1 - math.sqrt(reliability)) * (1 - math.pow(flatness, 0.25))
+
+
+def constraint_factor(step_norm: float, norm_constraint: float | None) -> float:
+    """Return `min(1, √C / ‖η Δ‖)`, the factor that keeps a step within the norm constraint."""
+    if norm_constraint is None or step_norm == 0:
+        return 1.0
+    return min(1.0, math.sqrt(norm_constraint) / step_norm)
+
+
+def damped_solve(matrix: Tensor, damping: float, right_side: Tensor) -> tuple[Tensor, float]:
+    """Return `(matrix + λ I)⁻¹ right_side` and the `λ` used. `matrix` is overwritten.
+
+    Round-off can push a Gram matrix's smallest eigenvalues below `−damping`. Then `λ` is raised just above the
+    round-off, which leaves every direction that the samples resolve almost untouched.
+    """
+    diagonal = matrix.diagonal().clone()
+    round_off = torch.finfo(matrix.dtype).eps * float(diagonal.max())
+    while math.isfinite(damping):
+        matrix.diagonal().copy_(diagonal + damping)
+        factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
+        if not failed:
+            half = torch.linalg.solve_triangular(factor.T, right_side[:, None], upper=False)
+            return torch.linalg.solve_triangular(factor, half, upper=True)[:, 0], damping
+        damping = 10 * max(damping, round_off)
+    return torch.full_like(right_side, math.nan), damping

@@ -1,0 +1,116 @@
+"""The effective dimension, rank and leading eigenvectors of a Gram matrix."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr._optim.equations import effective_dimension
+
+# Smaller matrices are decomposed exactly: there the shortcuts save no time worth having.
+_SHORTCUT_FROM = 200
+_SINGLE_EPS = torch.finfo(torch.float32).eps
+# A bound on the error of float32 eigenvalues, as a share of the largest.
+_SINGLE_NOISE = 32 * _SINGLE_EPS
+# The angle by which a shortcut may turn the last kept eigenvector, per kept eigenvector. It moves μ by less than this.
+_ANGLE_LIMIT = 2e-5
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """`α`, `r`, and the `m = ⌈α⌉` leading eigenvectors, `(size, m)`."""
+
+    dimension: float
+    rank: int
+    basis: Tensor
+
+
+def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
+    """Return the spectrum of a non-zero Gram matrix, or None if no eigensolver converges.
+
+    Args:
+        gram: A symmetric positive semi-definite matrix.
+        rank_rtol: Eigenvalues count towards the rank if they exceed this share of the largest.
+        max_rank: What the rank cannot exceed, given the centring and the rows left out.
+    """
+    if gram.dtype == torch.float64 and len(gram) >= _SHORTCUT_FROM:
+        for shortcut in (iterated_spectrum, single_precision_spectrum):
+            with suppress(torch.linalg.LinAlgError):
+                if (found := shortcut(gram, rank_rtol, max_rank)) is not None:
+                    return found
+    with suppress(torch.linalg.LinAlgError):
+        return exact_spectrum(gram, rank_rtol, max_rank)
+    # CUDA's solver is known to fail on low-rank float32 matrices that LAPACK handles.
+    with suppress(torch.linalg.LinAlgError):
+        found = exact_spectrum(gram.cpu().double(), rank_rtol, max_rank)
+        return Spectrum(found.dimension, found.rank, found.basis.to(gram))
+    return None
+
+
+def exact_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum:
+    """Apply the definitions, with one eigendecomposition in the matrix's own precision."""
+    values, vectors = _eigh(gram)
+    return _truncate(gram, min(int((values > rank_rtol * values[-1]).sum()), max_rank), vectors)
+
+
+def iterated_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
+    """Find only the leading eigenvectors, by subspace iteration. Return None if they are many, or slow to settle."""
+    kept = math.ceil(effective_dimension(gram))
+    width = 2 * kept + 16
+    if 6 * width > len(gram):
+        return None
+    start = torch.randn(
+        len(gram), width, generator=torch.Generator("cpu").manual_seed(0), device="cpu", dtype=gram.dtype
+    )
+    images = gram @ start.to(gram.device)
+    for _ in range(_MOST_ROUNDS):
+        basis = torch.linalg.qr(gram @ torch.nn.functional.normalize(images, dim=0)).Q
+        images = gram @ basis
+        values, rotation = _eigh(basis.T @ images)
+        vectors, images = basis @ rotation, images @ rotation
+        # Residual over gap bounds the angle to the true subspace (Davis and Kahan).
+        residual = (images - vectors * values)[:, -kept - 1 :].norm()
+        if residual < _ANGLE_LIMIT * kept * (values[-kept] - values[-kept - 1]):
+            return _truncate(gram, min(count_above(gram, rank_rtol * float(values[-1])), max_rank), vectors)
+    return None
+
+
+def single_precision_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
+    """Decompose in float32, which takes half the time. Return None where that could move the momentum by 10⁻⁴."""
+    scale = gram.diagonal().max()
+    values, vectors = _eigh((gram / scale).float())
+    largest = float(values[-1])
+    rank = min(int((values > (rank_rtol + _SINGLE_NOISE) * largest).sum()), max_rank)
+    if rank < min(int((values > (rank_rtol - _SINGLE_NOISE) * largest).sum()), max_rank):
+        rank = min(count_above(gram, rank_rtol * largest * float(scale)), max_rank)
+    found = _truncate(gram, rank, vectors)
+    kept = found.basis.shape[1]
+    gap = float(values[-kept] - values[-kept - 1]) if kept < len(values) else largest
+    return found if _SINGLE_EPS * largest < _ANGLE_LIMIT * kept * gap else None
+
+
+def count_above(gram: Tensor, threshold: float) -> int:
+    """Count the eigenvalues above `threshold` as the inertia of `gram − threshold·I = L D Lᵀ` (Sylvester's law)."""
+    shifted = gram.clone()
+    shifted.diagonal().sub_(threshold)
+    factors, pivots, _ = torch.linalg.ldl_factor_ex(shifted)
+    # Bunch-Kaufman's 2×2 pivots, marked by two negative entries, have one eigenvalue of each sign.
+    return int(((factors.diagonal() > 0) & (pivots > 0)).sum()) + int((pivots < 0).sum()) // 2
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(matrix)
+    if not (values.sum() + vectors.sum()).isfinite():
+        raise torch.linalg.LinAlgError("eigh returned values that are not finite.")
+    return values, vectors
+
+
+def _truncate(gram: Tensor, rank: int, vectors: Tensor) -> Spectrum:
+    rank = max(rank, 1)
+    dimension = min(effective_dimension(gram), rank)
+    # Without the slack, round-off would decide ⌈α⌉ for a flat spectrum, whose α is a whole number.
+    kept = math.ceil(dimension * (1 - 16 * torch.finfo(gram.dtype).eps))
+    return Spectrum(dimension, rank, vectors[:, -kept:].clone())

@@ -1,0 +1,141 @@
+"""The damped least-squares problem of one step, in sample space or in parameter space."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr import _memory
+from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._optim.equations import damped_solve
+from torch_prime_sr._products import add_lower_product, mirror_lower
+from torch_prime_sr._ranks import Ranks
+
+
+class CentredRows:
+    """`O = diag(scales) (J − mean J)` over all ranks, applied without being formed.
+
+    Args:
+        jacobian: This rank's rows, with zeros in those that are left out.
+        weights: Every rank's weights in the mean, `(n,)`, which sum to one.
+        scales: Every rank's row scales, `(n,)`.
+        ranks: The processes that hold the rows.
+        counts: The number of samples on each rank.
+    """
+
+    def __init__(self, jacobian: Jacobian, weights: Tensor, scales: Tensor, ranks: Ranks, counts: list[int]) -> None:
+        self.n_parts = jacobian._n_parts
+        self.ranks = ranks
+        self.counts = [self.n_parts * count for count in counts]
+        self.weights = weights[:, None].expand(-1, self.n_parts)
+        self.scales = scales[:, None].expand(-1, self.n_parts)
+        start = sum(counts[: ranks.index])
+        self.mine = slice(start, start + counts[ranks.index])
+        # Removing most of the mean first spares the products a cancellation; `centre` removes what remains.
+        self.jacobian = jacobian._with_blocks(
+            block.shifted(self.weights[self.mine], ranks) for block in jacobian._blocks
+        )
+
+    def centre(self, values: Tensor) -> Tensor:
+        """Centre and scale one value for each row."""
+        values = values.reshape(-1, self.n_parts)
+        return (self.scales * (values - (self.weights * values).sum(0))).flatten()
+
+    def times(self, vector: Tensor) -> Tensor:
+        """Return `O v`."""
+        return self.centre(self.ranks.gather(self.jacobian._times(vector), self.counts))
+
+    def transposed_times(self, vector: Tensor) -> Tensor:
+        """Return `Oᵀ y`."""
+        scaled = self.scales * vector.reshape(-1, self.n_parts)
+        coefficients = (scaled - self.weights * scaled.sum(0))[self.mine]
+        return self.ranks.sum(self.jacobian._transposed_times(coefficients.flatten()))
+
+
+class SampleSpace:
+    """The step through `T = O Oᵀ`, for no more rows than parameters."""
+
+    def __init__(self, rows: CentredRows) -> None:
+        self._rows = rows
+        size, weights = sum(rows.counts), rows.weights[:, 0]
+        raw = weights.new_zeros(size, size)
+        for block in rows.jacobian._blocks:
+            block.add_gram(raw, rows.ranks, rows.counts)
+        self.gram = mirror_lower(rows.ranks.sum(raw))
+        self.uncentred_trace = float(self.gram.diagonal() @ rows.weights.flatten())
+        by_sample = self.gram.view(len(weights), -1)
+        by_sample -= weights @ by_sample
+        by_column = self.gram.view(size, len(weights), rows.n_parts)
+        means = torch.stack([by_column[:, :, part] @ weights for part in range(rows.n_parts)], dim=1)
+        self.gram -= means.repeat(1, len(weights)) if rows.n_parts > 1 else means
+        self.gram.mul_(rows.scales.flatten()).mul_(rows.scales.reshape(-1, 1))
+
+    def row_basis(self, eigenvectors: Tensor) -> Tensor:
+        """Return the eigenvectors of `T` that go with those of `gram`."""
+        return eigenvectors
+
+    def direction(self, carried: Tensor, energies: Tensor, damping: float) -> tuple[Tensor, float]:
+        """Return `Δ = c − Oᵀ (T + λI + √w √wᵀ)⁻¹ (O c + Ē)` for `c = μ Δ_prev`, and `λ`. This uses `gram` up."""
+        rows = self._rows
+        roots = rows.weights[:, 0].sqrt()
+        for part in range(rows.n_parts):
+            self.gram[part :: rows.n_parts, part :: rows.n_parts].addr_(roots, roots)
+        residual = energies + rows.times(carried) if carried.any() else energies
+        coefficients, damping = damped_solve(self.gram, damping, residual)
+        return carried - rows.transposed_times(coefficients), damping
+
+
+class ParameterSpace:
+    """The same step through `S = Oᵀ O`, at a cost linear in the number of rows."""
+
+    def __init__(self, rows: CentredRows) -> None:
+        self._rows = rows
+        weights = rows.weights[rows.mine]
+        picks = torch.eye(rows.n_parts, dtype=weights.dtype, device=weights.device)
+        means = [rows.jacobian._transposed_times((weights * pick).flatten()) for pick in picks]
+        self._mean = rows.ranks.sum(torch.stack(means))
+        raw = weights.new_zeros(rows.jacobian.shape[1], rows.jacobian.shape[1])
+        for piece in self._pieces():
+            add_lower_product(raw, piece.T)
+        self.gram = mirror_lower(rows.ranks.sum(raw))
+        # Centring came before the products here, so its round-off enters squared.
+        eps = torch.finfo(rows.jacobian._parameters[0].dtype).eps
+        self.uncentred_trace = eps * float(self._mean.square().sum())
+
+    def row_basis(self, eigenvectors: Tensor) -> Tensor:
+        """Return the eigenvectors of `T` that go with those of `gram`: the columns of `O U`, normalised."""
+        local = torch.cat([piece.to(eigenvectors.dtype) @ eigenvectors for piece in self._pieces()])
+        basis = self._rows.ranks.gather(local, self._rows.counts)
+        return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny)
+
+    def direction(self, carried: Tensor, energies: Tensor, damping: float) -> tuple[Tensor, float]:
+        """Return `Δ = (S + λI)⁻¹ (λ c − Oᵀ Ē)` for `c = μ Δ_prev`, and `λ`. This uses `gram` up."""
+        # Solved as a correction to c, which stays right if λ has to be raised.
+        residual = self.gram @ carried + self._rows.transposed_times(energies)
+        correction, damping = damped_solve(self.gram, damping, residual)
+        return carried - correction, damping
+
+    def _pieces(self) -> Iterator[Tensor]:
+        """Yield this rank's rows of `O`, a chunk of samples at a time."""
+        rows = self._rows
+        scales = rows.scales[rows.mine]
+        for chunk in _memory.chunks(len(scales), 3 * self._mean.nbytes, scales.device):
+            piece = rows.jacobian._rows(slice(rows.n_parts * chunk.start, rows.n_parts * chunk.stop))
+            yield (piece.unflatten(0, (-1, rows.n_parts)) - self._mean).mul_(scales[chunk, :, None]).flatten(0, 1)
+
+
+def solve_bytes(n_rows: int, n_parameters: int, itemsize: int = 8) -> int:
+    """Return the memory for the Gram matrix, its factors or eigenvectors, and the solvers' workspace."""
+    return 5 * itemsize * min(n_rows, n_parameters) ** 2
+
+
+def smaller_space(rows: CentredRows) -> SampleSpace | ParameterSpace:
+    """Build the Gram matrix in whichever space is smaller."""
+    n_rows, n_parameters = sum(rows.counts), rows.jacobian.shape[1]
+    _memory.require(
+        solve_bytes(n_rows, n_parameters, rows.weights.element_size()),
+        rows.weights.device,
+        f"A solve with {n_rows} rows and {n_parameters} parameters",
+        "Use fewer samples in a step.",
+    )
+    return SampleSpace(rows) if n_rows <= n_parameters else ParameterSpace(rows)

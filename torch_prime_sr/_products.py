@@ -1,0 +1,56 @@
+"""Matrix products outside autograd: the quickest route to `a bᵀ`, and symmetric matrices one triangle at a time."""
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr._memory import split
+
+# Below this many multiplications, setting oneDNN up costs more than it saves.
+_ONEDNN_FROM = 2**21
+_HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right.T` for `(..., k)` and `(m, k)`. It is not differentiable.
+
+    On AMD processors oneDNN multiplies float32 about twice as fast as torch's default BLAS.
+    """
+    if (
+        _HAS_ONEDNN
+        and left.dtype == torch.float32
+        and left.device.type == "cpu"
+        and left.numel() * len(right) >= _ONEDNN_FROM
+        and torch.backends.mkldnn.enabled
+    ):
+        product: Tensor = torch.ops.mkldnn._linear_pointwise(
+            left.contiguous(), right.detach().contiguous(), None, "none", [], ""
+        )
+        return product
+    return left @ right.T
+
+
+def lower_tiles(size: int, longest: int) -> list[tuple[slice, slice]]:
+    """Return the rows and columns of square tiles that cover the lower triangle of a `size`×`size` matrix."""
+    runs = split(size, longest)
+    return [(rows, columns) for index, rows in enumerate(runs) for columns in runs[: index + 1]]
+
+
+def tile_side(device: torch.device, positions: int = 1) -> int:
+    """Return a tile's side in rows, where a row takes up `positions` rows of the products behind it."""
+    if device.type == "cpu":
+        return min(256, 768 // positions)
+    return 8192 // positions
+
+
+def add_lower_product(total: Tensor, matrix: Tensor) -> None:
+    """Add `matrix @ matrix.T` to the lower triangle of `total`. The upper triangle is left undefined."""
+    for rows, columns in lower_tiles(len(matrix), tile_side(matrix.device)):
+        total[rows, columns] += inner(matrix[rows], matrix[columns])
+
+
+def mirror_lower(matrix: Tensor) -> Tensor:
+    """Overwrite the upper triangle with the lower one, and return the matrix."""
+    for rows, columns in lower_tiles(len(matrix), tile_side(matrix.device)):
+        tile = matrix[rows, columns]
+        matrix[columns, rows] = tile.tril() + tile.tril(-1).T if rows == columns else tile.T
+    return matrix

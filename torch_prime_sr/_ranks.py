@@ -1,0 +1,79 @@
+"""The few collectives that a shared step needs. With one process each is the identity."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The processes that take one step together, through collectives that both gloo and NCCL have."""
+
+    group: "dist.ProcessGroup | None" = None
+
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
+    @property
+    def index(self) -> int:
+        return 0 if self.group is None else dist.get_rank(self.group)
+
+    def counts(self, count: int, device: torch.device) -> list[int]:
+        """Return every rank's `count`."""
+        if self.size == 1:
+            return [count]
+        return [int(each) for each in self.gather(torch.tensor([count], device=device), [1] * self.size).tolist()]
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Sum `values` over the ranks, in place if it is contiguous."""
+        if self.size > 1:
+            values = values.contiguous()
+            dist.all_reduce(values, group=self.group)
+        return values
+
+    def first(self, values: Tensor) -> Tensor:
+        """Return the first rank's `values`, in place if it is contiguous."""
+        if self.size > 1:
+            values = values.contiguous()
+            dist.broadcast(values, group=self.group, group_src=0)
+        return values
+
+    def gather(self, rows: Tensor, counts: list[int] | None = None) -> Tensor:
+        """Join all ranks' `rows`, of which rank `i` has `counts[i]`."""
+        if self.size == 1:
+            return rows
+        counts = counts or self.counts(len(rows), rows.device)
+        padded = rows.new_zeros(max(counts), *rows.shape[1:])
+        padded[: len(rows)] = rows
+        pieces = [torch.empty_like(padded) for _ in counts]
+        dist.all_gather(pieces, padded, group=self.group)
+        return torch.cat([piece[:count] for piece, count in zip(pieces, counts, strict=True)])
+
+    def gather_objects(self, value: T) -> list[T]:
+        """Return every rank's `value`, which may be anything small that pickles."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def trade_rows_for_columns(self, matrix: Tensor, counts: list[int]) -> Tensor:
+        """Turn this rank's rows of a matrix into its share of the columns, for all `sum(counts)` rows."""
+        if self.size == 1:
+            return matrix
+        outgoing = matrix.tensor_split(self.size, dim=1)
+        width = outgoing[self.index].shape[1]
+        incoming = matrix.new_empty(sum(counts) * width)
+        dist.all_to_all_single(
+            incoming,
+            torch.cat([piece.flatten() for piece in outgoing]),
+            [count * width for count in counts],
+            [piece.numel() for piece in outgoing],
+            group=self.group,
+        )
+        return incoming.view(sum(counts), width)

@@ -1,0 +1,1 @@
+"""A run: its config, the objects built from that, and its folder."""

@@ -1,0 +1,171 @@
+"""Typed settings of a run, from which both the flags and the YAML keys are derived."""
+
+import difflib
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError, field_validator
+from pydantic import model_validator as validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+CONFIG_VERSION = 1
+_LATTICE_SIDES = {"chain": (1,), "square": (1, 2)}
+
+
+class RunConfig(BaseSettings):
+    """What every run has."""
+
+    model_config = SettingsConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, case_sensitive=True
+    )
+
+    steps: PositiveInt = 1000
+    """Optimizer steps."""
+    walkers: Annotated[int, Field(ge=2)] = 1000
+    """Samples in each step."""
+    proposals: PositiveInt | None = None
+    """Proposals for each walker between steps. By default one sweep."""
+    burn_in: NonNegativeInt | None = None
+    """Proposals for each walker before the first step."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """Seeds the parameters and the walkers."""
+    optimizer: Literal["prime-sr", "spring", "minsr"] = "prime-sr"
+    """The update rule."""
+    momentum: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The fixed momentum of spring, by default 0.9."""
+    lr: PositiveFloat = 0.02
+    """The first step's learning rate."""
+    lr_decay: Annotated[float, Field(ge=0)] = 1e-4
+    """Step k has the learning rate lr / (1 + lr_decay * k)."""
+    damping: PositiveFloat = 1e-3
+    """Added to the Gram matrix's diagonal."""
+    norm_constraint: PositiveFloat | None = 1e-3
+    """The largest squared length of a step; null for no limit."""
+    energy_clip: PositiveFloat | None = 5.0
+    """Clip local energies at this many deviations; null for no clipping."""
+    clip_scale: Literal["std", "mad"] = "std"
+    """The deviation: standard, or mean absolute."""
+    eval_batches: PositiveInt = 200
+    """Batches in the final evaluation."""
+    checkpoint_every: PositiveInt = 200
+    """Steps between checkpoints."""
+    out: str | None = None
+    """The run's folder, which must be new or empty. By default a new one under runs/."""
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    """auto takes CUDA where there is one."""
+    dtype: Literal["float32", "float64"] = "float64"
+    """The model's precision."""
+
+    @classmethod
+    def settings_customise_sources(cls, settings_cls: Any, init_settings: Any, *_: Any, **__: Any) -> Any:
+        # Environment variables must not change a run.
+        return (init_settings,)
+
+    @validator(mode="after")
+    def _momentum_needs_spring(self) -> Self:
+        if self.momentum is not None and self.optimizer != "spring":
+            raise ValueError(f"momentum is for optimizer 'spring', and {self.optimizer!r} would ignore it")
+        return self
+
+    @property
+    def system(self) -> str:
+        """The name that selects this class."""
+        return next(name for name, cls in SYSTEMS.items() if cls is type(self))
+
+    @property
+    def label(self) -> str:
+        """A short description, fit for a folder's name."""
+        return self.system
+
+
+class LatticeConfig(RunConfig):
+    """What runs on spins have."""
+
+    lattice: str
+    """chain:N, square:L or square:LXxLY."""
+    open: bool = False
+    """Open boundaries in place of periodic ones."""
+    coupling: float = 1.0
+    """The coupling J."""
+    model: Literal["rbm"] = "rbm"
+    """The wavefunction."""
+    alpha: PositiveFloat = 5.0
+    """Hidden units for each site."""
+
+    @field_validator("lattice")
+    @classmethod
+    def _normalise_lattice(cls, text: str) -> str:
+        text = re.sub(r"\s", "", text.lower()).replace("×", "x")
+        found = re.fullmatch(r"([a-z]+):([1-9][0-9]*(?:x[1-9][0-9]*)*)", text)
+        if not found or len(found[2].split("x")) not in _LATTICE_SIDES.get(found[1], ()):
+            raise ValueError(f"expected {str(cls.model_fields['lattice'].description).rstrip('.')}")
+        return text
+
+    @property
+    def shape(self) -> tuple[str, list[int]]:
+        """The kind of lattice and its sides."""
+        kind, sides = self.lattice.split(":")
+        return kind, [int(side) for side in sides.split("x")]
+
+    @property
+    def label(self) -> str:
+        return f"{self.system}-{self.lattice.replace(':', '-')}"
+
+
+class IsingConfig(LatticeConfig):
+    """The transverse-field Ising model, H = -J sum ZZ - h sum X, in Pauli matrices."""
+
+    field: float = 1.0
+    """The transverse field h."""
+
+
+class HeisenbergConfig(LatticeConfig):
+    """The Heisenberg model, H = J sum (XX + YY + ZZ), in Pauli matrices."""
+
+    magnetization: int | Literal["auto"] | None = "auto"
+    """The sector, as the sum of all spins; null for all sectors, sampled by single flips."""
+
+
+SYSTEMS: dict[str, type[RunConfig]] = {"tfi": IsingConfig, "heisenberg": HeisenbergConfig}
+
+
+def config_class(system: object) -> type[RunConfig]:
+    """Return the class for a system's name."""
+    if system not in SYSTEMS:
+        problem = "No system is named" if system is None else f"Unknown system {system!r}"
+        raise ValueError(f"{problem}. Give one of {', '.join(SYSTEMS)} after 'run', or as 'system:' in the config.")
+    return SYSTEMS[str(system)]
+
+
+def validate(values: Mapping[str, Any]) -> RunConfig:
+    """Return the config for settings that include `system`, or raise an error that lists what is wrong."""
+    settings = dict(values)
+    cls = config_class(settings.pop("system", None))
+    version = str(settings.pop("version", CONFIG_VERSION))
+    if version != str(CONFIG_VERSION):
+        raise ValueError(f"The config has version {version}, and this release reads {CONFIG_VERSION}. Upgrade it.")
+    for key in settings:
+        if key not in cls.model_fields:
+            raise ValueError(f"Unknown setting {key!r} for {values['system']}. {suggestion(key, cls)}")
+    try:
+        return cls(**settings)
+    except ValidationError as error:
+        problems = {str(problem["loc"][:1]): _describe(problem) for problem in reversed(error.errors())}
+        raise ValueError(" ".join(reversed(problems.values()))) from None
+
+
+def suggestion(key: str, cls: type[RunConfig]) -> str:
+    """Return a hint at the setting that a misspelt `key` stands for."""
+    close = difflib.get_close_matches(key.lower(), [*cls.model_fields, "system"], n=1)
+    return f"Did you mean {close[0]!r}?" if close else "List the settings with 'prime-sr run SYSTEM --help'."
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    message = str(problem["msg"]).removeprefix("Value error, ")
+    if not problem["loc"]:
+        return f"Invalid settings: {message}."
+    name = str(problem["loc"][0])
+    if problem["type"] == "missing":
+        return f"The setting {name!r} is required: pass --{name.replace('_', '-')}."
+    return f"Invalid {name} {problem['input']!r}: {message[0].lower()}{message[1:]}."

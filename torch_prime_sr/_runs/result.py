@@ -1,0 +1,65 @@
+"""The outcome of a run, as `result.json` and as text."""
+
+import json
+import math
+import warnings
+from dataclasses import dataclass
+
+from torch_prime_sr._statistics import Estimate
+from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.training._metrics import energy_errors
+
+RESULT_VERSION = 1
+_UNITS = {"Pauli": "in Pauli matrices (4 times the spin-1/2 value for a bond)"}
+
+
+@dataclass(frozen=True)
+class Result:
+    """An evaluation of the parameters after `steps` steps."""
+
+    estimate: Estimate
+    reference: Reference | None
+    unit: str
+    steps: int
+
+    @property
+    def relative_error(self) -> float | None:
+        return energy_errors(self.estimate.mean, self.reference and self.reference.energy).get("relative_error")
+
+    def as_json(self) -> str:
+        estimate, reference = self.estimate, self.reference
+        values = {
+            "version": RESULT_VERSION,
+            "energy": estimate.mean,
+            "error": estimate.error,
+            "variance": estimate.variance,
+            "tau": estimate.tau,
+            "r_hat": estimate.r_hat if math.isfinite(estimate.r_hat) else None,
+            "unit": self.unit,
+            "steps": self.steps,
+            "reference": reference and reference.energy,
+            "reference_source": reference and reference.source,
+            "relative_error": self.relative_error,
+        }
+        return json.dumps(values, indent=2) + "\n"
+
+    def warn_if_impossible(self) -> None:
+        """Warn of an energy below the exact one, which no wavefunction has."""
+        exact = self.reference
+        if exact and exact.source.startswith("exact"):
+            slack = 5 * self.estimate.error + 1e-6 * abs(exact.energy)
+            if self.estimate.mean < exact.energy - slack:
+                warnings.warn(
+                    "The energy lies below the exact ground state by more than its error bar allows, so the samples "
+                    "miss part of the distribution. Raise --proposals or --eval-batches.",
+                    stacklevel=2,
+                )
+
+    def __str__(self) -> str:
+        lines = [f"Energy     {self.estimate}"]
+        if self.reference is not None:
+            lines.append(f"Reference  {self.reference.energy:.10g} ({self.reference.source})")
+        if self.reference is not None and self.relative_error is not None:
+            noise = self.estimate.error / abs(self.reference.energy)
+            lines.append(f"Relative error {self.relative_error:.1e} ± {noise:.1e}")
+        return "\n".join([*lines, f"Energies are {_UNITS[self.unit]}."])
