@@ -101,7 +101,7 @@ class RandomSampler(SharedSampler):
     @property
     def _n_local(self) -> int:
         share = self._share(self.n_walkers)
-        return share.stop - share.start
+        return len(range(self.n_walkers)[share])
 
     @property
     def _generator(self) -> torch.Generator:

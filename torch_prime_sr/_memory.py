@@ -58,7 +58,8 @@ def capacity(device: torch.device) -> int | None:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError):
         group = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip().lstrip("/"))
-        for name in ("memory/memory.limit_in_bytes", *(folder / "memory.max" for folder in (group, *group.parents))):
+        names = [folder / "memory.max" for folder in (group, *group.parents)]
+        for name in [*names, Path("memory/memory.limit_in_bytes")]:
             with suppress(OSError, ValueError):
                 limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits, default=None)

@@ -126,7 +126,7 @@ class DenseBlock(Block):
         piece = self.matrix[rows, columns]
         if self.offset is None:
             return piece
-        return (piece.unflatten(0, (-1, len(self.offset))) - self.offset[:, columns]).flatten(0, 1)
+        return torch.flatten(piece.unflatten(0, (-1, len(self.offset))) - self.offset[:, columns], 0, 1)
 
     def _column_chunks(self, n_rows: int) -> list[slice]:
         # Room for a piece, its copy in the dtype of the solve, and what the ranks exchange.
@@ -137,8 +137,8 @@ class DenseBlock(Block):
 class LinearBlock(Block):
     """The weight, and perhaps the bias, of a linear layer that each sample meets at one or more positions.
 
-    A row's derivative for the weight is `Σₜ gₜ conj(aₜ)ᵀ`, with `a` the `inputs`, `(rows, positions, d_in)`, and `g` the
-    `gradients` at the layer's output, `(rows, positions, d_out)`.
+    A row's derivative for the weight is `Σₜ gₜ conj(aₜ)ᵀ`, with `a` the `inputs`, `(rows, positions, d_in)`, and `g`
+    the `gradients` at the layer's output, `(rows, positions, d_out)`.
     """
 
     inputs: Tensor
@@ -185,7 +185,7 @@ class LinearBlock(Block):
 
     def finite_rows(self) -> Tensor:
         norms = [torch.linalg.vector_norm(as_real(each).flatten(1), dim=1) for each in (self.inputs, self.gradients)]
-        return ((norms[0] + 1) * (norms[1] + 1)).square().isfinite()
+        return torch.isfinite(((norms[0] + 1) * (norms[1] + 1)).square())
 
     def keep_rows(self, keep: Tensor) -> Block:
         inputs, gradients = (torch.where(keep[:, None, None], each, 0) for each in (self.inputs, self.gradients))

@@ -1,7 +1,7 @@
 """`log_derivatives`: the choice between a model's own factors, traced factors, and a plain loop."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 
 import torch
@@ -55,7 +55,7 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
         return jacobian
 
 
-def autograd_rows(model: nn.Module, parameters: list[Tensor], samples: Tensor) -> Tensor:
+def autograd_rows(model: nn.Module, parameters: Sequence[Tensor], samples: Tensor) -> Tensor:
     """Return the real rows of the Jacobian from one backward pass each."""
     rows = []
     with torch.enable_grad():

@@ -138,7 +138,7 @@ class _Reconfiguration(torch.optim.Optimizer):
     def _settings(self, device: torch.device) -> Settings:
         """Read the settings anew, since schedulers and users write to the groups."""
         self._refuse_differences(self.param_groups)
-        values = {"momentum": None, "rank_rtol": None} | _checked(self.param_groups[0])
+        values: dict[str, Any] = {"momentum": None, "rank_rtol": None} | _checked(self.param_groups[0])
         name = values.pop("solve_dtype")
         return Settings(**values, solve_dtype=getattr(torch, name) if name else widest_float(device))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_prime_sr._optim.equations import effective_dimension
 
+_NoConvergence: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 # Smaller matrices are decomposed exactly: there the shortcuts save no time worth having.
 _SHORTCUT_FROM = 200
 _SINGLE_EPS = torch.finfo(torch.float32).eps
@@ -38,13 +39,13 @@ def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
     """
     if gram.dtype == torch.float64 and len(gram) >= _SHORTCUT_FROM:
         for shortcut in (iterated_spectrum, single_precision_spectrum):
-            with suppress(torch.linalg.LinAlgError):
+            with suppress(_NoConvergence):
                 if (found := shortcut(gram, rank_rtol, max_rank)) is not None:
                     return found
-    with suppress(torch.linalg.LinAlgError):
+    with suppress(_NoConvergence):
         return exact_spectrum(gram, rank_rtol, max_rank)
     # CUDA's solver is known to fail on low-rank float32 matrices that LAPACK handles.
-    with suppress(torch.linalg.LinAlgError):
+    with suppress(_NoConvergence):
         found = exact_spectrum(gram.cpu().double(), rank_rtol, max_rank)
         return Spectrum(found.dimension, found.rank, found.basis.to(gram))
     return None
@@ -104,7 +105,7 @@ def count_above(gram: Tensor, threshold: float) -> int:
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(matrix)
     if not (values.sum() + vectors.sum()).isfinite():
-        raise torch.linalg.LinAlgError("eigh returned values that are not finite.")
+        raise _NoConvergence("eigh returned values that are not finite.")
     return values, vectors
 
 

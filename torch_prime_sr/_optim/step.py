@@ -169,12 +169,10 @@ def _adapt(
     """Choose the momentum, and return it with the subspace that the next step compares itself to."""
     n_rows = sum(rows.counts)
     last = memory.momentum or 0.0
-    eps = torch.finfo(rows.jacobian._parameters[0].dtype).eps
     max_rank = rows.n_parts * (int((rows.weights[:, 0] > 0).sum()) - 1)
-    # Identical samples leave nothing after centring but round-off.
-    if max_rank == 0 or space.gram.trace() <= 16 * eps * space.uncentred_trace:
+    if max_rank == 0 or space.gram.trace() <= space.noise:
         return Diagnostics(momentum=last, effective_dimension=0.0, rank=0), None
-    found = spectrum.analyse(space.gram, n_rows * eps if settings.rank_rtol is None else settings.rank_rtol, max_rank)
+    found = spectrum.analyse(space.gram, settings.rank_rtol or n_rows * rows.eps, max_rank)
     # The ranks must agree, because the next line communicates.
     if rows.ranks.sum(space.gram.new_tensor([found is None])) > 0 or found is None:
         warnings.warn("The eigendecomposition failed, so this step keeps the last momentum.", RuntimeWarning, 2)

@@ -25,6 +25,7 @@ class CentredRows:
 
     def __init__(self, jacobian: Jacobian, weights: Tensor, scales: Tensor, ranks: Ranks, counts: list[int]) -> None:
         self.n_parts = jacobian._n_parts
+        self.eps = torch.finfo(jacobian._parameters[0].dtype).eps
         self.ranks = ranks
         self.counts = [self.n_parts * count for count in counts]
         self.weights = weights[:, None].expand(-1, self.n_parts)
@@ -62,7 +63,8 @@ class SampleSpace:
         for block in rows.jacobian._blocks:
             block.add_gram(raw, rows.ranks, rows.counts)
         self.gram = mirror_lower(rows.ranks.sum(raw))
-        self.uncentred_trace = float(self.gram.diagonal() @ rows.weights.flatten())
+        self.noise = 16 * rows.eps * float(self.gram.diagonal() @ rows.weights.flatten())
+        """A trace below this is round-off, which is all that centring leaves of identical samples."""
         by_sample = self.gram.view(len(weights), -1)
         by_sample -= weights @ by_sample
         by_column = self.gram.view(size, len(weights), rows.n_parts)
@@ -95,16 +97,20 @@ class ParameterSpace:
         means = [rows.jacobian._transposed_times((weights * pick).flatten()) for pick in picks]
         self._mean = rows.ranks.sum(torch.stack(means))
         raw = weights.new_zeros(rows.jacobian.shape[1], rows.jacobian.shape[1])
-        for piece in self._pieces():
+        fits = len(weights) * self._mean.nbytes <= _memory.budget(weights.device) // 4
+        self._kept_pieces = list(self._pieces()) if fits else None
+        for piece in self._kept_pieces or self._pieces():
             add_lower_product(raw, piece.T)
         self.gram = mirror_lower(rows.ranks.sum(raw))
         # Centring came before the products here, so its round-off enters squared.
-        eps = torch.finfo(rows.jacobian._parameters[0].dtype).eps
-        self.uncentred_trace = eps * float(self._mean.square().sum())
+        eps = rows.eps + torch.finfo(weights.dtype).eps * len(rows.weights) ** 0.5
+        self.noise = 16 * eps**2 * float(self._mean.square().sum())
 
     def row_basis(self, eigenvectors: Tensor) -> Tensor:
         """Return the eigenvectors of `T` that go with those of `gram`: the columns of `O U`, normalised."""
-        local = torch.cat([piece.to(eigenvectors.dtype) @ eigenvectors for piece in self._pieces()])
+        local = torch.cat(
+            [piece.to(eigenvectors.dtype) @ eigenvectors for piece in self._kept_pieces or self._pieces()]
+        )
         basis = self._rows.ranks.gather(local, self._rows.counts)
         return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny)
 

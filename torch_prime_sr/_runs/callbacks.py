@@ -69,7 +69,8 @@ class ProgressBar(Callback):
         if hasattr(self, "_bar"):
             self._bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 class Checkpoints(Callback):

@@ -24,7 +24,9 @@ class Result:
 
     @property
     def relative_error(self) -> float | None:
-        return energy_errors(self.estimate.mean, self.reference and self.reference.energy).get("relative_error")
+        return energy_errors(self.estimate.mean, self.reference.energy if self.reference else None).get(
+            "relative_error"
+        )
 
     def as_json(self) -> str:
         estimate, reference = self.estimate, self.reference

@@ -1,0 +1,59 @@
+"""Timing and memory for the benchmarks. Each contender runs in a process of its own, one at a time."""
+
+import argparse
+import json
+import resource
+import statistics
+import subprocess
+import sys
+import time
+
+
+def parser(description):
+    """Return a parser with the options that every benchmark has."""
+    options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    options.add_argument("--device", default="cpu", help="cpu or cuda")
+    options.add_argument("--worker", type=json.loads, help=argparse.SUPPRESS)
+    return options
+
+
+def in_process(script, device, **job):
+    """Run `script --worker job`, and return what it reports."""
+    command = [sys.executable, script, "--device", device, "--worker", json.dumps(job)]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    if finished.returncode:
+        sys.exit(f"{job} failed:\n{finished.stderr}")
+    return json.loads(finished.stdout.splitlines()[-1])
+
+
+def report(**figures):
+    """Print a worker's figures, with the peak resident memory of its whole process in GB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps(figures | {"memory": peak / 1e9}))
+
+
+def seconds(function, device="cpu"):
+    """Return a call's duration and its result."""
+    start = time.perf_counter()
+    result = function()
+    if device != "cpu" and "torch" in sys.modules:
+        sys.modules["torch"].cuda.synchronize()
+    return time.perf_counter() - start, result
+
+
+def median_seconds(function, repeats, device="cpu", warm_up=1):
+    return statistics.median([seconds(function, device)[0] for _ in range(warm_up + repeats)][warm_up:])
+
+
+def timed_step(model, sampler, optimizer, local_energy, derivatives, device):
+    """Take one training step, and return the seconds of each phase and of the whole."""
+    times = {}
+    times["sampling"], samples = seconds(lambda: sampler.sample(model), device)
+    times["local energy"], energies = seconds(lambda: local_energy(model, samples), device)
+    times["jacobian"], jacobian = seconds(lambda: derivatives(model, samples), device)
+    times["update"], _ = seconds(lambda: optimizer.step(jacobian=jacobian, local_energies=energies), device)
+    return times | {"step": sum(times.values())}
+
+
+def medians(rows):
+    return {name: statistics.median(row[name] for row in rows) for name in rows[0]}

@@ -1,0 +1,92 @@
+"""A whole step on the 10×10 Ising and Heisenberg models, beside NetKet's SPRING.
+
+Both sides use an RBM with alpha=5, 1,000 walkers, 10 proposals and float64. Compile time is left out.
+Needs the extra `benchmarks`.
+"""
+
+import statistics
+import tempfile
+import time
+
+import harness
+import netket_peer
+
+
+def problem(system, device):
+    import torch
+
+    from torch_prime_sr import Lattice
+    from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
+    from torch_prime_sr.models import RBM
+    from torch_prime_sr.samplers import SpinSampler
+
+    torch.manual_seed(0)
+    lattice = Lattice.square(10)
+    hamiltonian = TransverseFieldIsing(lattice, 3.0) if system == "ising" else Heisenberg(lattice)
+    return RBM(100, alpha=5).to(device), hamiltonian, SpinSampler(hamiltonian, 1000, n_proposals=10, seed=0)
+
+
+def ours(system, optimizer, device):
+    import torch_prime_sr
+
+    model, hamiltonian, sampler = problem(system, device)
+    optimizer = getattr(torch_prime_sr, optimizer)(model.parameters())
+    parts = model, sampler, optimizer, hamiltonian.local_energy, torch_prime_sr.log_derivatives, device
+    return harness.medians([harness.timed_step(*parts) for _ in range(45)][5:])
+
+
+def lightning_overhead(device):
+    """Alternate a Lightning step with a hand-written one, so that both meet the same load on the machine."""
+    from lightning.pytorch import Callback, Trainer
+
+    from torch_prime_sr import PrimeSR, log_derivatives
+    from torch_prime_sr.training import VMC
+
+    model, hamiltonian, sampler = problem("ising", device)
+    parts = model, sampler, PrimeSR(model.parameters()), hamiltonian.local_energy, log_derivatives, device
+    ratios, marks = [], []
+
+    class Alternate(Callback):
+        def on_train_batch_start(self, *_):
+            lightning = time.perf_counter() - marks[-1] if marks else 0
+            ratios.append(lightning / harness.timed_step(*parts)["step"])
+            marks.append(time.perf_counter())
+
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = Trainer(max_steps=65, accelerator=device, devices=1, callbacks=[Alternate()], default_root_dir=folder)
+        trainer.fit(VMC(*problem("ising", device)))
+    print()
+    return statistics.median(ratios[5:]) - 1
+
+
+def work(device, contender, system=None, setting=None):
+    if contender == "netket":
+
+        def rbm(_):
+            import netket
+
+            return netket.models.RBM(alpha=5, param_dtype=float)
+
+        harness.report(step=netket_peer.step_seconds(system, rbm, setting, device))
+    elif contender == "lightning":
+        harness.report(overhead=lightning_overhead(device))
+    else:
+        harness.report(**ours(system, contender, device))
+
+
+def compare(device):
+    for system in ("ising", "heisenberg"):
+        print(system)
+        peer = netket_peer.fastest(__file__, device, system=system)
+        for optimizer in ("SPRING", "PrimeSR"):
+            found = harness.in_process(__file__, device, contender=optimizer, system=system)
+            memory, step = found.pop("memory"), found.pop("step")
+            phases = ", ".join(f"{name} {value:.3f}" for name, value in found.items())
+            print(f"  {optimizer}: {step:.3f} s ({phases}), {memory:.2f} GB, {peer['step'] / step:.1f} times as fast")
+    overhead = harness.in_process(__file__, device, contender="lightning")["overhead"]
+    print(f"Lightning adds {overhead:.1%} to a PrimeSR step")
+
+
+if __name__ == "__main__":
+    options = harness.parser(__doc__).parse_args()
+    work(options.device, **options.worker) if options.worker else compare(options.device)

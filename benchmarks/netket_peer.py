@@ -1,0 +1,59 @@
+"""NetKet's SPRING on the 10×10 lattice, set up as in our own benchmarks."""
+
+import os
+
+import harness
+
+# Chunk size of the forward passes, chunk size of the kernel, and whether the kernel avoids the Jacobian.
+SETTINGS = [
+    {"chunk_size": 1000, "chunk_size_bwd": None, "on_the_fly": True},
+    {"chunk_size": 250, "chunk_size_bwd": 1000, "on_the_fly": True},
+    {"chunk_size": 4000, "chunk_size_bwd": 250, "on_the_fly": True},
+    {"chunk_size": 1000, "chunk_size_bwd": None, "on_the_fly": False},
+]
+
+
+def step_seconds(system, make_model, setting, device, repeats=3):
+    """Return the median time of a whole step, after compilation. `make_model` takes NetKet's graph."""
+    os.environ["JAX_PLATFORMS"] = device
+    import jax
+    import netket
+    import optax
+
+    graph = netket.graph.Square(10)
+    hilbert = netket.hilbert.Spin(0.5, 100, total_sz=None if system == "ising" else 0)
+    chains = {"n_chains": 1000, "sweep_size": 10}
+    if system == "ising":
+        hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)
+        sampler = netket.sampler.MetropolisLocal(hilbert, **chains)
+    else:
+        hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
+        sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, **chains)
+    state = netket.vqs.MCState(
+        sampler, make_model(graph), n_samples=1000, n_discard_per_chain=0, chunk_size=setting["chunk_size"], seed=0
+    )
+    driver = netket.driver.VMC_SR(
+        hamiltonian,
+        optax.sgd(0.001),
+        variational_state=state,
+        diag_shift=1e-3,
+        momentum=0.9,
+        use_ntk=True,
+        on_the_fly=setting["on_the_fly"],
+        chunk_size_bwd=setting["chunk_size_bwd"],
+    )
+
+    def step():
+        driver.advance(1)
+        jax.block_until_ready(state.parameters)
+
+    return harness.median_seconds(step, repeats, warm_up=2)
+
+
+def fastest(script, device, **job):
+    """Try each setting in a worker of `script`, print them all, and return the fastest one's figures."""
+    results = []
+    for setting in SETTINGS:
+        results.append(harness.in_process(script, device, contender="netket", setting=setting, **job))
+        print(f"  NetKet {setting}: {results[-1]['step']:.3f} s, {results[-1]['memory']:.2f} GB", flush=True)
+    return min(results, key=lambda result: result["step"])

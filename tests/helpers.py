@@ -1,0 +1,99 @@
+"""Plain, slow constructions that the tests trust."""
+
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_prime_sr import log_derivatives
+from torch_prime_sr.models import RBM
+
+PAULI = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
+
+
+class Opaque(nn.Module):
+    """Hides a model's fast paths."""
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, samples):
+        return self.inner(samples)
+
+
+class Custom(nn.Module):
+    """A float64 model from a function of itself and a batch, and named parts."""
+
+    def __init__(self, function, **parts):
+        super().__init__()
+        self.function = function
+        for name, part in parts.items():
+            setattr(self, name, part)
+        self.double()
+
+    def forward(self, samples):
+        return self.function(self, samples)
+
+
+def randomised(model, scale=0.3):
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.normal_(std=scale)
+    return model
+
+
+def random_rbm(n_sites, alpha=2, scale=0.3, dtype=torch.float64):
+    return randomised(RBM(n_sites, alpha, dtype), scale)
+
+
+def random_spins(n_samples, n_sites, dtype=torch.float64):
+    return (2 * torch.randint(2, (n_samples, n_sites)) - 1).to(dtype)
+
+
+def components(tensors):
+    """Return all real components as one vector."""
+    return torch.cat([(torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).flatten() for t in tensors])
+
+
+def flat(model):
+    return components(model.parameters()).detach().clone()
+
+
+def autograd_jacobian(model, samples):
+    """Differentiate the entries of one batched forward pass, one by one."""
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+
+    def rows(values):
+        gradients = (torch.autograd.grad(v, parameters, retain_graph=True, materialize_grads=True) for v in values)
+        return torch.stack([components(each) for each in gradients])
+
+    values = model(samples)
+    return torch.complex(rows(values.real), rows(values.imag)) if values.is_complex() else rows(values)
+
+
+def kronecker_matrix(n_sites, terms):
+    """Return a sum of Pauli strings as a dense matrix."""
+    total = np.zeros((2**n_sites, 2**n_sites), dtype=complex)
+    for coefficient, letters, sites in terms:
+        placed = dict(zip(sites, letters, strict=True))
+        total += coefficient * reduce(np.kron, [PAULI[placed.get(site, "I")] for site in range(n_sites)])
+    return total
+
+
+def state_indices(spins):
+    """Return each state's row in a Kronecker product."""
+    return ((spins < 0).long() @ 2 ** torch.arange(spins.shape[1] - 1, -1, -1)).numpy()
+
+
+def exact_energy(model, hamiltonian):
+    psi = model(hamiltonian.basis_states()).detach().exp().numpy()
+    return (psi.conj() @ hamiltonian.to_sparse() @ psi / (psi.conj() @ psi)).real
+
+
+def train(model, hamiltonian, sampler, optimizer, steps):
+    for _ in range(steps):
+        samples = sampler.sample(model)
+        energies = hamiltonian.local_energy(model, samples)
+        optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)

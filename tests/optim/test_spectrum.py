@@ -1,0 +1,73 @@
+import pytest
+import torch
+
+from torch_prime_sr import PrimeSR
+from torch_prime_sr._optim import spectrum
+
+SIZE = 400
+INDEX = torch.arange(SIZE, dtype=torch.float64)
+SPECTRA = {
+    "broad": 1 / (1 + INDEX / 50),
+    "steep": 0.8**INDEX,
+    "rank-deficient": (1 / (1 + INDEX / 50)) * (INDEX < 250),
+    "one dominant": torch.cat([torch.ones(1), 1e-9 * 0.9 ** INDEX[1:]]),
+}
+
+
+def gram(values):
+    rotation = torch.linalg.qr(torch.randn(SIZE, SIZE, dtype=torch.float64)).Q
+    matrix = 7 * (rotation * values) @ rotation.T
+    return (matrix + matrix.T) / 2
+
+
+def assert_same(found, exact):
+    assert (found.rank, found.dimension) == pytest.approx((exact.rank, exact.dimension))
+    assert torch.linalg.svdvals(found.basis.double().T @ exact.basis).min() > 1 - 1e-5
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.parametrize("rank_rtol", [1e-13, 1e-4])
+def test_analysis_matches_the_exact_rule(name, rank_rtol):
+    matrix = gram(SPECTRA[name])
+    assert_same(spectrum.analyse(matrix, rank_rtol, SIZE), spectrum.exact_spectrum(matrix, rank_rtol, SIZE))
+
+
+@pytest.mark.parametrize(
+    ("shortcut", "suits", "declines"),
+    [
+        (spectrum.iterated_spectrum, "steep", "broad"),
+        (spectrum.single_precision_spectrum, "rank-deficient", "one dominant"),
+    ],
+)
+def test_each_shortcut_answers_only_where_it_is_accurate(shortcut, suits, declines):
+    matrix = gram(SPECTRA[suits])
+    assert_same(shortcut(matrix, 1e-13, SIZE), spectrum.exact_spectrum(matrix, 1e-13, SIZE))
+    assert shortcut(gram(SPECTRA[declines]), 1e-13, SIZE) is None
+
+
+@pytest.mark.parametrize("threshold", [1.01, 2.51, 6.01])
+def test_inertia_counts_eigenvalues(threshold):
+    assert spectrum.count_above(gram(SPECTRA["broad"]), threshold) == (7 * SPECTRA["broad"] > threshold).sum()
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_a_failing_eigh_is_retried_and_then_does_not_stop_the_step(monkeypatch, failures):
+    eigh, calls = torch.linalg.eigh, []
+
+    def failing(matrix):
+        calls.append(matrix)
+        if len(calls) <= failures:
+            raise torch.linalg.LinAlgError("did not converge")
+        return eigh(matrix)
+
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    theta = torch.zeros(20, requires_grad=True)
+    optimizer, data = PrimeSR([theta]), {"jacobian": torch.randn(8, 20), "local_energies": torch.randn(8)}
+    if failures == 1:
+        optimizer.step(**data)
+        assert optimizer.diagnostics.rank == 7
+    else:
+        with pytest.warns(RuntimeWarning, match="keeps the last momentum"):
+            optimizer.step(**data)
+    assert theta.isfinite().all()
+    assert theta.any()

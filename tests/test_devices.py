@@ -1,0 +1,63 @@
+"""Tensors decide where work happens, and global state is left alone."""
+
+import copy
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests.helpers import Opaque, flat, random_rbm, train
+from torch_prime_sr import Lattice, PrimeSR, estimate_energy
+from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
+from torch_prime_sr.samplers import DirectSampler, FullSum, SpinSampler
+
+JOBS = {
+    "flips": lambda: (ising := TransverseFieldIsing(Lattice.chain(8)), SpinSampler(ising, 250, seed=0, burn_in=0)),
+    "exchanges": lambda: (ring := Heisenberg(Lattice.chain(8)), SpinSampler(ring, 30, seed=0, burn_in=0)),
+    "direct": lambda: (ring := Heisenberg(Lattice.chain(8)), DirectSampler(ring, 30, seed=0)),
+    "full sum": lambda: (ring := Heisenberg(Lattice.chain(8)), FullSum(ring)),
+}
+
+
+def run(model, job):
+    hamiltonian, sampler = JOBS[job]()
+    train(model, hamiltonian, sampler, PrimeSR(model.parameters()), 2)
+    return estimate_energy(model, hamiltonian, sampler, n_batches=3).mean
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
+@pytest.mark.usefixtures("rbm_backend")
+def test_training_ignores_the_default_device(job, wrap):
+    model = wrap(random_rbm(8, alpha=3, scale=0.1))
+    twin = copy.deepcopy(model)
+    with torch.device("meta"):
+        energy = run(model, job)
+    assert energy == run(twin, job)
+    assert torch.equal(flat(model), flat(twin))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
+def test_cuda_matches_the_cpu(job, wrap):
+    model = wrap(random_rbm(8, alpha=3, scale=0.1))
+    twin = copy.deepcopy(model).cuda()
+    assert run(twin, job) == pytest.approx(run(model, job), abs=1e-4)
+    torch.testing.assert_close(flat(twin).cpu(), flat(model), atol=1e-5, rtol=0)
+
+
+def test_importing_is_light_and_training_leaves_global_state_alone():
+    script = """
+import sys, torch, torch_prime_sr
+assert not {"lightning", "numba", "scipy"} & set(sys.modules)
+from tests.test_devices import random_rbm, run
+torch.set_num_threads(1)
+model, state = random_rbm(8, alpha=3, scale=0.1), torch.get_rng_state()
+run(model, "flips")
+assert torch.get_num_threads() == 1 and torch.get_default_dtype() == torch.float32
+assert torch.equal(state, torch.get_rng_state())
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr

@@ -1,0 +1,58 @@
+"""The examples, the manual's code and the docstrings all run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_prime_sr
+from torch_prime_sr._cli.arguments import run_config
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+pytestmark = pytest.mark.filterwarnings("ignore:The walkers are not mixing")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Only the length of each run is cut.
+    code = re.sub(r"(range\(|steps=|n_batches=|burn_in=)\d{2,}", r"\g<1>2", "\n".join(blocks(page, "python")))
+    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "yaml"):
+        Path("run.yaml").write_text(text)
+        assert run_config(["--config", "run.yaml"])
+    for words in re.findall(r"prime-sr run (.*)", "".join(blocks(page, "sh"))):
+        assert "--help" in words or run_config(shlex.split(words, comments=True))
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def test_examples_run(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script), "--steps", "2", "--walkers", "16"])
+    runpy.run_path(str(script), run_name="__main__")
+    assert re.search(r"Energy +-?\d+\.\d+", capsys.readouterr().out)
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(torch_prime_sr.__path__, "torch_prime_sr.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0

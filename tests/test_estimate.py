@@ -1,0 +1,46 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from tests.helpers import Custom, exact_energy, random_rbm
+from torch_prime_sr import Lattice, NonFiniteError, estimate_energy
+from torch_prime_sr.hamiltonians import TransverseFieldIsing
+from torch_prime_sr.samplers import DirectSampler, FullSum, SpinSampler
+
+ISING = TransverseFieldIsing(Lattice.chain(6))
+
+
+@pytest.mark.parametrize("make", [SpinSampler, DirectSampler])
+def test_sampled_energy_agrees_with_the_matrix(make):
+    model = random_rbm(6, scale=0.2)
+    estimate = estimate_energy(model, ISING, make(ISING, 500, seed=0), n_batches=50)
+    assert abs(estimate.mean - exact_energy(model, ISING)) < 3.5 * estimate.error < 0.15
+
+
+def test_full_sum_is_exact():
+    model = random_rbm(6)
+    estimate = estimate_energy(model, ISING, FullSum(ISING))
+    psi = torch.nn.functional.normalize(model(ISING.basis_states()).detach().exp(), dim=0).numpy()
+    image = ISING.to_sparse() @ psi
+    assert (estimate.mean, estimate.error) == pytest.approx((psi @ image, 0))
+    assert estimate.variance == pytest.approx(image @ image - (psi @ image) ** 2)
+
+
+def test_walkers_that_do_not_mix_are_reported():
+    two_wells = Custom(lambda _, x: x.sum(1) ** 2 + 0.3 * x.sum(1))
+    with pytest.warns(RuntimeWarning, match="not mixing"):
+        estimate_energy(two_wells, ISING, SpinSampler(ISING, 50, seed=0), n_batches=20)
+
+
+def test_a_few_energies_that_are_not_finite_are_left_out_and_many_raise():
+    def spoilt(count):
+        return SimpleNamespace(
+            local_energy=lambda _, x: torch.ones(len(x)).index_fill(0, torch.arange(count), torch.nan)
+        )
+
+    model, sampler = random_rbm(6), DirectSampler(ISING, 200)
+    with pytest.warns(RuntimeWarning, match="5 of 1000"):
+        assert estimate_energy(model, spoilt(1), sampler, 5).mean == 1
+    with pytest.raises(NonFiniteError, match="50 of 1000"):
+        estimate_energy(model, spoilt(10), sampler, 5)

@@ -1,0 +1,80 @@
+import copy
+from functools import partial
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.helpers import exact_energy, flat, random_rbm, train
+from torch_prime_sr import SPRING, Lattice, PrimeSR
+from torch_prime_sr.hamiltonians import TransverseFieldIsing
+from torch_prime_sr.samplers import FullSum, SpinSampler
+from torch_prime_sr.training import VMC
+
+ISING = TransverseFieldIsing(Lattice.chain(6))
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+
+
+def module(dtype=torch.float64, **options):
+    torch.manual_seed(0)
+    return VMC(random_rbm(6, scale=0.05, dtype=dtype), ISING, SpinSampler(ISING, 64, seed=0), **options)
+
+
+def test_a_plain_trainer_logs_everything_without_warnings(tmp_path):
+    vmc, trainer = module(), Trainer(max_steps=50, default_root_dir=tmp_path, devices=1)
+    trainer.fit(vmc)
+    events = EventAccumulator(trainer.log_dir).Reload()
+    assert set(events.Tags()["scalars"]) >= {
+        *("energy", "variance", "relative_error", "momentum", "effective_dimension", "rank", "overlap", "acceptance"),
+        *("learning_rate", "step_norm", "constrained"),
+        *(f"time/{phase}" for phase in ("sampling", "local_energy", "jacobian", "update")),
+    }
+    assert trainer.global_step == 50
+    assert events.Scalars("energy")[-1].value == pytest.approx(vmc.metrics["energy"])
+    assert vmc.metrics["learning_rate"] == pytest.approx(0.02 / (1 + 49e-4))
+
+
+@pytest.mark.parametrize("make", [PrimeSR, partial(SPRING, momentum=0.5)])
+@pytest.mark.parametrize("sampler", [SpinSampler(ISING, 64, seed=0), FullSum(ISING)])
+def test_it_is_the_hand_written_loop(make, sampler):
+    model = random_rbm(6)
+    twin = copy.deepcopy(model)
+    Trainer(max_steps=4, **QUIET).fit(VMC(model, ISING, copy.deepcopy(sampler), make, None))
+    train(twin, ISING, copy.deepcopy(sampler), make(twin.parameters()), 4)
+    assert torch.equal(flat(model), flat(twin))
+
+
+@pytest.mark.parametrize("options", [{}, {"precision": "64-true"}])
+def test_resuming_is_bit_identical(tmp_path, options):
+    whole, first, second = (module(torch.float32) for _ in range(3))
+    Trainer(max_steps=6, **QUIET, **options).fit(whole)
+    trainer = Trainer(max_steps=3, **QUIET, **options)
+    trainer.fit(first)
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    Trainer(max_steps=6, **QUIET, **options).fit(second, ckpt_path=tmp_path / "half.ckpt", weights_only=True)
+    assert flat(second.model).dtype == (torch.float64 if options else torch.float32)
+    assert torch.equal(flat(second.model), flat(whole.model))
+
+
+def test_testing_estimates_the_energy_and_training_can_follow():
+    vmc, trainer = module(), Trainer(max_steps=2, **QUIET)
+    (found,) = trainer.test(vmc, verbose=False)
+    assert found["test/energy"] == pytest.approx(exact_energy(vmc.model, ISING), abs=4 * found["test/error"])
+    trainer.fit(vmc)
+    assert trainer.global_step == 2
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: module(optimizer=PrimeSR(random_rbm(6).parameters())), "partial"),
+        (lambda: Trainer(max_steps=1, **QUIET).fit(module(optimizer=torch.optim.Adam)), "needs PrimeSR"),
+        (lambda: Trainer(max_epochs=3, **QUIET).fit(module()), "max_steps"),
+        (lambda: Trainer(max_steps=1, precision="bf16-true", **QUIET).fit(module()), "too low"),
+        (lambda: VMC(random_rbm(6), SpinSampler(ISING), ISING), "in that order"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
