@@ -20,5 +20,5 @@ install: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -r requirements-dev.txt -e .
+	$(BIN)/pip install -q -r requirements-dev.txt -e ".[chem]"
 	touch $@

@@ -44,7 +44,7 @@ def step_seconds(system, make_model, setting, device, repeats=3):
     )
 
     def step():
-        driver.advance(1)
+        driver.run(1, show_progress=False)
         jax.block_until_ready(state.parameters)
 
     return harness.median_seconds(step, repeats, warm_up=2)

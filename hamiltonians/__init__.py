@@ -1,6 +1,7 @@
 """Hamiltonians. Each has `local_energy(model, samples)`. Spin models are written in Pauli matrices."""
 
+from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian
 from torch_prime_sr.hamiltonians._lattice_models import Heisenberg, TransverseFieldIsing
 from torch_prime_sr.hamiltonians._references import Reference
 
-__all__ = ["Heisenberg", "Reference", "TransverseFieldIsing"]
+__all__ = ["ElectronicHamiltonian", "Heisenberg", "Reference", "TransverseFieldIsing"]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from torch_prime_sr._chemistry.molecule import Molecule
 from torch_prime_sr._lattice import Lattice
 
 
@@ -33,4 +34,39 @@ def published_lattice_energy(model: str, lattice: Lattice, coupling: float, seco
         same_model = name == model and coupling > 0 and abs(second / coupling - ratio) < 1e-12
         if same_model and lattice.n_sites == lx * ly and lattice == Lattice.square(lx, ly):
             return Reference(coupling * known.energy, known.source)
+    return None
+
+
+_CHAKRAVORTY = "estimated exact; Chakravorty et al., Phys. Rev. A 47, 3649"
+_PFAU = "Pfau et al. (2020)"
+
+# By sorted elements, bond length in Bohr and multiplicity, for neutral systems, in Hartree.
+_MOLECULES: dict[tuple[str, float, int], Reference] = {
+    ("He", 0, 1): Reference(-2.903724377, "exact; Korobov, Phys. Rev. A 66, 024501"),
+    ("Li", 0, 2): Reference(-7.47806032, "exact; Puchalski and Pachucki, Phys. Rev. A 73, 022503"),
+    ("Be", 0, 1): Reference(-14.66736, _CHAKRAVORTY),
+    ("B", 0, 2): Reference(-24.65391, _CHAKRAVORTY),
+    ("C", 0, 3): Reference(-37.8450, _CHAKRAVORTY),
+    ("N", 0, 4): Reference(-54.5892, _CHAKRAVORTY),
+    ("O", 0, 3): Reference(-75.0673, _CHAKRAVORTY),
+    ("F", 0, 2): Reference(-99.7339, _CHAKRAVORTY),
+    ("Ne", 0, 1): Reference(-128.9376, _CHAKRAVORTY),
+    ("H H", 1.4, 1): Reference(-1.174475714, "exact; Pachucki, Phys. Rev. A 82, 032509"),
+    ("H Li", 3.015, 1): Reference(-8.070548, f"exact; Cencek and Rychlewski (2000), as quoted by {_PFAU}"),
+    ("N N", 2.068, 1): Reference(-109.5423, f"estimated exact; Filippi and Umrigar (1996), as quoted by {_PFAU}"),
+    ("C O", 2.173, 1): Reference(-113.3255, f"CCSD(T)/CBS; {_PFAU}"),
+}
+# Allows for a length rounded in ångström, and moves none of these energies by 0.1 mHa.
+_LENGTH_TOLERANCE = 1e-3
+
+
+def published_molecule_energy(molecule: Molecule) -> Reference | None:
+    """Look up an atom or diatomic, wherever it stands and however it is turned."""
+    if len(molecule.symbols) == molecule.n_electrons == 1:
+        return Reference(-0.5 * float(molecule.charges[0]) ** 2, "exact; closed form")
+    length = float((molecule.positions[0] - molecule.positions[-1]).norm())
+    wanted = " ".join(sorted(molecule.symbols)), molecule.multiplicity, molecule.charge
+    for (elements, known_length, multiplicity), known in _MOLECULES.items():
+        if (elements, multiplicity, 0) == wanted and abs(length - known_length) < _LENGTH_TOLERANCE:
+            return known
     return None

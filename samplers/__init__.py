@@ -1,6 +1,7 @@
 """Sources of samples from |ψ|²."""
 
+from torch_prime_sr.samplers._electron import ElectronSampler
 from torch_prime_sr.samplers._exact import DirectSampler, FullSum
 from torch_prime_sr.samplers._spin import SpinSampler
 
-__all__ = ["DirectSampler", "FullSum", "SpinSampler"]
+__all__ = ["DirectSampler", "ElectronSampler", "FullSum", "SpinSampler"]

@@ -93,7 +93,7 @@ def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Ten
     """The general form of `SpinShortcuts.metropolis`: one forward pass for each proposal that changes a walker."""
     walkers = walkers.clone()
     # Never carried over from the last batch, since the parameters have changed since.
-    log_amplitudes = _wavefunction.evaluate(model, walkers).real.nan_to_num(nan=-math.inf, neginf=-math.inf)
+    log_amplitudes = _wavefunction.log_amplitudes(model, walkers)
     accepted = torch.zeros_like(sites[0, :, 0])
     everyone = torch.arange(len(walkers), device=walkers.device)
     for move, threshold in zip(sites, thresholds.log(), strict=True):
@@ -102,10 +102,9 @@ def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Ten
         if len(rows) == 0:
             continue
         proposed = walkers[rows].scatter_(1, move[rows], -spins[rows])
-        new = _wavefunction.evaluate(model, proposed).real
+        new = _wavefunction.log_amplitudes(model, proposed)
         # A walker that started where ψ vanishes wanders freely until it finds the support.
         accept = (2 * (new - log_amplitudes[rows]) > threshold[rows]) | (log_amplitudes[rows] == -math.inf)
-        accept &= ~new.isnan()
         rows = rows[accept]
         walkers[rows], log_amplitudes[rows] = proposed[accept], new[accept]
         accepted[rows] += 1

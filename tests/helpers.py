@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_prime_sr import log_derivatives
-from torch_prime_sr.models import RBM
+from torch_prime_sr.models import RBM, FermiNet
 
 PAULI = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
@@ -97,3 +97,18 @@ def train(model, hamiltonian, sampler, optimizer, steps):
         samples = sampler.sample(model)
         energies = hamiltonian.local_energy(model, samples)
         optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)
+
+
+def small_ferminet(molecule, dtype=torch.float64, **options):
+    """A network whose envelopes and cusp ranges are off their symmetric starting values."""
+    model = FermiNet(
+        molecule, **{"width": 12, "pair_width": 4, "n_layers": 3, "n_determinants": 3} | options, dtype=dtype
+    )
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+    return model
+
+
+def random_electrons(n_samples, molecule, dtype=torch.float64):
+    return torch.randn(n_samples, molecule.n_electrons, 3, dtype=dtype)

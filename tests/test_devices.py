@@ -7,11 +7,12 @@ import sys
 import pytest
 import torch
 
-from tests.helpers import Opaque, flat, random_rbm, train
-from torch_prime_sr import Lattice, PrimeSR, estimate_energy
-from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
-from torch_prime_sr.samplers import DirectSampler, FullSum, SpinSampler
+from tests.helpers import Opaque, flat, random_rbm, small_ferminet, train
+from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
+from torch_prime_sr.samplers import DirectSampler, ElectronSampler, FullSum, SpinSampler
 
+NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 JOBS = {
     "flips": lambda: (ising := TransverseFieldIsing(Lattice.chain(8)), SpinSampler(ising, 250, seed=0, burn_in=0)),
     "exchanges": lambda: (ring := Heisenberg(Lattice.chain(8)), SpinSampler(ring, 30, seed=0, burn_in=0)),
@@ -38,7 +39,7 @@ def test_training_ignores_the_default_device(job, wrap):
     assert torch.equal(flat(model), flat(twin))
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@NEEDS_GPU
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
 def test_cuda_matches_the_cpu(job, wrap):
@@ -46,6 +47,21 @@ def test_cuda_matches_the_cpu(job, wrap):
     twin = copy.deepcopy(model).cuda()
     assert run(twin, job) == pytest.approx(run(model, job), abs=1e-4)
     torch.testing.assert_close(flat(twin).cpu(), flat(model), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=NEEDS_GPU)])
+def test_molecules_follow_the_models_device(wrap, device):
+    def run(model):
+        hamiltonian = ElectronicHamiltonian(Molecule.named("LiH"))
+        train(model, hamiltonian, ElectronSampler(hamiltonian, 16, burn_in=5, seed=0), PrimeSR(model.parameters()), 2)
+        return flat(model).cpu()
+
+    model = wrap(small_ferminet(Molecule.named("LiH"), cusp=True))
+    twin = copy.deepcopy(model).to(device)
+    with torch.device("meta"):
+        found = run(twin)
+    torch.testing.assert_close(found, run(model), atol=1e-6, rtol=0)
 
 
 def test_importing_is_light_and_training_leaves_global_state_alone():

@@ -1,5 +1,6 @@
 """Neural-network variational Monte Carlo with stochastic reconfiguration whose momentum sets itself."""
 
+from torch_prime_sr._chemistry.molecule import Molecule
 from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._jacobian.jacobian import Jacobian
@@ -18,6 +19,7 @@ __all__ = [
     "Jacobian",
     "Lattice",
     "MinSR",
+    "Molecule",
     "NonFiniteError",
     "PrimeSR",
     "estimate_energy",

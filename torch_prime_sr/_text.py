@@ -1,6 +1,7 @@
 """Reading the text files that people type."""
 
 import codecs
+import re
 from pathlib import Path
 
 _MARKS = (
@@ -24,4 +25,4 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError:
         # Keys, symbols and numbers are ASCII, so a wrong guess can garble only comments and file names.
         text = data.decode("cp1252", errors="replace")
-    return text.translate(_LOOKALIKES).replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"\r*\n|\r", "\n", text.translate(_LOOKALIKES))

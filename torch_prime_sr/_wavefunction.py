@@ -1,5 +1,6 @@
 """What is asked of a wavefunction module, and how one is evaluated in chunks."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
@@ -66,9 +67,15 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
 
 
 def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
-    """Return log ψ, `(n,)`, computed in chunks."""
+    """Return log ψ, `(n,)`, computed in chunks. Autograd must be off."""
     chunks = _memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
-    return torch.cat([model(samples[chunk]).reshape(-1) for chunk in chunks])
+    forward = fast_path(model, "_forward_without_autograd") or model
+    return torch.cat([forward(samples[chunk]).reshape(-1) for chunk in chunks])
+
+
+def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:
+    """Return log|ψ| for a Metropolis test, in which NaN counts as an amplitude of zero."""
+    return evaluate(model, samples).real.nan_to_num(nan=-math.inf, neginf=-math.inf)
 
 
 def fast_path(model: nn.Module, name: str) -> Callable[..., Any] | None:
@@ -82,8 +89,11 @@ def fast_path(model: nn.Module, name: str) -> Callable[..., Any] | None:
         replaced = (attribute for attribute, value in vars(layer).items() if callable(value))
         if any(hasattr(owner, attribute) and attribute not in harmless for attribute in replaced):
             return None
+    known_parts = getattr(owner, "_part_types", None)
     for module in model.modules():
         if module._forward_hooks or module._forward_pre_hooks or parametrize.is_parametrized(module):
+            return None
+        if module is not model and known_parts and type(module) not in known_parts:
             return None
     method: Callable[..., Any] = getattr(model, name)
     return method

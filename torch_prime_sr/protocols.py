@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
-__all__ = ["Hamiltonian", "Sampler", "SpinShortcuts", "SpinSystem"]
+__all__ = ["ForwardLaplacian", "Hamiltonian", "Sampler", "SpinShortcuts", "SpinSystem"]
 
 
 class Hamiltonian(Protocol):
@@ -66,4 +66,12 @@ class SpinShortcuts(Protocol):
         `sites` is `(n_proposals, n, 1)` for flips, or `(n_proposals, n, 2)` for exchanges, which are rejected where
         the two spins are equal. A move is accepted if `|ψ'/ψ|²` exceeds its entry of `thresholds`, `(n_proposals, n)`.
         """
+        ...
+
+
+class ForwardLaplacian(Protocol):
+    """A model of electrons that has its derivatives more cheaply than by autograd."""
+
+    def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient of log ψ, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`."""
         ...

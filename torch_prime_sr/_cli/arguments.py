@@ -17,7 +17,8 @@ Train a wavefunction and print its energy. Flags override the file.
 'prime-sr run SYSTEM --help' lists the settings. For example:
 
   prime-sr run tfi --lattice chain:10 --field 1
-  prime-sr run heisenberg --lattice square:4x4"""
+  prime-sr run heisenberg --lattice square:4x4
+  prime-sr run molecule LiH"""
 
 
 class Parser(argparse.ArgumentParser):
@@ -35,6 +36,8 @@ def run_config(words: Sequence[str]) -> RunConfig:
     settings = read_settings(given.config) if given.config else {}
     if flags and not flags[0].startswith("-"):
         settings["system"] = flags.pop(0)
+    if settings.get("system") == "molecule" and flags and not flags[0].startswith("-"):
+        flags.insert(0, "--molecule")
     if "system" not in settings and {"-h", "--help"} & set(flags):
         print(_RUN_HELP)
         raise SystemExit(0)

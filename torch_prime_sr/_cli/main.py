@@ -46,13 +46,13 @@ def _run(words: Sequence[str]) -> None:
     from torch_prime_sr._runs.problem import build, choose_device
 
     problem = build(config, choose_device(config.accelerator))
-    folder = RunFolder.create(config)
+    folder = RunFolder.create(problem.config)
     print(f"Writing to {folder.path}", flush=True)
     from torch_prime_sr._runs.train import train
 
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    result = train(config, problem, folder)
+    result = train(problem, folder)
     result.warn_if_impossible()
     print(result)
 

@@ -61,7 +61,7 @@ def iterated_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum
     """Find only the leading eigenvectors, by subspace iteration. Return None if they are many, or slow to settle."""
     kept = math.ceil(effective_dimension(gram))
     width = 2 * kept + 16
-    if 6 * width > len(gram):
+    if 8 * width > len(gram):
         return None
     start = torch.randn(
         len(gram), width, generator=torch.Generator("cpu").manual_seed(0), device="cpu", dtype=gram.dtype

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError, field_validator
@@ -25,7 +26,7 @@ class RunConfig(BaseSettings):
     walkers: Annotated[int, Field(ge=2)] = 1000
     """Samples in each step."""
     proposals: PositiveInt | None = None
-    """Proposals for each walker between steps. By default one sweep."""
+    """Proposals for each walker between steps. By default one sweep of a lattice, and 10 for a molecule."""
     burn_in: NonNegativeInt | None = None
     """Proposals for each walker before the first step."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
@@ -127,7 +128,48 @@ class HeisenbergConfig(LatticeConfig):
     """The sector, as the sum of all spins; null for all sectors, sampled by single flips."""
 
 
-SYSTEMS: dict[str, type[RunConfig]] = {"tfi": IsingConfig, "heisenberg": HeisenbergConfig}
+class MoleculeConfig(RunConfig):
+    """An atom or molecule with FermiNet, in Hartree. The paper's network is --width 256 --pair-width 16 --layers 4
+    --determinants 16 --no-cusp."""
+
+    molecule: str
+    """A name such as LiH, or an XYZ file. It may follow the word molecule directly."""
+    charge: int = 0
+    """The total charge."""
+    multiplicity: PositiveInt | None = None
+    """Unpaired electrons plus one. By default an atom's ground state, and the lowest for a molecule."""
+    frame: int | None = None
+    """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
+    unit: Literal["angstrom", "bohr"] = "angstrom"
+    """The unit of an XYZ file."""
+    width: PositiveInt | None = None
+    """Features of each electron. By default sized for the molecule, as the next three are."""
+    pair_width: PositiveInt | None = None
+    """Features of each pair of electrons."""
+    layers: PositiveInt | None = None
+    """Residual layers."""
+    determinants: PositiveInt | None = None
+    """Determinants in the sum."""
+    cusp: bool = True
+    """Multiply by a factor with the exact electron-electron cusp."""
+    pretrain_steps: NonNegativeInt = 1000
+    """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
+    clip_scale: Literal["std", "mad"] = "mad"
+    """The deviation: standard, or mean absolute."""
+    dtype: Literal["float32", "float64"] = "float32"
+    """The model's precision."""
+
+    @property
+    def file(self) -> Path | None:
+        """The XYZ file, unless the molecule is given by name."""
+        return Path(self.molecule).expanduser() if re.search(r"[./\\]", self.molecule) else None
+
+    @property
+    def label(self) -> str:
+        return Path(self.molecule).stem
+
+
+SYSTEMS: dict[str, type[RunConfig]] = {"tfi": IsingConfig, "heisenberg": HeisenbergConfig, "molecule": MoleculeConfig}
 
 
 def config_class(system: object) -> type[RunConfig]:

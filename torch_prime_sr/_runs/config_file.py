@@ -33,6 +33,9 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise ValueError(f"{place}: {name!r} has no value. Give one, write null, or remove the line.")
         is_null = value.style is None and value.value.lower() in ("null", "none", "~")
         settings[name] = None if is_null else value.value
+    if "." in (settings.get("molecule") or ""):
+        # A geometry file is found from the config, wherever the command is typed.
+        settings["molecule"] = str(path.absolute().parent / Path(settings["molecule"]).expanduser())
     return settings
 
 

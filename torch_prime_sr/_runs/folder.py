@@ -6,7 +6,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch_prime_sr._runs.config import RunConfig
+from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.config_file import as_yaml
 
 
@@ -78,8 +78,12 @@ class RunFolder:
         return sorted(self.checkpoints.glob("step-*.ckpt"))
 
     def write_config(self, config: RunConfig) -> None:
-        # Without `out`, the file can start another run as it is.
-        write_atomically(self.config, as_yaml(config.model_copy(update={"out": None})).encode())
+        """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
+        changes: dict[str, str | None] = {"out": None}
+        if isinstance(config, MoleculeConfig) and config.file is not None:
+            changes["molecule"] = name = f"{config.file.stem}.xyz"
+            write_atomically(self.path / name, config.file.read_bytes())
+        write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
 
     def read_metrics(self) -> list[dict[str, float]]:
         """Return each complete row of `metrics.csv`, without its empty cells."""

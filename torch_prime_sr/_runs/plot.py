@@ -28,9 +28,11 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
         (np.asarray(energy), {"alpha": 0.25, "linewidth": 0.7, "label": "each step"}),
         (trailing_mean(energy, 100), {"label": "running mean"}),
     ):
-        left.plot(steps, np.abs(values / reference - 1) if reference else values, color="C0", **style)
+        scale = 1000 if unit == "Hartree" else 1 / abs(reference or 1)
+        left.plot(steps, scale * np.abs(values - reference) if reference else values, color="C0", **style)
+    error_label = "energy error (mHa)" if unit == "Hartree" else "relative energy error"
     left.legend()
-    left.set(ylabel="relative energy error" if reference else f"energy ({unit})")
+    left.set(ylabel=error_label if reference else f"energy ({unit})")
     middle.plot(steps, variance, linewidth=0.7)
     middle.set(ylabel="variance of the local energy")
     right.plot(steps, momentum, linewidth=0.7)

@@ -10,7 +10,7 @@ from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.training._metrics import energy_errors
 
 RESULT_VERSION = 1
-_UNITS = {"Pauli": "in Pauli matrices (4 times the spin-1/2 value for a bond)"}
+_UNITS = {"Pauli": "in Pauli matrices (4 times the spin-1/2 value for a bond)", "Hartree": "in Hartree"}
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,12 @@ class Result:
         lines = [f"Energy     {self.estimate}"]
         if self.reference is not None:
             lines.append(f"Reference  {self.reference.energy:.10g} ({self.reference.source})")
-        if self.reference is not None and self.relative_error is not None:
+        if self.unit == "Hartree" and self.reference is not None:
+            difference = 1000 * (self.estimate.mean - self.reference.energy)
+            lines.append(f"Error      {difference:+.2f} ± {1000 * self.estimate.error:.2f} mHa")
+        elif self.unit == "Hartree":
+            lines.append(f"Error bar  {1000 * self.estimate.error:.2f} mHa; no reference is known for this molecule")
+        elif self.reference is not None and self.relative_error is not None:
             noise = self.estimate.error / abs(self.reference.energy)
             lines.append(f"Relative error {self.relative_error:.1e} ± {noise:.1e}")
         return "\n".join([*lines, f"Energies are {_UNITS[self.unit]}."])

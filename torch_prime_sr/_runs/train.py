@@ -1,26 +1,32 @@
 """Training a configured run into its folder."""
 
+import warnings
 from functools import partial
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 
 from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._runs import callbacks
-from torch_prime_sr._runs.config import RunConfig
+from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder, write_atomically
 from torch_prime_sr._runs.plot import convergence_plot
 from torch_prime_sr._runs.problem import Problem, choose_device
 from torch_prime_sr._runs.result import Result
-from torch_prime_sr.training import VMC, inverse_time_schedule
+from torch_prime_sr.models import FermiNet
+from torch_prime_sr.training import VMC, inverse_time_schedule, pretrain
 
 _OPTIMIZERS: dict[str, Any] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
 
 
-def train(config: RunConfig, problem: Problem, folder: RunFolder) -> Result:
+def train(problem: Problem, folder: RunFolder) -> Result:
     """Train, evaluate the final parameters, and write the plot and the result."""
+    config = problem.config
     device = choose_device(config.accelerator)
+    if isinstance(config, MoleculeConfig) and config.pretrain_steps:
+        _pretrain(config, problem, device)
     trainer = Trainer(
         max_steps=config.steps,
         accelerator=device.type,
@@ -48,6 +54,15 @@ def train(config: RunConfig, problem: Problem, folder: RunFolder) -> Result:
     write_atomically(folder.plot, convergence_plot(folder.read_metrics(), title, module.reference, problem.unit))
     write_atomically(folder.result, result.as_json().encode())
     return result
+
+
+def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) -> None:
+    assert isinstance(problem.model, FermiNet)
+    print("Pretraining on Hartree-Fock orbitals", flush=True)
+    try:
+        pretrain(problem.model.to(device), config.pretrain_steps, seed=config.seed)
+    except ImportError as error:
+        warnings.warn(f"{error} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
 
 
 def _module(config: RunConfig, problem: Problem) -> VMC:

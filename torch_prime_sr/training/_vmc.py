@@ -1,6 +1,7 @@
 """Variational Monte Carlo as a LightningModule."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -33,7 +34,7 @@ class VMC(LightningModule):
         hamiltonian: Gives the local energies.
         sampler: Gives the samples. Its state is saved in checkpoints.
         optimizer: Makes the optimizer from named parameters, such as `partial(SPRING, momentum=0.9)`. By default
-            `PrimeSR`.
+            `PrimeSR`, with `"mad"` clipping for molecules.
         scheduler: Makes a scheduler from the optimizer, to be stepped after every step. None keeps `lr` constant.
         reference: The energy that errors are logged against. `"auto"` asks the Hamiltonian.
 
@@ -68,7 +69,9 @@ class VMC(LightningModule):
         self.model, self.hamiltonian, self.sampler = model, hamiltonian, sampler
         self.reference = None if reference is None else _checks.finite("reference", reference)
         self.metrics: dict[str, float] = {}
-        self._make_optimizer = optimizer or PrimeSR
+        self._make_optimizer = optimizer or partial(
+            PrimeSR, clip_scale="mad" if hasattr(hamiltonian, "molecule") else "std"
+        )
         self._make_scheduler = scheduler
         self._ranks = Ranks()
 

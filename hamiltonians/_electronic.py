@@ -1,0 +1,98 @@
+"""The Coulomb Hamiltonian of electrons among fixed nuclei."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr import _memory, _wavefunction
+from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
+from torch_prime_sr._precision import full_precision
+from torch_prime_sr.hamiltonians._references import Reference, published_molecule_energy
+
+# Two backward passes keep about this many times what a forward pass allocates.
+_GRAPH_FACTOR = 4
+
+
+class ElectronicHamiltonian:
+    """`H = −½ Σ ∇² − Σ Z/|r − R| + Σ 1/|r − r'| + Σ Z Z'/|R − R'|`, in Hartree and Bohr.
+
+    The model must be antisymmetric in the electrons of each spin. That cannot be checked from log|ψ|, and a model that
+    is not can reach energies below the true one.
+    """
+
+    def __init__(self, molecule: Molecule) -> None:
+        self.molecule = checked_molecule(molecule)
+        self._nuclei, self._charges = molecule.positions, molecule.charges
+        first, second = torch.triu_indices(len(self._nuclei), len(self._nuclei), 1, device="cpu")
+        distances = (self._nuclei[first] - self._nuclei[second]).norm(dim=-1)
+        self._nuclear_repulsion = float((self._charges[first] * self._charges[second] / distances).sum())
+
+    def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for electrons `(n, n_electrons, 3)`. On a node it is not finite."""
+        samples = self._checked(model, samples)
+        with full_precision(samples.device):
+            derivatives = _wavefunction.fast_path(model, "gradient_and_laplacian")
+            gradient, laplacian = derivatives(samples) if derivatives else gradient_and_laplacian(model, samples)
+            kinetic: Tensor = -0.5 * (laplacian + gradient.square().sum((1, 2)))
+            return kinetic + self._potential(samples)
+
+    def reference_energy(self) -> Reference | None:
+        """Return the published energy for this geometry, charge and multiplicity, if there is one."""
+        return published_molecule_energy(self.molecule)
+
+    def _potential(self, electrons: Tensor) -> Tensor:
+        nuclei, charges = (each.to(electrons.dtype).to(electrons.device) for each in (self._nuclei, self._charges))
+        first, second = torch.triu_indices(electrons.shape[1], electrons.shape[1], 1, device=electrons.device)
+        values = []
+        for chunk in _memory.chunks(
+            len(electrons), electrons[0].nbytes * 2 * (len(nuclei) + electrons.shape[1]), electrons.device
+        ):
+            some = electrons[chunk]
+            attraction = (charges / (some[:, :, None] - nuclei).norm(dim=-1)).sum((1, 2))
+            values.append((1 / (some[:, first] - some[:, second]).norm(dim=-1)).sum(1) - attraction)
+        return torch.cat(values) + self._nuclear_repulsion
+
+    def _checked(self, model: nn.Module, samples: Tensor) -> Tensor:
+        samples = _wavefunction.checked_samples(model, samples)
+        if samples.shape[1:] != (self.molecule.n_electrons, 3) or not samples.is_floating_point():
+            raise ValueError(
+                f"Electrons must be floating-point with shape (n, {self.molecule.n_electrons}, 3), got {samples.dtype} "
+                f"with shape {tuple(samples.shape)}. Does the sampler belong to this Hamiltonian?"
+            )
+        other = getattr(model, "molecule", None)
+        if isinstance(other, Molecule) and other.n_up != self.molecule.n_up:
+            raise ValueError(f"The model is for {other}, but the Hamiltonian for {self.molecule}. Use one molecule.")
+        return samples
+
+
+def gradient_and_laplacian(model: nn.Module, electrons: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the gradient and Laplacian of any model's log ψ, with one more backward pass for each coordinate.
+
+    Both passes are in reverse mode on purpose. Forward-mode second derivatives of `torch.linalg.slogdet`, and with them
+    `torch.func.hessian` under `vmap`, are silently wrong.
+    """
+    row_bytes = _GRAPH_FACTOR * _wavefunction.profile(model, electrons).bytes_per_sample
+    gradients, laplacians = [], []
+    for chunk in _memory.chunks(len(electrons), row_bytes, electrons.device):
+        with torch.enable_grad():
+            positions = electrons[chunk].clone().requires_grad_()
+            log_psi = model(positions)
+            if not log_psi.requires_grad:
+                raise ValueError("The model's output cannot be differentiated for the electrons. Is it detached?")
+            gradient, laplacian = _real_derivatives(log_psi.real, positions)
+            if log_psi.is_complex():
+                phase = _real_derivatives(log_psi.imag, positions)
+                gradient, laplacian = torch.complex(gradient, phase[0]), torch.complex(laplacian, phase[1])
+        gradients.append(gradient)
+        laplacians.append(laplacian)
+    return torch.cat(gradients), torch.cat(laplacians)
+
+
+def _real_derivatives(values: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    # Samples do not mix, so the derivative of their sum holds each one's own.
+    (gradient,) = torch.autograd.grad(values.sum(), positions, create_graph=True)
+    laplacian = positions.new_zeros(len(positions))
+    if gradient.requires_grad:
+        for index, column in enumerate(gradient.flatten(1).unbind(1)):
+            (second,) = torch.autograd.grad(column.sum(), positions, retain_graph=True, materialize_grads=True)
+            laplacian += second.flatten(1)[:, index]
+    return gradient.detach(), laplacian

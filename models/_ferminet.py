@@ -1,0 +1,163 @@
+"""FermiNet: a sum of determinants of orbitals that each depend on all electrons."""
+
+from collections.abc import Iterable
+from itertools import zip_longest
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr import _checks, _memory
+from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
+from torch_prime_sr.models import laplacian
+from torch_prime_sr.models._ferminet_layers import (
+    Cusp,
+    Linear,
+    Mixing,
+    Orbitals,
+    call,
+    call_without_autograd,
+    new_linear,
+    residual,
+)
+
+
+class FermiNet(nn.Module):
+    """The network of Pfau et al. (2020), with dense determinants and isotropic envelopes.
+
+    The default sizes are those of the PRIME-SR paper.
+
+    Args:
+        molecule: The nuclei and the numbers of electrons.
+        width: Features of each electron.
+        pair_width: Features of each pair of electrons.
+        n_layers: Residual tanh layers.
+        n_determinants: Determinants in the sum.
+        dtype: The parameters' dtype.
+        cusp: Whether to multiply by a factor with the exact cusp where two electrons meet.
+    """
+
+    # The fast paths read these modules' weights, so a part of any other type turns them off.
+    _part_types = (nn.ModuleList, nn.Linear, Mixing, Orbitals, Cusp)
+
+    def __init__(
+        self,
+        molecule: Molecule,
+        width: int = 256,
+        pair_width: int = 16,
+        n_layers: int = 4,
+        n_determinants: int = 16,
+        dtype: torch.dtype = torch.float32,
+        *,
+        cusp: bool = False,
+    ) -> None:
+        super().__init__()
+        self.molecule = checked_molecule(molecule)
+        self.width, pair_width = _checks.integer("width", width), _checks.integer("pair_width", pair_width)
+        self.n_determinants = _checks.integer("n_determinants", n_determinants)
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
+        # Not a buffer, so that a float32 model that is converted to float64 still has the exact nuclei.
+        self._nuclei = molecule.positions
+        self._n_up, self._n_electrons = molecule.n_up, molecule.n_electrons
+        self._spins = [slice(0, self._n_up), slice(self._n_up, None)][: 2 if molecule.n_down else 1]
+
+        n_atoms, later = len(self._nuclei), _checks.integer("n_layers", n_layers) - 1
+        inputs = [(4 * n_atoms, 4), *[(width, pair_width)] * later]
+        self.layers = nn.ModuleList(Mixing(*sizes, width, len(self._spins), dtype) for sizes in inputs)
+        self.pair_layers = nn.ModuleList(new_linear(size, pair_width, dtype) for _, size in inputs[:later])
+        n_orbitals = n_determinants * self._n_electrons
+        self.orbitals = nn.ModuleList(Orbitals(width, n_orbitals, n_atoms, dtype) for _ in self._spins)
+        self.cusp = Cusp(dtype) if cusp else None
+
+    def forward(self, electrons: Tensor) -> Tensor:
+        """Return log|ψ|, `(n,)`, for electrons `(n, n_electrons, 3)` in Bohr, spin-up first."""
+        return self.signed(electrons)[1]
+
+    def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sign of ψ and log|ψ|, each `(n,)`."""
+        return self._signed(electrons, call)
+
+    def orbital_matrices(self, electrons: Tensor) -> Tensor:
+        """Return the matrices, `(n, n_determinants, electron, orbital)`, whose determinants are summed."""
+        return self._matrices(electrons, call)[0]
+
+    @torch.no_grad()
+    def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient of log|ψ|, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`, in one forward pass."""
+        widest = max(self.width, self.n_determinants * self._n_electrons)
+        jet_bytes = (3 * self._n_electrons + 2) * self._n_electrons * widest * electrons.element_size()
+        chunks = _memory.chunks(len(electrons), 12 * jet_bytes, electrons.device)
+        jet = torch.cat([self._jet(electrons[chunk]) for chunk in chunks], dim=1)
+        return jet[1:-1].T.reshape(electrons.shape), jet[-1]
+
+    def _forward_without_autograd(self, electrons: Tensor) -> Tensor:
+        return self._signed(electrons, call_without_autograd)[1]
+
+    def _signed(self, electrons: Tensor, linear: Linear) -> tuple[Tensor, Tensor]:
+        matrices, separations = self._matrices(electrons, linear)
+        signs, logs = torch.linalg.slogdet(matrices)
+        # On a node every log is -inf. The floor keeps the result -inf there, and not NaN.
+        largest = logs.detach().amax(1, keepdim=True).clamp(min=torch.finfo(logs.dtype).min)
+        total = (signs * (logs - largest).exp()).sum(1)
+        log_psi = total.abs().log() + largest[:, 0]
+        if self.cusp is not None:
+            log_psi = log_psi + self.cusp.terms(separations, self._n_up)[0].sum((1, 2, 3))
+        return total.sign(), log_psi
+
+    def _matrices(self, electrons: Tensor, linear: Linear) -> tuple[Tensor, Tensor]:
+        """Return the orbital matrices, and the distances between electrons, `(n, i, j, 1)`."""
+        to_nuclei, between = self._differences(electrons)
+        distances = to_nuclei.norm(dim=-1, keepdim=True)
+        # The norm of a zero vector has no derivative, so the diagonal is moved off zero and then masked.
+        diagonal = torch.eye(self._n_electrons, dtype=electrons.dtype, device=electrons.device)[..., None]
+        separations = (between + diagonal).norm(dim=-1, keepdim=True) * (1 - diagonal)
+        singles, pairs = torch.cat([to_nuclei, distances], -1).flatten(-2), torch.cat([between, separations], -1)
+        for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
+            pair_means = [pairs[:, :, spin].mean(2) for spin in self._spins]
+            singles = residual(singles, layer(singles, pair_means, self._spins, linear).tanh())
+            if isinstance(pair_layer, nn.Linear):
+                pairs = residual(pairs, linear(pair_layer, pairs).tanh())
+        rows = [
+            linear(orbitals.linear, singles[:, spin]) * orbitals.envelope_terms(distances[:, spin]).sum(-2)
+            for orbitals, spin in self._orbitals_by_spin()
+        ]
+        return self._as_matrices(torch.cat(rows, dim=-2)), separations
+
+    def _jet(self, electrons: Tensor) -> Tensor:
+        """Follow `_signed` step by step with the rules in `laplacian`, and return the jet of log|ψ|."""
+        to_nuclei, between = self._differences(electrons)
+        distances = laplacian.norm(to_nuclei)
+        singles = laplacian.spread(torch.cat([laplacian.vector(to_nuclei), distances], -1).flatten(-2))
+        pairs = torch.cat([laplacian.vector(between), laplacian.norm(between)], -1)
+        pairs.diagonal(dim1=2, dim2=3).zero_()
+        separations = pairs[..., 3:]
+        for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
+            pair_means = [laplacian.pair_mean(pairs, spin) for spin in self._spins]
+            singles = residual(singles, laplacian.tanh(layer(singles, pair_means, self._spins, laplacian.linear)))
+            if isinstance(pair_layer, nn.Linear):
+                pairs = residual(pairs, laplacian.tanh(laplacian.linear(pair_layer, pairs)))
+        by_spin = self._orbitals_by_spin()
+        rows = torch.cat([laplacian.linear(each.linear, singles[:, :, spin]) for each, spin in by_spin], dim=-2)
+        envelopes = torch.cat([each.envelope_jet(distances[:, :, spin]) for each, spin in by_spin], dim=-2)
+        matrices = self._as_matrices(laplacian.multiply(rows, laplacian.spread(envelopes)))
+        jet = laplacian.log_sum(*laplacian.log_determinant(matrices))
+        if self.cusp is not None:
+            terms, reach = self.cusp.terms(separations[0], self._n_up)
+            local = laplacian.chain(separations, terms, -terms / reach, 2 * terms / reach.square())
+            jet += self._n_electrons * laplacian.pair_mean(local, slice(None)).sum((2, 3))
+        return jet
+
+    def _differences(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        if electrons.shape[1:] != (self._n_electrons, 3):
+            raise ValueError(
+                f"This FermiNet takes electrons of shape (n, {self._n_electrons}, 3), got {tuple(electrons.shape)}."
+            )
+        nuclei = self._nuclei.to(electrons.dtype).to(electrons.device)
+        return electrons[:, :, None] - nuclei, electrons[:, :, None] - electrons[:, None]
+
+    def _as_matrices(self, rows: Tensor) -> Tensor:
+        return torch.transpose(rows.unflatten(-1, (self.n_determinants, self._n_electrons)), -3, -2)
+
+    def _orbitals_by_spin(self) -> list[tuple[Orbitals, slice]]:
+        return list(zip(cast(Iterable[Orbitals], self.orbitals), self._spins, strict=True))

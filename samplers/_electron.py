@@ -1,0 +1,114 @@
+"""Metropolis sampling of electrons."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributed import ProcessGroup
+
+from torch_prime_sr import _checks, _memory, _wavefunction
+from torch_prime_sr._chemistry.molecule import Molecule
+from torch_prime_sr._precision import full_precision
+from torch_prime_sr._spins import CPU
+from torch_prime_sr.protocols import Hamiltonian
+from torch_prime_sr.samplers._base import RandomSampler
+from torch_prime_sr.samplers._electron_start import home_atoms
+
+_TARGET_ACCEPTANCE = 0.5
+_PROPOSALS_PER_ADJUSTMENT = 10
+
+
+class ElectronSampler(RandomSampler):
+    """Independent Metropolis chains in which all electrons take a Gaussian step together.
+
+    The step's width adapts towards 50% acceptance, except inside `frozen()`.
+
+    Args:
+        hamiltonian: Gives the molecule.
+        n_walkers: The number of chains, and so of samples in a batch, over all ranks.
+        n_proposals: Proposals for each walker between batches.
+        burn_in: Proposals for each walker before the first batch.
+        seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
+        process_group: The `torch.distributed` group over which the walkers are split, or None.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        n_walkers: int = 1000,
+        *,
+        n_proposals: int = 10,
+        burn_in: int = 1000,
+        seed: int | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        molecule = getattr(hamiltonian, "molecule", None)
+        if not isinstance(molecule, Molecule):
+            raise TypeError(
+                f"ElectronSampler needs an ElectronicHamiltonian as its first argument, got "
+                f"{type(hamiltonian).__name__}. Spins take SpinSampler."
+            )
+        self.molecule = molecule
+        self.n_proposals = _checks.integer("n_proposals", n_proposals)
+        self.burn_in = _checks.integer("burn_in", burn_in, 0)
+        self.width = 0.6 / float(molecule.charges.max())
+        """The standard deviation of a step in each coordinate, in Bohr."""
+        self.acceptance = math.nan
+        """The share of the last batch's proposals that were accepted."""
+        self._frozen = False
+        super().__init__(n_walkers, seed, process_group)
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Keep the width fixed once burn-in is over, so that the chains are exactly Markovian."""
+        before, self._frozen = self._frozen, True
+        try:
+            yield
+        finally:
+            self._frozen = before
+
+    def sample(self, model: nn.Module) -> Tensor:
+        """Advance the walkers and return them, `(n, n_electrons, 3)`, in Bohr and spin-up first."""
+        dtype, device = _wavefunction.placement(model)
+        with full_precision(device):
+            walkers = self._current_walkers()
+            if walkers is None:
+                homes = self.molecule.positions[home_atoms(self.molecule)]
+                walkers = (homes + self._normal(self._n_local, *homes.shape).double()).to(dtype).to(device)
+                for run in _memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT):
+                    walkers = self._advance(model, walkers, run.stop - run.start, adapt=True)
+            self._walkers = self._advance(model, walkers.to(device, dtype), self.n_proposals, adapt=not self._frozen)
+            return self._walkers.clone()
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the walkers, width and random state. With several ranks, all must call it."""
+        return super().state_dict() | {"width": self.width}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue from `state_dict()`."""
+        super().load_state_dict(state)
+        self.width = state["width"]
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | {"kind": "electron", "n_up": self.molecule.n_up, "n_down": self.molecule.n_down}
+
+    def _normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, dtype=torch.float32, device=CPU)
+
+    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, adapt: bool) -> Tensor:
+        log_amplitudes = _wavefunction.log_amplitudes(model, walkers)
+        accepted = torch.zeros(1, dtype=torch.long, device=walkers.device)
+        for _ in range(n_proposals):
+            proposed = walkers.add(self._normal(*walkers.shape).to(walkers), alpha=self.width)
+            new = _wavefunction.log_amplitudes(model, proposed)
+            accept = 2 * (new - log_amplitudes) > self._uniform(len(walkers)).log().to(new.dtype).to(new.device)
+            walkers = torch.where(accept[:, None, None], proposed, walkers)
+            log_amplitudes = torch.where(accept, new, log_amplitudes)
+            accepted += accept.sum()
+        self.acceptance = int(self._ranks.sum(accepted)) / (n_proposals * self.n_walkers)
+        if adapt:
+            self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
+        return walkers

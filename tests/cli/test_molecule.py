@@ -1,0 +1,45 @@
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.cli.test_run import TINY, result
+
+
+def test_hydrogen_reaches_chemical_accuracy(cli):
+    status, output, _ = cli(
+        "run molecule H --steps 100 --walkers 100 --pretrain-steps 100 --burn-in 100 --eval-batches 40 --out run"
+    )
+    assert status == 0
+    assert "mHa" in output
+    assert result("run")["energy"] == pytest.approx(-0.5, abs=1.6e-3)
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_file_is_kept_with_the_run_and_missing_pyscf_is_explained(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyscf", None)
+    Path("scan.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.7\n2\n\nH 0 0 0\nH 0 0 0.74085\n")
+    status, _, errors = cli(f"run molecule scan.xyz --frame 1 --burn-in 10 --out first {TINY}")
+    assert status == 0
+    assert "pip install pyscf" in errors
+    assert result("first")["reference"] == -1.174475714
+    Path("scan.xyz").unlink()
+    cli("run --config first/config.yaml --out second")
+    assert result("second") == result("first")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "molecule"),
+        ("Benzene", "Unknown molecule 'Benzene'"),
+        ("missing.xyz", "No such file"),
+        ("LiH --multiplicity 2", "cannot go together"),
+        ("LiH --walkers 10000000 --width 4096", "GB"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_no_folder(cli, words, message):
+    status, _, errors = cli(f"run molecule {words}")
+    assert (status, errors.count("\n")) == (2, 1)
+    assert message in errors
+    assert not any(Path().iterdir())

@@ -1,0 +1,98 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import Opaque, autograd_jacobian, flat, random_electrons, small_ferminet
+from torch_prime_sr import MinSR, Molecule, log_derivatives
+from torch_prime_sr._jacobian.blocks import LinearBlock
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.models import FermiNet
+from torch_prime_sr.samplers import ElectronSampler
+
+LITHIUM_HYDRIDE = Molecule.named("LiH")
+
+
+def test_the_default_is_the_papers_network():
+    # VMCNet's count for carbon at the paper's sizes.
+    assert len(flat(FermiNet(Molecule.named("C")))) == 670_896
+
+
+@pytest.mark.parametrize("order", [[1, 0, 2, 3], [0, 1, 3, 2]])
+def test_exchanging_electrons_of_one_spin_flips_the_sign(order):
+    model, x = small_ferminet(LITHIUM_HYDRIDE, cusp=True), random_electrons(8, LITHIUM_HYDRIDE)
+    sign, log_psi = model.signed(x)
+    torch.testing.assert_close(model.signed(x[:, order]), (-sign, log_psi))
+    assert not torch.allclose(model(x[:, [2, 1, 0, 3]]), log_psi)
+
+
+def test_the_log_domain_sum_is_the_sum_of_determinants_and_does_not_underflow():
+    model, x = small_ferminet(LITHIUM_HYDRIDE), random_electrons(8, LITHIUM_HYDRIDE)
+    sign, log_psi = model.signed(x)
+    torch.testing.assert_close(sign * log_psi.exp(), model.orbital_matrices(x).det().sum(1), atol=0, rtol=1e-9)
+    far = 40 * nn.functional.normalize(x, dim=-1)
+    torch.testing.assert_close(copy.deepcopy(model).float()(far.float()).double(), model(far), atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize(("partner", "slope"), [(1, 1 / 4), (2, 1 / 2)])
+def test_the_cusp_factor_has_katos_slope(partner, slope):
+    model = small_ferminet(LITHIUM_HYDRIDE, cusp=True)
+    bare = copy.deepcopy(model)
+    bare.cusp = None
+    x = random_electrons(1, LITHIUM_HYDRIDE).repeat(3, 1, 1)
+    x[:, partner] = x[:, 0]
+    x[:, partner, 0] += torch.tensor([1e-4, 2e-4, -2e-4])
+    factor = model(x) - bare(x)
+    x[0, partner, 0] -= 2e-4
+    near, far = (factor[0] + model(x)[0] - bare(x)[0]) / 2, factor[1:].mean()
+    assert (far - near).item() / 1e-4 == pytest.approx(slope, abs=2e-3)
+
+
+@pytest.mark.parametrize("molecule", [LITHIUM_HYDRIDE, Molecule.named("H"), Molecule.named("Li")])
+def test_the_jacobian_is_factored_and_equals_autograd(molecule):
+    model, x = small_ferminet(molecule, width=40, cusp=True), random_electrons(10, molecule)
+    twin, energies = copy.deepcopy(model), torch.randn(10)
+    jacobian, expected = log_derivatives(model, x), autograd_jacobian(twin, x)
+    torch.testing.assert_close(jacobian.dense(), expected)
+    assert sum(isinstance(block, LinearBlock) for block in jacobian._blocks) >= 5
+    MinSR(model.parameters()).step(jacobian=jacobian, local_energies=energies)
+    MinSR(twin.parameters()).step(jacobian=expected, local_energies=energies)
+    torch.testing.assert_close(flat(model), flat(twin), atol=1e-9, rtol=0)
+
+
+def test_float32_fast_paths_match_the_plain_forward_pass():
+    model, hamiltonian = (
+        small_ferminet(LITHIUM_HYDRIDE, torch.float32, width=64),
+        ElectronicHamiltonian(LITHIUM_HYDRIDE),
+    )
+    x = ElectronSampler(hamiltonian, 200, burn_in=20, seed=0).sample(model)
+    precise = Opaque(copy.deepcopy(model).double())
+    with torch.no_grad():
+        assert (model._forward_without_autograd(x) - precise(x.double())).abs().median() < 1e-4
+    assert (hamiltonian.local_energy(model, x) - hamiltonian.local_energy(precise, x.double())).abs().median() < 1e-3
+
+
+class Scaled(nn.Linear):
+    def forward(self, x):
+        return 2 * super().forward(x)
+
+
+def overriding(name, change):
+    return type("Changed", (FermiNet,), {name: lambda self, x: change(getattr(FermiNet, name)(self, x), x)})
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        overriding("forward", lambda log_psi, x: log_psi - x.square().sum((1, 2))),
+        overriding("signed", lambda signed, _: (signed[0], 2 * signed[1])),
+        FermiNet,
+    ],
+)
+def test_a_changed_network_does_not_inherit_the_forward_laplacian(kind):
+    model, x = kind(LITHIUM_HYDRIDE, 8, 4, 2, 2, torch.float64), random_electrons(6, LITHIUM_HYDRIDE)
+    if kind is FermiNet:
+        model.pair_layers[0] = Scaled(4, 4).double()
+    hamiltonian = ElectronicHamiltonian(LITHIUM_HYDRIDE)
+    torch.testing.assert_close(hamiltonian.local_energy(model, x), hamiltonian.local_energy(Opaque(model), x))

@@ -1,0 +1,77 @@
+import pytest
+import scipy.stats
+import torch
+
+from tests.helpers import Custom
+from torch_prime_sr import Lattice, Molecule, estimate_energy
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
+from torch_prime_sr.samplers import ElectronSampler, SpinSampler
+from torch_prime_sr.samplers._electron_start import home_atoms
+
+HELIUM = ElectronicHamiltonian(Molecule.named("He"))
+
+
+def hydrogenic(decay):
+    return Custom(lambda _, x: -decay * x.norm(dim=-1).sum(1))
+
+
+@pytest.mark.parametrize("decay", [0.5, 10.0])
+def test_radii_follow_the_exact_distribution_at_half_acceptance(decay):
+    sampler = ElectronSampler(HELIUM, 3000, seed=0)
+    radii = sampler.sample(hydrogenic(decay)).norm(dim=-1).flatten()
+    quantiles = scipy.stats.gamma(3, scale=0.5 / decay).cdf(radii.numpy())
+    assert scipy.stats.chisquare(torch.from_numpy(quantiles).histc(20, 0, 1).numpy()).pvalue > 1e-3
+    assert sampler.acceptance == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_width_is_frozen_during_an_estimate_of_a_textbook_energy():
+    sampler, model = ElectronSampler(HELIUM, 1000, burn_in=300, seed=0), hydrogenic(27 / 16)
+    sampler.sample(model)
+    width = sampler.width
+    estimate = estimate_energy(model, HELIUM, sampler, 50)
+    assert abs(estimate.mean + (27 / 16) ** 2) < 3.5 * estimate.error < 0.03
+    assert sampler.width == width
+    sampler.sample(model)
+    assert sampler.width != width
+
+
+def test_saved_state_continues_the_same_chain():
+    sampler, twin, model = ElectronSampler(HELIUM, 20, burn_in=30), ElectronSampler(HELIUM, 20), hydrogenic(2)
+    sampler.sample(model)
+    twin.load_state_dict(sampler.state_dict())
+    assert torch.equal(twin.sample(model), sampler.sample(model))
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options", "spins", "counts"),
+    [
+        ({0: "N", 20: "N"}, {}, [3, -3], [7, 7]),
+        ({0: "N", 20: "N"}, {"multiplicity": 7}, [3, 3], [7, 7]),
+        ({0: "Li", 20: "H"}, {}, [1, -1], [3, 1]),
+        ({0: "H", 20: "Li"}, {"charge": 1}, [1, 0], [1, 2]),
+        ({0: "He", 20: "F"}, {"charge": -1}, [0, 0], [2, 10]),
+        ({0: "H", 20: "O", 40: "H"}, {}, [1, -2, 1], [1, 8, 1]),
+        ({0: "C"}, {"multiplicity": 1}, [0], [6]),
+        ({0: "He"}, {"multiplicity": 3}, [2], [2]),
+    ],
+)
+def test_electrons_start_on_atoms_with_sensible_spins(atoms, options, spins, counts):
+    molecule = Molecule([(symbol, (0, 0, z)) for z, symbol in atoms.items()], unit="bohr", **options)
+    homes = torch.tensor(home_atoms(molecule))
+    up, down = (part.bincount(minlength=len(atoms)) for part in homes.tensor_split([molecule.n_up]))
+    assert (up + down).tolist() == counts
+    assert spins in ((up - down).tolist(), (down - up).tolist())
+    start = ElectronSampler(ElectronicHamiltonian(molecule), 400, burn_in=0, n_proposals=1).sample(hydrogenic(0))
+    torch.testing.assert_close(start.mean(0), molecule.positions[homes], atol=0.3, rtol=0)
+
+
+def test_distant_molecules_each_start_as_a_singlet():
+    homes = home_atoms(Molecule([("H", (0, 0, z)) for z in (0, 1.4, 30, 31.4)], unit="bohr"))
+    assert [atom // 2 for atom in homes] == [0, 1, 0, 1]
+
+
+def test_a_sampler_of_the_wrong_kind_names_the_right_one():
+    with pytest.raises(TypeError, match="take SpinSampler"):
+        ElectronSampler(Heisenberg(Lattice.chain(4)))
+    with pytest.raises(TypeError, match="take ElectronSampler"):
+        SpinSampler(HELIUM)

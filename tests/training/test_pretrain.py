@@ -1,0 +1,29 @@
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from pyscf import gto, scf
+
+from tests.helpers import small_ferminet
+from tests.training.test_vmc import QUIET
+from torch_prime_sr import Molecule, estimate_energy
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.samplers import ElectronSampler
+from torch_prime_sr.training import VMC, pretrain
+
+
+@pytest.mark.parametrize(("atom", "spin"), [("H 0 0 0", 1), ("H 0 0 0; H 0 0 0.74", 0), ("H 0 0 0; H 0 0 1", 2)])
+def test_pretraining_reaches_the_hartree_fock_energy(atom, spin):
+    mole = gto.M(atom=atom, spin=spin, basis="def2-svp", verbose=0)
+    hamiltonian = ElectronicHamiltonian(Molecule.from_pyscf(mole))
+    model = small_ferminet(hamiltonian.molecule, torch.float32, n_layers=2, n_determinants=1)
+    state = torch.get_rng_state()
+    assert pretrain(model, 400, n_walkers=128, lr=0.03) < 1e-4
+    assert torch.equal(state, torch.get_rng_state())
+    estimate = estimate_energy(model, hamiltonian, ElectronSampler(hamiltonian, 500, n_proposals=20, burn_in=100), 12)
+    assert estimate.mean == pytest.approx(scf.UHF(mole).kernel(), abs=0.04)
+
+
+def test_molecules_are_clipped_by_the_mean_absolute_deviation():
+    hamiltonian, trainer = ElectronicHamiltonian(Molecule.named("H")), Trainer(max_steps=1, **QUIET)
+    trainer.fit(VMC(small_ferminet(hamiltonian.molecule), hamiltonian, ElectronSampler(hamiltonian, 8, burn_in=0)))
+    assert trainer.optimizers[0].param_groups[0]["clip_scale"] == "mad"

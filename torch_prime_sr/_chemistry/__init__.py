@@ -1,0 +1,1 @@
+"""Molecules: elements, geometries and XYZ files."""
