@@ -154,6 +154,12 @@ class MoleculeConfig(RunConfig):
     """Multiply by a factor with the exact electron-electron cusp."""
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
+    steps: PositiveInt = 1200
+    """Optimizer steps."""
+    walkers: Annotated[int, Field(ge=2)] = 500
+    """Samples in each step."""
+    eval_batches: PositiveInt = 500
+    """Batches in the final evaluation."""
     clip_scale: Literal["std", "mad"] = "mad"
     """The deviation: standard, or mean absolute."""
     dtype: Literal["float32", "float64"] = "float32"
