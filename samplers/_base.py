@@ -1,6 +1,7 @@
 """What the samplers share: a split over ranks, a private random stream, walkers, and saving all three."""
 
 import hashlib
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,11 +16,29 @@ from torch_prime_sr._spins import CPU
 STATE_VERSION = 1
 
 
-class SharedSampler:
+class SharedSampler(ABC):
     """A sampler whose batch can be split over the ranks of `process_group`."""
 
     def __init__(self, process_group: ProcessGroup | None) -> None:
-        self.process_group = process_group
+        self._group = process_group
+
+    @property
+    def process_group(self) -> ProcessGroup | None:
+        """The ranks that share the batch. It may be set at any time, by all of them together."""
+        return self._group
+
+    @process_group.setter
+    def process_group(self, group: ProcessGroup | None) -> None:
+        if group is not self._group:
+            state = self.state_dict()
+            self._group = group
+            self.load_state_dict(state)
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
 
     @property
     def weights(self) -> Tensor | None:
@@ -27,7 +46,7 @@ class SharedSampler:
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"process_group": None}
+        return self.__dict__ | {"_group": None}
 
     @property
     def _ranks(self) -> Ranks:

@@ -29,9 +29,9 @@ def memory_budget(n_bytes: float) -> Iterator[None]:
         _budget.reset(token)
 
 
-def budget(device: torch.device) -> int:
+def budget(device: torch.device, default: int | None = None) -> int:
     """Return the budget in bytes. It never depends on what is free just now, so that runs repeat exactly."""
-    chosen = _budget.get()
+    chosen = _budget.get() or default
     if chosen is not None:
         return chosen
     return torch.cuda.get_device_properties(device).total_memory // 4 if device.type == "cuda" else _CPU_BUDGET

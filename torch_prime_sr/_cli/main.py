@@ -1,67 +1,53 @@
-"""The entry point: it picks the command, and turns errors and warnings into plain lines."""
+"""The entry point, which picks the command."""
 
-import argparse
-import logging
-import os
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
-
-from tqdm import tqdm
+from pathlib import Path
 
 from torch_prime_sr import __version__
 from torch_prime_sr._cli.arguments import Parser, run_config
+from torch_prime_sr._cli.reporting import run_plainly
+
+_ACCELERATORS = ("auto", "cpu", "cuda")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    return run_plainly(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))
+
+
+def _dispatch(words: list[str]) -> None:
+    # The flags of `run` depend on the system, so it parses them itself.
+    if words[:1] == ["run"]:
+        name, options = "run", {"config": run_config(words[1:])}
+    else:
+        options = vars(_parser().parse_args(words or ["--help"]))
+        name = str(options.pop("command"))
+    # Imported late, so that help and bad settings answer quickly.
+    from torch_prime_sr._cli import commands
+
+    getattr(commands, name)(**options)
+
+
+def _parser() -> Parser:
     parser = Parser(prog="prime-sr", description="Neural-network variational Monte Carlo with PRIME-SR.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    commands.add_parser("run", help="train a wavefunction and print its energy", add_help=False)
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-        try:
-            # The flags of `run` depend on the system, so it parses them itself.
-            parser.parse_args(words[:1] if words[:1] == ["run"] else words or ["--help"], argparse.Namespace())
-            _run(words[1:])
-        except (ValueError, OSError, MemoryError) as error:
-            if os.environ.get("PRIME_SR_TRACEBACK"):
-                raise
-            print(f"prime-sr: error: {_explain(error)}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            print("prime-sr: interrupted.", file=sys.stderr)
-            return 130
-    return 0
+    commands.add_parser("run", help="train a wavefunction and print its energy")
 
+    resume = commands.add_parser("resume", help="continue a run from its newest checkpoint")
+    resume.add_argument("folder", type=Path)
+    resume.add_argument("--steps", type=int, help="the new total; by default the run's own, as for the flags below")
+    resume.add_argument("--devices", type=int, help="processes that share the walkers")
+    resume.add_argument("--accelerator", choices=_ACCELERATORS)
+    resume.add_argument("--checkpoint-every", type=int, help="steps between checkpoints")
+    resume.add_argument("--max-recoveries", type=int, help="the new total of recoveries allowed")
+    resume.add_argument("--memory-gb", type=float, help="the memory budget of each process")
 
-def _run(words: Sequence[str]) -> None:
-    config = run_config(words)
-    # Imported late, so that help and bad settings answer quickly.
-    from torch_prime_sr._runs.folder import RunFolder
-    from torch_prime_sr._runs.problem import build, choose_device
-
-    problem = build(config, choose_device(config.accelerator))
-    folder = RunFolder.create(problem.config)
-    print(f"Writing to {folder.path}", flush=True)
-    from torch_prime_sr._runs.train import train
-
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    result = train(problem, folder)
-    result.warn_if_impossible()
-    print(result)
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
-    return str(error)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tqdm.write(f"prime-sr: warning: {message}", file=sys.stderr)
+    evaluate = commands.add_parser("evaluate", help="sample a trained wavefunction again")
+    evaluate.add_argument("folder", type=Path)
+    evaluate.add_argument("--batches", type=int, help="batches to average; by default the run's eval_batches")
+    evaluate.add_argument("--seed", type=int, default=0, help="picks the random stream")
+    evaluate.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
+    evaluate.add_argument("--json", action="store_true", help="print in the form of result.json")
+    return parser

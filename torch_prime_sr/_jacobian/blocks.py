@@ -207,6 +207,6 @@ class LinearBlock(Block):
             yield rows, like(self.inputs[rows], dtype), like(self.gradients[rows], dtype)
 
 
-def factors_pay(positions: int, d_in: int, d_out: int) -> bool:
+def factors_pay(positions: int, d_out: int, d_in: int) -> bool:
     """Return whether a layer's share of the Gram matrix is cheaper from its factors than from its dense block."""
     return positions == 1 or positions**2 * (d_in + d_out) <= d_in * d_out

@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_prime_sr import _memory, _wavefunction
 from torch_prime_sr._jacobian import tracing
-from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real, factors_pay, n_columns
+from torch_prime_sr._jacobian.blocks import Block, DenseBlock, as_real, factors_pay, n_columns
 from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._jacobian.recomputed import RecomputedBlock
 from torch_prime_sr._precision import full_precision
 
 
@@ -18,8 +20,8 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
     """Return the derivatives of log ψ at each sample, for every trainable parameter of any module.
 
     Linear layers are kept as their inputs and output gradients, so their part of the Jacobian is never formed. The
-    other parameters get dense columns from `vmap`. A model that `vmap` cannot run is differentiated one sample at a
-    time, with a warning. No `.grad` is touched.
+    other parameters get dense columns from `vmap`, which are recomputed in pieces if they exceed the memory budget. A
+    model that `vmap` cannot run is differentiated one sample at a time, with a warning.
 
     Args:
         model: A module from a batch to log ψ, `(n,)`.
@@ -38,9 +40,11 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
             blocks = [part for block in own_blocks(samples) for part in block.select(wanted)]
             return Jacobian(parameters, blocks, len(samples), n_parts)
 
+        samples = samples.clone()  # Columns that are recomputed must not see later changes to the caller's tensor.
         first_rows = autograd_rows(model, parameters, samples[:1])
         try:
-            jacobian = Jacobian(parameters, _traced_blocks(model, named, samples, profile), len(samples), n_parts)
+            blocks = _traced_blocks(model, named, samples, n_parts, profile.bytes_per_sample)
+            jacobian = Jacobian(parameters, blocks, len(samples), n_parts)
             _verify(jacobian, first_rows)
         except torch.OutOfMemoryError:
             raise
@@ -50,8 +54,7 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
                 f"cannot differentiate this model: {str(error).splitlines()[0]}",
                 stacklevel=2,
             )
-            block = DenseBlock(tuple(parameters), autograd_rows(model, parameters, samples))
-            return Jacobian(parameters, [block], len(samples), n_parts)
+            return Jacobian(parameters, [_looped_block(model, parameters, samples, n_parts)], len(samples), n_parts)
         return jacobian
 
 
@@ -80,50 +83,70 @@ def _verify(jacobian: Jacobian, expected: Tensor) -> None:
         raise RuntimeError("it uses a parameter other than through the module that holds it.")
 
 
+def _looped_block(model: nn.Module, parameters: Sequence[Tensor], samples: Tensor, n_parts: int) -> Block:
+    def compute(wanted: Sequence[Tensor], chunk: slice) -> Tensor:
+        return autograd_rows(model, wanted, samples[chunk])
+
+    block = RecomputedBlock(tuple(parameters), compute, len(samples), n_parts, working_bytes=0)
+    return DenseBlock(block.parameters, block.dense()) if _fits(parameters, n_parts * len(samples)) else block
+
+
 def _traced_blocks(
-    model: nn.Module, named: Mapping[str, Tensor], samples: Tensor, profile: _wavefunction.Profile
+    model: nn.Module, named: Mapping[str, Tensor], samples: Tensor, n_parts: int, working_bytes: int
 ) -> list[Block]:
+    """Return a block for each layer that keeps its factors, and one for all other parameters."""
     layers = tracing.find_layers(model, named, samples[0])
-    tapped = {name for layer in layers for name in layer.names}
-    dense = {name: parameter for name, parameter in named.items() if name not in tapped}
-    formed = [layer for layer in layers if not _keeps_factors(layer, named)]
-    dense_bytes = sum(named[name].nbytes for name in (*dense, *(name for layer in formed for name in layer.names)))
-    n_parts = 2 if profile.is_complex else 1
+    factored = [layer for layer in layers if factors_pay(layer.positions, *named[layer.weight].shape)]
+    others = [layer for layer in layers if layer not in factored]
+    taken = {name for layer in factored for name in layer.names}
+    rest = tuple(parameter for name, parameter in named.items() if name not in taken)
 
-    def blocks_of(chunk: Tensor) -> list[Block]:
-        rows, factors = tracing.differentiate(model, dense, layers, chunk)
-        covered, columns = list(dense.values()), list(rows.values())
-        blocks: list[Block] = []
-        for layer, (inputs, gradients) in zip(layers, factors, strict=True):
-            block = LinearBlock(tuple(named[name] for name in layer.names), inputs, gradients)
-            if _keeps_factors(layer, named):
-                blocks.append(block)
-            else:
-                covered += block.parameters
-                columns.append(block.dense())
-        return [*blocks, DenseBlock(tuple(covered), torch.cat(columns, dim=1))] if columns else blocks
+    def blocks_of(chunk: slice, kept: list[tracing.Layer], wanted: Sequence[Tensor]) -> list[Block]:
+        """Return the factors of the layers `kept`, and then the dense columns of `wanted`, if there are any."""
+        ids = set(map(id, wanted))
+        formed = [layer for layer in others if any(id(named[name]) in ids for name in layer.names)]
+        ids -= {id(named[name]) for layer in formed for name in layer.names}
+        direct = {name: parameter for name, parameter in named.items() if id(parameter) in ids}
+        blocks = tracing.differentiate(model, direct, [*kept, *formed], samples[chunk])
+        if not wanted:
+            return blocks
+        columns = {}
+        for block in blocks[len(kept) :]:
+            pieces = block.dense().split(n_columns(block.parameters), dim=1)
+            columns.update(zip(map(id, block.parameters), pieces, strict=True))
+        return [*blocks[: len(kept)], DenseBlock(tuple(wanted), torch.cat([columns[id(each)] for each in wanted], 1))]
 
+    def compute(wanted: Sequence[Tensor], chunk: slice) -> Tensor:
+        return blocks_of(chunk, [], wanted)[0].dense()
+
+    stored = rest if not rest or _fits(rest, n_parts * len(samples)) else ()
+    row_bytes = n_parts * (working_bytes + sum(parameter.nbytes for parameter in stored))
     whole: list[Block] = []
-    for chunk in _memory.chunks(len(samples), n_parts * (profile.bytes_per_sample + dense_bytes), samples.device):
-        pieces = blocks_of(samples[chunk])
-        whole = whole or [_with_room(piece, n_parts * len(samples)) for piece in pieces]
+    for chunk in _memory.chunks(len(samples), row_bytes, samples.device) if factored or stored else ():
+        pieces = blocks_of(chunk, factored, stored)
+        whole = whole or _with_room(pieces, n_parts * len(samples))
         for block, piece in zip(whole, pieces, strict=True):
             for name, values in _tensors(piece).items():
                 getattr(block, name)[n_parts * chunk.start : n_parts * chunk.stop] = values
+    if rest and not stored:
+        whole.append(RecomputedBlock(rest, compute, len(samples), n_parts, working_bytes))
     return whole
 
 
-def _keeps_factors(layer: tracing.Layer, named: Mapping[str, Tensor]) -> bool:
-    d_out, d_in = named[layer.weight].shape
-    return factors_pay(layer.n_outputs // d_out, d_in, d_out)
+def _fits(parameters: Sequence[Tensor], n_rows: int) -> bool:
+    return n_rows * sum(parameter.nbytes for parameter in parameters) <= _memory.budget(parameters[0].device)
 
 
-def _tensors(block: Block) -> dict[str, Tensor]:
-    values = {field.name: getattr(block, field.name) for field in fields(block)}
-    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+def _tensors(block: Block) -> dict[str, Any]:
+    return {name: value for name, value in vars(block).items() if isinstance(value, Tensor)}
 
 
-def _with_room(block: Block, n_rows: int) -> Block:
-    """Return an unfilled block of the same kind, so that chunks are copied in rather than kept and joined."""
-    room = {name: values.new_empty(n_rows, *values.shape[1:]) for name, values in _tensors(block).items()}
-    return replace(block, **room)  # type: ignore[arg-type]
+def _with_room(blocks: list[Block], n_rows: int) -> list[Block]:
+    """Return unfilled blocks of the same kinds, so that chunks are copied in rather than kept and joined."""
+    tensors = [_tensors(block) for block in blocks]
+    needed = n_rows * sum(values[0].nbytes for each in tensors for values in each.values())
+    _memory.require(needed, blocks[0].parameters[0].device, "The factored Jacobian", "Use fewer samples in a step.")
+    return [
+        replace(block, **{name: values.new_empty(n_rows, *values.shape[1:]) for name, values in each.items()})
+        for block, each in zip(blocks, tensors, strict=True)
+    ]

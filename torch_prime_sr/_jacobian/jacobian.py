@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.blocks import ALL, Block, n_columns
+from torch_prime_sr._jacobian.recomputed import RecomputedBlock
+from torch_prime_sr._precision import full_precision
+from torch_prime_sr._ranks import Ranks
 
 
 class Jacobian:
@@ -36,8 +39,9 @@ class Jacobian:
         first = self._parameters[0]
         n_bytes = 2 * self._n_parts * self.shape[0] * self.shape[1] * first.dtype.to_real().itemsize
         _memory.require(n_bytes, first.device, "The dense Jacobian", "Pass the Jacobian to the optimizer as it is.")
-        with torch.no_grad():
-            rows = self._rows()
+        recomputes = any(isinstance(block, RecomputedBlock) for block in self._blocks)
+        with full_precision(first.device):
+            rows = (self._matched(self._parameters) if recomputes else self)._rows()
         return rows if self._n_parts == 1 else torch.complex(rows[0::2], rows[1::2])
 
     def __repr__(self) -> str:
@@ -58,10 +62,30 @@ class Jacobian:
                     "The Jacobian is stale: the parameters have changed since it was made. "
                     "Call log_derivatives again before each step."
                 )
+        return self._selected(parameters)
+
+    def _selected(self, parameters: Sequence[Tensor]) -> "Jacobian":
         wanted = {id(parameter) for parameter in parameters}
         matched = self._with_blocks(part for block in self._blocks for part in block.select(wanted))
         matched._parameters = list(parameters)
         return matched
+
+    def _alike_on(self, ranks: Ranks) -> "Jacobian":
+        """Return a form whose blocks line up with the other ranks', as the collectives need.
+
+        They may not, when a larger share of the batch crosses the memory budget or one rank falls back to the loop.
+        """
+        layout = [(type(block).__name__, n_columns(block.parameters)) for block in self._blocks]
+        sizes, layouts = zip(*ranks.gather_objects(((self._n_parts, self.shape[1]), layout)), strict=True)
+        if len(set(sizes)) > 1:
+            raise ValueError("The ranks' Jacobians differ in their columns. Every rank must have the same model.")
+        if all(each == layout for each in layouts):
+            return self
+
+        def compute(parameters: Sequence[Tensor], chunk: slice) -> Tensor:
+            return self._selected(parameters)._rows(slice(self._n_parts * chunk.start, self._n_parts * chunk.stop))
+
+        return self._with_blocks([RecomputedBlock(tuple(self._parameters), compute, self._n_samples, self._n_parts, 0)])
 
     def _with_blocks(self, blocks: Iterable[Block]) -> "Jacobian":
         changed = copy(self)

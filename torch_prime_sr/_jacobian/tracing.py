@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from torch.func import functional_call, vjp, vmap
 from torch.overrides import TorchFunctionMode
 
-from torch_prime_sr._jacobian.blocks import as_real
+from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
 
 Linear = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layer:
     """A weight that is used in linear calls only, with the bias that all of them share, by their names."""
 
@@ -33,8 +33,8 @@ class Layer:
         return (self.weight,) if self.bias is None else (self.weight, self.bias)
 
     @property
-    def n_outputs(self) -> int:
-        return sum(probe.numel() for probe in self.probes)
+    def positions(self) -> int:
+        return sum(probe[..., 0].numel() for probe in self.probes)
 
 
 class _Intercept(TorchFunctionMode):
@@ -86,10 +86,8 @@ def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tens
     return layers
 
 
-def differentiate(
-    model: nn.Module, dense: Mapping[str, Tensor], layers: list[Layer], samples: Tensor
-) -> tuple[dict[str, Tensor], list[tuple[Tensor, Tensor]]]:
-    """Return the rows for the `dense` parameters, `(rows, columns)` each, and each layer's inputs and gradients."""
+def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[Layer], samples: Tensor) -> list[Block]:
+    """Return a block of factors for each layer, and then a dense block for each of the parameters `dense`."""
     parameters = dict(model.named_parameters())
     layer_of = {id(parameters[layer.weight]): index for index, layer in enumerate(layers)}
 
@@ -116,15 +114,15 @@ def differentiate(
         return [(found, [_as_positions(each) for each in gradients]) for found, gradients in pulled], inputs
 
     pulled, inputs = vmap(rows_of)(samples)
-    rows = {
-        name: as_real(_interleave([found[name] for found, _ in pulled])).reshape(len(samples) * len(pulled), -1)
-        for name in dense
-    }
-    factors = [
-        (_interleave([inputs[index]] * len(pulled)), _interleave([gradients[index] for _, gradients in pulled]))
-        for index in range(len(layers))
-    ]
-    return rows, factors
+    blocks: list[Block] = []
+    for index, layer in enumerate(layers):
+        covered = tuple(parameters[name] for name in layer.names)
+        gradients = _interleave([each[index] for _, each in pulled])
+        blocks.append(LinearBlock(covered, _interleave([inputs[index]] * len(pulled)), gradients))
+    for name, parameter in dense.items():
+        rows = as_real(_interleave([found[name] for found, _ in pulled]))
+        blocks.append(DenseBlock((parameter,), rows.reshape(len(rows), -1)))
+    return blocks
 
 
 def _as_positions(tensors: list[Tensor]) -> Tensor:

@@ -96,6 +96,7 @@ class _Reconfiguration(torch.optim.Optimizer):
             param_group |= _checked(self.defaults | param_group)
             self._refuse_differences([shared, param_group])
         super().add_param_group(param_group)
+        self._share_over(self._process_group, self.param_groups[-1:])
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state as tensors, numbers, strings and plain containers, with a format version."""
@@ -122,6 +123,12 @@ class _Reconfiguration(torch.optim.Optimizer):
         super().__setstate__(state)
         # A copy is a local optimizer: process groups cannot be copied.
         self.__dict__.setdefault("_process_group", None)
+
+    def _share_over(self, group: "torch.distributed.ProcessGroup | None", groups: list[dict[str, Any]]) -> None:
+        """Take steps together with the ranks of `group`, starting from the first rank's parameters in `groups`."""
+        self._process_group = group
+        for parameter in (each for added in groups for each in added["params"]) if group is not None else ():
+            parameter.detach().copy_(Ranks(group).first(parameter.detach()))
 
     def _shared(self) -> Mapping[str, Any]:
         shared: Mapping[str, Any] = cast(dict[Any, Any], self.state).get(_SHARED, {})
@@ -199,7 +206,8 @@ class PrimeSR(_Reconfiguration):
         rank_rtol: Eigenvalues above this share of the largest count towards `r`. By default `n` times the
             Jacobian's machine epsilon.
         solve_dtype: The precision of the solve. By default float64, where the device has it.
-        process_group: The `torch.distributed` group over which the batch is split, or None.
+        process_group: The `torch.distributed` group over which the batch is split, or None. As with DDP, every rank
+            starts from the first one's parameters.
 
     Example:
         >>> theta = torch.zeros(2, requires_grad=True)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._optim import equations, spectrum
-from torch_prime_sr._optim.system import CentredRows, ParameterSpace, SampleSpace, smaller_space
+from torch_prime_sr._optim.system import CentredRows, ParameterSpace, SampleSpace, smaller_space, solve_bytes
 from torch_prime_sr._precision import like
 from torch_prime_sr._ranks import Ranks
 
@@ -86,7 +87,7 @@ def sr_step(
         settings: The constants of the method.
         ranks: The processes that share the batch.
     """
-    rows, centred_energies, n_dropped = _prepare(jacobian, energies, weights, settings, ranks)
+    rows, centred_energies, n_dropped = _prepare(jacobian._alike_on(ranks), energies, weights, settings, ranks)
     space = smaller_space(rows)
     if not space.gram.trace().isfinite():
         raise NonFiniteError("The Gram matrix overflowed, so the step was not taken. Check the scale of the model.")
@@ -118,6 +119,10 @@ def _prepare(
     counts = ranks.counts(len(energies), energies.device)
     if sum(counts) < 2:
         raise ValueError(f"A step needs at least 2 samples to centre them, got {sum(counts)}.")
+
+    size = n_parts * sum(counts), jacobian.shape[1]
+    what = "A solve with {} rows and {} parameters".format(*size)
+    _memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
 
     energies = like(energies, dtype)
     finite = energies.isfinite()

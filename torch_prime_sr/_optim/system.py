@@ -137,11 +137,4 @@ def solve_bytes(n_rows: int, n_parameters: int, itemsize: int = 8) -> int:
 
 def smaller_space(rows: CentredRows) -> SampleSpace | ParameterSpace:
     """Build the Gram matrix in whichever space is smaller."""
-    n_rows, n_parameters = sum(rows.counts), rows.jacobian.shape[1]
-    _memory.require(
-        solve_bytes(n_rows, n_parameters, rows.weights.element_size()),
-        rows.weights.device,
-        f"A solve with {n_rows} rows and {n_parameters} parameters",
-        "Use fewer samples in a step.",
-    )
-    return SampleSpace(rows) if n_rows <= n_parameters else ParameterSpace(rows)
+    return SampleSpace(rows) if sum(rows.counts) <= rows.jacobian.shape[1] else ParameterSpace(rows)

@@ -4,18 +4,19 @@ import io
 import sys
 import time
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import fields
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
-from torch_prime_sr._runs.folder import RunFolder, write_atomically
+from torch_prime_sr._files import write_atomically
+from torch_prime_sr._optim.step import Diagnostics
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr.training._signals import SaveOnSignal
 
 _KEPT_CHECKPOINTS = 2
 
@@ -25,16 +26,32 @@ class Recorder(Callback):
 
     def __init__(self, folder: RunFolder) -> None:
         self._folder = folder
-        self._events = folder.events / f"events.out.tfevents.{int(time.time())}"
+        self._events = folder.events / f"events.out.tfevents.{time.time_ns()}"
         self._columns: list[str] = []
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        """Drop the steps after the checkpoint, which are about to be taken again, and rebuild the events to match."""
+        if not trainer.is_global_zero:
+            return
+        folder, lines = self._folder, self._folder.metric_lines()
+        if lines:
+            kept = [lines[0], *(line for line in lines[1:] if int(line.partition(",")[0]) <= trainer.global_step)]
+            self._columns = lines[0].split(",")
+            write_atomically(folder.metrics, "".join(f"{line}\n" for line in kept).encode())
+        folder.events.mkdir(exist_ok=True)
+        outdated, buffer = list(folder.events.glob("events.out.tfevents.*")), io.BytesIO()
+        for row in folder.read_metrics():
+            RecordWriter(buffer).write(_event(row))
+        for path in outdated:
+            path.unlink()
+        self._events.write_bytes(buffer.getvalue())
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if not trainer.is_global_zero:
             return
-        row = {"step": trainer.global_step, **module.metrics}
+        row = {"step": trainer.global_step, **module.metrics, "wall_time": round(time.time(), 3)}
         if not self._columns:
-            self._columns = list(row)
-            self._folder.events.mkdir(exist_ok=True)
+            self._columns = list(row | dict.fromkeys(field.name for field in fields(Diagnostics)))
             self._folder.metrics.write_text(",".join(self._columns) + "\n")
         with self._folder.metrics.open("a") as table, self._events.open("ab") as events:
             table.write(",".join(str(row.get(name, "")) for name in self._columns) + "\n")
@@ -42,8 +59,9 @@ class Recorder(Callback):
 
 
 def _event(row: Mapping[str, float]) -> bytes:
-    values = [Summary.Value(tag=name, simple_value=value) for name, value in row.items() if name != "step"]
-    return bytes(Event(wall_time=time.time(), step=int(row["step"]), summary=Summary(value=values)).SerializeToString())
+    values = [Summary.Value(tag=key, simple_value=row[key]) for key in row if key not in ("step", "wall_time")]
+    event = Event(wall_time=row["wall_time"], step=int(row["step"]), summary=Summary(value=values))
+    return bytes(event.SerializeToString())
 
 
 class ProgressBar(Callback):
@@ -73,24 +91,20 @@ class ProgressBar(Callback):
         self.on_train_end()
 
 
-class Checkpoints(Callback):
-    """Saves every `interval` steps and after the last, and keeps the newest two."""
+class Checkpoints(SaveOnSignal):
+    """Saves every `interval` steps, after the last, and on a signal. It keeps the newest two."""
 
     def __init__(self, folder: RunFolder, interval: int) -> None:
+        super().__init__()
         self._folder, self._interval = folder, interval
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        super().on_train_batch_end(trainer, module)
         if trainer.global_step % self._interval == 0 or trainer.global_step == trainer.max_steps:
-            trainer.save_checkpoint(self._folder.checkpoint(trainer.global_step), weights_only=False)
-            if trainer.is_global_zero:
-                for old in self._folder.saved_checkpoints()[:-_KEPT_CHECKPOINTS]:
-                    old.unlink()
+            self.save(trainer, module)
 
-
-class AtomicCheckpointIO(TorchCheckpointIO):
-    """Writes checkpoints beside their place and renames them, which is atomic on any one file system."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
-        write_atomically(Path(path), buffer.getbuffer())
+    def save(self, trainer: Trainer, module: Any) -> None:
+        trainer.save_checkpoint(self._folder.checkpoint(trainer.global_step), weights_only=False)
+        if trainer.is_global_zero:
+            for old in self._folder.saved_checkpoints()[:-_KEPT_CHECKPOINTS]:
+                old.unlink()

@@ -55,6 +55,12 @@ class RunConfig(BaseSettings):
     """The run's folder, which must be new or empty. By default a new one under runs/."""
     accelerator: Literal["auto", "cpu", "cuda"] = "auto"
     """auto takes CUDA where there is one."""
+    devices: PositiveInt = 1
+    """Processes on this machine that share the walkers: one for each GPU, or for a share of the cores."""
+    memory_gb: PositiveFloat | None = None
+    """The memory budget of each process. By default 1 on the CPU, and a quarter of a GPU."""
+    max_recoveries: NonNegativeInt = 3
+    """How often training may go back to its last good state after a blow-up."""
     dtype: Literal["float32", "float64"] = "float64"
     """The model's precision."""
 
@@ -64,9 +70,11 @@ class RunConfig(BaseSettings):
         return (init_settings,)
 
     @validator(mode="after")
-    def _momentum_needs_spring(self) -> Self:
+    def _settings_go_together(self) -> Self:
         if self.momentum is not None and self.optimizer != "spring":
             raise ValueError(f"momentum is for optimizer 'spring', and {self.optimizer!r} would ignore it")
+        if self.devices > self.walkers:
+            raise ValueError(f"{self.walkers} walkers cannot be split over {self.devices} devices")
         return self
 
     @property
@@ -155,7 +163,7 @@ class MoleculeConfig(RunConfig):
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
     steps: PositiveInt = 1200
-    """Optimizer steps."""
+    """Optimizer steps. With one or two electrons the default is 600."""
     walkers: Annotated[int, Field(ge=2)] = 500
     """Samples in each step."""
     eval_batches: PositiveInt = 500

@@ -2,25 +2,16 @@
 
 import csv
 import itertools
-import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
-from torch_prime_sr._runs.config_file import as_yaml
-
-
-def write_atomically(path: Path, data: bytes | memoryview) -> None:
-    """Replace `path` such that, whatever fails and whenever, it holds either all of its old or all of its new data."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+from torch_prime_sr._files import write_atomically
+from torch_prime_sr._runs.config import MoleculeConfig, RunConfig, validate
+from torch_prime_sr._runs.config_file import as_yaml, read_settings
 
 
 @dataclass(frozen=True)
@@ -41,7 +32,8 @@ class RunFolder:
             folder = cls(Path(config.out).expanduser())
             if (folder.path.exists() and (folder.path.is_file() or any(folder.path.iterdir()))) or not folder._claim():
                 raise FileExistsError(
-                    f"{folder.path} exists and is not empty, so it is left alone. Give another --out."
+                    f"{folder.path} exists and is not empty, so it is left alone. Give another --out, or continue it "
+                    "with 'prime-sr resume'."
                 )
         folder.write_config(config)
         return folder
@@ -77,6 +69,38 @@ class RunFolder:
         """Return the checkpoints, oldest first."""
         return sorted(self.checkpoints.glob("step-*.ckpt"))
 
+    @contextmanager
+    def locked(self) -> Iterator[int]:
+        """Be the folder's only writer, and yield the descriptor that holds the lock.
+
+        The system frees the lock when the last process with that descriptor ends, however it ends.
+        """
+        with (self.path / ".lock").open("a") as file:
+            try:
+                if sys.platform == "win32":
+                    import msvcrt
+
+                    msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+                else:
+                    import fcntl
+
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise BlockingIOError(f"{self.path} is in use by another process. Let it finish, or stop it.") from None
+            except OSError:
+                warnings.warn(
+                    f"{self.path} is on a file system without locks. Never run it twice at once.", stacklevel=2
+                )
+            yield file.fileno()
+
+    def read_config(self, **changes: object) -> RunConfig:
+        """Return the stored config, with those `changes` that are not None."""
+        if not self.config.is_file():
+            raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml.")
+        return validate(
+            read_settings(self.config) | {key: value for key, value in changes.items() if value is not None}
+        )
+
     def write_config(self, config: RunConfig) -> None:
         """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
         changes: dict[str, str | None] = {"out": None}
@@ -87,8 +111,13 @@ class RunFolder:
 
     def read_metrics(self) -> list[dict[str, float]]:
         """Return each complete row of `metrics.csv`, without its empty cells."""
-        lines = self.metrics.read_text().split("\n")[:-1] if self.metrics.exists() else []
-        return [{name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(lines)]
+        return [
+            {name: float(cell) for name, cell in row.items() if cell} for row in csv.DictReader(self.metric_lines())
+        ]
+
+    def metric_lines(self) -> list[str]:
+        """Return the header and rows of `metrics.csv`, without what a crash may have left at its end."""
+        return self.metrics.read_text().partition("\0")[0].split("\n")[:-1] if self.metrics.exists() else []
 
     def _claim(self) -> bool:
         """Return whether this process was the first to start a run here."""

@@ -25,7 +25,7 @@ Config = TypeVar("Config", bound=RunConfig)
 
 # Networks that train in reasonable time on a CPU, by the most electrons that each is for.
 _NETWORKS = {
-    2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2},
+    2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2, "steps": 600},
     4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
     10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
     MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
@@ -43,11 +43,15 @@ class Problem:
     unit: str
 
 
-def choose_device(accelerator: str) -> torch.device:
+def choose_device(accelerator: str, devices: int = 1) -> torch.device:
     """Return the kind of device for a setting of `accelerator`."""
     if accelerator == "cuda" and not torch.cuda.is_available():
         raise ValueError("The accelerator is cuda, but torch finds no CUDA device. Use --accelerator cpu.")
-    return torch.device("cuda" if accelerator != "cpu" and torch.cuda.is_available() else "cpu")
+    if accelerator == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    if devices > torch.cuda.device_count():
+        raise ValueError(f"devices is {devices}, but torch finds {torch.cuda.device_count()} GPUs. Lower --devices.")
+    return torch.device("cuda")
 
 
 def build(config: RunConfig, device: torch.device) -> Problem:
@@ -104,10 +108,16 @@ def _molecule_problem(config: MoleculeConfig, device: torch.device) -> Problem:
 
 
 def _with_defaults(config: Config, **defaults: int) -> Config:
-    return config.model_copy(update={name: value for name, value in defaults.items() if getattr(config, name) is None})
+    given = config.model_dump(exclude_unset=True, exclude_none=True)
+    return config.model_copy(update={name: value for name, value in defaults.items() if name not in given})
 
 
 def _require_memory(config: RunConfig, n_parameters: int, numbers_per_walker: int, device: torch.device) -> None:
     """Refuse a run by what no chunking can shrink: the solve, copies of the parameters, and the layers' factors."""
     needed = solve_bytes(config.walkers, n_parameters) + 8 * (16 * n_parameters + config.walkers * numbers_per_walker)
-    _memory.require(needed, device, "This run", "Use fewer walkers or a smaller model.")
+    _memory.require(
+        needed * (config.devices if device.type == "cpu" else 1),
+        device,
+        "This run",
+        "Use fewer walkers or a smaller model.",
+    )

@@ -21,6 +21,7 @@ class Result:
     reference: Reference | None
     unit: str
     steps: int
+    recoveries: int
 
     @property
     def relative_error(self) -> float | None:
@@ -39,6 +40,7 @@ class Result:
             "r_hat": estimate.r_hat if math.isfinite(estimate.r_hat) else None,
             "unit": self.unit,
             "steps": self.steps,
+            "recoveries": self.recoveries,
             "reference": reference and reference.energy,
             "reference_source": reference and reference.source,
             "relative_error": self.relative_error,
@@ -69,4 +71,6 @@ class Result:
         elif self.reference is not None and self.relative_error is not None:
             noise = self.estimate.error / abs(self.reference.energy)
             lines.append(f"Relative error {self.relative_error:.1e} ± {noise:.1e}")
+        if self.recoveries:
+            lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
         return "\n".join([*lines, f"Energies are {_UNITS[self.unit]}."])

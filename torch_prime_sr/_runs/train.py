@@ -1,17 +1,21 @@
 """Training a configured run into its folder."""
 
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from torch_prime_sr._estimate import estimate_energy
+from torch_prime_sr._files import write_atomically
+from torch_prime_sr._memory import memory_budget
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._runs import callbacks
 from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
-from torch_prime_sr._runs.folder import RunFolder, write_atomically
+from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import convergence_plot
 from torch_prime_sr._runs.problem import Problem, choose_device
 from torch_prime_sr._runs.result import Result
@@ -21,38 +25,45 @@ from torch_prime_sr.training import VMC, inverse_time_schedule, pretrain
 _OPTIMIZERS: dict[str, Any] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
 
 
-def train(problem: Problem, folder: RunFolder) -> Result:
-    """Train, evaluate the final parameters, and write the plot and the result."""
+def train(problem: Problem, folder: RunFolder) -> Result | None:
+    """Train from the folder's newest checkpoint, if any, then evaluate and write the plot and the result.
+
+    Every rank calls this, and the first gets the result. That one must hold the folder's lock.
+    """
     config = problem.config
-    device = choose_device(config.accelerator)
-    if isinstance(config, MoleculeConfig) and config.pretrain_steps:
-        _pretrain(config, problem, device)
     trainer = Trainer(
         max_steps=config.steps,
-        accelerator=device.type,
-        devices=1,
+        accelerator=choose_device(config.accelerator).type,
+        devices=config.devices,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
         default_root_dir=folder.path,
-        plugins=[callbacks.AtomicCheckpointIO()],
+        # Named, so that a batch system's variables are not mistaken for a request to span machines.
+        plugins=[LightningEnvironment()],
         callbacks=[
             callbacks.Recorder(folder),
             callbacks.ProgressBar(),
             callbacks.Checkpoints(folder, config.checkpoint_every),
         ],
     )
+    device, saved = trainer.strategy.root_device, folder.saved_checkpoints()
+    if isinstance(config, MoleculeConfig) and config.pretrain_steps and not saved:
+        _pretrain(config, problem, device)
     module = _module(config, problem)
-    trainer.fit(module)
-
-    # Lightning leaves the model on the CPU.
-    model = problem.model.to(trainer.strategy.root_device)
-    estimate = estimate_energy(model, problem.hamiltonian, problem.sampler, config.eval_batches)
-    result = Result(estimate, problem.hamiltonian.reference_energy(), problem.unit, trainer.global_step)
-    title = f"{config.label}, {config.optimizer}"
-    write_atomically(folder.plot, convergence_plot(folder.read_metrics(), title, module.reference, problem.unit))
+    with memory_budget(1e9 * config.memory_gb) if config.memory_gb else nullcontext():
+        trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
+        # Lightning leaves the model on the CPU.
+        estimate = estimate_energy(problem.model.to(device), problem.hamiltonian, problem.sampler, config.eval_batches)
+    if not trainer.is_global_zero:
+        return None
+    reference = problem.hamiltonian.reference_energy()
+    result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())
+    if rows := folder.read_metrics():
+        title = f"{config.label}, {config.optimizer}"
+        write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit))
     return result
 
 
@@ -75,4 +86,5 @@ def _module(config: RunConfig, problem: Problem) -> VMC:
         problem.sampler,
         partial(_OPTIMIZERS[config.optimizer], **settings),
         partial(inverse_time_schedule, decay=config.lr_decay),
+        config.max_recoveries,
     )

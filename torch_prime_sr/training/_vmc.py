@@ -1,28 +1,37 @@
 """Variational Monte Carlo as a LightningModule."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torch_prime_sr import _checks, _wavefunction
+from torch_prime_sr import _checks, _memory, _wavefunction
 from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._jacobian.derivatives import log_derivatives
-from torch_prime_sr._optim.optimizers import PrimeSR
+from torch_prime_sr._optim.optimizers import SPRING, PrimeSR
+from torch_prime_sr._optim.step import NonFiniteError
 from torch_prime_sr._precision import like
 from torch_prime_sr._ranks import Ranks
 from torch_prime_sr.protocols import Hamiltonian, Sampler
 from torch_prime_sr.training import _metrics
+from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
+from torch_prime_sr.training._recovery import DivergenceError, Recovery
 from torch_prime_sr.training._schedule import inverse_time_schedule
+from torch_prime_sr.training._signals import SaveOnSignal
 
 CHECKPOINT_KEY = "prime_sr"
 CHECKPOINT_VERSION = 1
+# One wild batch is an outlier, and is drawn again. This many in a row are a blow-up.
+_PATIENCE = 3
 _ON_PROGRESS_BAR = ("energy", "momentum")
 
 
@@ -36,6 +45,8 @@ class VMC(LightningModule):
         optimizer: Makes the optimizer from named parameters, such as `partial(SPRING, momentum=0.9)`. By default
             `PrimeSR`, with `"mad"` clipping for molecules.
         scheduler: Makes a scheduler from the optimizer, to be stepped after every step. None keeps `lr` constant.
+        max_recoveries: How often training may go back to its last good state after a blow-up. The next one raises
+            `DivergenceError`.
         reference: The energy that errors are logged against. `"auto"` asks the Hamiltonian.
 
     Attributes:
@@ -49,6 +60,7 @@ class VMC(LightningModule):
         sampler: Sampler,
         optimizer: Callable[[Iterator[tuple[str, nn.Parameter]]], Optimizer] | None = None,
         scheduler: Callable[[Optimizer], LRScheduler] | None = inverse_time_schedule,
+        max_recoveries: int = 3,
         *,
         reference: float | Literal["auto"] | None = "auto",
     ) -> None:
@@ -73,7 +85,19 @@ class VMC(LightningModule):
             PrimeSR, clip_scale="mad" if hasattr(hamiltonian, "molecule") else "std"
         )
         self._make_scheduler = scheduler
-        self._ranks = Ranks()
+        self.max_recoveries = _checks.integer("max_recoveries", max_recoveries, minimum=0)
+        self._recovery = Recovery()
+        # Kept in checkpoints, by kind of device, so that a resumed run cuts its work into the same chunks.
+        self._budgets: dict[str, int] = {}
+
+    @property
+    def n_recoveries(self) -> int:
+        """How often training has gone back to its last good state."""
+        return self._recovery.count
+
+    @property
+    def _ranks(self) -> Ranks:
+        return Ranks(torch.distributed.group.WORLD if self.trainer.world_size > 1 else None)
 
     def forward(self, samples: Tensor) -> Tensor:
         """Return the model's log ψ."""
@@ -91,11 +115,30 @@ class VMC(LightningModule):
         endless = trainer.max_steps == -1 and isinstance(trainer.limit_train_batches, float) and not timed
         if stage == "fit" and endless and trainer.max_epochs != -1:
             raise ValueError("VMC has no epochs, so this run would never end. Use Trainer(max_steps=...).")
+        if any(getattr(saver, "_train_time_interval", None) for saver in trainer.checkpoint_callbacks):
+            raise ValueError(
+                "Lightning ignores ModelCheckpoint's train_time_interval for modules like VMC, and would save nothing. "
+                "Use every_n_train_steps."
+            )
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        if hasattr(self.sampler, "process_group"):
+            self.sampler.process_group = self._ranks.group
+        elif trainer.world_size > 1:
+            raise TypeError(
+                f"{type(self.sampler).__name__} has no attribute process_group, so every rank would draw the same "
+                "samples. Give it one, and split the walkers over that group."
+            )
+
+    def configure_callbacks(self) -> list[Callback]:
+        present = any(isinstance(callback, SaveOnSignal) for callback in getattr(self.trainer, "callbacks", ()))
+        return [] if present else [SaveOnSignal()]
 
     def configure_optimizers(self) -> Any:
         optimizer = self._make_optimizer(self.model.named_parameters())
-        if not hasattr(optimizer, "diagnostics"):
+        if not isinstance(optimizer, PrimeSR | SPRING):
             raise TypeError(f"VMC needs PrimeSR, SPRING or MinSR, got {type(optimizer).__name__}.")
+        optimizer._share_over(self._ranks.group, optimizer.param_groups)
         return optimizer if self._make_scheduler is None else ([optimizer], [self._make_scheduler(optimizer)])
 
     def train_dataloader(self) -> Any:
@@ -105,7 +148,10 @@ class VMC(LightningModule):
         return [0]
 
     def training_step(self, *_: Any) -> None:
-        metrics = self._advance()
+        kind = self.device.type
+        self._budgets[kind] = _memory.budget(self.device, default=self._budgets.get(kind))
+        with _memory.memory_budget(self._budgets[kind]):
+            metrics = self._step_with_recovery()
         schedule = self.lr_schedulers()
         if isinstance(schedule, ReduceLROnPlateau):
             schedule.step(metrics["energy"])
@@ -122,14 +168,50 @@ class VMC(LightningModule):
             self.log(f"test/{'energy' if name == 'mean' else name}", value, batch_size=1, on_step=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = {"version": CHECKPOINT_VERSION, "sampler": self.sampler.state_dict()}
+        checkpoint[CHECKPOINT_KEY] = {
+            "version": CHECKPOINT_VERSION,
+            "sampler": self.sampler.state_dict(),
+            "recovery": dict(vars(self._recovery)),
+            "memory_budgets": dict(self._budgets),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         _checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
-        self.sampler.load_state_dict(checkpoint[CHECKPOINT_KEY]["sampler"])
+        stored = checkpoint[CHECKPOINT_KEY]
+        self.sampler.load_state_dict(stored["sampler"])
+        self._recovery = Recovery(**stored["recovery"])
+        self._budgets = dict(stored["memory_budgets"])
 
-    def _advance(self) -> dict[str, float]:
-        """Take one step and return its metrics. Sampling happens here because a loader would prefetch stale samples."""
+    def _step_with_recovery(self) -> dict[str, float]:
+        """Take exactly one optimizer step, however many batches that needs: Lightning counts steps by that call."""
+        recovery, parts = self._recovery, (self.model, self.trainer.optimizers[0], self.sampler)
+        recovery.snapshot_if_due(self.global_step, *parts)
+        while True:
+            for _ in range(_PATIENCE):
+                with suppress(NonFiniteError):
+                    if (metrics := self._advance()) is not None:
+                        return metrics | {"recoveries": float(recovery.count)}
+            problem = f"The energy blew up or stayed non-finite at step {self.global_step + 1}"
+            good_step = recovery.go_back(*parts)
+            if recovery.count >= self.max_recoveries:
+                raise DivergenceError(
+                    f"{problem}, after {recovery.count} recoveries (max_recoveries={self.max_recoveries}). The last "
+                    f"good state is that of step {good_step}. Try a lower learning rate, or more damping."
+                )
+            recovery.count += 1
+            # A sampler that has no stream of its own draws on torch's, which was not wound back.
+            getattr(self.sampler, "reseed", lambda _: None)(recovery.count)
+            rank_zero_warn(
+                f"{problem}. Going back to the state of step {good_step} with a new random stream (recovery "
+                f"{recovery.count} of {self.max_recoveries}).",
+                category=RuntimeWarning,
+            )
+
+    def _advance(self) -> dict[str, float] | None:
+        """Take one step and return its metrics, or return None if the batch is too wild to step on.
+
+        Sampling happens here because a loader would prefetch stale samples.
+        """
         optimizer: Any = self.optimizers()
         times: dict[str, float] = {}
         with _metrics.timed(times, "sampling", self.device):
@@ -137,10 +219,13 @@ class VMC(LightningModule):
         with _metrics.timed(times, "local_energy", self.device):
             energies = self.hamiltonian.local_energy(self.model, samples)
         energy, variance = _metrics.batch_moments(energies, self.sampler.weights, self._ranks)
+        if self._recovery.is_wild(energy, variance):
+            return None
         with _metrics.timed(times, "jacobian", self.device):
             jacobian = log_derivatives(self.model, samples)
         with _metrics.timed(times, "update", self.device):
             optimizer.step(jacobian=jacobian, local_energies=energies, weights=self.sampler.weights)
+        self._recovery.note_healthy(energy, variance)
         acceptance = getattr(self.sampler, "acceptance", None)
         return {
             "energy": energy,

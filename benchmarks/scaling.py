@@ -1,0 +1,94 @@
+"""Time and peak memory of a PRIME-SR step as walkers, sites and parameters grow tenfold, and for very large networks.
+
+The base is the 10×10 Ising model with an RBM of alpha=5, 1,000 walkers, 10 proposals and float64.
+"""
+
+import harness
+import torch
+from torch import nn
+
+from torch_prime_sr import Lattice, PrimeSR, log_derivatives
+from torch_prime_sr.hamiltonians import TransverseFieldIsing
+from torch_prime_sr.models import RBM
+from torch_prime_sr.samplers import SpinSampler
+
+FACTORS = (1, 2, 5, 10)
+# The job at a factor, and the steepest power of that factor in the algebra's time and memory.
+AXES = {
+    "walkers": (lambda factor: {"walkers": 1000 * factor}, 3, 2),
+    "sites (500 hidden units)": (lambda factor: {"rows": 10 * factor, "alpha": 5 / factor}, 1, 1),
+    "parameters": (lambda factor: {"alpha": 5 * factor}, 1, 1),
+}
+
+
+class Large(nn.Module):
+    """Five million parameters. Written with `@`, none of its layers can be factored: the dense Jacobian is 20 GB."""
+
+    def __init__(self, n_sites, factored):
+        super().__init__()
+        self.factored = factored
+        self.layers = nn.ModuleList(nn.Linear(size, 256) for size in [n_sites, *[256] * 76])
+
+    def forward(self, spins):
+        features = self.layers[0](spins)
+        for layer in self.layers[1:]:
+            features = features + 0.1 * torch.tanh(
+                layer(features) if self.factored else features @ layer.weight.T + layer.bias
+            )
+        return features.square().mean(-1)
+
+
+def work(device, walkers=1000, rows=10, alpha=5, factored=None):
+    torch.manual_seed(0)
+    hamiltonian = TransverseFieldIsing(Lattice.square(rows, 10) if factored is None else Lattice.square(4), 3.0)
+    model = (RBM(hamiltonian.n_sites, alpha) if factored is None else Large(16, factored)).to(device)
+    sampler = SpinSampler(hamiltonian, walkers, n_proposals=10, burn_in=0, seed=0)
+    parts = model, sampler, PrimeSR(model.parameters()), hamiltonian.local_energy, log_derivatives, device
+    if factored is None:  # Compiles the kernels.
+        hamiltonian.local_energy(model, sampler.sample(model))
+    steps = [harness.timed_step(*parts) for _ in range(1 if walkers > 2000 or factored is not None else 7)]
+    harness.report(**harness.medians(steps), parameters=sum(each.numel() for each in model.parameters()))
+
+
+def curves(device, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    base = harness.in_process(__file__, device)
+    for (name, (job, *powers)), column in zip(AXES.items(), figure.subplots(2, 3).T, strict=True):
+        results = [base, *(harness.in_process(__file__, device, **job(factor)) for factor in FACTORS[1:])]
+        print(
+            name,
+            "; ".join(
+                f"×{k}: {each['step']:.2f} s, {each['memory']:.2f} GB" for k, each in zip(FACTORS, results, strict=True)
+            ),
+            flush=True,
+        )
+        for axes, key, label, power in zip(column, ("step", "memory"), ("seconds", "peak GB"), powers, strict=True):
+            axes.loglog(FACTORS, [each[key] for each in results], "o-", label="measured")
+            axes.loglog(FACTORS, [base[key] * k**power for k in FACTORS], "k:", label=f"the algebra: power {power}")
+            axes.set_xticks(FACTORS, [f"×{factor}" for factor in FACTORS])
+            axes.set_xticks([], minor=True)
+            axes.set(xlabel=name, ylabel=label)
+            axes.legend()
+    figure.savefig(path, dpi=100)
+
+
+def large(device):
+    for factored in (True, False):
+        found = harness.in_process(__file__, device, factored=factored)
+        kind = "nn.Linear" if factored else "plain matrices"
+        print(
+            f"{found['parameters']:,} parameters as {kind}: {found['step']:.1f} s, {found['memory']:.2f} GB", flush=True
+        )
+
+
+if __name__ == "__main__":
+    parser = harness.parser(__doc__)
+    parser.add_argument("--plot", default="scaling.png", help="where the figure goes")
+    options = parser.parse_args()
+    if options.worker is None:
+        large(options.device)
+        curves(options.device, options.plot)
+    else:
+        work(options.device, **options.worker)

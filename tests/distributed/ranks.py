@@ -1,0 +1,139 @@
+"""What each rank does under torchrun. It checks itself against one process that has the whole batch."""
+
+import copy
+import io
+import sys
+import warnings
+from contextlib import nullcontext
+from functools import partial
+
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch import Trainer
+
+from tests.helpers import Opaque, exact_energy, flat, random_electrons, random_rbm, random_spins, small_ferminet, train
+from torch_prime_sr import (
+    SPRING,
+    Lattice,
+    Molecule,
+    NonFiniteError,
+    PrimeSR,
+    estimate_energy,
+    log_derivatives,
+    memory_budget,
+)
+from torch_prime_sr.hamiltonians import TransverseFieldIsing
+from torch_prime_sr.samplers import FullSum, SpinSampler
+from torch_prime_sr.training import VMC
+
+ISING = TransverseFieldIsing(Lattice.chain(6))
+LITHIUM = Molecule.named("Li")
+MODELS = {
+    "sample space": (lambda: random_rbm(8, 4), lambda: random_spins(37, 8)),
+    "parameter space": (lambda: random_rbm(4, 1), lambda: random_spins(61, 4)),
+    "positions": (lambda: small_ferminet(LITHIUM, width=24), lambda: random_electrons(19, LITHIUM)),
+}
+
+
+def assert_same_on_all_ranks(values):
+    everyone = [torch.empty_like(values) for _ in range(dist.get_world_size())]
+    dist.all_gather(everyone, values)
+    assert all(torch.equal(each, values) for each in everyone)
+
+
+def shard(values, even):
+    if even:
+        return values.tensor_split(dist.get_world_size())[dist.get_rank()]
+    return values.tensor_split([1, 6][: dist.get_world_size() - 1])[dist.get_rank()]
+
+
+def check_update(kind, form, make, even):
+    make_model, make_samples = MODELS[kind]
+    torch.manual_seed(dist.get_rank())
+    model = make_model()
+    shared = make(model.parameters(), process_group=dist.group.WORLD)
+    twin = copy.deepcopy(model)
+    alone = make(twin.parameters())
+    torch.manual_seed(0)
+    for step in range(3):
+        x = make_samples()
+        energies, weights = torch.randn(len(x)), torch.rand(len(x)) if form == "weighted" else None
+        if step == 1:
+            energies[0] = x[-1].view(-1)[0] = float("nan")
+        tight = form == "recomputed" or (form == "unlike" and dist.get_rank() == 1)
+        with memory_budget(20_000) if tight else nullcontext():
+            jacobian = log_derivatives(Opaque(model) if tight else model, shard(x, even))
+        with memory_budget(400_000):
+            shared.step(
+                jacobian=jacobian.dense() if form == "dense" else jacobian,
+                local_energies=shard(energies, even),
+                weights=None if weights is None else shard(weights, even),
+            )
+        alone.step(jacobian=log_derivatives(twin, x), local_energies=energies, weights=weights)
+        torch.testing.assert_close(flat(model), flat(twin), atol=1e-9, rtol=0)
+        assert shared.diagnostics.n_dropped == (2 if step == 1 else 0)
+        assert_same_on_all_ranks(flat(model))
+
+    torch.save(shared.state_dict(), io.BytesIO())
+    shared.load_state_dict(alone.state_dict())
+    energies = shard(torch.randn(len(x)), True) * (float("nan") if dist.get_rank() == 1 else 1)
+    with pytest.raises(NonFiniteError):
+        shared.step(jacobian=log_derivatives(model, shard(x, True)), local_energies=energies)
+
+
+def check_samplers():
+    torch.manual_seed(0)
+    model, group = random_rbm(6, scale=0.1), dist.group.WORLD
+    sampler = SpinSampler(ISING, 101, seed=0, process_group=group)
+    mine = sampler.sample(model)
+    state = sampler.state_dict()
+    assert len(state["walkers"]) == 101 > len(mine)
+    assert len({stream.numpy().tobytes() for stream in state["streams"]}) == dist.get_world_size()
+    estimate = estimate_energy(model, ISING, sampler, 30)
+    assert abs(estimate.mean - exact_energy(model, ISING)) < 4 * estimate.error
+    assert_same_on_all_ranks(torch.tensor([estimate.mean]))
+
+    twin = copy.deepcopy(model)
+    train(model, ISING, FullSum(ISING, process_group=group), PrimeSR(model.parameters(), process_group=group), 3)
+    train(twin, ISING, FullSum(ISING), PrimeSR(twin.parameters()), 3)
+    torch.testing.assert_close(flat(model), flat(twin), atol=1e-9, rtol=0)
+
+
+def check_lightning(folder):
+    def fit(steps, checkpoint=None):
+        torch.manual_seed(0)
+        module = VMC(random_rbm(6, scale=0.1), ISING, SpinSampler(ISING, 31, seed=0))
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = Trainer(max_steps=steps, accelerator="cpu", devices=dist.get_world_size(), strategy="ddp", **quiet)
+        trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
+        trainer.save_checkpoint(f"{folder}/{steps}.ckpt")
+        return flat(module.model)
+
+    whole = fit(4)
+    fit(2)
+    assert torch.equal(fit(4, f"{folder}/2.ckpt"), whole)
+    assert_same_on_all_ranks(whole)
+    torch.manual_seed(0)
+    model, group = random_rbm(6, scale=0.1), dist.group.WORLD
+    train(
+        model,
+        ISING,
+        SpinSampler(ISING, 31, seed=0, process_group=group),
+        PrimeSR(model.parameters(), process_group=group),
+        4,
+    )
+    # The same samples and one global solve; only the schedule's decay differs.
+    torch.testing.assert_close(flat(model), whole, atol=1e-4, rtol=0)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Left 2 of")
+    dist.init_process_group("gloo")
+    for kind in MODELS:
+        for index, form in enumerate(["factored", "dense", "weighted", "recomputed", "unlike"]):
+            check_update(kind, form, PrimeSR, even=bool(index % 2))
+        check_update(kind, "dense", partial(SPRING, momentum=0.7), even=False)
+    check_samplers()
+    check_lightning(sys.argv[1])
+    dist.destroy_process_group()

@@ -1,0 +1,75 @@
+"""What `run`, `resume` and `evaluate` do."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torch_prime_sr._cli import workers
+from torch_prime_sr._estimate import estimate_energy
+from torch_prime_sr._runs.config import RunConfig
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.problem import Problem, build, choose_device
+
+
+def run(config: RunConfig) -> None:
+    """Start a run in a new folder."""
+    problem = build(config, choose_device(config.accelerator, config.devices))
+    folder = RunFolder.create(problem.config)
+    with folder.locked() as lock, _resume_hint(folder):
+        print(f"Writing to {folder.path}", flush=True)
+        _train(problem, folder, lock)
+
+
+def resume(folder: Path, **changes: object) -> None:
+    """Continue a run from its newest whole checkpoint, with those `changes` to its config that are not None."""
+    files = RunFolder(folder)
+    config = files.read_config(**changes)
+    with files.locked() as lock:
+        from torch_prime_sr._runs.checkpoints import newest_whole
+
+        problem = build(config, choose_device(config.accelerator, config.devices))
+        checkpoint, damaged = newest_whole(files)
+        done = checkpoint["global_step"] if checkpoint else 0
+        if config.steps < done:
+            raise ValueError(f"{folder} is at step {done} already. --steps is the total, so give at least that.")
+        for path in damaged:
+            path.replace(path.with_suffix(".damaged"))
+        if done < config.steps:
+            files.result.unlink(missing_ok=True)
+        files.write_config(problem.config)
+        print(f"Resuming {folder} at step {done} of {config.steps}", flush=True)
+        with _resume_hint(files):
+            _train(problem, files, lock)
+
+
+def evaluate(folder: Path, batches: int | None, seed: int, accelerator: str, json: bool) -> None:
+    """Print the energy of a run's newest parameters, from new samples."""
+    from torch_prime_sr._runs.result import Result
+    from torch_prime_sr.runs import load_run
+
+    config = RunFolder(folder).read_config(eval_batches=batches)
+    loaded = load_run(folder, choose_device(accelerator))
+    loaded.sampler.reseed(seed)
+    estimate = estimate_energy(loaded.model, loaded.hamiltonian, loaded.sampler, config.eval_batches)
+    result = Result(estimate, loaded.hamiltonian.reference_energy(), loaded.unit, loaded.steps, loaded.recoveries)
+    result.warn_if_impossible()
+    print(result.as_json().rstrip() if json else f"After {loaded.steps} steps\n{result}")
+
+
+def _train(problem: Problem, folder: RunFolder, lock: int) -> None:
+    if problem.config.devices > 1:
+        workers.launch(folder, problem.config.devices, lock)
+    else:
+        workers.train_and_print(problem, folder)
+
+
+@contextmanager
+def _resume_hint(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        saved = folder.saved_checkpoints()
+        state = f"The newest checkpoint is {saved[-1].name}" if saved else "There is no checkpoint yet"
+        error.add_note(f"{state}. Continue with: prime-sr resume {shlex.quote(str(folder.path))}")
+        raise

@@ -1,0 +1,60 @@
+"""Turning errors, warnings and signals into plain lines and exit statuses."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from tqdm import tqdm
+
+
+class CommandError(Exception):
+    """A failure that is not the input's fault, with a message for the user."""
+
+
+def run_plainly(action: Callable[[], None]) -> int:
+    """Run `action`, and return its exit status."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, _exit) if on_main_thread else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            action()
+    except (ValueError, OSError, MemoryError, CommandError) as error:
+        if os.environ.get("PRIME_SR_TRACEBACK"):
+            raise
+        print(f"prime-sr: error: {_explain(error)}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return 1 if isinstance(error, CommandError) else 2
+    except (KeyboardInterrupt, SystemExit) as stop:
+        for note in getattr(stop, "__notes__", ()):
+            print(f"prime-sr: interrupted. {note}", file=sys.stderr)
+        return int(stop.code or 0) if isinstance(stop, SystemExit) else 128 + signal.SIGINT
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+    return 0
+
+
+def quieten_lightning() -> None:
+    """Drop Lightning's banners and tips. Call this once it is imported, since importing it sets the level."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+
+def _exit(number: int, _: Any) -> None:
+    raise SystemExit(128 + number)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"prime-sr: warning: {message}", file=sys.stderr)
