@@ -23,6 +23,14 @@ def test_pretraining_reaches_the_hartree_fock_energy(atom, spin):
     assert estimate.mean == pytest.approx(scf.UHF(mole).kernel(), abs=0.04)
 
 
+def test_pretraining_also_fits_states_with_an_empty_core():
+    model = small_ferminet(Molecule.named("Li"), torch.float32, width=16, n_determinants=1)
+    pretrain(model, 400, n_walkers=128, lr=0.03)
+    outside = 2.5 * torch.nn.functional.normalize(torch.randn(200, 3, 3), dim=-1)
+    # The 1s orbital is 2.5 at the nucleus, and 0.005 at this distance.
+    assert model.orbital_matrices(outside)[:, 0, :2, 0].abs().mean() < 0.02
+
+
 def test_molecules_are_clipped_by_the_mean_absolute_deviation():
     hamiltonian, trainer = ElectronicHamiltonian(Molecule.named("H")), Trainer(max_steps=1, **QUIET)
     trainer.fit(VMC(small_ferminet(hamiltonian.molecule), hamiltonian, ElectronSampler(hamiltonian, 8, burn_in=0)))

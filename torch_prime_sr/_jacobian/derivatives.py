@@ -110,7 +110,7 @@ def _traced_blocks(
         blocks = tracing.differentiate(model, direct, [*kept, *formed], samples[chunk])
         if not wanted:
             return blocks
-        columns = {}
+        columns: dict[int, Tensor] = {}
         for block in blocks[len(kept) :]:
             pieces = block.dense().split(n_columns(block.parameters), dim=1)
             columns.update(zip(map(id, block.parameters), pieces, strict=True))

@@ -95,12 +95,13 @@ def _molecule_problem(config: MoleculeConfig, device: torch.device) -> Problem:
     network = next(sizes for most, sizes in _NETWORKS.items() if molecule.n_electrons <= most)
     config = _with_defaults(config, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000, **network)
     sizes: Any = config.width, config.pair_width, config.layers, config.determinants
+    width, pair_width, layers, determinants = sizes
     with torch.device("meta"):
         n_parameters = sum(parameter.numel() for parameter in FermiNet(molecule, *sizes).parameters())
-    _require_memory(config, n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device)
+    _require_memory(config, n_parameters, 2 * molecule.n_electrons * width * layers, device)
 
     hamiltonian = ElectronicHamiltonian(molecule)
-    model = FermiNet(molecule, *sizes, dtype=getattr(torch, config.dtype), cusp=config.cusp)
+    model = FermiNet(molecule, width, pair_width, layers, determinants, getattr(torch, config.dtype), cusp=config.cusp)
     moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in}
     return Problem(
         config, model, hamiltonian, ElectronSampler(hamiltonian, config.walkers, seed=config.seed, **moves), "Hartree"

@@ -52,6 +52,16 @@ class _HartreeFock(nn.Module):
         return log_psi
 
 
+def _scatter(electrons: Tensor, generator: torch.Generator) -> Tensor:
+    """Move about a quarter of the electrons by a Bohr or two.
+
+    Hartree-Fock hardly ever empties a core orbital. A network fitted on its samples alone keeps spurious weight there,
+    which training seldom sees, and which shows later as rare walkers with energies many Hartree too high.
+    """
+    moved = torch.rand(*electrons.shape[:2], 1, generator=generator, device="cpu") < 0.25
+    return electrons + moved * torch.randn(electrons.shape, generator=generator, dtype=electrons.dtype, device="cpu")
+
+
 def pretrain(
     model: FermiNet,
     steps: int = 1000,
@@ -66,7 +76,7 @@ def pretrain(
     Args:
         model: Its parameters are changed in place.
         steps: Steps of Adam.
-        n_walkers: Samples in each step, drawn from the Hartree-Fock wavefunction.
+        n_walkers: Samples in each step, drawn from the Hartree-Fock wavefunction and partly scattered.
         lr: Adam's first learning rate, which falls to zero along a cosine.
         basis: A basis set that PySCF knows.
         seed: Seeds the samples.
@@ -84,13 +94,14 @@ def pretrain(
 
     dtype, device = _wavefunction.placement(model)
     sampler = ElectronSampler(ElectronicHamiltonian(model.molecule), n_walkers, n_proposals=2, burn_in=300, seed=seed)
+    generator = torch.Generator("cpu").manual_seed(seed)
     optimizer = torch.optim.Adam(model.parameters(), _checks.positive("lr", lr))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     # One thread keeps PySCF's sums repeatable, and its pool from competing with torch's.
     with lib.with_omp_threads(1), full_precision(device):
         target = _HartreeFock(model.molecule, basis)
         for _ in range(steps):
-            electrons = sampler.sample(target)
+            electrons = _scatter(sampler.sample(target), generator)
             wanted = target.matrices(electrons).to(dtype).to(device)
             with torch.enable_grad():
                 loss = (model.orbital_matrices(electrons.to(dtype).to(device)) - wanted[:, None]).square().mean()
