@@ -11,6 +11,8 @@ import time
 import harness
 import netket_peer
 
+SETTINGS = [(1000, None, True), (250, 1000, True), (4000, 250, True), (1000, None, False)]
+
 
 def problem(system, device):
     import torch
@@ -77,12 +79,10 @@ def work(device, contender, system=None, setting=None):
 def compare(device):
     for system in ("ising", "heisenberg"):
         print(system)
-        peer = netket_peer.fastest(__file__, device, system=system)
+        peer = netket_peer.fastest(__file__, device, SETTINGS, system=system)
         for optimizer in ("SPRING", "PrimeSR"):
             found = harness.in_process(__file__, device, contender=optimizer, system=system)
-            memory, step = found.pop("memory"), found.pop("step")
-            phases = ", ".join(f"{name} {value:.3f}" for name, value in found.items())
-            print(f"  {optimizer}: {step:.3f} s ({phases}), {memory:.2f} GB, {peer['step'] / step:.1f} times as fast")
+            netket_peer.print_ratio(optimizer, found, peer)
     overhead = harness.in_process(__file__, device, contender="lightning")["overhead"]
     print(f"Lightning adds {overhead:.1%} to a PrimeSR step")
 

@@ -27,25 +27,29 @@ def dense_jacobian(model, electrons):
     return vmap(one, in_dims=(None, 0), chunk_size=100)(values, electrons)
 
 
-def work(device, name=None, textbook=False, repeats=3):
-    if name is None:
-        matrix = torch.randn(4000, 4000, device=device)
-        return harness.report(step=harness.median_seconds(lambda: matrix @ matrix, repeats, device))
+def work(device, name, textbook=False, repeats=1):
     torch.manual_seed(0)
     hamiltonian = ElectronicHamiltonian(Molecule.named(name))
     model = (Textbook if textbook else FermiNet)(hamiltonian.molecule).to(device)
     sampler = ElectronSampler(hamiltonian, 1000, burn_in=0, seed=0)
     derivatives = dense_jacobian if textbook else log_derivatives
     parts = model, sampler, PrimeSR(model.named_parameters(), clip_scale="mad"), hamiltonian.local_energy, derivatives
-    return harness.report(**harness.medians([harness.timed_step(*parts, device) for _ in range(1 + repeats)][1:]))
+    matrix, product = torch.randn(2, 4000, 4000, device=device)
+    # Steps and yardsticks alternate, so that both meet the same load on the machine.
+    rows = [
+        harness.timed_step(*parts, device)
+        | {"yardstick": harness.seconds(lambda: torch.mm(matrix, matrix, out=product), device)[0]}
+        for _ in range(1 + repeats)
+    ]
+    harness.report(**harness.medians(rows[1:]))
 
 
 def compare(device, names):
     for name in names:
-        yardstick = harness.in_process(__file__, device)["step"]
-        ours = harness.in_process(__file__, device, name=name, repeats=1 if name == "N2" else 5)
+        ours = harness.in_process(__file__, device, name=name, repeats=1 if name == "N2" else 7)
+        yardstick = ours.pop("yardstick")
         print(f"{name}: {ours['step'] / yardstick:.2f} yardsticks of {yardstick:.2f} s, {ours.pop('memory'):.2f} GB")
-        plain = {} if name == "N2" else harness.in_process(__file__, device, name=name, textbook=True, repeats=1)
+        plain = {} if name == "N2" else harness.in_process(__file__, device, name=name, textbook=True)
         for phase, seconds in ours.items():
             versus = f"; textbook {plain[phase]:.2f} s, {plain[phase] / seconds:.1f} times as long" if plain else ""
             print(f"  {phase}: {seconds:.2f} s{versus}", flush=True)

@@ -4,17 +4,13 @@ import os
 
 import harness
 
-# Chunk size of the forward passes, chunk size of the kernel, and whether the kernel avoids the Jacobian.
-SETTINGS = [
-    {"chunk_size": 1000, "chunk_size_bwd": None, "on_the_fly": True},
-    {"chunk_size": 250, "chunk_size_bwd": 1000, "on_the_fly": True},
-    {"chunk_size": 4000, "chunk_size_bwd": 250, "on_the_fly": True},
-    {"chunk_size": 1000, "chunk_size_bwd": None, "on_the_fly": False},
-]
-
 
 def step_seconds(system, make_model, setting, device, repeats=3):
-    """Return the median time of a whole step, after compilation. `make_model` takes NetKet's graph."""
+    """Return the median time of a whole step, after compilation. `make_model` takes NetKet's graph.
+
+    A setting is `chunk_size`, `chunk_size_bwd` and `on_the_fly`, which is None for a solve in parameter space.
+    """
+    chunk_size, chunk_size_bwd, on_the_fly = setting
     os.environ["JAX_PLATFORMS"] = device
     import jax
     import netket
@@ -30,7 +26,7 @@ def step_seconds(system, make_model, setting, device, repeats=3):
         hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
         sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, **chains)
     state = netket.vqs.MCState(
-        sampler, make_model(graph), n_samples=1000, n_discard_per_chain=0, chunk_size=setting["chunk_size"], seed=0
+        sampler, make_model(graph), n_samples=1000, n_discard_per_chain=0, chunk_size=chunk_size, seed=0
     )
     driver = netket.driver.VMC_SR(
         hamiltonian,
@@ -38,9 +34,9 @@ def step_seconds(system, make_model, setting, device, repeats=3):
         variational_state=state,
         diag_shift=1e-3,
         momentum=0.9,
-        use_ntk=True,
-        on_the_fly=setting["on_the_fly"],
-        chunk_size_bwd=setting["chunk_size_bwd"],
+        use_ntk=on_the_fly is not None,
+        on_the_fly=bool(on_the_fly),
+        chunk_size_bwd=chunk_size_bwd,
     )
 
     def step():
@@ -50,10 +46,16 @@ def step_seconds(system, make_model, setting, device, repeats=3):
     return harness.median_seconds(step, repeats, warm_up=2)
 
 
-def fastest(script, device, **job):
+def fastest(script, device, settings, **job):
     """Try each setting in a worker of `script`, print them all, and return the fastest one's figures."""
     results = []
-    for setting in SETTINGS:
+    for setting in settings:
         results.append(harness.in_process(script, device, contender="netket", setting=setting, **job))
         print(f"  NetKet {setting}: {results[-1]['step']:.3f} s, {results[-1]['memory']:.2f} GB", flush=True)
     return min(results, key=lambda result: result["step"])
+
+
+def print_ratio(label, ours, peer):
+    phases = ", ".join(f"{name} {value:.3f}" for name, value in ours.items() if name not in ("step", "memory"))
+    ratio = peer["step"] / ours["step"]
+    print(f"  {label}: {ours['step']:.3f} s ({phases}), {ours['memory']:.2f} GB, {ratio:.1f} times as fast", flush=True)

@@ -2,6 +2,7 @@
 
 from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian
 from torch_prime_sr.hamiltonians._lattice_models import Heisenberg, TransverseFieldIsing
+from torch_prime_sr.hamiltonians._pauli import PauliHamiltonian
 from torch_prime_sr.hamiltonians._references import Reference
 
-__all__ = ["ElectronicHamiltonian", "Heisenberg", "Reference", "TransverseFieldIsing"]
+__all__ = ["ElectronicHamiltonian", "Heisenberg", "PauliHamiltonian", "Reference", "TransverseFieldIsing"]

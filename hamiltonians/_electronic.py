@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_prime_sr import _memory, _wavefunction
 from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
@@ -10,6 +11,13 @@ from torch_prime_sr.hamiltonians._references import Reference, published_molecul
 
 # Two backward passes keep about this many times what a forward pass allocates.
 _GRAPH_FACTOR = 4
+_KINKED = (
+    "whose kinks hold kinetic energy that autograd misses, so the energy could fall below the true one. "
+    "Use a smooth function such as tanh or silu"
+)
+_WITHOUT_LAPLACIAN = dict.fromkeys(("relu", "relu6", "leaky_relu", "prelu", "hardtanh", "selu"), _KINKED) | {
+    "cdist": "which has no second derivative in torch. Use (a[:, :, None] - b).norm(dim=-1)"
+}
 
 
 class ElectronicHamiltonian:
@@ -70,11 +78,24 @@ def gradient_and_laplacian(model: nn.Module, electrons: Tensor) -> tuple[Tensor,
     Both passes are in reverse mode on purpose. Forward-mode second derivatives of `torch.linalg.slogdet`, and with them
     `torch.func.hessian` under `vmap`, are silently wrong.
     """
-    row_bytes = _GRAPH_FACTOR * _wavefunction.profile(model, electrons).bytes_per_sample
-    gradients, laplacians = [], []
-    for chunk in _memory.chunks(len(electrons), row_bytes, electrons.device):
-        with torch.enable_grad():
-            positions = electrons[chunk].clone().requires_grad_()
+    profile = _wavefunction.profile(model, electrons)
+    if refused := profile.functions & _WITHOUT_LAPLACIAN.keys():
+        name = min(refused)
+        raise ValueError(f"The model calls {name}, {_WITHOUT_LAPLACIAN[name]}.")
+    row_bytes = _GRAPH_FACTOR * profile.bytes_per_sample
+    chunks = _memory.chunks(len(electrons), row_bytes, electrons.device)
+    return _joined([_derivatives(model, electrons[chunk]) for chunk in chunks])
+
+
+def _joined(pieces: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return torch.cat([gradient for gradient, _ in pieces]), torch.cat([laplacian for _, laplacian in pieces])
+
+
+def _derivatives(model: nn.Module, electrons: Tensor) -> tuple[Tensor, Tensor]:
+    try:
+        # The fused attention kernels have no second derivative.
+        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+            positions = electrons.clone().requires_grad_()
             log_psi = model(positions)
             if not log_psi.requires_grad:
                 raise ValueError("The model's output cannot be differentiated for the electrons. Is it detached?")
@@ -82,9 +103,12 @@ def gradient_and_laplacian(model: nn.Module, electrons: Tensor) -> tuple[Tensor,
             if log_psi.is_complex():
                 phase = _real_derivatives(log_psi.imag, positions)
                 gradient, laplacian = torch.complex(gradient, phase[0]), torch.complex(laplacian, phase[1])
-        gradients.append(gradient)
-        laplacians.append(laplacian)
-    return torch.cat(gradients), torch.cat(laplacians)
+        return gradient, laplacian
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        # One singular determinant makes torch raise for the whole batch. Halving finds the walker that has it.
+        if len(electrons) == 1:
+            return torch.full_like(electrons, torch.nan), electrons.new_full((1,), torch.nan)
+        return _joined([_derivatives(model, half) for half in electrons.tensor_split(2)])
 
 
 def _real_derivatives(values: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:

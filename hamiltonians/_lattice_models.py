@@ -4,7 +4,7 @@ import math
 from typing import Literal
 
 from torch_prime_sr import _checks
-from torch_prime_sr._lattice import Lattice, sublattice
+from torch_prime_sr._lattice import Lattice, checked_lattice, sublattice
 from torch_prime_sr.hamiltonians._pauli_sum import Term
 from torch_prime_sr.hamiltonians._references import Reference, published_lattice_energy
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
@@ -26,7 +26,7 @@ class TransverseFieldIsing(SpinHamiltonian):
     """
 
     def __init__(self, lattice: Lattice, field: float = 1.0, coupling: float = 1.0) -> None:
-        self.lattice = _checked_lattice(lattice)
+        self.lattice = checked_lattice(lattice)
         self.field = _checks.finite("field", field)
         self.coupling = _checks.finite("coupling", coupling)
         sites = range(lattice.n_sites)
@@ -43,11 +43,12 @@ class TransverseFieldIsing(SpinHamiltonian):
 
 
 class Heisenberg(SpinHamiltonian):
-    """`H = J Σ σ·σ` over bonds, in Pauli matrices: four times the energy in spin-½ operators.
+    """`H = J Σ σ·σ + J₂ Σ σ·σ` over bonds and next bonds, in Pauli matrices: four times the spin-½ energy.
 
     Args:
         lattice: The sites and bonds.
         coupling: `J`. Positive is antiferromagnetic.
+        j2: `J₂`, between next-nearest neighbours.
         sign_rule: Whether to rotate one sublattice (Marshall's rule), which makes the antiferromagnet's ground state
             positive. `"auto"` does so for an antiferromagnet on a bipartite lattice.
         magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest for an antiferromagnet, and otherwise
@@ -62,12 +63,15 @@ class Heisenberg(SpinHamiltonian):
         self,
         lattice: Lattice,
         coupling: float = 1.0,
-        *,
+        j2: float = 0.0,
         sign_rule: bool | Literal["auto"] = "auto",
         magnetization: int | Literal["auto"] | None = "auto",
     ) -> None:
-        self.lattice = _checked_lattice(lattice)
+        self.lattice = checked_lattice(lattice)
         self.coupling = _checks.finite("coupling", coupling)
+        self.j2 = _checks.finite("j2", j2)
+        if self.j2 and not lattice.next_bonds:
+            raise ValueError("j2 needs next-nearest neighbours, and this lattice has none. Give it next_bonds.")
         if sign_rule not in (True, False, "auto"):
             raise ValueError(f"sign_rule must be True, False or 'auto', got {sign_rule!r}.")
         half = sublattice(lattice)
@@ -75,25 +79,21 @@ class Heisenberg(SpinHamiltonian):
         if self.sign_rule and half is None:
             raise ValueError("The sign rule needs a bipartite lattice, and this one has an odd loop. Use 'auto'.")
         if magnetization == "auto":
-            magnetization = lattice.n_sites % 2 if self.coupling > 0 else None
-        terms = [(self.coupling, letters, bond) for bond in lattice.bonds for letters in ("XX", "YY", "ZZ")]
+            magnetization = lattice.n_sites % 2 if max(self.coupling, self.j2) > 0 else None
+        shells = (self.coupling, lattice.bonds), (self.j2, lattice.next_bonds if self.j2 else ())
+        terms = [(value, 2 * axis, bond) for value, bonds in shells for bond in bonds for axis in "XYZ"]
         super().__init__(lattice.n_sites, terms, magnetization, half if self.sign_rule and half else ())
 
     def _known_energy(self) -> Reference | None:
-        if self.coupling <= 0:
-            return Reference(self.coupling * len(self.lattice.bonds), "exact; closed form")
+        if max(self.coupling, self.j2) <= 0:
+            aligned = self.coupling * len(self.lattice.bonds) + self.j2 * len(self.lattice.next_bonds)
+            return Reference(aligned, "exact; closed form")
         if self.magnetization not in (None, 0):
             return None
-        return published_lattice_energy("heisenberg", self.lattice, self.coupling, 0.0)
+        return published_lattice_energy("heisenberg", self.lattice, self.coupling, self.j2)
 
 
 def _ring_energy(n_sites: int, field: float, coupling: float) -> float:
     """Return the Ising ring's ground-state energy: free fermions at antiperiodic momenta."""
     momenta = (math.pi * (2 * index + 1) / n_sites for index in range(n_sites))
     return -math.fsum(math.hypot(field - coupling * math.cos(k), coupling * math.sin(k)) for k in momenta)
-
-
-def _checked_lattice(lattice: object) -> Lattice:
-    if not isinstance(lattice, Lattice):
-        raise TypeError(f"lattice must be a Lattice, such as Lattice.chain(10), got {lattice!r}.")
-    return lattice

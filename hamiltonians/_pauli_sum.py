@@ -1,12 +1,16 @@
 """A sum of Pauli strings as connected states and matrix elements: the one form behind every spin operator."""
 
+import cmath
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_prime_sr import _memory, _wavefunction
+from torch_prime_sr._lattice import checked_sites
 from torch_prime_sr._precision import full_precision, like
 from torch_prime_sr._spins import CPU
 
@@ -21,10 +25,14 @@ class PauliSum:
         n_sites: The number of spins.
         terms: Triples of a coefficient, letters from "IXYZ", and the sites that they act on.
         rotated_sites: The operator is conjugated with σᶻ on these sites.
+        project: Whether to drop the elements that change the magnetisation. A model's values outside its sector
+            mean nothing.
     """
 
-    def __init__(self, n_sites: int, terms: Iterable[Term], rotated_sites: Collection[int] = ()) -> None:
-        self.n_sites = n_sites
+    def __init__(
+        self, n_sites: int, terms: Iterable[Term], rotated_sites: Collection[int] = (), project: bool = False
+    ) -> None:
+        self.n_sites, self._project = n_sites, project
         sums: dict[tuple[Sites, Sites], complex] = defaultdict(complex)
         for coefficient, letters, sites in terms:
             placed = sorted(zip(sites, letters, strict=True))
@@ -62,6 +70,9 @@ class PauliSum:
         for sites in self._factors.T.to(device):
             values = values * spins.index_select(0, sites % len(spins))
         elements = values.new_zeros(len(self.polynomials), len(samples)).index_add_(0, self._targets.to(device), values)
+        if self._project:
+            spins[-1] = 0
+            elements[1:] *= spins[self.flips.to(device)].sum(1) == 0
         return elements[0], elements[1:].T
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
@@ -90,6 +101,17 @@ class PauliSum:
                 return False
         return True
 
+    def changes_magnetization(self) -> Sites | None:
+        """Return a set of flipped sites whose term does not commute with Σσᶻ, or None if the operator does."""
+        for flipped, polynomial in self.polynomials.items():
+            # The commutator's polynomial is this one times the sum of the flipped spins.
+            commutator: dict[frozenset[int], complex] = defaultdict(complex)
+            for (signed, value), site in product(polynomial.items(), flipped):
+                commutator[frozenset(signed) ^ {site}] += value
+            if any(abs(value) > 1e-12 * max(map(abs, polynomial.values())) for value in commutator.values()):
+                return flipped
+        return None
+
     def _checked(self, model: nn.Module, samples: Tensor) -> Tensor:
         samples = _wavefunction.checked_samples(model, samples)
         if samples.ndim != 2 or samples.shape[1] != self.n_sites or not samples.is_floating_point():
@@ -114,6 +136,30 @@ def flip_sum(model: nn.Module, samples: Tensor, flips: Tensor, elements: Tensor)
     ratios = flipped.new_zeros(elements.shape)
     ratios[rows, terms] = (flipped - _wavefunction.evaluate(model, samples)[rows]).exp()
     return (elements * ratios).sum(1)
+
+
+def checked_terms(n_sites: int, terms: Iterable[Any]) -> list[Term]:
+    """Return a user's terms with equal strings added up, if each is well formed and the sum is Hermitian."""
+    sums: dict[tuple[str, Sites], complex] = defaultdict(complex)
+    for term in terms:
+        if not (isinstance(term, Sequence) and len(term) == 3 and isinstance(term[1], str)):
+            raise ValueError(f"A term is a coefficient, letters and sites, like (0.5, 'XX', (0, 1)), got {term!r}.")
+        coefficient, letters = term[0].item() if hasattr(term[0], "item") else term[0], term[1].upper()
+        sites = checked_sites(f"The term {term!r}", term[2], n_sites)
+        if not (isinstance(coefficient, int | float | complex) and cmath.isfinite(coefficient)):
+            raise ValueError(f"The coefficient of the term {term!r} must be a finite number.")
+        if set(letters) - set("IXYZ") or len(letters) != len(sites):
+            raise ValueError(f"The term {term!r} must have one of the letters I, X, Y and Z for each of its sites.")
+        placed = sorted(pair for pair in zip(sites, letters, strict=True) if pair[1] != "I")
+        sums["".join(letter for _, letter in placed), tuple(site for site, _ in placed)] += coefficient
+    scale = max(map(abs, sums.values()), default=0)
+    for (letters, sites), total in sums.items():
+        if abs(total.imag) > 1e-12 * scale:
+            raise ValueError(
+                f"The sum is not Hermitian: {letters or 'I'} on {sites} has the total coefficient {total}, which must "
+                "be real. Add the conjugate term."
+            )
+    return [(total.real, letters, sites) for (letters, sites), total in sums.items()]
 
 
 def _padded(site_sets: Sequence[Sites]) -> Tensor:

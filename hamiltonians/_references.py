@@ -25,6 +25,9 @@ _LATTICES: dict[tuple[str, tuple[int, ...], float], Reference] = {
     ("heisenberg", (4, 4), 0.0): Reference(-44.9139328, _VARBENCH),
     ("heisenberg", (6, 6), 0.0): Reference(-97.757589597236, _VARBENCH),
     ("heisenberg", (10, 10), 0.0): Reference(-268.62107, f"quantum Monte Carlo; as given by {_CHEN_HEYL}"),
+    ("heisenberg", (4, 4), 0.5): Reference(-33.831693405579, _VARBENCH),
+    ("heisenberg", (6, 6), 0.5): Reference(-72.548590160286, _VARBENCH),
+    ("heisenberg", (10, 10), 0.5): Reference(-199.07684, f"variational, an upper bound; {_CHEN_HEYL}"),
 }
 
 
@@ -32,7 +35,9 @@ def published_lattice_energy(model: str, lattice: Lattice, coupling: float, seco
     """Look up the ground state over all sectors, for exactly these bonds and this ratio of couplings."""
     for (name, (lx, ly), ratio), known in _LATTICES.items():
         same_model = name == model and coupling > 0 and abs(second / coupling - ratio) < 1e-12
-        if same_model and lattice.n_sites == lx * ly and lattice == Lattice.square(lx, ly):
+        if not (same_model and lattice.n_sites == lx * ly and lattice == (square := Lattice.square(lx, ly))):
+            continue
+        if name == "ising" or ratio == 0 or lattice.next_bonds == square.next_bonds:
             return Reference(coupling * known.energy, known.source)
     return None
 

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _checks, _memory, _spins
+from torch_prime_sr import _checks, _memory, _spins, _wavefunction
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
 from torch_prime_sr.hamiltonians._references import Reference
 
@@ -25,7 +25,12 @@ class SpinHamiltonian:
     """A sum of Pauli strings on `n_sites` spins, within one magnetisation sector or all of them."""
 
     def __init__(
-        self, n_sites: int, terms: Iterable[Term], magnetization: int | None, rotated_sites: Collection[int] = ()
+        self,
+        n_sites: int,
+        terms: Iterable[Term],
+        magnetization: int | None,
+        rotated_sites: Collection[int] = (),
+        project: bool = False,
     ) -> None:
         if magnetization is not None:
             magnetization = _checks.integer("magnetization", magnetization, minimum=-n_sites)
@@ -38,7 +43,7 @@ class SpinHamiltonian:
         self.magnetization = magnetization
         self.rotated_sites = frozenset(rotated_sites)
         """The wavefunction in the original basis is the model's times the product of these sites' spins."""
-        self._operator = PauliSum(n_sites, terms, self.rotated_sites)
+        self._operator = PauliSum(n_sites, terms, self.rotated_sites, project)
         self._warned_of_signs = False
 
     @cached_property
@@ -54,15 +59,18 @@ class SpinHamiltonian:
                 f"Some samples lie outside this Hamiltonian's sector, magnetization={self.magnetization}. Build the "
                 "sampler from this Hamiltonian, or pass magnetization=None for all sectors."
             )
-        if self.needs_signs and not self._warned_of_signs and not model(samples[:1]).is_complex():
+        self._warn_of_signs(model, samples)
+        return energies
+
+    def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
+        if self.needs_signs and not self._warned_of_signs and not _wavefunction.profile(model, samples).is_complex:
             self._warned_of_signs = True
             warnings.warn(
-                "This Hamiltonian has positive or complex off-diagonal elements that no sign rule removes here, so its "
+                "This Hamiltonian has positive or complex off-diagonal elements in this basis, so its "
                 "ground state changes sign. A real log ψ is a positive wavefunction, and will converge above the "
-                "ground-state energy. Use a model with complex output.",
-                stacklevel=2,
+                "ground-state energy. Use a model with complex output (--complex on the command line).",
+                stacklevel=3,
             )
-        return energies
 
     def exchange_pairs(self) -> Tensor:
         """Return the pairs of sites that the Hamiltonian flips together, or all pairs if those leave a site cut off."""
@@ -104,8 +112,11 @@ class SpinHamiltonian:
         if matrix.shape[0] <= _DENSE_STATES:
             return float(np.linalg.eigvalsh(matrix.toarray())[0])
         start = np.random.default_rng(0).random(matrix.shape[0]).astype(matrix.dtype)
-        lowest = scipy.sparse.linalg.eigsh(matrix, k=1, which="SA", v0=start, tol=1e-12, return_eigenvectors=False)
-        return float(lowest[0])
+        # ARPACK cannot find an eigenvalue of exactly zero, so the whole spectrum is moved below that.
+        shift = 1.1 * sum(abs(value) for each in self._operator.polynomials.values() for value in each.values())
+        shifted = scipy.sparse.linalg.LinearOperator(matrix.shape, lambda v: matrix @ v - shift * v, dtype=matrix.dtype)
+        lowest = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=start, tol=1e-12, return_eigenvectors=False)
+        return float(lowest[0] + shift)
 
     def reference_energy(self) -> Reference | None:
         """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""

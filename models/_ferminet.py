@@ -12,13 +12,14 @@ from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
 from torch_prime_sr.models import laplacian
 from torch_prime_sr.models._ferminet_layers import (
     Cusp,
-    Linear,
     Mixing,
     Orbitals,
     call,
     call_without_autograd,
     new_linear,
-    residual,
+    residual_tanh,
+    residual_tanh_jet,
+    residual_tanh_without_autograd,
 )
 
 
@@ -76,11 +77,11 @@ class FermiNet(nn.Module):
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of ψ and log|ψ|, each `(n,)`."""
-        return self._signed(electrons, call)
+        return self._signed(electrons)
 
     def orbital_matrices(self, electrons: Tensor) -> Tensor:
         """Return the matrices, `(n, n_determinants, electron, orbital)`, whose determinants are summed."""
-        return self._matrices(electrons, call)[0]
+        return self._matrices(electrons)[0]
 
     @torch.no_grad()
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,10 +93,10 @@ class FermiNet(nn.Module):
         return jet[1:-1].T.reshape(electrons.shape), jet[-1]
 
     def _forward_without_autograd(self, electrons: Tensor) -> Tensor:
-        return self._signed(electrons, call_without_autograd)[1]
+        return self._signed(electrons, autograd=False)[1]
 
-    def _signed(self, electrons: Tensor, linear: Linear) -> tuple[Tensor, Tensor]:
-        matrices, separations = self._matrices(electrons, linear)
+    def _signed(self, electrons: Tensor, autograd: bool = True) -> tuple[Tensor, Tensor]:
+        matrices, separations = self._matrices(electrons, autograd)
         signs, logs = torch.linalg.slogdet(matrices)
         # On a node every log is -inf. The floor keeps the result -inf there, and not NaN.
         largest = logs.detach().amax(1, keepdim=True).clamp(min=torch.finfo(logs.dtype).min)
@@ -105,8 +106,10 @@ class FermiNet(nn.Module):
             log_psi = log_psi + self.cusp.terms(separations, self._n_up)[0].sum((1, 2, 3))
         return total.sign(), log_psi
 
-    def _matrices(self, electrons: Tensor, linear: Linear) -> tuple[Tensor, Tensor]:
+    def _matrices(self, electrons: Tensor, autograd: bool = True) -> tuple[Tensor, Tensor]:
         """Return the orbital matrices, and the distances between electrons, `(n, i, j, 1)`."""
+        linear = call if autograd else call_without_autograd
+        activate = residual_tanh if autograd else residual_tanh_without_autograd
         to_nuclei, between = self._differences(electrons)
         distances = to_nuclei.norm(dim=-1, keepdim=True)
         # The norm of a zero vector has no derivative, so the diagonal is moved off zero and then masked.
@@ -115,9 +118,9 @@ class FermiNet(nn.Module):
         singles, pairs = torch.cat([to_nuclei, distances], -1).flatten(-2), torch.cat([between, separations], -1)
         for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
             pair_means = [pairs[:, :, spin].mean(2) for spin in self._spins]
-            singles = residual(singles, layer(singles, pair_means, self._spins, linear).tanh())
+            singles = activate(singles, layer(singles, pair_means, self._spins, linear))
             if isinstance(pair_layer, nn.Linear):
-                pairs = residual(pairs, linear(pair_layer, pairs).tanh())
+                pairs = activate(pairs, linear(pair_layer, pairs))
         rows = [
             linear(orbitals.linear, singles[:, spin]) * orbitals.envelope_terms(distances[:, spin]).sum(-2)
             for orbitals, spin in self._orbitals_by_spin()
@@ -131,12 +134,12 @@ class FermiNet(nn.Module):
         singles = laplacian.spread(torch.cat([laplacian.vector(to_nuclei), distances], -1).flatten(-2))
         pairs = torch.cat([laplacian.vector(between), laplacian.norm(between)], -1)
         pairs.diagonal(dim1=2, dim2=3).zero_()
-        separations = pairs[..., 3:]
+        separations = pairs[..., 3:].clone()
         for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
             pair_means = [laplacian.pair_mean(pairs, spin) for spin in self._spins]
-            singles = residual(singles, laplacian.tanh(layer(singles, pair_means, self._spins, laplacian.linear)))
+            singles = residual_tanh_jet(singles, layer(singles, pair_means, self._spins, laplacian.linear))
             if isinstance(pair_layer, nn.Linear):
-                pairs = residual(pairs, laplacian.tanh(laplacian.linear(pair_layer, pairs)))
+                pairs = residual_tanh_jet(pairs, laplacian.linear(pair_layer, pairs))
         by_spin = self._orbitals_by_spin()
         rows = torch.cat([laplacian.linear(each.linear, singles[:, :, spin]) for each, spin in by_spin], dim=-2)
         envelopes = torch.cat([each.envelope_jet(distances[:, :, spin]) for each, spin in by_spin], dim=-2)

@@ -1,6 +1,5 @@
 """The parts of FermiNet that hold parameters."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -10,9 +9,6 @@ from torch_prime_sr._products import inner
 from torch_prime_sr.models import laplacian
 
 Linear = Callable[[nn.Linear, Tensor], Tensor]
-
-# Keeps the variance of a residual sum that of its terms.
-_RESIDUAL_SCALE = math.sqrt(0.5)
 
 
 def new_linear(n_inputs: int, n_outputs: int, dtype: torch.dtype, fan_in: int = 0, bias: bool = True) -> nn.Linear:
@@ -34,9 +30,20 @@ def call_without_autograd(layer: nn.Linear, inputs: Tensor) -> Tensor:
     return outputs if layer.bias is None else outputs.add_(layer.bias)
 
 
-def residual(old: Tensor, new: Tensor) -> Tensor:
-    """Add the skip connection, where the widths allow one."""
-    return (old + new).mul_(_RESIDUAL_SCALE) if old.shape == new.shape else new
+def residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:
+    """Return `tanh(inputs)`, plus `old` where the widths allow a skip connection."""
+    return old + inputs.tanh() if old.shape == inputs.shape else inputs.tanh()
+
+
+def residual_tanh_without_autograd(old: Tensor, inputs: Tensor) -> Tensor:
+    """The same in place, as `2 sigmoid(2x) − 1`: on the CPU torch's sigmoid is several times as fast as its tanh."""
+    halves = inputs.mul_(2).sigmoid_().sub_(0.5)
+    return old.add_(halves, alpha=2) if old.shape == inputs.shape else halves.mul_(2)
+
+
+def residual_tanh_jet(old: Tensor, inputs: Tensor) -> Tensor:
+    """The same for jets. It overwrites `old`."""
+    return laplacian.tanh(inputs, add_to=old if old.shape == inputs.shape else None)
 
 
 class Mixing(nn.Module):

@@ -32,20 +32,28 @@ def norm(values: Tensor) -> Tensor:
     return torch.cat([lengths[None], values.movedim(-1, 0) / lengths, 2 / lengths[None]])[..., None]
 
 
-def chain(jet: Tensor, value: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
-    """Apply an elementwise function, given it and its first two derivatives at `jet[0]`."""
+def chain(jet: Tensor, value: Tensor, slope: Tensor, curvature: Tensor, add_to: Tensor | None = None) -> Tensor:
+    """Apply an elementwise function, given it and its first two derivatives at `jet[0]`.
+
+    With `add_to`, the result is added to that jet in place, which makes a skip connection free.
+    """
     squares = _dot(jet[1:-1], jet[1:-1])
-    result = jet * slope
-    result[0] = value
+    if add_to is None:
+        result = jet * slope
+        result[0] = value
+    else:
+        result = add_to
+        result[1:].addcmul_(jet[1:], slope)
+        result[0] += value
     result[-1].addcmul_(curvature, squares)
     return result
 
 
-def tanh(jet: Tensor) -> Tensor:
-    """Apply tanh to each entry."""
+def tanh(jet: Tensor, add_to: Tensor | None = None) -> Tensor:
+    """Apply tanh to each entry. `add_to` is as in `chain`."""
     value = jet[0].tanh()
     slope = 1 - value.square()
-    return chain(jet, value, slope, -2 * value * slope)
+    return chain(jet, value, slope, -2 * value * slope, add_to)
 
 
 def linear(layer: nn.Linear, jet: Tensor) -> Tensor:

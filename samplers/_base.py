@@ -113,6 +113,10 @@ class RandomSampler(SharedSampler):
         self._seed = _mix(self._seed, _checks.integer("seed", seed, 0))
         self._saved_streams, self._stream = [], None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy has no group, and so is a sampler of this rank's walkers alone.
+        return super().__getstate__() | {"n_walkers": self.n_walkers if self._walkers is None else len(self._walkers)}
+
     def _identity(self) -> dict[str, Any]:
         """Return what a saved state must agree with."""
         return {"n_walkers": self.n_walkers}

@@ -29,7 +29,7 @@ def _electron_counts(molecule: Molecule) -> list[int]:
     counts, atoms = list(numbers), range(len(numbers))
     for _ in range(molecule.charge):
         able = (atom for atom in atoms if counts[atom])
-        counts[max(able, key=lambda atom: (counts[atom] - numbers[atom], COVALENT_RADII.get(numbers[atom], 3)))] -= 1
+        counts[max(able, key=lambda atom: (counts[atom] - numbers[atom], COVALENT_RADII[numbers[atom]]))] -= 1
     for _ in range(-molecule.charge):
         missing = [min((full - count for full in (2, 10, 18, 36) if full > count), default=8) for count in counts]
         counts[min(atoms, key=lambda atom: (counts[atom] - numbers[atom], missing[atom], -numbers[atom]))] += 1

@@ -10,9 +10,16 @@ import torch
 from tests.helpers import Opaque, flat, random_rbm, small_ferminet, train
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
+from torch_prime_sr.models import SymmetricRBM, Symmetrized
 from torch_prime_sr.samplers import DirectSampler, ElectronSampler, FullSum, SpinSampler
 
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+VARIANTS = [
+    lambda model: model,
+    Opaque,
+    lambda _: SymmetricRBM(Lattice.chain(8), dtype=torch.complex128),
+    lambda model: Symmetrized(model, Lattice.chain(8)),
+]
 JOBS = {
     "flips": lambda: (ising := TransverseFieldIsing(Lattice.chain(8)), SpinSampler(ising, 250, seed=0, burn_in=0)),
     "exchanges": lambda: (ring := Heisenberg(Lattice.chain(8)), SpinSampler(ring, 30, seed=0, burn_in=0)),
@@ -28,7 +35,7 @@ def run(model, job):
 
 
 @pytest.mark.parametrize("job", JOBS)
-@pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
+@pytest.mark.parametrize("wrap", VARIANTS)
 @pytest.mark.usefixtures("rbm_backend")
 def test_training_ignores_the_default_device(job, wrap):
     model = wrap(random_rbm(8, alpha=3, scale=0.1))
@@ -41,7 +48,7 @@ def test_training_ignores_the_default_device(job, wrap):
 
 @NEEDS_GPU
 @pytest.mark.parametrize("job", JOBS)
-@pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
+@pytest.mark.parametrize("wrap", VARIANTS)
 def test_cuda_matches_the_cpu(job, wrap):
     model = wrap(random_rbm(8, alpha=3, scale=0.1))
     twin = copy.deepcopy(model).cuda()

@@ -43,9 +43,10 @@ def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monk
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/[!_]*.py")), ids=lambda script: script.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [str(script), "--steps", "2", "--walkers", "16"])
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"Energy +-?\d+\.\d+", capsys.readouterr().out)

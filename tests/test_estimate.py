@@ -27,6 +27,11 @@ def test_full_sum_is_exact():
     assert estimate.variance == pytest.approx(image @ image - (psi @ image) ** 2)
 
 
+def test_local_values_with_several_components_are_refused():
+    with pytest.raises(ValueError, match=r"shape \(40,\)"):
+        estimate_energy(random_rbm(6), SimpleNamespace(local_energy=lambda _, x: x), DirectSampler(ISING, 40))
+
+
 def test_walkers_that_do_not_mix_are_reported():
     two_wells = Custom(lambda _, x: x.sum(1) ** 2 + 0.3 * x.sum(1))
     with pytest.warns(RuntimeWarning, match="not mixing"):

@@ -1,8 +1,9 @@
 """Measuring a wavefunction at fixed parameters."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +13,48 @@ from torch_prime_sr._optim.step import NonFiniteError
 from torch_prime_sr._precision import like
 from torch_prime_sr._ranks import Ranks
 from torch_prime_sr._statistics import Estimate, chain_estimate, exact_estimate
-from torch_prime_sr.protocols import Hamiltonian, Sampler
+from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 
 _HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
 _MOST_LEFT_OUT = 0.01
+
+
+@dataclass(frozen=True)
+class Energy:
+    """A Hamiltonian as an observable."""
+
+    hamiltonian: Hamiltonian
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        return self.hamiltonian.local_energy(model, samples)
+
+
+def measured(observable: Observable, model: nn.Module, samples: Tensor) -> Tensor:
+    """Return the local values, if there is one for each sample."""
+    values = observable.local_values(model, samples)
+    if values.shape != (len(samples),):
+        raise ValueError(
+            f"Local values must have shape ({len(samples)},), one for each sample, got {tuple(values.shape)}. "
+            "Make each component an observable of its own."
+        )
+    return values.detach()
+
+
+def linearised(observable: Observable, values: Tensor, weights: Tensor | None) -> Tensor:
+    """Return values whose mean and error are the observable's. They are `values`, unless it is a function of means."""
+    if not hasattr(observable, "_linearise"):
+        return values
+    weights = torch.ones_like(values.real) if weights is None else weights
+    result: Tensor = observable._linearise(values, weights / weights.sum())
+    return result
+
+
+def checked_observables(observables: object) -> dict[str, Observable]:
+    """Return a copy of `observables`, if it maps names to observables."""
+    if not (isinstance(observables, Mapping) and all(hasattr(each, "local_values") for each in observables.values())):
+        raise TypeError(f"observables must be a dict from names to objects with local_values, got {observables!r}.")
+    return dict(observables)
 
 
 def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler, n_batches: int = 100) -> Estimate:
@@ -31,39 +69,40 @@ def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler
         sampler: Its walkers move on; its proposal width, if it has one, stays as it is.
         n_batches: The number of batches that are averaged.
     """
-    return estimate_all(model, {"energy": hamiltonian.local_energy}, sampler, n_batches)["energy"]
+    return estimate_observables(model, {"energy": Energy(hamiltonian)}, sampler, n_batches)["energy"]
 
 
-def estimate_all(
-    model: nn.Module, quantities: Mapping[str, Callable[[nn.Module, Tensor], Tensor]], sampler: Sampler, n_batches: int
+def estimate_observables(
+    model: nn.Module, observables: Mapping[str, Observable], sampler: Sampler, n_batches: int = 100
 ) -> dict[str, Estimate]:
-    """Estimate the means of several local quantities from the same samples."""
-    n_batches = _checks.integer("n_batches", n_batches)
+    """Estimate several named observables from the same samples, as `estimate_energy` does the energy."""
+    observables, n_batches = checked_observables(observables), _checks.integer("n_batches", n_batches)
     ranks = Ranks(getattr(sampler, "process_group", None))
+    estimates = {}
     with getattr(sampler, "frozen", nullcontext)():
         samples = sampler.sample(model)
         if sampler.weights is not None:
             weights = _collect(sampler.weights, ranks)
-            return {
-                name: exact_estimate(_finite(name, _collect(local(model, samples), ranks), weights > 0, 0.0), weights)
-                for name, local in quantities.items()
-            }
+            for name, observable in observables.items():
+                terms = _finite(name, _collect(measured(observable, model, samples), ranks), weights > 0, 0.0)
+                estimates[name] = exact_estimate(linearised(observable, terms, weights), weights)
+            return estimates
         for _ in range(n_batches // 10):
             sampler.sample(model)
-        batches: dict[str, list[Tensor]] = {name: [] for name in quantities}
+        batches: dict[str, list[Tensor]] = {name: [] for name in observables}
         acceptance = 0.0
         for _ in range(n_batches):
             samples = sampler.sample(model)
             acceptance += getattr(sampler, "acceptance", 1.0) / n_batches
-            for name, local in quantities.items():
-                batches[name].append(local(model, samples))
+            for name, observable in observables.items():
+                batches[name].append(measured(observable, model, samples))
 
-    estimates = {}
     for name, values in batches.items():
         chains = _collect(torch.stack(values, dim=1), ranks)
         if chains.numel() < 2:
             raise ValueError("An error bar needs at least 2 samples. Use more walkers or more batches.")
-        estimate = estimates[name] = chain_estimate(_finite(name, chains, True, _MOST_LEFT_OUT))
+        chains = linearised(observables[name], _finite(name, chains, True, _MOST_LEFT_OUT), None)
+        estimate = estimates[name] = chain_estimate(chains)
         if estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
             warnings.warn(
                 f"The walkers are not mixing (R-hat {estimate.r_hat:.2f}, tau {estimate.tau:.1f} batches, acceptance "

@@ -1,12 +1,14 @@
 """Sites and the bonds between them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import product
-from math import prod
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torch_prime_sr import _checks
+from torch_prime_sr._crystal import Crystal
 
 Bond = tuple[int, int]
 
@@ -26,35 +28,86 @@ class Lattice:
     n_sites: int
     bonds: tuple[Bond, ...]
     """Sorted pairs `(i, j)` with `i < j`."""
+    next_bonds: tuple[Bond, ...] = field(compare=False)
+    """The next-nearest neighbours that are not bonded already, in the same form."""
+    _crystal: Crystal | None = field(compare=False)
 
-    def __init__(self, n_sites: int, bonds: Iterable[Sequence[int]]) -> None:
+    def __init__(self, n_sites: int, bonds: Iterable[Sequence[int]], next_bonds: Iterable[Sequence[int]] = ()) -> None:
         object.__setattr__(self, "n_sites", _checks.integer("n_sites", n_sites))
         object.__setattr__(self, "bonds", _checked_bonds(self.n_sites, bonds))
+        object.__setattr__(self, "next_bonds", _checked_bonds(self.n_sites, next_bonds))
+        object.__setattr__(self, "_crystal", None)
 
     @classmethod
     def chain(cls, n: int, periodic: bool = True) -> "Lattice":
         """Return a ring of `n` sites, or an open chain."""
-        return cls._grid((n,), periodic)
+        return cls._of_kind("chain", (n,), periodic)
 
     @classmethod
     def square(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
         """Return an `lx`×`ly` rectangle, in which `(x, y)` is site `x * ly + y`."""
-        return cls._grid((lx, lx if ly is None else ly), periodic)
+        return cls._of_kind("square", (lx, ly), periodic)
 
     @classmethod
-    def _grid(cls, shape: tuple[int, ...], periodic: bool) -> "Lattice":
-        shape = tuple(_checks.integer("A lattice's side", side) for side in shape)
-        index = {cell: site for site, cell in enumerate(product(*map(range, shape)))}
-        bonds = set()
-        for (cell, site), axis in product(index.items(), range(len(shape))):
-            along = (cell[axis] + 1) % shape[axis] if periodic else cell[axis] + 1
-            other = index.get((*cell[:axis], along, *cell[axis + 1 :]), site)
-            if other != site:
-                bonds.add((min(site, other), max(site, other)))
-        return cls(prod(shape), bonds)
+    def triangular(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+        """Return `lx`×`ly` sites along `(1, 0)` and `(1/2, √3/2)`."""
+        return cls._of_kind("triangular", (lx, ly), periodic)
+
+    @classmethod
+    def honeycomb(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+        """Return `lx`×`ly` cells of the triangular lattice, with two sites each."""
+        return cls._of_kind("honeycomb", (lx, ly), periodic)
+
+    @classmethod
+    def kagome(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+        """Return `lx`×`ly` cells of the triangular lattice, with three sites each."""
+        return cls._of_kind("kagome", (lx, ly), periodic)
+
+    @classmethod
+    def cubic(cls, lx: int, ly: int | None = None, lz: int | None = None, periodic: bool = True) -> "Lattice":
+        """Return an `lx`×`ly`×`lz` box, in which `(x, y, z)` is site `(x * ly + y) * lz + z`."""
+        return cls._of_kind("cubic", (lx, ly, lz), periodic)
+
+    @classmethod
+    def _of_kind(cls, kind: str, sides: tuple[int | None, ...], periodic: bool) -> "Lattice":
+        shape = tuple(_checks.integer("A lattice's side", sides[0] if side is None else side) for side in sides)
+        crystal = Crystal(kind, shape, bool(periodic))
+        bonds = crystal.shell(0)
+        lattice = cls(crystal.n_sites, bonds, crystal.shell(1) - bonds)
+        object.__setattr__(lattice, "_crystal", crystal)
+        return lattice
+
+    @property
+    def positions(self) -> Tensor:
+        """The sites in space, `(n_sites, dimension)`, with primitive vectors of length 1."""
+        return self._geometry("positions").positions()
+
+    def translations(self) -> Tensor:
+        """Return where each translation takes each site, `(n_translations, n_sites)`. An open lattice has only one."""
+        return self._geometry("symmetries").translations()
+
+    def point_group(self) -> Tensor:
+        """Return the same for the rotations and reflections that this size and shape allow."""
+        return self._geometry("symmetries").point_group()
+
+    def symmetries(self) -> Tensor:
+        """Return the same for all products of the two: the space group."""
+        return torch.unique(self.translations()[:, self.point_group()].flatten(0, 1), dim=0)
+
+    def _geometry(self, wanted: str) -> Crystal:
+        if self._crystal is None:
+            raise ValueError(f"A lattice made from a list of bonds has no known {wanted}. Pass {wanted}=... yourself.")
+        return self._crystal
 
     def __repr__(self) -> str:
         return f"Lattice({self.n_sites} sites, {len(self.bonds)} bonds)"
+
+
+def checked_lattice(lattice: object) -> Lattice:
+    """Return `lattice`, if it is one."""
+    if not isinstance(lattice, Lattice):
+        raise TypeError(f"lattice must be a Lattice, such as Lattice.chain(10), got {lattice!r}.")
+    return lattice
 
 
 def sublattice(lattice: Lattice) -> frozenset[int] | None:

@@ -9,9 +9,12 @@ import torch
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Run with autograd off, outside inference mode and autocast, and with true float32 matrix products."""
+    """Run with autograd off, outside inference mode and autocast, and with true float32 products."""
     backends: Any = torch.backends
-    products = backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul
+    on_cuda = device.type == "cuda"
+    switches = (
+        (backends.cuda.matmul, backends.cudnn.conv) if on_cuda else (backends.mkldnn.matmul, backends.mkldnn.conv)
+    )
     with ExitStack() as stack:
         # Tensors made in inference mode could not be differentiated later.
         stack.enter_context(torch.inference_mode(False))
@@ -19,9 +22,10 @@ def full_precision(device: torch.device) -> Iterator[None]:
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         # torch has no local switch for this, so it is touched only if lowered, and then put back.
-        if products.fp32_precision in ("tf32", "bf16"):
-            stack.callback(setattr, products, "fp32_precision", products.fp32_precision)
-            products.fp32_precision = "ieee"
+        for switch in switches:
+            if switch.fp32_precision in ("tf32", "bf16"):
+                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
         yield
 
 
@@ -33,3 +37,11 @@ def widest_float(device: torch.device) -> torch.dtype:
 def like(values: torch.Tensor, real_dtype: torch.dtype) -> torch.Tensor:
     """Convert to the precision of `real_dtype`, keeping complex values complex."""
     return values.to(real_dtype.to_complex() if values.is_complex() else real_dtype)
+
+
+def with_precision(model: torch.nn.Module, real_dtype: torch.dtype) -> torch.nn.Module:
+    """Convert a model in place. Unlike `model.to` and `model.double`, this treats complex parameters rightly."""
+    model._apply(
+        lambda values: like(values, real_dtype) if values.is_floating_point() or values.is_complex() else values
+    )
+    return model

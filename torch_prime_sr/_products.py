@@ -30,16 +30,23 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 
 def lower_tiles(size: int, longest: int) -> list[tuple[slice, slice]]:
-    """Return the rows and columns of square tiles that cover the lower triangle of a `size`×`size` matrix."""
+    """Return the rows and columns of tiles that cover the lower triangle of a `size`×`size` matrix."""
     runs = split(size, longest)
-    return [(rows, columns) for index, rows in enumerate(runs) for columns in runs[: index + 1]]
+    tiles = [(rows, columns) for index, rows in enumerate(runs) for columns in runs[:index]]
+    for run in runs:
+        # Half of a tile on the diagonal is wasted. Cutting it in two saves half of that.
+        middle = (run.start + run.stop + 1) // 2
+        tiles.append((slice(run.start, middle), slice(run.start, middle)))
+        if middle < run.stop:
+            tiles.append((slice(middle, run.stop), run))
+    return tiles
 
 
 def tile_side(device: torch.device, positions: int = 1) -> int:
     """Return a tile's side in rows, where a row takes up `positions` rows of the products behind it."""
     if device.type == "cpu":
-        return min(256, 768 // positions)
-    return 8192 // positions
+        return max(min(256, 768 // positions), 1)
+    return max(8192 // positions, 1)
 
 
 def add_lower_product(total: Tensor, matrix: Tensor) -> None:
@@ -50,7 +57,8 @@ def add_lower_product(total: Tensor, matrix: Tensor) -> None:
 
 def mirror_lower(matrix: Tensor) -> Tensor:
     """Overwrite the upper triangle with the lower one, and return the matrix."""
-    for rows, columns in lower_tiles(len(matrix), tile_side(matrix.device)):
-        tile = matrix[rows, columns]
-        matrix[columns, rows] = tile.tril() + tile.tril(-1).T if rows == columns else tile.T
+    for rows in split(len(matrix), tile_side(matrix.device) // 2):
+        matrix[: rows.start, rows] = matrix[rows, : rows.start].T
+        corner, index = matrix[rows, rows], torch.arange(rows.stop - rows.start, device=matrix.device)
+        corner.copy_(torch.where(index[:, None] >= index, corner, corner.T))
     return matrix

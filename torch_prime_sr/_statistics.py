@@ -36,7 +36,7 @@ def chain_estimate(values: Tensor) -> Estimate:
     """Estimate the mean's real part from independent chains, `(n_chains, length)`."""
     variance, real = float(values.var()), values.real
     spread = float(real.var())
-    if spread == 0:
+    if math.sqrt(spread) <= 16 * torch.finfo(real.dtype).eps * abs(float(real.mean())):  # Constant but for round-off.
         return Estimate(float(real.mean()), 0.0, variance, 1.0, 1.0)
     if len(real) >= _MANY_CHAINS:
         # τ cannot show beyond the chains' length, but the error is right even then.

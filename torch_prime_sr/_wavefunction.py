@@ -19,10 +19,12 @@ _PROBE_SIZE = 5
 
 @dataclass(frozen=True)
 class Profile:
-    """What one look at a model shows: the memory that a sample's forward pass allocates, and the kind of output."""
+    """What one look at a model shows: the memory that a sample's forward pass allocates, and what it does."""
 
     bytes_per_sample: int
     is_complex: bool
+    functions: frozenset[str]
+    """The names of the torch functions that it calls."""
 
 
 _profiles: WeakKeyDictionary[nn.Module, tuple[object, Profile]] = WeakKeyDictionary()
@@ -112,20 +114,29 @@ def _refuse_batch_and_random_layers(model: nn.Module) -> None:
 
 
 class _Allocations(TorchFunctionMode):
-    """Adds up the sizes of the new tensors that torch functions return."""
+    """Adds up the sizes of the new tensors that torch functions return, and notes those functions."""
 
-    n_bytes = 0
+    def __init__(self) -> None:
+        super().__init__()
+        self.n_bytes = 0
+        self.functions: set[str] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        self.functions.add(getattr(func, "__name__", "").rstrip("_"))
         if isinstance(result, Tensor) and not result._is_view():
             self.n_bytes += result.numel() * result.element_size()
         return result
 
 
+def _random_state(device: torch.device) -> Tensor:
+    return torch.cuda.get_rng_state(device) if device.type == "cuda" else torch.get_rng_state()
+
+
 def _measure(model: nn.Module, samples: Tensor) -> Profile:
     if len(samples) == 1:
         samples = torch.cat([samples, samples])
+    random_state = _random_state(samples.device)
     with _Allocations() as batch:
         together = model(samples)
     if not isinstance(together, Tensor) or together.shape != (len(samples),):
@@ -140,11 +151,14 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
     with _Allocations() as singles:
         alone = torch.cat([model(sample[None]).reshape(1) for sample in samples])
     # Compared as amplitudes, since phases are free to differ by 2π. The median spares samples that sit near a node.
-    mismatch = ((together - alone).exp() - 1).abs() / (1 + together.abs())
-    if mismatch.nanmedian() > torch.finfo(together.dtype).eps ** 0.5:
+    eps = max(
+        torch.finfo(each.dtype).eps for each in (together, samples) if each.is_floating_point() or each.is_complex()
+    )
+    mismatch = ((together - alone).exp() - 1).abs() / (10 * eps**0.5 + 100 * eps * together.abs())
+    if mismatch.nanmedian() > 1 or not torch.equal(random_state, _random_state(samples.device)):
         raise ValueError(
             "The model is not a wavefunction: a sample's value changes from call to call, or with the rest of its "
             "batch. Remove randomness and anything that mixes samples."
         )
     per_sample = (batch.n_bytes - singles.n_bytes // len(samples)) // (len(samples) - 1)
-    return Profile(max(per_sample, 2 * samples[0].nbytes), together.is_complex())
+    return Profile(max(per_sample, 2 * samples[0].nbytes), together.is_complex(), frozenset(batch.functions))

@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
-__all__ = ["ForwardLaplacian", "Hamiltonian", "Sampler", "SpinShortcuts", "SpinSystem"]
+__all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShortcuts", "SpinSystem"]
 
 
 class Hamiltonian(Protocol):
@@ -13,6 +13,14 @@ class Hamiltonian(Protocol):
 
     def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `(Hψ)(x) / ψ(x)` for each sample, `(n,)`."""
+        ...
+
+
+class Observable(Protocol):
+    """Anything whose expectation is the mean of a local value."""
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `(Aψ)(x) / ψ(x)` for each sample, `(n,)`."""
         ...
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_prime_sr._runs.checkpoints import newest_whole
+from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import build
 from torch_prime_sr.training._vmc import CHECKPOINT_KEY
@@ -36,9 +36,7 @@ def load_run(folder: str | os.PathLike[str], device: torch.device | str = "cpu")
     checkpoint, _ = newest_whole(files)
     if checkpoint is None:
         raise FileNotFoundError(f"{folder} has no checkpoint yet. Train it with 'prime-sr resume {folder}'.")
-    problem.model.load_state_dict(
-        {key.removeprefix("model."): value for key, value in checkpoint["state_dict"].items()}
-    )
+    restore_model(problem, checkpoint)
     stored = checkpoint[CHECKPOINT_KEY]
     problem.sampler.load_state_dict(stored["sampler"])
     counts = checkpoint["global_step"], stored["recovery"]["count"]

@@ -17,6 +17,7 @@ def test_element_data_agrees_with_ase():
     assert list(elements.SYMBOLS) == ase.data.chemical_symbols[1:37]
     for number, symbol in enumerate(elements.SYMBOLS[:18], start=1):
         assert Molecule.named(symbol).multiplicity == ase.data.ground_state_magnetic_moments[number] + 1
+    for number in range(1, 37):
         assert elements.COVALENT_RADII[number] * ase.units.Bohr == pytest.approx(ase.data.covalent_radii[number])
 
 
@@ -45,7 +46,9 @@ def test_conversions_agree_on_units():
         assert (molecule.symbols, molecule.n_up, molecule.n_down) == (("Li", "H"), 2, 1)
 
 
-@pytest.mark.parametrize(("first", "second", "angstrom"), [("H", "H", 0.741), ("N", "N", 1.098), ("F", "F", 1.412)])
+@pytest.mark.parametrize(
+    ("first", "second", "angstrom"), [("H", "H", 0.741), ("N", "N", 1.098), ("F", "F", 1.412), ("H", "Br", 1.414)]
+)
 def test_the_wrong_unit_warns_in_both_directions(first, second, angstrom):
     dimer(first, second, angstrom, "angstrom")
     for length, unit in ((angstrom, "bohr"), (angstrom / 0.529177, "angstrom")):

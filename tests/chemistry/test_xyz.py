@@ -72,6 +72,7 @@ def test_frames_that_ase_wrote_can_be_named(tmp_path):
         (each_atom(str, 'Lattice="5 0 0 0 5 0 0 0 5"'), "line 2: .*periodic"),
         (each_atom(str, 'pbc="F F T"'), "line 2: .*periodic"),
         (WATER.replace("O ", "O 8.0 ").replace("H ", "H 1.0 "), "line 3: .*nuclear charges"),
+        ("O 0 0.0 0.0 0.1\nH -1 0.0 0.7 -0.4\n", "line 1: .*flag"),
         ("1 8 0 0 0 0.1\n2 1 0 0 0.7 -0.4\n", "line 1: .*counts the atoms"),
         (each_atom(lambda line: line.replace(" ", ",").replace(".", ",")), "line 4: commas"),
     ],

@@ -1,6 +1,7 @@
 import pytest
 
 from torch_prime_sr._cli.arguments import run_config
+from torch_prime_sr._runs.config_file import as_yaml
 
 TEXT = "# 3 µs\nsystem: tfi\nlattice: chain:10\nsteps: 010\nlr: 1e-2\nnorm-constraint: null\nopen: yes\n"
 
@@ -19,6 +20,13 @@ def load(tmp_path):
 def test_a_file_means_what_it_says_however_it_was_saved(load, encoding, newline):
     config = load(TEXT.replace("\n", newline).encode(encoding))
     assert (config.steps, config.lr, config.norm_constraint, config.open) == (10, 0.01, None, True)
+
+
+def test_model_arguments_keep_their_types_through_a_stored_config(load):
+    text = TEXT + "model: a.b:C\nmodel_args:\n  name: '1e-3'\n  sizes: [010, 1e-3]\n  norm: None\n"
+    config = load(text, "--model-args bias=False")
+    assert config.model_args == {"name": "1e-3", "sizes": [10, 0.001], "norm": None, "bias": False}
+    assert load(as_yaml(config)) == config
 
 
 def test_flags_override_the_file_even_with_default_values(load, monkeypatch):

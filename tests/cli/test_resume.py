@@ -110,6 +110,18 @@ def test_a_damaged_checkpoint_yields_to_the_one_before(cli, damage):
     assert len(rows("run")) == 6
 
 
+def test_resume_refuses_an_edited_config_or_a_run_without_its_checkpoints(cli):
+    cli(f"{ISING} --steps 3 --out run")
+    before, config = result("run"), Path("run/config.yaml")
+    text = config.read_text()
+    config.write_text(text.replace("field: 1.0", "field: 2.0"))
+    assert all("trained with 1.0" in cli(f"{command} run")[2] for command in ("resume", "evaluate"))
+    config.write_text(text)
+    shutil.rmtree("run/checkpoints")
+    assert "lost its checkpoints" in cli("resume run")[2]
+    assert (result("run"), len(rows("run"))) == (before, 3)
+
+
 def test_a_full_disk_damages_nothing(cli, monkeypatch):
     def fail_for_checkpoints(descriptor):
         if list(Path("run/checkpoints").glob(".*partial")):
@@ -137,7 +149,7 @@ def test_recoveries_are_counted_and_their_limit_keeps_the_checkpoint(cli, monkey
 
     monkeypatch.setattr(TransverseFieldIsing, "local_energy", spoilt)
     status, _, errors = cli(f"{ISING} --steps 8 --checkpoint-every 1 --max-recoveries 0 --out run")
-    assert (status, "max_recoveries=0" in errors, load_run("run").steps) == (1, True, 4)
+    assert (status, "max_recoveries=0" in errors, load_run("run").steps) == (1, True, 3)
     status, _, errors = cli("resume run --max-recoveries 2")
     assert (status, "recovery 1 of 2" in errors, result("run")["recoveries"]) == (0, True, 1)
 

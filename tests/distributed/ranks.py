@@ -32,6 +32,8 @@ LITHIUM = Molecule.named("Li")
 MODELS = {
     "sample space": (lambda: random_rbm(8, 4), lambda: random_spins(37, 8)),
     "parameter space": (lambda: random_rbm(4, 1), lambda: random_spins(61, 4)),
+    "complex": (lambda: random_rbm(6, dtype=torch.complex128), lambda: random_spins(23, 6)),
+    "complex parameter space": (lambda: random_rbm(3, 1, dtype=torch.complex128), lambda: random_spins(23, 3)),
     "positions": (lambda: small_ferminet(LITHIUM, width=24), lambda: random_electrons(19, LITHIUM)),
 }
 
@@ -58,7 +60,10 @@ def check_update(kind, form, make, even):
     torch.manual_seed(0)
     for step in range(3):
         x = make_samples()
-        energies, weights = torch.randn(len(x)), torch.rand(len(x)) if form == "weighted" else None
+        energies, weights = (
+            torch.randn(len(x), dtype=next(model.parameters()).dtype),
+            torch.rand(len(x)) if form == "weighted" else None,
+        )
         if step == 1:
             energies[0] = x[-1].view(-1)[0] = float("nan")
         tight = form == "recomputed" or (form == "unlike" and dist.get_rank() == 1)

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from tests.helpers import Custom, Opaque, random_electrons, small_ferminet
-from torch_prime_sr import Molecule, memory_budget
+from torch_prime_sr import Molecule, log_derivatives, memory_budget
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 
 MOLECULES = [
@@ -52,6 +52,16 @@ def test_a_users_determinant_matches_finite_differences():
     torch.testing.assert_close(ElectronicHamiltonian(molecule).local_energy(model, x), expected, atol=1e-3, rtol=1e-4)
 
 
+def test_attention_matches_finite_differences_and_kinks_are_refused():
+    molecule = Molecule.named("He")
+    layer = nn.TransformerEncoderLayer(3, 1, 4, 0.0, activation="gelu", batch_first=True)
+    model, x = Custom(lambda m, x: m.a(x).tanh().sum((1, 2)), a=layer), random_electrons(8, molecule)
+    expected = finite_difference_energy(lambda at: model(at).exp(), molecule, x)
+    torch.testing.assert_close(ElectronicHamiltonian(molecule).local_energy(model, x), expected, atol=1e-3, rtol=1e-3)
+    with pytest.raises(ValueError, match="relu, whose kinks"):
+        ElectronicHamiltonian(molecule).local_energy(Custom(lambda _, x: -x.relu().sum((1, 2))), x)
+
+
 def test_exact_hydrogen_has_one_local_energy():
     exact = Custom(lambda _, x: -x.norm(dim=-1).sum(1))
     energies = ElectronicHamiltonian(MOLECULES[0]).local_energy(exact, 3 * random_electrons(100, MOLECULES[0]))
@@ -71,6 +81,7 @@ def test_a_walker_on_a_node_spoils_only_its_own_row(wrap):
     after = hamiltonian.local_energy(model, x)
     assert not after[0].isfinite()
     torch.testing.assert_close(after[1:], before[1:])
+    assert log_derivatives(model, x).dense()[1:].isfinite().all()
 
 
 def test_a_determinant_that_vanishes_everywhere_drops_out():

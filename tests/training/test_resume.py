@@ -15,13 +15,16 @@ from torch_prime_sr.samplers import ElectronSampler, SpinSampler
 from torch_prime_sr.training import VMC
 
 
-@pytest.fixture(params=["lattice", "molecule"])
+@pytest.fixture(params=["lattice", "complex", "molecule"])
 def parts(request):
     def build(seed):
         torch.manual_seed(seed)
-        if request.param == "lattice":
-            ring = Heisenberg(Lattice.chain(12))
-            return random_rbm(12, scale=0.05), ring, SpinSampler(ring, 220, seed=seed)
+        if request.param != "molecule":
+            ring, dtype = (
+                Heisenberg(Lattice.chain(12)),
+                torch.complex64 if request.param == "complex" else torch.float64,
+            )
+            return random_rbm(12, scale=0.05, dtype=dtype), ring, SpinSampler(ring, 220, seed=seed)
         helium = ElectronicHamiltonian(Molecule.named("He"))
         return (
             small_ferminet(helium.molecule, torch.float32),

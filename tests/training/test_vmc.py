@@ -57,6 +57,12 @@ def test_resuming_is_bit_identical(tmp_path, options):
     assert torch.equal(flat(second.model), flat(whole.model))
 
 
+def test_64_true_converts_complex_parameters_too():
+    vmc = module(torch.complex64)
+    Trainer(max_steps=1, precision="64-true", **QUIET).fit(vmc)
+    assert vmc.model.weight.dtype == torch.complex128
+
+
 def test_testing_estimates_the_energy_and_training_can_follow():
     vmc, trainer = module(), Trainer(max_steps=2, **QUIET)
     (found,) = trainer.test(vmc, verbose=False)

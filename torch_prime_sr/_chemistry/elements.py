@@ -19,7 +19,8 @@ UNPAIRED_ELECTRONS = dict(enumerate((1, 0, *(1, 0, 1, 2, 3, 2, 1, 0) * 2), start
 
 # In ångström, from Cordero et al., Dalton Transactions (2008), 2832.
 _RADII = (0.31, 0.28, 1.28, 0.96, 0.84, 0.76, 0.71, 0.66, 0.57, 0.58, 1.66, 1.41, 1.21, 1.11, 1.07, 1.05, 1.02, 1.06)
-COVALENT_RADII = {number: radius / BOHR_IN_ANGSTROM for number, radius in enumerate(_RADII, start=1)}
+_FOURTH = (2.03, 1.76, 1.70, 1.60, 1.53, 1.39, 1.39, 1.32, 1.26, 1.24, 1.32, 1.22, 1.22, 1.20, 1.19, 1.20, 1.20, 1.16)
+COVALENT_RADII = {number: radius / BOHR_IN_ANGSTROM for number, radius in enumerate(_RADII + _FOURTH, start=1)}
 
 
 def atomic_number(element: object) -> int:

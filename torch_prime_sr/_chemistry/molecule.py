@@ -210,8 +210,7 @@ def _check_distances(numbers: Sequence[int], positions: Sequence[Sequence[float]
         distance = math.dist(positions[first], positions[second])
         if distance < xyz.SAME_POINT:
             raise ValueError(f"Atoms {first + 1} and {second + 1} are on the same point. Remove or move one.")
-        if numbers[first] in COVALENT_RADII and numbers[second] in COVALENT_RADII:
-            ratios.append((distance / (COVALENT_RADII[numbers[first]] + COVALENT_RADII[numbers[second]]), distance))
+        ratios.append((distance / (COVALENT_RADII[numbers[first]] + COVALENT_RADII[numbers[second]]), distance))
     ratio, distance = min(ratios, default=(1.0, 0.0))
     # A stretched molecule is suspect only if it would have an ordinary bond in the other unit.
     if ratio < _SHORTEST_BOND or (unit == "angstrom" and _LONGEST_BOND < ratio < _LONGEST_BOND / BOHR_IN_ANGSTROM):

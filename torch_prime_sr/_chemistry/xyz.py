@@ -136,6 +136,8 @@ def _columns(comment: _Line | None, rows: list[_Line]) -> tuple[int, int]:
             )
         if all(number == position[0] for number, position in (_atom(row, (0, 1)) for row in rows)):
             raise rows[0].error("the second column holds nuclear charges. Remove it, so that x, y and z come next.")
+        if all(re.fullmatch(r"-?\d+( \S*\.\S*){3}", " ".join(row.fields[1:])) for row in rows):
+            raise rows[0].error("the second column looks like a flag. Remove it, so that x, y and z come next.")
     return 0, 1
 
 

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from pydantic_settings import CliSettingsSource
 
 from torch_prime_sr._runs.config import SYSTEMS, RunConfig, config_class, suggestion, validate
-from torch_prime_sr._runs.config_file import read_settings
+from torch_prime_sr._runs.config_file import anchored, read_settings, typed
 
 _RUN_HELP = f"""usage: prime-sr run {{{",".join(SYSTEMS)}}} [settings]
        prime-sr run --config FILE [settings]
@@ -45,6 +45,11 @@ def run_config(words: Sequence[str]) -> RunConfig:
     overrides = _parse_flags(config_class(settings.get("system")), settings["system"], flags)
     if overrides.get("optimizer", "spring") != "spring":
         settings.pop("momentum", None)
+    if ":" in (overrides.get("model") or ""):
+        overrides["model"] = anchored(overrides["model"], Path())
+    if isinstance(overrides.get("model_args"), dict):
+        given_args = {name: typed(value) for name, value in overrides["model_args"].items()}
+        overrides["model_args"] = dict(settings.get("model_args") or {}) | given_args
     return validate(settings | overrides)
 
 

@@ -26,18 +26,22 @@ def resume(folder: Path, **changes: object) -> None:
     files = RunFolder(folder)
     config = files.read_config(**changes)
     with files.locked() as lock:
-        from torch_prime_sr._runs.checkpoints import newest_whole
+        from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
 
         problem = build(config, choose_device(config.accelerator, config.devices))
         checkpoint, damaged = newest_whole(files)
+        if checkpoint is not None:
+            restore_model(problem, checkpoint)
+        elif files.result.exists() or len(files.read_metrics()) > files.read_config().checkpoint_every:
+            raise ValueError(f"{folder} has lost its checkpoints, and starting again would overwrite its results.")
         done = checkpoint["global_step"] if checkpoint else 0
         if config.steps < done:
             raise ValueError(f"{folder} is at step {done} already. --steps is the total, so give at least that.")
         for path in damaged:
             path.replace(path.with_suffix(".damaged"))
-        if done < config.steps:
-            files.result.unlink(missing_ok=True)
         files.write_config(problem.config)
+        if done < config.steps and files.result.exists():
+            files.result.replace(files.result.with_name("previous-result.json"))
         print(f"Resuming {folder} at step {done} of {config.steps}", flush=True)
         with _resume_hint(files):
             _train(problem, files, lock)

@@ -96,14 +96,16 @@ class DenseBlock(Block):
             add_lower_product(gram, ranks.trade_rows_for_columns(self._piece(ALL, columns), counts))
 
     def times(self, vector: Tensor) -> Tensor:
-        total = vector.new_zeros(len(self.matrix))
+        total, dtype = vector.new_zeros(len(self.matrix)), self._product_dtype(vector)
         for columns in self._column_chunks(len(self.matrix)):
-            total += self._piece(ALL, columns).to(vector.dtype) @ vector[columns]
+            total += self._piece(ALL, columns).to(dtype) @ vector[columns].to(dtype)
         return total
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        chunks = self._column_chunks(len(self.matrix))
-        return torch.cat([vector @ self._piece(ALL, columns).to(vector.dtype) for columns in chunks])
+        total, dtype = vector.new_empty(self.matrix.shape[1]), self._product_dtype(vector)
+        for columns in self._column_chunks(len(self.matrix)):
+            total[columns] = vector.to(dtype) @ self._piece(ALL, columns).to(dtype)
+        return total
 
     def finite_rows(self) -> Tensor:
         return finite_rows(self.matrix)
@@ -121,6 +123,10 @@ class DenseBlock(Block):
         parts = weights.shape[1]
         means = [weights[:, part].to(self.matrix.dtype) @ self.matrix[part::parts] for part in range(parts)]
         return replace(self, offset=ranks.sum(torch.stack(means)))
+
+    def _product_dtype(self, vector: Tensor) -> torch.dtype:
+        # Once the mean is gone, products with vectors need be no more precise than the Gram matrix is.
+        return vector.dtype if self.offset is None else self.matrix.dtype
 
     def _piece(self, rows: slice, columns: slice) -> Tensor:
         piece = self.matrix[rows, columns]
@@ -155,31 +161,28 @@ class LinearBlock(Block):
     def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
         inputs, gradients = ranks.gather(self.inputs, counts), ranks.gather(self.gradients, counts)
         positions = inputs.shape[1]
-        if positions == 1:
-            # Factors cannot be centred beforehand. With one position it costs little to multiply them precisely.
-            inputs, gradients = like(inputs, gram.dtype), like(gradients, gram.dtype)
+        inputs, gradients = (like(each, self._product_dtype(gram)) for each in (inputs, gradients))
         for rows, columns in lower_tiles(len(gram), tile_side(gram.device, positions))[ranks.index :: ranks.size]:
             tile = inner(inputs[rows].flatten(0, 1).conj(), inputs[columns].flatten(0, 1))
-            if self._has_bias:
-                tile += 1
-            tile *= inner(gradients[rows].flatten(0, 1), gradients[columns].flatten(0, 1).conj())
-            tile = tile.real
+            other = inner(gradients[rows].flatten(0, 1), gradients[columns].flatten(0, 1).conj())
+            tile = (other.addcmul_(tile, other) if self._has_bias else other.mul_(tile)).real
             if positions > 1:
                 tile = tile.unflatten(0, (-1, positions)).sum(1).unflatten(1, (-1, positions)).sum(2, dtype=gram.dtype)
             gram[rows, columns] += tile
 
     def times(self, vector: Tensor) -> Tensor:
-        weight, *bias = map(shaped_like, self.parameters, vector.split(n_columns(self.parameters)))
+        dtype = self._product_dtype(vector)
+        weight, *bias = map(shaped_like, self.parameters, vector.to(dtype).split(n_columns(self.parameters)))
         changes = [
-            (gradients.conj() * torch.nn.functional.linear(inputs, weight, *bias)).real.sum((1, 2))
-            for _, inputs, gradients in self._chunks(vector.dtype)
+            (gradients.conj() * torch.nn.functional.linear(inputs, weight.flatten(1), *bias)).real.sum((1, 2))
+            for _, inputs, gradients in self._chunks(dtype)
         ]
-        return torch.cat(changes)
+        return torch.cat(changes).to(vector.dtype)
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        total = vector.new_zeros(sum(n_columns(self.parameters)))
-        for rows, inputs, gradients in self._chunks(vector.dtype):
-            weighted = (gradients * vector[rows, None, None]).flatten(0, 1)
+        total, dtype = vector.new_zeros(sum(n_columns(self.parameters))), self._product_dtype(vector)
+        for rows, inputs, gradients in self._chunks(dtype):
+            weighted = (gradients * vector[rows, None, None].to(dtype)).flatten(0, 1)
             total += self._join((weighted.T @ inputs.flatten(0, 1).conj())[None], weighted.sum(0)[None])[0]
         return total
 
@@ -196,6 +199,10 @@ class LinearBlock(Block):
         if id(self.parameters[0]) in wanted:
             return [replace(self, parameters=kept)]
         return [DenseBlock(kept, as_real(self.gradients.sum(1)).flatten(1))] if kept else []
+
+    def _product_dtype(self, solved: Tensor) -> torch.dtype:
+        # Factors cannot be centred beforehand. With one position it costs little to multiply them precisely.
+        return solved.dtype if self.inputs.shape[1] == 1 else self.inputs.dtype.to_real()
 
     def _join(self, weight: Tensor, bias: Tensor) -> Tensor:
         columns = as_real(weight).flatten(1)

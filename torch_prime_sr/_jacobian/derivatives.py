@@ -19,9 +19,9 @@ from torch_prime_sr._precision import full_precision
 def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
     """Return the derivatives of log ψ at each sample, for every trainable parameter of any module.
 
-    Linear layers are kept as their inputs and output gradients, so their part of the Jacobian is never formed. The
-    other parameters get dense columns from `vmap`, which are recomputed in pieces if they exceed the memory budget. A
-    model that `vmap` cannot run is differentiated one sample at a time, with a warning.
+    Linear layers and convolutions are kept as their inputs and output gradients wherever that is cheaper. The other
+    parameters get dense columns, which are recomputed in pieces if they exceed the memory budget. A model
+    that `vmap` cannot run is differentiated one sample at a time, with a warning.
 
     Args:
         model: A module from a batch to log ψ, `(n,)`.
@@ -96,7 +96,7 @@ def _traced_blocks(
 ) -> list[Block]:
     """Return a block for each layer that keeps its factors, and one for all other parameters."""
     layers = tracing.find_layers(model, named, samples[0])
-    factored = [layer for layer in layers if factors_pay(layer.positions, *named[layer.weight].shape)]
+    factored = [layer for layer in layers if factors_pay(layer.positions, *named[layer.weight].flatten(1).shape)]
     others = [layer for layer in layers if layer not in factored]
     taken = {name for layer in factored for name in layer.names}
     rest = tuple(parameter for name, parameter in named.items() if name not in taken)

@@ -1,11 +1,11 @@
 """Finding the linear layers of any module, and tapping their inputs and output gradients.
 
-Calls of `torch.nn.functional.linear` are intercepted rather than modules hooked, and the model sees one sample at a
-time under `vmap`. So a layer that is shared, called twice, subclassed or given a folded batch needs no special case:
-whatever reaches the call for that sample is a set of positions.
+Calls of `torch.nn.functional.linear` and of the convolutions are intercepted rather than modules hooked, and the model
+sees one sample at a time under `vmap`. So a layer that is shared, called twice, subclassed or given a folded batch
+needs no special case: whatever reaches the call for that sample is a set of positions.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,9 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
 
 Linear = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+
+_CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
+_ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +41,45 @@ class Layer:
 
 
 class _Intercept(TorchFunctionMode):
-    """Hands every linear call to `handler`."""
+    """Hands every linear call to `handler`, and every convolution too, as a linear call on its patches."""
 
     def __init__(self, handler: Linear) -> None:
         super().__init__()
         self._handler = handler
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not nn.functional.linear:
-            return func(*args, **(kwargs or {}))
-        given = dict(zip(("input", "weight", "bias"), args, strict=False)) | (kwargs or {})
-        return self._handler(given["input"], given["weight"], given.get("bias"))
+        if func is nn.functional.linear or func in _CONVOLUTIONS:
+            given = dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
+            inputs, weight, bias = given.pop("input"), given.pop("weight"), given.pop("bias", None)
+            if func is nn.functional.linear and weight.ndim == 2:
+                return self._handler(inputs, weight, bias)
+            if func in _CONVOLUTIONS and given.pop("groups", 1) == 1 and inputs.ndim == weight.ndim:
+                return (
+                    self._handler(_patches(inputs, weight.shape[2:], **given), weight, bias).movedim(-1, 1).contiguous()
+                )
+        return func(*args, **(kwargs or {}))
+
+
+def _patches(inputs: Tensor, kernel: Sequence[int], stride: Any = 1, padding: Any = 0, dilation: Any = 1) -> Tensor:
+    """Return what a convolution's kernel sees at each position, `(n, *positions, channels · kernel size)`."""
+
+    def each_axis(value: Any) -> list[int]:
+        values = [value] if isinstance(value, int) else list(value)
+        return values * (len(kernel) // len(values))
+
+    spans = [gap * (size - 1) for size, gap in zip(kernel, each_axis(dilation), strict=True)]
+    if padding == "same":
+        edges = [(span // 2, span - span // 2) for span in spans]
+    else:
+        edges = [(width, width) for width in each_axis(0 if padding == "valid" else padding)]
+    if any(map(any, edges)):
+        inputs = nn.functional.pad(inputs, [width for pair in reversed(edges) for width in pair])
+    # A table of indices, because vmap has no fast rule for the derivative of `unfold`.
+    table = torch.arange(inputs.shape[1:].numel(), device=inputs.device).view(inputs.shape[1:])
+    for axis, (span, step, gap) in enumerate(zip(spans, each_axis(stride), each_axis(dilation), strict=True)):
+        table = table.unfold(1 + axis, span + 1, step)[..., ::gap]
+    table = table.movedim(0, len(kernel)).flatten(len(kernel))
+    return torch.unflatten(inputs.flatten(1).index_select(1, table.flatten()), 1, table.shape)
 
 
 def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tensor) -> list[Layer]:
@@ -57,11 +88,11 @@ def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tens
     calls: dict[str, list[tuple[str | None, Tensor]]] = {}
 
     def detach_parameters(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        if id(weight) not in names or weight.ndim != 2:
-            return nn.functional.linear(inputs, weight, bias)
+        if id(weight) not in names or 0 in (inputs.numel(), weight.numel()):
+            return nn.functional.linear(inputs, weight.flatten(1), bias)
         bias_name = names.get(id(bias)) if bias is not None and bias.shape == weight.shape[:1] else None
         output = nn.functional.linear(
-            inputs, weight.detach(), bias.detach() if bias_name and bias is not None else bias
+            inputs, weight.detach().flatten(1), bias.detach() if bias_name and bias is not None else bias
         )
         calls.setdefault(names[id(weight)], []).append((bias_name, torch.zeros_like(output)))
         return output
@@ -95,8 +126,8 @@ def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[La
         seen: list[list[Tensor]] = [[] for _ in layers]
 
         def tap(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-            output = nn.functional.linear(inputs, weight, bias)
-            if (index := layer_of.get(id(weight))) is None:
+            output = nn.functional.linear(inputs, weight.flatten(1), bias)
+            if (index := layer_of.get(id(weight))) is None or inputs.numel() == 0:
                 return output
             seen[index].append(inputs)
             # The gradient for an added zero is that of the output, even if the model then overwrites the sum.
@@ -121,7 +152,7 @@ def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[La
         blocks.append(LinearBlock(covered, _interleave([inputs[index]] * len(pulled)), gradients))
     for name, parameter in dense.items():
         rows = as_real(_interleave([found[name] for found, _ in pulled]))
-        blocks.append(DenseBlock((parameter,), rows.reshape(len(rows), -1)))
+        blocks.append(DenseBlock((parameter,), rows.reshape(len(rows), rows[0].numel())))
     return blocks
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_prime_sr import _checks
+from torch_prime_sr import _checks, _memory
 from torch_prime_sr._jacobian.blocks import as_real, n_columns, shaped_like
 from torch_prime_sr._optim import inputs
 from torch_prime_sr._optim.step import Diagnostics, Memory, NonFiniteError, Settings, sr_step
@@ -86,7 +86,10 @@ class _Reconfiguration(torch.optim.Optimizer):
             memory = self._recall(parameters, settings.solve_dtype)
             rates = self._learning_rates(memory.direction)
             ranks = Ranks(self._process_group)
-            self._commit(parameters, *sr_step(matched, energies, weights, rates, memory, settings, ranks))
+            # The budget decides how many collectives a step has, so the ranks must agree on it.
+            with _memory.memory_budget(min(ranks.counts(_memory.budget(device), device))):
+                outcome = sr_step(matched, energies, weights, rates, memory, settings, ranks)
+            self._commit(parameters, *outcome)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, which start without momentum. A group may differ from the others in `lr` only."""
@@ -94,7 +97,9 @@ class _Reconfiguration(torch.optim.Optimizer):
             shared = self.param_groups[0] if self.param_groups else self.defaults
             param_group = {key: shared[key] for key in _SETTINGS if key in shared} | param_group
             param_group |= _checked(self.defaults | param_group)
-            self._refuse_differences([shared, param_group])
+            if unknown := (param_group.keys() & _SETTINGS) - self.defaults.keys():
+                raise ValueError(f"{type(self).__name__} has no setting {min(unknown)}. Remove it from the group.")
+            self._refuse_differences([*self.param_groups[:1], param_group])
         super().add_param_group(param_group)
         self._share_over(self._process_group, self.param_groups[-1:])
 
@@ -206,8 +211,8 @@ class PrimeSR(_Reconfiguration):
         rank_rtol: Eigenvalues above this share of the largest count towards `r`. By default `n` times the
             Jacobian's machine epsilon.
         solve_dtype: The precision of the solve. By default float64, where the device has it.
-        process_group: The `torch.distributed` group over which the batch is split, or None. As with DDP, every rank
-            starts from the first one's parameters.
+        process_group: The `torch.distributed` group over which the batch is split, or None. Every rank starts from
+            the first one's parameters; buffers are yours to make equal.
 
     Example:
         >>> theta = torch.zeros(2, requires_grad=True)

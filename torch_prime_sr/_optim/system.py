@@ -108,9 +108,13 @@ class ParameterSpace:
 
     def row_basis(self, eigenvectors: Tensor) -> Tensor:
         """Return the eigenvectors of `T` that go with those of `gram`: the columns of `O U`, normalised."""
-        local = torch.cat(
-            [piece.to(eigenvectors.dtype) @ eigenvectors for piece in self._kept_pieces or self._pieces()]
+        # Signs, and even the count, may differ between ranks on unlike hardware.
+        ranks = self._rows.ranks
+        width = ranks.counts(eigenvectors.shape[1], eigenvectors.device)[0]
+        eigenvectors = ranks.first(
+            self.gram.new_empty(len(self.gram), width) if ranks.index else eigenvectors.to(self.gram)
         )
+        local = torch.cat([piece @ eigenvectors for piece in self._kept_pieces or self._pieces()])
         basis = self._rows.ranks.gather(local, self._rows.counts)
         return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny)
 

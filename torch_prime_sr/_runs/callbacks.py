@@ -15,7 +15,10 @@ from tqdm import tqdm
 
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._optim.step import Diagnostics
+from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
+from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._signals import SaveOnSignal
 
 _KEPT_CHECKPOINTS = 2
@@ -24,18 +27,18 @@ _KEPT_CHECKPOINTS = 2
 class Recorder(Callback):
     """Writes each step's metrics to `metrics.csv` and to TensorBoard, unbuffered, so that a kill loses none."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
+    def __init__(self, folder: RunFolder, start: int) -> None:
+        self._folder, self._start = folder, start
         self._events = folder.events / f"events.out.tfevents.{time.time_ns()}"
         self._columns: list[str] = []
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        """Drop the steps after the checkpoint, which are about to be taken again, and rebuild the events to match."""
+    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+        """Drop the steps after `start`, which are about to be taken again, and rebuild the events to match."""
         if not trainer.is_global_zero:
             return
         folder, lines = self._folder, self._folder.metric_lines()
         if lines:
-            kept = [lines[0], *(line for line in lines[1:] if int(line.partition(",")[0]) <= trainer.global_step)]
+            kept = [lines[0], *(line for line in lines[1:] if int(line.partition(",")[0]) <= self._start)]
             self._columns = lines[0].split(",")
             write_atomically(folder.metrics, "".join(f"{line}\n" for line in kept).encode())
         folder.events.mkdir(exist_ok=True)
@@ -92,11 +95,21 @@ class ProgressBar(Callback):
 
 
 class Checkpoints(SaveOnSignal):
-    """Saves every `interval` steps, after the last, and on a signal. It keeps the newest two."""
+    """Saves every `checkpoint_every` steps, after the last, and on a signal. It keeps the newest two."""
 
-    def __init__(self, folder: RunFolder, interval: int) -> None:
+    def __init__(self, folder: RunFolder, config: RunConfig) -> None:
         super().__init__()
-        self._folder, self._interval = folder, interval
+        self._folder, self._interval, self._record = folder, config.checkpoint_every, run_record(config)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[RUN_KEY] = self._record
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        super().on_exception(trainer, module, exception)
+        # Every earlier checkpoint was followed by a healthy batch. One of this very step holds what blew up.
+        newest = self._folder.checkpoint(trainer.global_step)
+        if isinstance(exception, DivergenceError) and trainer.is_global_zero and newest.exists():
+            newest.replace(newest.with_suffix(".diverged"))
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         super().on_train_batch_end(trainer, module)

@@ -1,5 +1,6 @@
-"""Finding a run's newest checkpoint that is whole."""
+"""Finding a run's newest whole checkpoint, and checking that it belongs to the run's config."""
 
+import hashlib
 import pickle
 import warnings
 import zipfile
@@ -9,8 +10,17 @@ from typing import Any
 import torch
 
 from torch_prime_sr import _checks
+from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.problem import Problem
 from torch_prime_sr.training._vmc import CHECKPOINT_KEY, CHECKPOINT_VERSION
+
+RUN_KEY = "prime_sr_run"
+# The last two may be paths, which change when a folder moves.
+_FREE_TO_CHANGE = {
+    *("steps", "eval_batches", "checkpoint_every", "max_recoveries", "out", "accelerator", "devices", "memory_gb"),
+    *("model", "molecule"),
+}
 
 
 def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
@@ -27,6 +37,32 @@ def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
     if damaged:
         raise ValueError(f"Every checkpoint in {folder.checkpoints} is damaged. Restore one, or start a new run.")
     return None, []
+
+
+def run_record(config: RunConfig) -> dict[str, Any]:
+    """Return what a checkpoint must agree with: the settings that shape the run, and a digest of a model's file."""
+    source = Path(config.model.rpartition(":")[0])
+    digest = hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else None
+    return {"settings": config.model_dump(mode="json", exclude=_FREE_TO_CHANGE), "model_file": digest}
+
+
+def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
+    """Load the parameters, if the folder's config still describes the run that saved them."""
+    then, now = checkpoint[RUN_KEY], run_record(problem.config)
+    for name, value in then["settings"].items():
+        if now["settings"].get(name) != value:
+            raise ValueError(
+                f"config.yaml has {name} {now['settings'].get(name)!r}, but the run was trained with {value!r}. Put "
+                "that back, or start a new run with --config."
+            )
+    if then["model_file"] != now["model_file"]:
+        warnings.warn(f"The file of the model {problem.config.model} has changed since it was trained.", stacklevel=2)
+    try:
+        problem.model.load_state_dict(
+            {key.removeprefix("model."): each for key, each in checkpoint["state_dict"].items()}
+        )
+    except RuntimeError as error:
+        raise ValueError(f"The checkpoint does not fit the model any more: {' '.join(str(error).split())}") from error
 
 
 def _load(path: Path) -> dict[str, Any] | None:

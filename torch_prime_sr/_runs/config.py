@@ -4,21 +4,28 @@ import difflib
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError, field_validator
 from pydantic import model_validator as validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 CONFIG_VERSION = 1
-_LATTICE_SIDES = {"chain": (1,), "square": (1, 2)}
+_LATTICE_SIDES = {"chain": (1,), "cubic": (1, 3)} | dict.fromkeys(
+    ("square", "triangular", "honeycomb", "kagome"), (1, 2)
+)
 
 
 class RunConfig(BaseSettings):
     """What every run has."""
 
     model_config = SettingsConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, case_sensitive=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        case_sensitive=True,
+        protected_namespaces=(),
     )
 
     steps: PositiveInt = 1000
@@ -63,6 +70,14 @@ class RunConfig(BaseSettings):
     """How often training may go back to its last good state after a blow-up."""
     dtype: Literal["float32", "float64"] = "float64"
     """The model's precision."""
+    model: str
+    """The wavefunction."""
+    model_args: dict[str, Any] = Field(default_factory=dict)
+    """Keywords for your own model class, as key=value or JSON."""
+
+    # The names of the built-in models, and the settings that only they read.
+    built_in_models: ClassVar[tuple[str, ...]] = ()
+    built_in_settings: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def settings_customise_sources(cls, settings_cls: Any, init_settings: Any, *_: Any, **__: Any) -> Any:
@@ -73,6 +88,14 @@ class RunConfig(BaseSettings):
     def _settings_go_together(self) -> Self:
         if self.momentum is not None and self.optimizer != "spring":
             raise ValueError(f"momentum is for optimizer 'spring', and {self.optimizer!r} would ignore it")
+        if ":" in self.model:
+            for name in self.built_in_settings:
+                if getattr(self, name) != type(self).model_fields[name].default:
+                    raise ValueError(f"{name} is for the built-in models. Pass settings to your own in model_args")
+        elif self.model not in self.built_in_models:
+            raise ValueError(f"model must be {', '.join(self.built_in_models)} or file.py:Class, got {self.model!r}")
+        elif self.model_args:
+            raise ValueError(f"model_args is for your own model class, and {self.model!r} would ignore it")
         if self.devices > self.walkers:
             raise ValueError(f"{self.walkers} walkers cannot be split over {self.devices} devices")
         return self
@@ -92,15 +115,20 @@ class LatticeConfig(RunConfig):
     """What runs on spins have."""
 
     lattice: str
-    """chain:N, square:L or square:LXxLY."""
+    """chain:N; square, triangular, honeycomb or kagome with :L or :LXxLY; cubic:L or cubic:LXxLYxLZ."""
     open: bool = False
     """Open boundaries in place of periodic ones."""
     coupling: float = 1.0
     """The coupling J."""
-    model: Literal["rbm"] = "rbm"
-    """The wavefunction."""
+    model: str = "rbm"
+    """rbm, symmetric-rbm, or your own class as file.py:Class or module:Class."""
+    complex: bool = False
+    """Give the RBM complex parameters, which a ground state with signs needs."""
     alpha: PositiveFloat = 5.0
     """Hidden units for each site."""
+
+    built_in_models = ("rbm", "symmetric-rbm")
+    built_in_settings = ("alpha", "complex")
 
     @field_validator("lattice")
     @classmethod
@@ -132,6 +160,8 @@ class IsingConfig(LatticeConfig):
 class HeisenbergConfig(LatticeConfig):
     """The Heisenberg model, H = J sum (XX + YY + ZZ), in Pauli matrices."""
 
+    j2: float = 0.0
+    """The coupling between next-nearest neighbours."""
     magnetization: int | Literal["auto"] | None = "auto"
     """The sector, as the sum of all spins; null for all sectors, sampled by single flips."""
 
@@ -150,6 +180,8 @@ class MoleculeConfig(RunConfig):
     """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
     unit: Literal["angstrom", "bohr"] = "angstrom"
     """The unit of an XYZ file."""
+    model: str = "ferminet"
+    """ferminet, or your own class as file.py:Class or module:Class."""
     width: PositiveInt | None = None
     """Features of each electron. By default sized for the molecule, as the next three are."""
     pair_width: PositiveInt | None = None
@@ -162,16 +194,19 @@ class MoleculeConfig(RunConfig):
     """Multiply by a factor with the exact electron-electron cusp."""
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
-    steps: PositiveInt = 1200
+    steps: PositiveInt = 1500
     """Optimizer steps. With one or two electrons the default is 600."""
     walkers: Annotated[int, Field(ge=2)] = 500
     """Samples in each step."""
-    eval_batches: PositiveInt = 500
+    eval_batches: PositiveInt = 800
     """Batches in the final evaluation."""
     clip_scale: Literal["std", "mad"] = "mad"
     """The deviation: standard, or mean absolute."""
     dtype: Literal["float32", "float64"] = "float32"
     """The model's precision."""
+
+    built_in_models = ("ferminet",)
+    built_in_settings = ("width", "pair_width", "layers", "determinants", "cusp", "pretrain_steps")
 
     @property
     def file(self) -> Path | None:

@@ -1,5 +1,6 @@
 """Configs as YAML files."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,8 @@ import yaml
 
 from torch_prime_sr._runs.config import CONFIG_VERSION, RunConfig
 from torch_prime_sr._text import read_text
+
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "none": None, "~": None}
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -27,6 +30,9 @@ def read_settings(path: Path) -> dict[str, Any]:
         name, place = str(key.value).replace("-", "_"), f"{path}, line {key.start_mark.line + 1}"
         if name in settings:
             raise ValueError(f"{place}: {name!r} is set twice. Remove one.")
+        if name == "model_args" and isinstance(value, yaml.MappingNode):
+            settings[name] = _typed_tree(value, path)
+            continue
         if not isinstance(value, yaml.ScalarNode):
             raise ValueError(f"{place}: {name!r} must have a single value. Settings are not nested.")
         if value.value == "" and value.style is None:
@@ -36,10 +42,52 @@ def read_settings(path: Path) -> dict[str, Any]:
     if "." in (settings.get("molecule") or ""):
         # A geometry file is found from the config, wherever the command is typed.
         settings["molecule"] = str(path.absolute().parent / Path(settings["molecule"]).expanduser())
+    if ":" in (settings.get("model") or ""):
+        settings["model"] = anchored(settings["model"], path.parent)
     return settings
+
+
+def typed(text: Any) -> Any:
+    """Read an unquoted word as the number, truth value or null that it spells, and otherwise as text."""
+    if not isinstance(text, str):
+        return text
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _typed_tree(node: yaml.Node, path: Path) -> Any:
+    if isinstance(node, yaml.SequenceNode):
+        return [_typed_tree(item, path) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        values = {key.value: _typed_tree(value, path) for key, value in node.value}
+        if len(values) < len(node.value):
+            raise ValueError(f"{path}, line {node.start_mark.line + 1}: a key in model_args is set twice. Remove one.")
+        return values
+    return node.value if getattr(node, "style", None) else typed(node.value)
+
+
+def anchored(model: str, folder: Path) -> str:
+    """Make `file.py:Class` absolute, and `module:Class` too if that module is a file in `folder`."""
+    source, _, name = model.rpartition(":")
+    path = folder.absolute() / Path(source if source.endswith(".py") else f"{source}.py").expanduser()
+    return f"{path}:{name}" if source.endswith(".py") or path.is_file() else model
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes the text that `typed` would read as something else."""
+
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style=None if typed(data) == data else "'")
+
+
+_Dumper.add_representer(str, _Dumper.represent_str)
 
 
 def as_yaml(config: RunConfig) -> str:
     """Return every setting, with the format version."""
     values = {"version": CONFIG_VERSION, "system": config.system, **config.model_dump()}
-    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+    return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._runs.config import MoleculeConfig, RunConfig, validate
 from torch_prime_sr._runs.config_file import as_yaml, read_settings
+from torch_prime_sr._text import read_text
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,11 @@ class RunFolder:
                     f"{folder.path} exists and is not empty, so it is left alone. Give another --out, or continue it "
                     "with 'prime-sr resume'."
                 )
-        folder.write_config(config)
+        try:
+            folder.write_config(config)
+        except BaseException:
+            folder.checkpoints.rmdir()  # Gives up the claim, so that the same command can be tried again.
+            raise
         return folder
 
     @property
@@ -117,7 +122,8 @@ class RunFolder:
 
     def metric_lines(self) -> list[str]:
         """Return the header and rows of `metrics.csv`, without what a crash may have left at its end."""
-        return self.metrics.read_text().partition("\0")[0].split("\n")[:-1] if self.metrics.exists() else []
+        text = read_text(self.metrics) if self.metrics.exists() else ""
+        return [line for line in text.partition("\0")[0].split("\n")[:-1] if line.strip(", ")]
 
     def _claim(self) -> bool:
         """Return whether this process was the first to start a run here."""

@@ -1,13 +1,15 @@
 """From a config to a model, a Hamiltonian and a sampler."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
-from torch_prime_sr import _memory
+from torch_prime_sr import _memory, _wavefunction
 from torch_prime_sr._chemistry.molecule import MOST_ELECTRONS, Molecule
+from torch_prime_sr._crystal import CELLS, Crystal
 from torch_prime_sr._lattice import Lattice
 from torch_prime_sr._optim.system import solve_bytes
 from torch_prime_sr._runs.config import (
@@ -17,8 +19,9 @@ from torch_prime_sr._runs.config import (
     MoleculeConfig,
     RunConfig,
 )
+from torch_prime_sr._runs.user_model import build_user_model
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
-from torch_prime_sr.models import RBM, FermiNet
+from torch_prime_sr.models import RBM, FermiNet, SymmetricRBM
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler
 
 Config = TypeVar("Config", bound=RunConfig)
@@ -66,9 +69,16 @@ def build(config: RunConfig, device: torch.device) -> Problem:
 
 def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
     kind, sides = config.shape
-    n_sites = sides[0] * (sides[-1] if kind == "square" else 1)
-    n_hidden = round(config.alpha * n_sites)
-    _require_memory(config, n_sites * n_hidden, 2 * (n_sites + n_hidden), device)
+    # Checked before the lattice is built, which for an absurd size would itself take long.
+    n_sites = Crystal(kind, tuple(sides * (len(CELLS[kind][0]) // len(sides))), True).n_sites
+    if ":" not in config.model:
+        n_hidden = round(config.alpha * n_sites)
+        n_parameters = n_hidden * (n_sites if config.model == "rbm" else 1)
+        # The tables of weights count as if they were spread over the walkers.
+        per_walker = 2 * (n_sites + n_hidden) + 8 * n_sites * n_hidden // config.walkers
+        _require_memory(config, n_parameters, per_walker, device, 2 if config.complex else 1)
+    else:
+        _require_memory(config, n_sites, 4 * n_sites, device)
 
     lattice = getattr(Lattice, kind)(*sides, periodic=not config.open)
     hamiltonian: Heisenberg | TransverseFieldIsing
@@ -76,8 +86,16 @@ def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
         hamiltonian = TransverseFieldIsing(lattice, config.field, config.coupling)
     else:
         assert isinstance(config, HeisenbergConfig)
-        hamiltonian = Heisenberg(lattice, config.coupling, magnetization=config.magnetization)
-    model = RBM(lattice.n_sites, config.alpha, getattr(torch, config.dtype))
+        hamiltonian = Heisenberg(lattice, config.coupling, config.j2, magnetization=config.magnetization)
+    dtype = getattr(torch, config.dtype)
+    if ":" in config.model:
+        model = build_user_model(config, lattice=lattice, n_sites=n_sites)
+    else:
+        rbm = partial(RBM, n_sites) if config.model == "rbm" else partial(SymmetricRBM, lattice)
+        model = rbm(config.alpha, dtype.to_complex() if config.complex else dtype)
+    probe = SpinSampler(hamiltonian, 8)._initial_walkers().to(dtype)
+    _try(config, model, probe, device)
+    hamiltonian._warn_of_signs(model, probe)
     sampler = SpinSampler(
         hamiltonian, config.walkers, n_proposals=config.proposals, burn_in=config.burn_in, seed=config.seed
     )
@@ -86,26 +104,43 @@ def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
 
 
 def _molecule_problem(config: MoleculeConfig, device: torch.device) -> Problem:
+    state = config.charge, config.multiplicity
     if config.file is None:
-        molecule = Molecule.named(config.molecule, config.charge, config.multiplicity)
-    else:
-        molecule = Molecule.from_xyz(
-            config.file, config.charge, config.multiplicity, frame=config.frame, unit=config.unit
+        molecule = Molecule.named(config.molecule, *state)
+    elif config.file.exists() and not config.file.is_file():
+        raise ValueError(
+            f"{config.file} is not a regular file, and the run needs a copy of it. Save the geometry first."
         )
-    network = next(sizes for most, sizes in _NETWORKS.items() if molecule.n_electrons <= most)
-    config = _with_defaults(config, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000, **network)
-    sizes: Any = config.width, config.pair_width, config.layers, config.determinants
-    width, pair_width, layers, determinants = sizes
-    with torch.device("meta"):
-        n_parameters = sum(parameter.numel() for parameter in FermiNet(molecule, *sizes).parameters())
-    _require_memory(config, n_parameters, 2 * molecule.n_electrons * width * layers, device)
-
+    else:
+        molecule = Molecule.from_xyz(config.file, *state, frame=config.frame, unit=config.unit)
+    config = _with_defaults(config, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000)
+    dtype = getattr(torch, config.dtype)
+    if ":" in config.model:
+        model = build_user_model(config, molecule=molecule)
+        _try(config, model, torch.randn(8, molecule.n_electrons, 3, dtype=dtype), device)
+    else:
+        config = _with_defaults(
+            config, **next(each for most, each in _NETWORKS.items() if molecule.n_electrons <= most)
+        )
+        sizes: Any = config.width, config.pair_width, config.layers, config.determinants
+        ferminet = partial(FermiNet, molecule, *sizes, cusp=config.cusp)
+        with torch.device("meta"):
+            n_parameters = sum(parameter.numel() for parameter in ferminet().parameters())
+        _require_memory(config, n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device)
+        model = ferminet(dtype=dtype)
     hamiltonian = ElectronicHamiltonian(molecule)
-    model = FermiNet(molecule, width, pair_width, layers, determinants, getattr(torch, config.dtype), cusp=config.cusp)
-    moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in}
-    return Problem(
-        config, model, hamiltonian, ElectronSampler(hamiltonian, config.walkers, seed=config.seed, **moves), "Hartree"
-    )
+    moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": config.seed}
+    return Problem(config, model, hamiltonian, ElectronSampler(hamiltonian, config.walkers, **moves), "Hartree")
+
+
+def _try(config: RunConfig, model: nn.Module, samples: torch.Tensor, device: torch.device) -> None:
+    """Check on a few samples that the model is a wavefunction, and that its solve fits."""
+    try:
+        is_complex = _wavefunction.profile(model, samples).is_complex
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise ValueError(f"The model fails on samples of shape {tuple(samples.shape)}: {error}") from error
+    n_parameters = sum(parameter.numel() for parameter in model.parameters())
+    _require_memory(config, n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
 
 
 def _with_defaults(config: Config, **defaults: int) -> Config:
@@ -113,9 +148,12 @@ def _with_defaults(config: Config, **defaults: int) -> Config:
     return config.model_copy(update={name: value for name, value in defaults.items() if name not in given})
 
 
-def _require_memory(config: RunConfig, n_parameters: int, numbers_per_walker: int, device: torch.device) -> None:
+def _require_memory(
+    config: RunConfig, n_parameters: int, numbers_per_walker: int, device: torch.device, n_parts: int = 1
+) -> None:
     """Refuse a run by what no chunking can shrink: the solve, copies of the parameters, and the layers' factors."""
-    needed = solve_bytes(config.walkers, n_parameters) + 8 * (16 * n_parameters + config.walkers * numbers_per_walker)
+    n_rows, n_columns = n_parts * config.walkers, n_parts * n_parameters
+    needed = solve_bytes(n_rows, n_columns) + 8 * (16 * n_columns + n_parts * n_rows * numbers_per_walker)
     _memory.require(
         needed * (config.devices if device.type == "cpu" else 1),
         device,

@@ -65,9 +65,9 @@ class Result:
             lines.append(f"Reference  {self.reference.energy:.10g} ({self.reference.source})")
         if self.unit == "Hartree" and self.reference is not None:
             difference = 1000 * (self.estimate.mean - self.reference.energy)
-            lines.append(f"Error      {difference:+.2f} ± {1000 * self.estimate.error:.2f} mHa")
+            lines.append(f"Error      {difference:+.3f} ± {1000 * self.estimate.error:.3f} mHa")
         elif self.unit == "Hartree":
-            lines.append(f"Error bar  {1000 * self.estimate.error:.2f} mHa; no reference is known for this molecule")
+            lines.append(f"Error bar  {1000 * self.estimate.error:.3f} mHa; no reference is known for this molecule")
         elif self.reference is not None and self.relative_error is not None:
             noise = self.estimate.error / abs(self.reference.energy)
             lines.append(f"Relative error {self.relative_error:.1e} ± {noise:.1e}")

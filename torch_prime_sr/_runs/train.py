@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.pytorch import Trainer
 
 from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._files import write_atomically
@@ -30,7 +30,7 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
 
     Every rank calls this, and the first gets the result. That one must hold the folder's lock.
     """
-    config = problem.config
+    config, saved = problem.config, folder.saved_checkpoints()
     trainer = Trainer(
         max_steps=config.steps,
         accelerator=choose_device(config.accelerator).type,
@@ -43,13 +43,13 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         # Named, so that a batch system's variables are not mistaken for a request to span machines.
         plugins=[LightningEnvironment()],
         callbacks=[
-            callbacks.Recorder(folder),
+            callbacks.Recorder(folder, int(saved[-1].stem.removeprefix("step-")) if saved else 0),
             callbacks.ProgressBar(),
-            callbacks.Checkpoints(folder, config.checkpoint_every),
+            callbacks.Checkpoints(folder, config),
         ],
     )
-    device, saved = trainer.strategy.root_device, folder.saved_checkpoints()
-    if isinstance(config, MoleculeConfig) and config.pretrain_steps and not saved:
+    device = trainer.strategy.root_device
+    if isinstance(config, MoleculeConfig) and config.model == "ferminet" and config.pretrain_steps and not saved:
         _pretrain(config, problem, device)
     module = _module(config, problem)
     with memory_budget(1e9 * config.memory_gb) if config.memory_gb else nullcontext():
@@ -58,6 +58,8 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         estimate = estimate_energy(problem.model.to(device), problem.hamiltonian, problem.sampler, config.eval_batches)
     if not trainer.is_global_zero:
         return None
+    if module._recovery.is_wild(estimate.mean, estimate.variance):
+        warnings.warn("The final energy is far from that of the last steps: the very last one blew up.", stacklevel=2)
     reference = problem.hamiltonian.reference_energy()
     result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())

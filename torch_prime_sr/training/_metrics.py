@@ -8,10 +8,12 @@ from dataclasses import asdict
 import torch
 from torch import Tensor
 
+from torch_prime_sr._estimate import linearised
 from torch_prime_sr._optim.step import Diagnostics
 from torch_prime_sr._precision import like
 from torch_prime_sr._ranks import Ranks
 from torch_prime_sr._statistics import exact_estimate
+from torch_prime_sr.protocols import Observable
 
 
 @contextmanager
@@ -24,11 +26,12 @@ def timed(metrics: dict[str, float], phase: str, device: torch.device) -> Iterat
     metrics[f"time/{phase}"] = time.perf_counter() - start
 
 
-def batch_moments(values: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[float, float]:
+def batch_moments(observable: Observable, values: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[float, float]:
     """Return the unclipped mean and variance of the finite `values` on all ranks."""
     values = like(ranks.gather(values).cpu(), torch.float64)
     finite = values.isfinite().double()
-    estimate = exact_estimate(values, finite if weights is None else finite * ranks.gather(weights).cpu())
+    weights = finite if weights is None else finite * ranks.gather(weights).cpu()
+    estimate = exact_estimate(linearised(observable, torch.where(weights > 0, values, 0), weights), weights)
     return estimate.mean, estimate.variance
 
 

@@ -28,6 +28,8 @@ class SaveOnSignal(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if received := max(module._ranks.counts(self._received, module.device)):
+            # Lightning would pass this step to the loggers only after the callbacks.
+            trainer._logger_connector.update_train_step_metrics()
             self.save(trainer, module)
             raise SystemExit(128 + received)
 
@@ -36,7 +38,7 @@ class SaveOnSignal(Callback):
             number, handler = self._replaced.popitem()
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def on_exception(self, *_: Any) -> None:
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         self.on_train_end()
 
     def save(self, trainer: Trainer, module: Any) -> None:
@@ -52,5 +54,5 @@ class SaveOnSignal(Callback):
     def _note(self, number: int, _: Any) -> None:
         # Launchers pass signals on, so only with a single process does a second Ctrl-C mean "stop now".
         if number == self._received == signal.SIGINT and self._alone:
-            raise KeyboardInterrupt
+            raise SystemExit(128 + number)
         self._received = number

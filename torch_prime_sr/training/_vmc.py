@@ -1,6 +1,6 @@
 """Variational Monte Carlo as a LightningModule."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, Literal
@@ -15,13 +15,13 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torch_prime_sr import _checks, _memory, _wavefunction
-from torch_prime_sr._estimate import estimate_energy
+from torch_prime_sr._estimate import Energy, checked_observables, estimate_energy, measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._optim.optimizers import SPRING, PrimeSR
 from torch_prime_sr._optim.step import NonFiniteError
-from torch_prime_sr._precision import like
+from torch_prime_sr._precision import with_precision
 from torch_prime_sr._ranks import Ranks
-from torch_prime_sr.protocols import Hamiltonian, Sampler
+from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
 from torch_prime_sr.training._recovery import DivergenceError, Recovery
@@ -48,6 +48,8 @@ class VMC(LightningModule):
         max_recoveries: How often training may go back to its last good state after a blow-up. The next one raises
             `DivergenceError`.
         reference: The energy that errors are logged against. `"auto"` asks the Hamiltonian.
+        observables: Their means over a step's batch are logged as `observables/NAME`.
+        observe_every: Steps between measurements of the observables.
 
     Attributes:
         metrics: Everything that was logged for the last step, in full precision.
@@ -63,6 +65,8 @@ class VMC(LightningModule):
         max_recoveries: int = 3,
         *,
         reference: float | Literal["auto"] | None = "auto",
+        observables: Mapping[str, Observable] | None = None,
+        observe_every: int = 1,
     ) -> None:
         super().__init__()
         _wavefunction.placement(model)
@@ -86,6 +90,8 @@ class VMC(LightningModule):
         )
         self._make_scheduler = scheduler
         self.max_recoveries = _checks.integer("max_recoveries", max_recoveries, minimum=0)
+        self.observables = checked_observables({} if observables is None else observables)
+        self.observe_every = _checks.integer("observe_every", observe_every)
         self._recovery = Recovery()
         # Kept in checkpoints, by kind of device, so that a resumed run cuts its work into the same chunks.
         self._budgets: dict[str, int] = {}
@@ -110,7 +116,7 @@ class VMC(LightningModule):
             raise ValueError(f"Precision {trainer.precision!r} is too low for VMC. Use '32-true' or '64-true'.")
         if trainer.precision == "64-true":
             # Lightning would convert only after loading a checkpoint, losing its digits, and skip complex parameters.
-            self.model._apply(lambda t: like(t, torch.float64) if t.is_floating_point() or t.is_complex() else t)
+            with_precision(self.model, torch.float64)
         timed = any(isinstance(callback, Timer) for callback in getattr(trainer, "callbacks", ()))
         endless = trainer.max_steps == -1 and isinstance(trainer.limit_train_batches, float) and not timed
         if stage == "fit" and endless and trainer.max_epochs != -1:
@@ -196,7 +202,8 @@ class VMC(LightningModule):
             if recovery.count >= self.max_recoveries:
                 raise DivergenceError(
                     f"{problem}, after {recovery.count} recoveries (max_recoveries={self.max_recoveries}). The last "
-                    f"good state is that of step {good_step}. Try a lower learning rate, or more damping."
+                    f"good state is that of step {good_step}. Allow more recoveries, or start again with a lower "
+                    "learning rate."
                 )
             recovery.count += 1
             # A sampler that has no stream of its own draws on torch's, which was not wound back.
@@ -218,9 +225,10 @@ class VMC(LightningModule):
             samples = self.sampler.sample(self.model)
         with _metrics.timed(times, "local_energy", self.device):
             energies = self.hamiltonian.local_energy(self.model, samples)
-        energy, variance = _metrics.batch_moments(energies, self.sampler.weights, self._ranks)
+        energy, variance = _metrics.batch_moments(Energy(self.hamiltonian), energies, self.sampler.weights, self._ranks)
         if self._recovery.is_wild(energy, variance):
             return None
+        observed = self._observe(samples) if (self.global_step + 1) % self.observe_every == 0 else {}
         with _metrics.timed(times, "jacobian", self.device):
             jacobian = log_derivatives(self.model, samples)
         with _metrics.timed(times, "update", self.device):
@@ -234,8 +242,18 @@ class VMC(LightningModule):
             **_metrics.optimizer_metrics(optimizer.optimizer.diagnostics),
             **({} if acceptance is None else {"acceptance": acceptance}),
             "learning_rate": float(optimizer.param_groups[0]["lr"]),
+            **observed,
             **times,
         }
+
+    def _observe(self, samples: Tensor) -> dict[str, float]:
+        means = {}
+        for name, observable in self.observables.items():
+            values = measured(observable, self.model, samples)
+            means[f"observables/{name}"], _ = _metrics.batch_moments(
+                observable, values, self.sampler.weights, self._ranks
+            )
+        return means
 
 
 class _Ticks:

@@ -1,0 +1,117 @@
+"""The geometry of a finite crystal: its sites, shells of neighbours and symmetries."""
+
+import math
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import torch
+from torch import Tensor
+
+Vectors = tuple[tuple[float, ...], ...]
+
+_HEIGHT = math.sqrt(3) / 2
+_HEXAGONAL = (1.0, 0.0), (0.5, _HEIGHT)
+# Primitive vectors, and the sites of one cell in units of them. The origin is a centre of the full point group.
+CELLS: dict[str, tuple[Vectors, Vectors]] = {
+    "chain": (((1.0,),), ((0.0,),)),
+    "square": (((1.0, 0.0), (0.0, 1.0)), ((0.0, 0.0),)),
+    "cubic": (((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)), ((0.0, 0.0, 0.0),)),
+    "triangular": (_HEXAGONAL, ((0.0, 0.0),)),
+    "honeycomb": (_HEXAGONAL, ((1 / 3, 1 / 3), (2 / 3, 2 / 3))),
+    "kagome": (_HEXAGONAL, ((0.5, 0.0), (0.0, 0.5), (0.5, 0.5))),
+}
+_TOLERANCE = 1e-6
+
+
+def _tensor(values: object) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """`shape` cells of one of `CELLS`. Sites are numbered cell by cell, with the last axis running fastest."""
+
+    kind: str
+    shape: tuple[int, ...]
+    periodic: bool
+
+    @property
+    def n_sites(self) -> int:
+        return math.prod(self.shape) * len(self._basis)
+
+    def positions(self) -> Tensor:
+        """Return the sites' Cartesian positions, `(n_sites, dimension)`."""
+        return self._coordinates() @ self._vectors
+
+    def shell(self, order: int) -> set[tuple[int, int]]:
+        """Return the pairs of distinct sites that are nearest (0) or next-nearest (1) in the infinite crystal."""
+        nearby = _tensor(list(product(range(-2, 3), repeat=len(self.shape))))
+        # Indexed by the site in the cell at which a hop starts, and then by where it ends.
+        hops = (nearby[:, None] + self._basis).flatten(0, 1) - self._basis[:, None]
+        lengths = (hops @ self._vectors).norm(dim=-1).round(decimals=6)
+        pairs: set[tuple[int, int]] = set()
+        for start, hop in (lengths == lengths.unique()[1 + order]).nonzero().tolist():
+            ends = self._sites_at(self._cells() + self._basis[start] + hops[start, hop]).tolist()
+            for first, second in zip(range(start, self.n_sites, len(self._basis)), ends, strict=True):
+                if second not in (first, -1):
+                    pairs.add((min(first, second), max(first, second)))
+        return pairs
+
+    def translations(self) -> Tensor:
+        """Return where each translation takes each site, `(n_translations, n_sites)`."""
+        shifts = self._cells() if self.periodic else self._cells()[:1]
+        return torch.stack([self._sites_at(self._coordinates() + shift) for shift in shifts])
+
+    def point_group(self) -> Tensor:
+        """Return the same for the rotations and reflections that map the finite crystal onto itself."""
+        coordinates, inverse = self._coordinates(), self._vectors.inverse()
+        centre = 0 if self.periodic else coordinates.mean(0)
+        found = []
+        for rotation in _candidate_rotations(len(self.shape)):
+            action = self._vectors @ rotation @ inverse
+            images = self._sites_at((coordinates - centre) @ action + centre)
+            periods = _tensor(self.shape)[:, None] * action / _tensor(self.shape)
+            if _is_whole(action).all() and (images >= 0).all() and (_is_whole(periods).all() or not self.periodic):
+                found.append(images)
+        return torch.unique(torch.stack(found), dim=0)
+
+    @property
+    def _vectors(self) -> Tensor:
+        return _tensor(CELLS[self.kind][0])
+
+    @property
+    def _basis(self) -> Tensor:
+        return _tensor(CELLS[self.kind][1])
+
+    def _cells(self) -> Tensor:
+        axes = (torch.arange(side, dtype=torch.float64, device="cpu") for side in self.shape)
+        return torch.cartesian_prod(*axes).reshape(-1, len(self.shape))
+
+    def _coordinates(self) -> Tensor:
+        return (self._cells()[:, None] + self._basis).flatten(0, 1)
+
+    def _sites_at(self, coordinates: Tensor) -> Tensor:
+        """Return the site at each point, given in units of the primitive vectors, or -1 where there is none."""
+        offsets = coordinates[:, None] - self._basis
+        exists, in_cell = _is_whole(offsets).all(-1).max(1)
+        cells = offsets.take_along_dim(in_cell[:, None, None], dim=1)[:, 0].round().long()
+        index = torch.zeros_like(in_cell)
+        for along, side in zip(cells.T, self.shape, strict=True):
+            index = index * side + along % side
+            if not self.periodic:
+                exists = exists & (along >= 0) & (along < side)
+        return torch.where(exists, index * len(self._basis) + in_cell, -1)
+
+
+def _is_whole(values: Tensor) -> Tensor:
+    return (values - values.round()).abs() < _TOLERANCE
+
+
+def _candidate_rotations(dimension: int) -> list[Tensor]:
+    """Return orthogonal matrices that include the point groups of all `CELLS` of this dimension."""
+    if dimension == 2:
+        turns = [(math.cos(math.pi * k / 6), math.sin(math.pi * k / 6)) for k in range(12)]
+        return [_tensor([[cos, sin], [-flip * sin, flip * cos]]) for cos, sin in turns for flip in (1, -1)]
+    axes = torch.eye(dimension, dtype=torch.float64, device="cpu")
+    orders, signs = permutations(range(dimension)), product((1, -1), repeat=dimension)
+    return [axes[list(order)] * _tensor(sign) for order, sign in product(orders, signs)]

@@ -1,0 +1,144 @@
+"""Quantities other than the energy, with error bars.
+
+Spin observables are in Pauli matrices, and in the original basis whatever sign rule the Hamiltonian applies.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
+from torch_prime_sr._estimate import estimate_observables
+from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term, checked_terms
+from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+
+__all__ = [
+    "DipoleMoment",
+    "Magnetization",
+    "PauliObservable",
+    "SpinCorrelation",
+    "StructureFactor",
+    "VScore",
+    "estimate_observables",
+]
+
+
+class PauliObservable:
+    """Any Hermitian sum of Pauli strings.
+
+    Args:
+        hamiltonian: The one that the model is trained on. It gives the basis and the magnetisation sector.
+        terms: As for `PauliHamiltonian`.
+    """
+
+    def __init__(self, hamiltonian: SpinHamiltonian, terms: Iterable[Term]) -> None:
+        n_sites, in_sector = _n_sites(hamiltonian), hamiltonian.magnetization is not None
+        self._operator = PauliSum(n_sites, checked_terms(n_sites, terms), hamiltonian.rotated_sites, project=in_sector)
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `(Aψ)(x) / ψ(x)`, `(n,)`."""
+        return self._operator.local_values(model, samples)
+
+
+class Magnetization(PauliObservable):
+    """`Σᵢ σᵢ / N` along `axis`."""
+
+    def __init__(self, hamiltonian: SpinHamiltonian, axis: str = "z") -> None:
+        n_sites, letter = _n_sites(hamiltonian), _letters(axis, most=1)
+        super().__init__(hamiltonian, [(1 / n_sites, letter, (site,)) for site in range(n_sites)])
+
+
+class SpinCorrelation(PauliObservable):
+    """`σᵢ σⱼ` for the sites `first` and `second`, summed over `axes`."""
+
+    def __init__(self, hamiltonian: SpinHamiltonian, first: int, second: int, axes: str = "xyz") -> None:
+        same = first == second
+        terms = [(1.0, "I", (first,)) if same else (1.0, 2 * letter, (first, second)) for letter in _letters(axes)]
+        super().__init__(hamiltonian, terms)
+
+
+class StructureFactor(PauliObservable):
+    """`Σᵢⱼ exp(i q·(rᵢ − rⱼ)) σᵢ σⱼ / N`, summed over `axes`.
+
+    Args:
+        hamiltonian: The one that the model is trained on.
+        momentum: `q`, Cartesian, such as `(π, π)`.
+        axes: Some of "xyz".
+        positions: The sites, `(n_sites, dimension)`. By default those of the Hamiltonian's lattice.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: SpinHamiltonian,
+        momentum: float | Sequence[float],
+        axes: str = "xyz",
+        positions: Tensor | None = None,
+    ) -> None:
+        n_sites, letters = _n_sites(hamiltonian), _letters(axes)
+        if positions is None:
+            if not hasattr(hamiltonian, "lattice"):
+                raise ValueError("This Hamiltonian has no lattice. Pass positions=lattice.positions.")
+            positions = hamiltonian.lattice.positions
+        places = torch.as_tensor(positions, dtype=torch.float64, device="cpu")
+        vector = torch.as_tensor(momentum, dtype=torch.float64, device="cpu").reshape(-1)
+        if places.shape != (n_sites, len(vector)):
+            raise ValueError(
+                f"The positions have shape {tuple(places.shape)}, which does not suit {n_sites} sites and a momentum "
+                f"of {len(vector)} components."
+            )
+        phases = (places @ vector).tolist()
+        terms: list[Term] = [(len(letters), "", ())]
+        for first, second in combinations(range(n_sites), 2):
+            strength = 2 * math.cos(phases[first] - phases[second]) / n_sites
+            terms += [(strength, 2 * letter, (first, second)) for letter in letters]
+        super().__init__(hamiltonian, terms)
+
+
+class VScore:
+    """`N Var(E) / (E − E∞)²`, where `E∞` is the mean of the Hamiltonian's eigenvalues over all sectors.
+
+    It needs no exact energy, and falls with the relative error (Wu et al., Science 386, 296, 2024).
+    """
+
+    def __init__(self, hamiltonian: SpinHamiltonian) -> None:
+        self._n_sites, self._hamiltonian = _n_sites(hamiltonian), hamiltonian
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return the local energies less `E∞`, from which the estimators form the score."""
+        constant = self._hamiltonian._operator.polynomials[()].get((), 0).real
+        return self._hamiltonian.local_energy(model, samples) - constant
+
+    def _linearise(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Expand the score to first order in the two means that it depends on, which carries their errors over."""
+        mean = (weights * values).sum()
+        squares = (values - mean).abs().square()
+        shift = 2 * (weights * squares).sum() * (values - mean).real / mean.real
+        return self._n_sites * (squares - shift) / mean.real.square()
+
+
+class DipoleMoment:
+    """`Σ Z R − Σ r` along `axis`, in atomic units (2.5417 debye). For an ion it depends on the origin."""
+
+    def __init__(self, molecule: Molecule, axis: str = "z") -> None:
+        self._axis = "XYZ".index(_letters(axis, most=1))
+        self._nuclear = float(checked_molecule(molecule).charges @ molecule.positions[:, self._axis])
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return each sample's dipole moment, `(n,)`."""
+        return self._nuclear - samples[:, :, self._axis].sum(1)
+
+
+def _n_sites(hamiltonian: object) -> int:
+    if not isinstance(hamiltonian, SpinHamiltonian):
+        raise TypeError(f"A spin observable takes the spin Hamiltonian first, got {type(hamiltonian).__name__}.")
+    return hamiltonian.n_sites
+
+
+def _letters(axes: str, most: int = 3) -> str:
+    letters = str(axes).upper()
+    if not 1 <= len(set(letters) & set("XYZ")) == len(letters) <= most:
+        raise ValueError(f"Expected {'one' if most == 1 else 'some'} of the axes 'x', 'y' and 'z', got {axes!r}.")
+    return letters
