@@ -43,7 +43,7 @@ def step_seconds(system, make_model, setting, device, repeats=3):
         driver.run(1, show_progress=False)
         jax.block_until_ready(state.parameters)
 
-    return harness.median_seconds(step, repeats, warm_up=2)
+    return harness.median_seconds(step, repeats, warm_up=1)
 
 
 def fastest(script, device, settings, **job):

@@ -1,6 +1,8 @@
 """A whole SPRING step on the 10×10 Heisenberg model beside NetKet's, with users' own networks and the symmetric RBM.
 
-Both sides use 1,000 walkers, 10 proposals and float64. Compile time is left out. Needs the extra `benchmarks`.
+Both sides use 1,000 walkers, 10 proposals and float64, except for the CNN. That runs in float32, because JAX's float64
+convolutions on the CPU are so slow that the ratio would say little. Compile time is left out. Needs the extra
+`benchmarks`.
 """
 
 import harness
@@ -9,7 +11,7 @@ import netket_peer
 WIDTH, CHANNELS = 128, 8
 SETTINGS = {
     "perceptron": [(1000, None, True), (4000, 250, True), (1000, None, False)],
-    "cnn": [(250, None, False), (1000, None, False)],
+    "cnn": [(250, None, False), (1000, None, False), (1000, 250, True)],
     "symmetric-rbm": [(1000, None, False), (4000, None, False), (1000, None, None)],
 }
 
@@ -32,7 +34,7 @@ def torch_model(name):
     if name == "perceptron":
         layers = nn.Linear(100, WIDTH), nn.Tanh(), nn.Linear(WIDTH, WIDTH), nn.Tanh(), nn.Linear(WIDTH, 1)
         return nn.Sequential(*layers, nn.Flatten(0)).double()
-    return CNN().double() if name == "cnn" else SymmetricRBM(Lattice.square(10), alpha=5)
+    return CNN() if name == "cnn" else SymmetricRBM(Lattice.square(10), alpha=5)
 
 
 def flax_model(name, graph):
@@ -49,9 +51,9 @@ def flax_model(name, graph):
     class CNN(linen.Module):
         @linen.compact
         def __call__(self, spins):
-            features = spins.reshape(-1, 10, 10, 1)
+            features = spins.reshape(-1, 10, 10, 1).astype("float32")
             for _ in range(2):
-                features = linen.relu(linen.Conv(CHANNELS, (3, 3), padding="CIRCULAR", param_dtype=float)(features))
+                features = linen.relu(linen.Conv(CHANNELS, (3, 3), padding="CIRCULAR")(features))
             return features.mean((1, 2, 3)).reshape(spins.shape[:-1])
 
     if name == "symmetric-rbm":

@@ -130,11 +130,14 @@ def flip_sum(model: nn.Module, samples: Tensor, flips: Tensor, elements: Tensor)
     if len(rows) == 0:
         return elements.sum(1)
     n_sites = samples.shape[1]
-    signs = samples.new_ones(len(flips), n_sites + 1).scatter_(1, flips % (n_sites + 1), -1)[:, :-1]
+    signs = samples.new_ones(len(flips), n_sites + 1).scatter_(1, flips % (n_sites + 1), -1)[:, :-1].contiguous()
     chunks = _memory.chunks(len(rows), _wavefunction.profile(model, samples).bytes_per_sample, samples.device)
-    flipped = torch.cat([model(samples[rows[chunk]] * signs[terms[chunk]]).reshape(-1) for chunk in chunks])
+    log_psi = _wavefunction.evaluate(model, samples)
+    flipped = log_psi.new_empty(len(rows))
+    for chunk in chunks:
+        flipped[chunk] = model(samples.index_select(0, rows[chunk]).mul_(signs.index_select(0, terms[chunk])))
     ratios = flipped.new_zeros(elements.shape)
-    ratios[rows, terms] = (flipped - _wavefunction.evaluate(model, samples)[rows]).exp()
+    ratios[rows, terms] = (flipped - log_psi[rows]).exp()
     return (elements * ratios).sum(1)
 
 

@@ -15,6 +15,8 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr import _memory
 
 _PROBE_SIZE = 5
+# Keeps each tensor of a chunk to a few megabytes, which stay in the cache and which the allocator reuses.
+_LARGEST_TENSOR_WEIGHT = 24
 
 
 @dataclass(frozen=True)
@@ -114,18 +116,18 @@ def _refuse_batch_and_random_layers(model: nn.Module) -> None:
 
 
 class _Allocations(TorchFunctionMode):
-    """Adds up the sizes of the new tensors that torch functions return, and notes those functions."""
+    """Lists the sizes of the new tensors that torch functions return, and notes those functions."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.n_bytes = 0
+        self.sizes: list[int] = []
         self.functions: set[str] = set()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         self.functions.add(getattr(func, "__name__", "").rstrip("_"))
         if isinstance(result, Tensor) and not result._is_view():
-            self.n_bytes += result.numel() * result.element_size()
+            self.sizes.append(result.numel() * result.element_size())
         return result
 
 
@@ -160,5 +162,7 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
             "The model is not a wavefunction: a sample's value changes from call to call, or with the rest of its "
             "batch. Remove randomness and anything that mixes samples."
         )
-    per_sample = (batch.n_bytes - singles.n_bytes // len(samples)) // (len(samples) - 1)
-    return Profile(max(per_sample, 2 * samples[0].nbytes), together.is_complex(), frozenset(batch.functions))
+    # Tensors that a single sample makes too, such as reshaped weights, do not grow with the batch.
+    per_sample = (sum(batch.sizes) - sum(singles.sizes) // len(samples)) // (len(samples) - 1)
+    largest = max([samples.nbytes, *set(batch.sizes) - set(singles.sizes)]) // len(samples)
+    return Profile(max(per_sample, _LARGEST_TENSOR_WEIGHT * largest), together.is_complex(), frozenset(batch.functions))

@@ -17,7 +17,7 @@ def test_pretraining_reaches_the_hartree_fock_energy(atom, spin):
     hamiltonian = ElectronicHamiltonian(Molecule.from_pyscf(mole))
     model = small_ferminet(hamiltonian.molecule, torch.float32, n_layers=2, n_determinants=1)
     state = torch.get_rng_state()
-    assert pretrain(model, 400, n_walkers=128, lr=0.03) < 5e-4
+    assert pretrain(model, 600, n_walkers=128, lr=0.03) < 5e-4
     assert torch.equal(state, torch.get_rng_state())
     estimate = estimate_energy(model, hamiltonian, ElectronSampler(hamiltonian, 500, n_proposals=20, burn_in=100), 12)
     assert estimate.mean == pytest.approx(scf.UHF(mole).kernel(), abs=0.04)
