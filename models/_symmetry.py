@@ -45,7 +45,7 @@ class Symmetrized(nn.Module):
 
 def checked_group(symmetries: object, n_sites: int) -> Tensor:
     """Return `symmetries` as sorted rows, if they are permutations of the sites that form a group."""
-    images = torch.as_tensor(symmetries, device="cpu")
+    images: Tensor = torch.as_tensor(symmetries, device="cpu")
     identity = torch.arange(n_sites, device="cpu")
     if images.ndim != 2 or images.shape[1] != n_sites or len(images) == 0 or (images.sort(1).values != identity).any():
         raise ValueError(f"symmetries must have a permutation of the {n_sites} sites in each row.")

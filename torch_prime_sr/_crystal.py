@@ -73,7 +73,8 @@ class Crystal:
             periods = _tensor(self.shape)[:, None] * action / _tensor(self.shape)
             if _is_whole(action).all() and (images >= 0).all() and (_is_whole(periods).all() or not self.periodic):
                 found.append(images)
-        return torch.unique(torch.stack(found), dim=0)
+        distinct: Tensor = torch.stack(found).unique(dim=0)
+        return distinct
 
     @property
     def _vectors(self) -> Tensor:

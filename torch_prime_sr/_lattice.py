@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_prime_sr import _checks
@@ -92,7 +91,8 @@ class Lattice:
 
     def symmetries(self) -> Tensor:
         """Return the same for all products of the two: the space group."""
-        return torch.unique(self.translations()[:, self.point_group()].flatten(0, 1), dim=0)
+        products: Tensor = self.translations()[:, self.point_group()].flatten(0, 1).unique(dim=0)
+        return products
 
     def _geometry(self, wanted: str) -> Crystal:
         if self._crystal is None:

@@ -104,3 +104,17 @@ def test_entries_for_complex_parameters_must_say_what_they_are():
     MinSR(model.parameters()).step(jacobian=entries, local_energies=energies)
     MinSR(twin.parameters()).step(jacobian=log_derivatives(twin, x), local_energies=energies)
     torch.testing.assert_close(flat(model), flat(twin))
+
+
+@pytest.mark.parametrize("n", [9, 60])
+def test_round_off_does_not_choose_between_the_twin_eigenvalues_of_a_holomorphic_model(n):
+    model = random_rbm(4, 1, dtype=COMPLEX)
+    batches = [(log_derivatives(model, random_spins(n, 4)).dense(), torch.randn(n, dtype=COMPLEX)) for _ in range(12)]
+    momenta = []
+    # The same batches in two orders of the samples, which the overlap does not depend on.
+    for order in (torch.arange(n), torch.randperm(n)):
+        optimizer = PrimeSR(model.parameters())
+        for jacobian, energies in batches:
+            optimizer.step(jacobian=jacobian[order], local_energies=energies[order])
+            momenta.append(optimizer.diagnostics.momentum)
+    assert momenta[:12] == pytest.approx(momenta[12:], abs=1e-9)

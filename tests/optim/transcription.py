@@ -10,7 +10,7 @@ class Transcription:
         self.lr, self.damping, self.norm_constraint = lr, damping, norm_constraint
         self.energy_clip, self.clip_scale = energy_clip, clip_scale
         self.eps = eps or np.finfo(float).eps
-        self.basis = None
+        self.projector = self.size = None
 
     def clip(self, energies):
         if self.energy_clip is None:
@@ -25,10 +25,15 @@ class Transcription:
         values, vectors = values[::-1], vectors[:, ::-1]
         self.rank = int((values > len(values) * self.eps * values[0]).sum())
         self.alpha = min(values.sum() ** 2 / (values**2).sum(), self.rank)
-        basis = vectors[:, : int(np.ceil(self.alpha))]
-        self.beta = 1.0 if self.basis is None else np.linalg.norm(basis.T @ self.basis)
-        shared = min(basis.shape[1], (basis if self.basis is None else self.basis).shape[1])
-        self.basis = basis
+        size = int(np.ceil(self.alpha))
+        # Where equal eigenvalues leave the paper's subspace open, average its projector over the choices.
+        shares = (np.arange(len(values)) < size).astype(float)
+        tied = np.isclose(values, values[size - 1], rtol=1e-11, atol=0)
+        shares[tied] = shares[tied].mean()
+        projector = (vectors * shares) @ vectors.T
+        self.beta = 1.0 if self.projector is None else (projector * self.projector).sum() ** 0.5
+        shared = min(size, self.size or size)
+        self.projector, self.size = projector, size
         return 1 - (1 - min(self.beta / shared**0.5, 1) ** 0.5) * (1 - (self.alpha / self.rank) ** 0.25)
 
     def step(self, jacobian, energies, momentum, weights=None):

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ _MOST_ROUNDS = 8
 
 @dataclass(frozen=True)
 class Spectrum:
-    """`α`, `r`, and the `m = ⌈α⌉` leading eigenvectors, `(size, m)`."""
+    """`α`, `r`, and the `m = ⌈α⌉` leading eigenvectors as columns, whose squared lengths sum to `m`."""
 
     dimension: float
     rank: int
@@ -54,7 +54,13 @@ def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
 def exact_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum:
     """Apply the definitions, with one eigendecomposition in the matrix's own precision."""
     values, vectors = _eigh(gram)
-    return _truncate(gram, min(int((values > rank_rtol * values[-1]).sum()), max_rank), vectors)
+    found = _truncate(gram, min(int((values > rank_rtol * values[-1]).sum()), max_rank), vectors)
+    return replace(found, basis=_sharing_ties(values, vectors, found.basis.shape[1]))
+
+
+def subspace_size(basis: Tensor) -> int:
+    """Return the `m` of a `Spectrum.basis`."""
+    return round(float(basis.square().sum()))
 
 
 def iterated_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
@@ -107,6 +113,18 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if not (values.sum() + vectors.sum()).isfinite():
         raise _NoConvergence("eigh returned values that are not finite.")
     return values, vectors
+
+
+def _sharing_ties(values: Tensor, vectors: Tensor, kept: int) -> Tensor:
+    """Keep the leading eigenvectors, and let those tied for the last places share them equally.
+
+    Round-off would otherwise pick among them. Ties are common: a holomorphic model has each eigenvalue twice.
+    """
+    tied = (values - values[-kept]).abs() <= torch.finfo(values.dtype).eps ** (2 / 3) * values[-kept].abs()
+    n_tied, n_places = int(tied.sum()), int(tied[-kept:].sum())
+    basis = vectors[:, n_places - n_tied - kept :].clone()
+    basis[:, :n_tied] *= math.sqrt(n_places / n_tied)
+    return basis
 
 
 def _truncate(gram: Tensor, rank: int, vectors: Tensor) -> Spectrum:

@@ -186,11 +186,11 @@ def _adapt(
     basis = space.row_basis(found.basis)
     known = Diagnostics(momentum=last, effective_dimension=found.dimension, rank=found.rank)
     if memory.momentum is None:
-        overlap, shared_size = 1.0, basis.shape[1]
+        overlap, shared_size = 1.0, spectrum.subspace_size(basis)
     elif memory.basis is None or len(memory.basis) != n_rows:
         return known, basis
     else:
         overlap = equations.subspace_overlap(basis, memory.basis)
-        shared_size = min(basis.shape[1], memory.basis.shape[1])
+        shared_size = min(spectrum.subspace_size(basis), spectrum.subspace_size(memory.basis))
     momentum = equations.adaptive_momentum(found.dimension, found.rank, overlap, shared_size)
     return replace(known, momentum=momentum, overlap=overlap), basis

@@ -107,7 +107,7 @@ class ParameterSpace:
         self.noise = 16 * eps**2 * float(self._mean.square().sum())
 
     def row_basis(self, eigenvectors: Tensor) -> Tensor:
-        """Return the eigenvectors of `T` that go with those of `gram`: the columns of `O U`, normalised."""
+        """Return the eigenvectors of `T` that go with those of `gram`: `O U`, with the column lengths of `U`."""
         # Signs, and even the count, may differ between ranks on unlike hardware.
         ranks = self._rows.ranks
         width = ranks.counts(eigenvectors.shape[1], eigenvectors.device)[0]
@@ -116,7 +116,7 @@ class ParameterSpace:
         )
         local = torch.cat([piece @ eigenvectors for piece in self._kept_pieces or self._pieces()])
         basis = self._rows.ranks.gather(local, self._rows.counts)
-        return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny)
+        return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny) * eigenvectors.norm(dim=0)
 
     def direction(self, carried: Tensor, energies: Tensor, damping: float) -> tuple[Tensor, float]:
         """Return `Δ = (S + λI)⁻¹ (λ c − Oᵀ Ē)` for `c = μ Δ_prev`, and `λ`. This uses `gram` up."""

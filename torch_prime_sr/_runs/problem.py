@@ -123,7 +123,7 @@ def _molecule_problem(config: MoleculeConfig, device: torch.device) -> Problem:
             config, **next(each for most, each in _NETWORKS.items() if molecule.n_electrons <= most)
         )
         sizes: Any = config.width, config.pair_width, config.layers, config.determinants
-        ferminet = partial(FermiNet, molecule, *sizes, cusp=config.cusp)
+        ferminet: Any = partial(FermiNet, molecule, *sizes, cusp=config.cusp)
         with torch.device("meta"):
             n_parameters = sum(parameter.numel() for parameter in ferminet().parameters())
         _require_memory(config, n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device)
