@@ -9,12 +9,24 @@ import sys
 import time
 
 
-def parser(description):
-    """Return a parser with the options that every benchmark has."""
+def parser(description, plot=None, steps=None):
+    """Return a parser with the options that every benchmark has, and those that are given a default."""
     options = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     options.add_argument("--device", default="cpu", help="cpu or cuda")
     options.add_argument("--worker", type=json.loads, help=argparse.SUPPRESS)
+    if plot:
+        options.add_argument("--plot", default=plot, help="where the figure goes")
+    if steps:
+        options.add_argument("--steps", type=int, default=steps, help=f"of each run; by default {steps}")
     return options
+
+
+def figure(n_rows, n_columns):
+    """Return a figure and its panels."""
+    from matplotlib.figure import Figure
+
+    whole = Figure(figsize=(11, 0.5 + 3 * n_rows), dpi=90, layout="constrained")
+    return whole, whole.subplots(n_rows, n_columns)
 
 
 def in_process(script, device, **job):

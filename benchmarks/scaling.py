@@ -51,11 +51,9 @@ def work(device, walkers=1000, rows=10, alpha=5, factored=None):
 
 
 def curves(device, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    figure, panels = harness.figure(2, 3)
     base = harness.in_process(__file__, device)
-    for (name, (job, *powers)), column in zip(AXES.items(), figure.subplots(2, 3).T, strict=True):
+    for (name, (job, *powers)), column in zip(AXES.items(), panels.T, strict=True):
         results = [base, *(harness.in_process(__file__, device, **job(factor)) for factor in FACTORS[1:])]
         print(
             name,
@@ -71,7 +69,7 @@ def curves(device, path):
             axes.set_xticks([], minor=True)
             axes.set(xlabel=name, ylabel=label)
             axes.legend()
-    figure.savefig(path, dpi=100)
+    figure.savefig(path)
 
 
 def large(device):
@@ -84,9 +82,7 @@ def large(device):
 
 
 if __name__ == "__main__":
-    parser = harness.parser(__doc__)
-    parser.add_argument("--plot", default="scaling.png", help="where the figure goes")
-    options = parser.parse_args()
+    options = harness.parser(__doc__, plot="scaling.png").parse_args()
     if options.worker is None:
         large(options.device)
         curves(options.device, options.plot)

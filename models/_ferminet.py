@@ -88,7 +88,7 @@ class FermiNet(nn.Module):
         """Return the gradient of log|ψ|, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`, in one forward pass."""
         widest = max(self.width, self.n_determinants * self._n_electrons)
         jet_bytes = (3 * self._n_electrons + 2) * self._n_electrons * widest * electrons.element_size()
-        chunks = _memory.chunks(len(electrons), 12 * jet_bytes, electrons.device)
+        chunks = _memory.chunks(len(electrons), 6 * jet_bytes, electrons.device)
         jet = torch.cat([self._jet(electrons[chunk]) for chunk in chunks], dim=1)
         return jet[1:-1].T.reshape(electrons.shape), jet[-1]
 

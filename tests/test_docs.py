@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import torch_prime_sr
-from torch_prime_sr._cli.arguments import run_config
+from torch_prime_sr._cli.arguments import run_config, sweep_options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -39,6 +39,9 @@ def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monk
         assert run_config(["--config", "run.yaml"])
     for words in re.findall(r"prime-sr run (.*)", "".join(blocks(page, "sh"))):
         assert "--help" in words or run_config(shlex.split(words, comments=True))
+    for words in re.findall(r"prime-sr sweep (.*)", "".join(blocks(page, "sh"))):
+        options = sweep_options(shlex.split(words, comments=True))
+        assert options["grid"].runs(options["config"])
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
 

@@ -72,9 +72,11 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
 
 def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     """Return log ψ, `(n,)`, computed in chunks. Autograd must be off."""
-    chunks = _memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
-    forward = fast_path(model, "_forward_without_autograd") or model
-    return torch.cat([forward(samples[chunk]).reshape(-1) for chunk in chunks])
+    in_place = fast_path(model, "_forward_without_autograd")
+    # The profile counts every tensor that `forward` makes. Working in place keeps under a third of them alive.
+    n_bytes = profile(model, samples).bytes_per_sample // (3 if in_place else 1)
+    chunks = _memory.chunks(len(samples), n_bytes, samples.device)
+    return torch.cat([(in_place or model)(samples[chunk]).reshape(-1) for chunk in chunks])
 
 
 def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""From the words after `prime-sr run` to a config."""
+"""From the words after `prime-sr run` or `prime-sr sweep` to a config."""
 
 import argparse
 from collections.abc import Sequence
@@ -9,16 +9,33 @@ from pydantic_settings import CliSettingsSource
 
 from torch_prime_sr._runs.config import SYSTEMS, RunConfig, config_class, suggestion, validate
 from torch_prime_sr._runs.config_file import anchored, read_settings, typed
+from torch_prime_sr._runs.grid import Grid
+from torch_prime_sr._runs.presets import find_preset
 
 _RUN_HELP = f"""usage: prime-sr run {{{",".join(SYSTEMS)}}} [settings]
        prime-sr run --config FILE [settings]
+       prime-sr run --preset NAME [settings]
 
-Train a wavefunction and print its energy. Flags override the file.
+Train a wavefunction and print its energy. Flags override the file or preset.
 'prime-sr run SYSTEM --help' lists the settings. For example:
 
   prime-sr run tfi --lattice chain:10 --field 1
   prime-sr run heisenberg --lattice square:4x4
   prime-sr run molecule LiH"""
+
+_SWEEP_HELP = """Train once for each combination of the values below, with recovery off, and print a table. The other
+arguments are those of 'prime-sr run', with --out for the sweep's folder. Repeat the command to continue
+an interrupted sweep. For example:
+
+  prime-sr sweep tfi --lattice chain:10 --momenta 0 0.9 0.99 --seeds 0 1 2
+  prime-sr sweep --preset heisenberg-100-momentum --steps 3000"""
+# Each axis of a sweep, with the setting that it runs over and its help.
+_AXES = {
+    "optimizers": ("optimizer", "any of prime-sr, spring and minsr; with --momenta, by default the first two"),
+    "momenta": ("momentum", "fixed momenta for spring"),
+    "lrs": ("lr", "learning rates"),
+    "seeds": ("seed", "seeds of the parameters and the walkers"),
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -29,11 +46,60 @@ class Parser(argparse.ArgumentParser):
 
 
 def run_config(words: Sequence[str]) -> RunConfig:
-    """Combine the defaults, a config file and flags, in rising order of priority."""
-    sources = Parser(prog="prime-sr run", add_help=False, allow_abbrev=False)
-    sources.add_argument("--config", type=Path)
-    given, flags = sources.parse_known_args(words)
-    settings = read_settings(given.config) if given.config else {}
+    """Combine the defaults, a preset, a config file and flags, in rising order of priority."""
+    given, flags = _sources("run").parse_known_args(words)
+    if given.preset and find_preset(given.preset).grid:
+        raise ValueError(f"{given.preset} is a sweep. Start it with 'prime-sr sweep --preset {given.preset}'.")
+    return _combine(*_settings_and_flags("run", given, flags))
+
+
+def sweep_options(words: Sequence[str]) -> dict[str, Any]:
+    """Return the arguments of a sweep: its config, its grid, a name for its folder, and any reference."""
+    parser = _sources(
+        "sweep",
+        add_help=True,
+        usage="%(prog)s [SYSTEM] [settings] [options]",
+        description=_SWEEP_HELP,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    for axis, (setting, text) in _AXES.items():
+        parser.add_argument(f"--{axis}", nargs="+", action="extend", metavar=setting.upper(), help=text)
+    parser.add_argument("--reference", type=float, metavar="ENERGY", help="the energy to measure errors from")
+    given, flags = parser.parse_known_args(words)
+    settings, overrides = _settings_and_flags("sweep", given, flags)
+    if str(overrides.get("max_recoveries", 0)) != "0":
+        raise ValueError("A sweep turns recovery off, so that it cannot hide a divergence. Remove --max-recoveries.")
+
+    axes = dict(find_preset(given.preset).grid) if given.preset else {}
+    for axis, (setting, _) in _AXES.items():
+        values = [value for word in getattr(given, axis) or () for value in word.split(",") if value]
+        if values and setting in overrides:
+            raise ValueError(f"--{setting} and --{axis} contradict each other. Give one of them.")
+        if setting in overrides and (axis in axes or setting != "momentum"):
+            values = [overrides.pop(setting)]
+        if values:
+            axes[axis] = values
+    if given.momenta and "spring" not in axes.get("optimizers", ["spring"]):
+        raise ValueError("--momenta is for spring, and the other optimizers would ignore it. Add spring, or remove it.")
+    if "momentum" in overrides and "spring" in axes.get("optimizers", ()):
+        axes["momenta"] = [overrides.pop("momentum")]
+    config = _combine(settings | {"max_recoveries": 0}, overrides)
+    return {"config": config, "grid": Grid(**axes), "name": given.preset or config.label, "reference": given.reference}
+
+
+def _sources(command: str, add_help: bool = False, **texts: Any) -> Parser:
+    parser = Parser(prog=f"prime-sr {command}", add_help=add_help, allow_abbrev=False, **texts)
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
+    parser.add_argument("--preset", metavar="NAME", help="an experiment of the paper; 'prime-sr presets' lists them")
+    return parser
+
+
+def _settings_and_flags(
+    command: str, given: argparse.Namespace, flags: list[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the settings of the preset and the file, and those of the flags."""
+    settings = dict(find_preset(given.preset).settings) if given.preset else {}
+    settings |= read_settings(given.config) if given.config else {}
     if flags and not flags[0].startswith("-"):
         settings["system"] = flags.pop(0)
     if settings.get("system") == "molecule" and flags and not flags[0].startswith("-"):
@@ -41,8 +107,10 @@ def run_config(words: Sequence[str]) -> RunConfig:
     if "system" not in settings and {"-h", "--help"} & set(flags):
         print(_RUN_HELP)
         raise SystemExit(0)
+    return settings, _parse_flags(config_class(settings.get("system")), f"{command} {settings['system']}", flags)
 
-    overrides = _parse_flags(config_class(settings.get("system")), settings["system"], flags)
+
+def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> RunConfig:
     if overrides.get("optimizer", "spring") != "spring":
         settings.pop("momentum", None)
     if ":" in (overrides.get("model") or ""):
@@ -53,12 +121,12 @@ def run_config(words: Sequence[str]) -> RunConfig:
     return validate(settings | overrides)
 
 
-def _parse_flags(cls: type[RunConfig], system: str, flags: list[str]) -> dict[str, Any]:
-    parser = Parser(prog=f"prime-sr run {system}", usage="%(prog)s [settings]", description=cls.__doc__)
+def _parse_flags(cls: type[RunConfig], command: str, flags: list[str]) -> dict[str, Any]:
+    parser = Parser(prog=f"prime-sr {command}", usage="%(prog)s [settings]", description=cls.__doc__)
     parser.allow_abbrev = False
-    parser.add_argument_group("sources").add_argument(
-        "--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings, which flags override."
-    )
+    sources = parser.add_argument_group("sources, which flags override")
+    sources.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings.")
+    sources.add_argument("--preset", metavar="NAME", default=argparse.SUPPRESS, help="An experiment of the paper.")
     source: CliSettingsSource[Any] = CliSettingsSource(
         cls,
         root_parser=parser,
@@ -70,5 +138,6 @@ def _parse_flags(cls: type[RunConfig], system: str, flags: list[str]) -> dict[st
     parsed, unknown = parser.parse_known_args(flags)
     if unknown:
         name = unknown[0].lstrip("-").split("=")[0]
+        system = command.partition(" ")[2]
         raise ValueError(f"Unknown argument {unknown[0]!r} for {system}. {suggestion(name, cls).replace('_', '-')}")
     return source(parsed_args=parsed)()

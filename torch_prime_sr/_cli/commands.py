@@ -26,25 +26,33 @@ def resume(folder: Path, **changes: object) -> None:
     files = RunFolder(folder)
     config = files.read_config(**changes)
     with files.locked() as lock:
-        from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
+        carry_on(files, config, lock)
 
-        problem = build(config, choose_device(config.accelerator, config.devices))
-        checkpoint, damaged = newest_whole(files)
-        if checkpoint is not None:
-            restore_model(problem, checkpoint)
-        elif files.result.exists() or len(files.read_metrics()) > files.read_config().checkpoint_every:
-            raise ValueError(f"{folder} has lost its checkpoints, and starting again would overwrite its results.")
-        done = checkpoint["global_step"] if checkpoint else 0
-        if config.steps < done:
-            raise ValueError(f"{folder} is at step {done} already. --steps is the total, so give at least that.")
-        for path in damaged:
-            path.replace(path.with_suffix(".damaged"))
-        files.write_config(problem.config)
-        if done < config.steps and files.result.exists():
-            files.result.replace(files.result.with_name("previous-result.json"))
-        print(f"Resuming {folder} at step {done} of {config.steps}", flush=True)
-        with _resume_hint(files):
-            _train(problem, files, lock)
+
+def carry_on(folder: RunFolder, config: RunConfig, lock: int) -> None:
+    """Train in a locked folder from its newest whole checkpoint, or from the start if it has none yet."""
+    from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
+
+    problem = build(config, choose_device(config.accelerator, config.devices))
+    checkpoint, damaged = newest_whole(folder)
+    if checkpoint is not None:
+        restore_model(problem, checkpoint)
+    elif folder.result.exists() or len(folder.read_metrics()) > folder.read_config().checkpoint_every:
+        raise ValueError(f"{folder.path} has lost its checkpoints, and starting again would overwrite its results.")
+    done = checkpoint["global_step"] if checkpoint else 0
+    if config.steps < done:
+        raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
+    for path in damaged:
+        path.replace(path.with_suffix(".damaged"))
+    folder.write_config(problem.config)
+    if done < config.steps and folder.result.exists():
+        folder.result.replace(folder.result.with_name("previous-result.json"))
+    folder.divergence.unlink(missing_ok=True)
+    print(
+        f"Resuming {folder.path} at step {done} of {config.steps}" if done else f"Writing to {folder.path}", flush=True
+    )
+    with _resume_hint(folder):
+        _train(problem, folder, lock)
 
 
 def evaluate(folder: Path, batches: int | None, seed: int, accelerator: str, json: bool) -> None:

@@ -2,11 +2,14 @@
 
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from torch_prime_sr import __version__
-from torch_prime_sr._cli.arguments import Parser, run_config
+from torch_prime_sr._cli.arguments import Parser, run_config, sweep_options
 from torch_prime_sr._cli.reporting import run_plainly
+from torch_prime_sr._runs.presets import PRESETS
 
 _ACCELERATORS = ("auto", "cpu", "cuda")
 
@@ -17,16 +20,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(words: list[str]) -> None:
-    # The flags of `run` depend on the system, so it parses them itself.
+    options: dict[str, Any]
+    # The flags of `run` and `sweep` depend on the system, so they parse their own.
     if words[:1] == ["run"]:
         name, options = "run", {"config": run_config(words[1:])}
+    elif words[:1] == ["sweep"]:
+        name, options = "sweep", sweep_options(words[1:])
     else:
         options = vars(_parser().parse_args(words or ["--help"]))
         name = str(options.pop("command"))
+    if name == "presets":
+        _list_presets()
+        return
     # Imported late, so that help and bad settings answer quickly.
-    from torch_prime_sr._cli import commands
+    module = import_module(f"torch_prime_sr._cli.{'sweeps' if name in ('sweep', 'plot') else 'commands'}")
+    getattr(module, name)(**options)
 
-    getattr(commands, name)(**options)
+
+def _list_presets() -> None:
+    for command in ("run", "sweep"):
+        print(f"prime-sr {command} --preset NAME")
+        for name, preset in PRESETS.items():
+            if bool(preset.grid) == (command == "sweep"):
+                print(f"  {name:{max(map(len, PRESETS))}}  {preset.description}")
 
 
 def _parser() -> Parser:
@@ -50,4 +66,12 @@ def _parser() -> Parser:
     evaluate.add_argument("--seed", type=int, default=0, help="picks the random stream")
     evaluate.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
     evaluate.add_argument("--json", action="store_true", help="print in the form of result.json")
+
+    commands.add_parser("presets", help="list the paper's experiments")
+    commands.add_parser("sweep", help="run over optimizers, momenta, learning rates and seeds, and compare")
+    plot = commands.add_parser("plot", help="draw the error and the momentum of several runs")
+    plot.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a run, a sweep, or a folder of them")
+    plot.add_argument("--out", type=Path, help="a .png, .pdf or .svg file; by default comparison.png")
+    plot.add_argument("--window", type=int, help="steps to average; by default 100, and 3000 for molecules")
+    plot.add_argument("--reference", type=float, help="the energy to measure errors from, in place of the runs' own")
     return parser

@@ -116,7 +116,8 @@ class ParameterSpace:
         )
         local = torch.cat([piece @ eigenvectors for piece in self._kept_pieces or self._pieces()])
         basis = self._rows.ranks.gather(local, self._rows.counts)
-        return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny) * eigenvectors.norm(dim=0)
+        lengths: Tensor = eigenvectors.norm(dim=0)
+        return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny) * lengths
 
     def direction(self, carried: Tensor, energies: Tensor, damping: float) -> tuple[Tensor, float]:
         """Return `Δ = (S + λI)⁻¹ (λ c − Oᵀ Ē)` for `c = μ Δ_prev`, and `λ`. This uses `gram` up."""

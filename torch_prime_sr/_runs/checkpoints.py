@@ -10,17 +10,14 @@ from typing import Any
 import torch
 
 from torch_prime_sr import _checks
-from torch_prime_sr._runs.config import RunConfig
+from torch_prime_sr._runs.config import LOGISTICS, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem
 from torch_prime_sr.training._vmc import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 RUN_KEY = "prime_sr_run"
-# The last two may be paths, which change when a folder moves.
-_FREE_TO_CHANGE = {
-    *("steps", "eval_batches", "checkpoint_every", "max_recoveries", "out", "accelerator", "devices", "memory_gb"),
-    *("model", "molecule"),
-}
+# These two may be paths, which change when a folder moves.
+_FREE_TO_CHANGE = LOGISTICS | {"model", "molecule"}
 
 
 def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:

@@ -11,6 +11,11 @@ from pydantic import model_validator as validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 CONFIG_VERSION = 1
+# The settings that leave the course of a run as it is.
+LOGISTICS = {
+    *("steps", "eval_batches", "checkpoint_every", "max_recoveries"),
+    *("out", "accelerator", "devices", "memory_gb"),
+}
 _LATTICE_SIDES = {"chain": (1,), "cubic": (1, 3)} | dict.fromkeys(
     ("square", "triangular", "honeycomb", "kagome"), (1, 2)
 )
@@ -78,6 +83,8 @@ class RunConfig(BaseSettings):
     # The names of the built-in models, and the settings that only they read.
     built_in_models: ClassVar[tuple[str, ...]] = ()
     built_in_settings: ClassVar[tuple[str, ...]] = ()
+    # The settings that the ground-state energy depends on.
+    hamiltonian_settings: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def settings_customise_sources(cls, settings_cls: Any, init_settings: Any, *_: Any, **__: Any) -> Any:
@@ -109,6 +116,16 @@ class RunConfig(BaseSettings):
     def label(self) -> str:
         """A short description, fit for a folder's name."""
         return self.system
+
+    @property
+    def fixed_momentum(self) -> float | None:
+        """The momentum of spring, with its default filled in. The other optimizers have None."""
+        return 0.9 if self.optimizer == "spring" and self.momentum is None else self.momentum
+
+    @property
+    def method(self) -> str:
+        """The optimizer, with its momentum if that is a setting."""
+        return f"spring {self.fixed_momentum!r}".removesuffix(".0") if self.optimizer == "spring" else self.optimizer
 
 
 class LatticeConfig(RunConfig):
@@ -156,6 +173,8 @@ class IsingConfig(LatticeConfig):
     field: float = 1.0
     """The transverse field h."""
 
+    hamiltonian_settings = ("lattice", "open", "coupling", "field")
+
 
 class HeisenbergConfig(LatticeConfig):
     """The Heisenberg model, H = J sum (XX + YY + ZZ), in Pauli matrices."""
@@ -164,6 +183,8 @@ class HeisenbergConfig(LatticeConfig):
     """The coupling between next-nearest neighbours."""
     magnetization: int | Literal["auto"] | None = "auto"
     """The sector, as the sum of all spins; null for all sectors, sampled by single flips."""
+
+    hamiltonian_settings = ("lattice", "open", "coupling", "j2", "magnetization")
 
 
 class MoleculeConfig(RunConfig):
@@ -207,6 +228,7 @@ class MoleculeConfig(RunConfig):
 
     built_in_models = ("ferminet",)
     built_in_settings = ("width", "pair_width", "layers", "determinants", "cusp", "pretrain_steps")
+    hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit")
 
     @property
     def file(self) -> Path | None:
@@ -225,7 +247,7 @@ def config_class(system: object) -> type[RunConfig]:
     """Return the class for a system's name."""
     if system not in SYSTEMS:
         problem = "No system is named" if system is None else f"Unknown system {system!r}"
-        raise ValueError(f"{problem}. Give one of {', '.join(SYSTEMS)} after 'run', or as 'system:' in the config.")
+        raise ValueError(f"{problem}. Give one of {', '.join(SYSTEMS)}, or 'system:' in a config, or a --preset.")
     return SYSTEMS[str(system)]
 
 

@@ -67,6 +67,10 @@ class RunFolder:
     def result(self) -> Path:
         return self.path / "result.json"
 
+    @property
+    def divergence(self) -> Path:
+        return self.path / "diverged.json"
+
     def checkpoint(self, step: int) -> Path:
         return self.checkpoints / f"step-{step:08d}.ckpt"
 

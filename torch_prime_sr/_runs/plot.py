@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 
-def trailing_mean(values: Sequence[float], window: int) -> "np.ndarray[Any, Any]":
+def trailing_mean(values: "Sequence[float] | np.ndarray[Any, Any]", window: int) -> "np.ndarray[Any, Any]":
     """Average each value with up to `window − 1` before it, and never with more than a tenth of those before it."""
     totals = np.concatenate([[0.0], np.cumsum(values)])
     ends = np.arange(1, len(values) + 1)

@@ -1,7 +1,9 @@
 """Training a configured run into its folder."""
 
+import json
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,14 +15,15 @@ from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._memory import memory_budget
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
+from torch_prime_sr._optim.step import NonFiniteError
 from torch_prime_sr._runs import callbacks
 from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import convergence_plot
 from torch_prime_sr._runs.problem import Problem, choose_device
-from torch_prime_sr._runs.result import Result
+from torch_prime_sr._runs.result import RESULT_VERSION, Result
 from torch_prime_sr.models import FermiNet
-from torch_prime_sr.training import VMC, inverse_time_schedule, pretrain
+from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule, pretrain
 
 _OPTIMIZERS: dict[str, Any] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
 
@@ -52,7 +55,8 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     if isinstance(config, MoleculeConfig) and config.model == "ferminet" and config.pretrain_steps and not saved:
         _pretrain(config, problem, device)
     module = _module(config, problem)
-    with memory_budget(1e9 * config.memory_gb) if config.memory_gb else nullcontext():
+    budget = memory_budget(1e9 * config.memory_gb) if config.memory_gb else nullcontext()
+    with budget, _recording_divergence(folder, trainer):
         trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
         # Lightning leaves the model on the CPU.
         estimate = estimate_energy(problem.model.to(device), problem.hamiltonian, problem.sampler, config.eval_batches)
@@ -64,9 +68,20 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())
     if rows := folder.read_metrics():
-        title = f"{config.label}, {config.optimizer}"
+        title = f"{config.label}, {config.method}"
         write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit))
     return result
+
+
+@contextmanager
+def _recording_divergence(folder: RunFolder, trainer: Trainer) -> Iterator[None]:
+    try:
+        yield
+    except (DivergenceError, NonFiniteError) as error:
+        if trainer.is_global_zero:
+            record = {"version": RESULT_VERSION, "steps": trainer.global_step, "reason": str(error)}
+            write_atomically(folder.divergence, f"{json.dumps(record, indent=2)}\n".encode())
+        raise
 
 
 def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) -> None:
@@ -80,8 +95,8 @@ def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) ->
 
 def _module(config: RunConfig, problem: Problem) -> VMC:
     settings = config.model_dump(include={"lr", "damping", "norm_constraint", "energy_clip", "clip_scale"})
-    if config.momentum is not None:
-        settings["momentum"] = config.momentum
+    if config.fixed_momentum is not None:
+        settings["momentum"] = config.fixed_momentum
     return VMC(
         problem.model,
         problem.hamiltonian,

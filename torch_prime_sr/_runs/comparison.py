@@ -1,0 +1,109 @@
+"""The table that ends a sweep: each method's final energy, and how PRIME-SR fares against fixed momenta."""
+
+import csv
+import io
+import json
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from torch_prime_sr._runs.config import RunConfig
+from torch_prime_sr._runs.folder import RunFolder
+
+_RESULT_COLUMNS = ("steps", "energy", "error", "variance", "reference")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run stands. `result` is its `result.json` if it is finished, and otherwise empty."""
+
+    config: RunConfig
+    folder: RunFolder
+    status: str
+    result: dict[str, Any]
+
+    @classmethod
+    def read(cls, config: RunConfig, folder: RunFolder) -> "Outcome":
+        """Find out whether the run in `folder` is "finished" with `config.steps` steps, "diverged" or "unfinished"."""
+        if folder.divergence.exists():
+            return cls(config, folder, "diverged", {})
+        result = json.loads(folder.result.read_text()) if folder.result.exists() else {}
+        if result.get("steps") == config.steps:
+            return cls(config, folder, "finished", result)
+        return cls(config, folder, "unfinished", {})
+
+
+@dataclass(frozen=True)
+class _Row:
+    """One method at one learning rate, over its seeds."""
+
+    config: RunConfig
+    statuses: list[str]
+    energy: float
+    error: float
+
+
+def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
+    """Return a line for each run."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["run", "optimizer", "momentum", "lr", "seed", "status", *_RESULT_COLUMNS])
+    for each in outcomes:
+        config, result = each.config, each.result | {"reference": reference}
+        settings = config.optimizer, config.fixed_momentum, config.lr, config.seed
+        writer.writerow([each.folder.path.name, *settings, each.status, *map(result.get, _RESULT_COLUMNS)])
+    return text.getvalue()
+
+
+def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) -> str:
+    """Return a line for each method and learning rate, and then a verdict for each learning rate."""
+    ordered = sorted(outcomes, key=lambda each: (each.config.lr, each.config.method))
+    rows = [
+        _over_seeds(list(group)) for _, group in groupby(ordered, lambda each: (each.config.lr, each.config.method))
+    ]
+    in_millihartree = unit == "Hartree"
+    cells = [["method", "lr", "runs", f"energy ({unit})"]]
+    if reference:
+        cells[0].append("error (mHa)" if in_millihartree else "relative error")
+    for row in rows:
+        counts = ", ".join(f"{row.statuses.count(status)} {status}" for status in sorted(set(row.statuses)))
+        cells.append([row.config.method, f"{row.config.lr:g}", counts])
+        if "finished" in row.statuses:
+            cells[-1].append(f"{row.energy:.6f} ± {row.error:.6f}")
+            if reference:
+                scale, form = (1000, ".2f") if in_millihartree else (1 / abs(reference), ".2e")
+                cells[-1].append(f"{scale * (row.energy - reference):{form}} ± {scale * row.error:{form}}")
+    widths = [max(len(line[index]) for line in cells if index < len(line)) for index in range(len(cells[0]))]
+    lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    verdicts = [_verdict(list(group), reference) for _, group in groupby(rows, lambda row: row.config.lr)]
+    return "\n".join([*lines, *filter(None, verdicts)])
+
+
+def _over_seeds(outcomes: list[Outcome]) -> _Row:
+    """Average the finished seeds. Their scatter includes the sampling noise, but a few seeds can agree by chance."""
+    results = [each.result for each in outcomes if each.result]
+    energies, energy, error = [result["energy"] for result in results], math.nan, math.nan
+    if results:
+        scatter = statistics.stdev(energies) / math.sqrt(len(results)) if len(results) > 1 else 0.0
+        energy = statistics.fmean(energies)
+        error = max(scatter, math.hypot(*(result["error"] for result in results)) / len(results))
+    return _Row(outcomes[0].config, [each.status for each in outcomes], energy, error)
+
+
+def _verdict(rows: list[_Row], reference: float | None) -> str:
+    finished = [row for row in rows if "finished" in row.statuses]
+    adaptive = next((row for row in finished if row.config.optimizer == "prime-sr"), None)
+    best = min((row for row in finished if row is not adaptive), key=lambda row: row.energy, default=None)
+    if adaptive is None or best is None:
+        return ""
+    start, rival = f"At lr {best.config.lr:g}, PRIME-SR's", f"that of the best fixed momentum ({best.config.method})"
+    # A ratio means nothing if its denominator could be zero.
+    if reference is None or best.energy - reference <= 2 * best.error:
+        difference, noise = adaptive.energy - best.energy, math.hypot(adaptive.error, best.error)
+        return f"{start} energy minus {rival} is {difference:+.2e} ± {noise:.1e}."
+    ratio = (adaptive.energy - reference) / (best.energy - reference)
+    noise = math.hypot(adaptive.error, ratio * best.error) / (best.energy - reference)
+    return f"{start} error is {ratio:.2f} ± {noise:.2f} times {rival}."

@@ -1,0 +1,106 @@
+"""The paper's figure for a set of runs: smoothed relative error beside momentum, with the spread over seeds."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.grid import shared_settings
+from torch_prime_sr._runs.plot import trailing_mean
+
+_MOST_ROWS = 24
+
+
+@dataclass(frozen=True)
+class _History:
+    config: RunConfig
+    settings: dict[str, Any]
+    energy: "np.ndarray[Any, Any]"
+    momentum: "np.ndarray[Any, Any]"
+    reference: float | None
+    diverged: bool
+
+
+def comparison_figure(folders: Sequence[RunFolder], window: int | None, reference: float | None) -> Figure:
+    """Draw a row for each problem and learning rate, and in it a curve for each method."""
+    histories = [history for folder in folders if len((history := _read(folder)).energy)]
+    if not histories:
+        raise ValueError("None of these runs has taken a step yet, so there is nothing to plot.")
+    rows: dict[str, list[_History]] = {}
+    for history in sorted(histories, key=lambda each: (each.config.label, each.config.lr)):
+        rows.setdefault(json.dumps(history.settings, sort_keys=True), []).append(history)
+    if len(rows) > _MOST_ROWS:
+        raise ValueError(f"These runs would fill {len(rows)} rows, and a figure holds {_MOST_ROWS}. Name fewer.")
+    if reference is not None and len({_hamiltonian(each) for each in histories}) > 1:
+        raise ValueError("These runs have different Hamiltonians, so one --reference cannot serve. Plot them apart.")
+
+    fixed = sorted({each.config.method for each in histories} - {"prime-sr"})
+    colours = dict(zip(fixed, colormaps["viridis"](np.linspace(0, 0.9, len(fixed))), strict=True))
+    figure = Figure(figsize=(11, 3.4 * len(rows)), layout="constrained")
+    for runs, (left, right) in zip(rows.values(), figure.subplots(len(rows), 2, squeeze=False), strict=True):
+        known = runs[0].reference if reference is None else reference
+        length = window or (3000 if isinstance(runs[0].config, MoleculeConfig) else 100)
+        for method in sorted({each.config.method for each in runs}):
+            seeds = [each for each in runs if each.config.method == method]
+            curves = [trailing_mean(each.energy, length) for each in seeds]
+            curves = [np.abs(curve / known - 1) for curve in curves] if known else curves
+            style = {"color": colours.get(method, "crimson"), "zorder": 2 if method in colours else 3}
+            _draw_spread(left, curves, _legend(method, seeds), style)
+            _draw_spread(right, [each.momentum for each in seeds], method, style)
+            for curve, each in zip(curves, seeds, strict=True):
+                if each.diverged:
+                    left.plot(len(curve), curve[-1], "x", **style)
+        left.set(title=_title(runs[0], histories), ylabel="relative energy error" if known else "energy")
+        left.set_yscale("log" if known else "linear")
+        left.legend(fontsize="small")
+        right.set(ylabel="momentum")
+    return figure
+
+
+def _read(folder: RunFolder) -> _History:
+    config, rows = folder.read_config(), folder.read_metrics()
+    energy, momentum = (np.array([row[name] for row in rows]) for name in ("energy", "momentum"))
+    reference = rows[-1]["energy"] - rows[-1]["energy_error"] if rows and "energy_error" in rows[-1] else None
+    settings = shared_settings(config) | {"lr": config.lr}
+    return _History(config, settings, energy, momentum, reference, folder.divergence.exists())
+
+
+def _hamiltonian(history: _History) -> tuple[Any, ...]:
+    return history.config.system, *(history.settings[name] for name in history.config.hamiltonian_settings)
+
+
+def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, style: dict[str, Any]) -> None:
+    """Draw the median of the seeds that reached each step, and shade from their lowest to their highest."""
+    table = np.full((len(curves), max(map(len, curves))), np.nan)
+    for row, curve in zip(table, curves, strict=True):
+        row[: len(curve)] = curve
+    steps = np.arange(1, table.shape[1] + 1)
+    axes.plot(steps, np.nanmedian(table, axis=0), label=label, linewidth=1.2, **style)
+    if len(curves) > 1:
+        axes.fill_between(steps, np.nanmin(table, axis=0), np.nanmax(table, axis=0), alpha=0.2, linewidth=0, **style)
+    axes.set_xlabel("step")
+    axes.grid(visible=True, alpha=0.3)
+
+
+def _legend(method: str, seeds: list[_History]) -> str:
+    n_diverged = sum(each.diverged for each in seeds)
+    notes = [f"{len(seeds)} seeds"] * (len(seeds) > 1) + [f"{n_diverged} diverged"] * (n_diverged > 0)
+    return f"{method} ({', '.join(notes)})" if notes else method
+
+
+def _title(history: _History, others: list[_History]) -> str:
+    """Name the problem, and the settings that tell it from its namesakes."""
+    namesakes = [each.settings for each in others if each.config.label == history.config.label]
+    shown = [
+        f"{name} {value}"
+        for name, value in history.settings.items()
+        if name == "field" or any(each.get(name) != value for each in namesakes)
+    ]
+    return ", ".join([history.config.label, *shown])
