@@ -142,7 +142,8 @@ class LatticeConfig(RunConfig):
     complex: bool = False
     """Give the RBM complex parameters, which a ground state with signs needs."""
     alpha: PositiveFloat = 5.0
-    """Hidden units for each site."""
+    """Hidden units for each site. For symmetric-rbm the default is 8; with complex it is 16, with 1500 steps and
+    damping 0.05."""
 
     built_in_models = ("rbm", "symmetric-rbm")
     built_in_settings = ("alpha", "complex")

@@ -33,6 +33,12 @@ _NETWORKS = {
     10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
     MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
 }
+# By whether it is complex. Its few filters cap the accuracy at the plain RBM's alpha, and with complex ones the noise
+# in the phases needs more damping.
+_SYMMETRIC_RBM: dict[bool, dict[str, float]] = {
+    False: {"alpha": 8.0},
+    True: {"alpha": 16.0, "damping": 0.05, "steps": 1500},
+}
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,8 @@ def build(config: RunConfig, device: torch.device) -> Problem:
 
 
 def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
+    if config.model == "symmetric-rbm":
+        config = _with_defaults(config, **_SYMMETRIC_RBM[config.complex])
     kind, sides = config.shape
     # Checked before the lattice is built, which for an absurd size would itself take long.
     n_sites = Crystal(kind, tuple(sides * (len(CELLS[kind][0]) // len(sides))), True).n_sites
@@ -143,7 +151,7 @@ def _try(config: RunConfig, model: nn.Module, samples: torch.Tensor, device: tor
     _require_memory(config, n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
 
 
-def _with_defaults(config: Config, **defaults: int) -> Config:
+def _with_defaults(config: Config, **defaults: float) -> Config:
     given = config.model_dump(exclude_unset=True, exclude_none=True)
     return config.model_copy(update={name: value for name, value in defaults.items() if name not in given})
 
