@@ -60,5 +60,5 @@ if __name__ == "__main__":
                 axes.semilogx(SAMPLES, [row[f"unrelated {name}"] for row in found], "k:", label="unrelated", zorder=3)
     for axes, title in zip(panels, ("effective dimension", "left overlap", "right overlap"), strict=True):
         axes.set(xlabel="samples n", title=title, ylim=(0, None if axes is panels[0] else 1.02))
-        axes.legend(fontsize="small")
+    panels[0].legend(), panels[1].legend()
     figure.savefig(options.plot)

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 from tests.cli.test_run import TINY, result
 from torch_prime_sr.runs import load_run
@@ -72,3 +73,14 @@ def test_bad_models_get_one_line(cli, flags, message):
     assert (status, errors.count("\n")) == (2, 1)
     assert message in errors
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [("", (8, 3e-4, 1e-3)), ("--complex", (16, 1e-3, 0.05)), ("--alpha 5 --norm-constraint null", (5, None, 1e-3))],
+)
+def test_flags_override_the_symmetric_rbms_own_defaults_and_survive_a_reload(cli, flags, expected):
+    command = f"run tfi --lattice chain:4 --model symmetric-rbm {flags} --steps 1 --walkers 20 --eval-batches 2"
+    assert cli(f"{command} --out run")[0] == cli("resume run --steps 2")[0] == 0
+    stored = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert (stored["alpha"], stored["norm_constraint"], stored["damping"]) == expected

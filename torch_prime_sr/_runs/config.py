@@ -138,12 +138,12 @@ class LatticeConfig(RunConfig):
     coupling: float = 1.0
     """The coupling J."""
     model: str = "rbm"
-    """rbm, symmetric-rbm, or your own class as file.py:Class or module:Class."""
+    """rbm, symmetric-rbm, or your own class as file.py:Class or module:Class. symmetric-rbm changes the default
+    norm_constraint to 3e-4, or if it is complex, damping to 0.05 and steps to 1500."""
     complex: bool = False
     """Give the RBM complex parameters, which a ground state with signs needs."""
     alpha: PositiveFloat = 5.0
-    """Hidden units for each site. For symmetric-rbm the default is 8; with complex it is 16, with 1500 steps and
-    damping 0.05."""
+    """Hidden units for each site. For symmetric-rbm the default is 8, and 16 if it is complex."""
 
     built_in_models = ("rbm", "symmetric-rbm")
     built_in_settings = ("alpha", "complex")

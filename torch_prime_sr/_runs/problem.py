@@ -33,10 +33,10 @@ _NETWORKS = {
     10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
     MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
 }
-# By whether it is complex. Its few filters cap the accuracy at the plain RBM's alpha, and with complex ones the noise
-# in the phases needs more damping.
+# By whether it is complex. At the plain RBM's alpha it has too few filters. And since each parameter moves all its
+# images, a step of the usual length is mostly noise.
 _SYMMETRIC_RBM: dict[bool, dict[str, float]] = {
-    False: {"alpha": 8.0},
+    False: {"alpha": 8.0, "norm_constraint": 3e-4},
     True: {"alpha": 16.0, "damping": 0.05, "steps": 1500},
 }
 
@@ -152,7 +152,8 @@ def _try(config: RunConfig, model: nn.Module, samples: torch.Tensor, device: tor
 
 
 def _with_defaults(config: Config, **defaults: float) -> Config:
-    given = config.model_dump(exclude_unset=True, exclude_none=True)
+    # A null asks for the default, except where it turns a constraint off.
+    given = {name for name in config.model_fields_set if getattr(config, name) is not None or name == "norm_constraint"}
     return config.model_copy(update={name: value for name, value in defaults.items() if name not in given})
 
 
