@@ -11,11 +11,15 @@ from torch_prime_sr.hamiltonians._references import Reference, published_molecul
 
 # Two backward passes keep about this many times what a forward pass allocates.
 _GRAPH_FACTOR = 4
+_RELU_AND_RELATIVES = (
+    *("relu", "relu6", "leaky_relu", "prelu", "rrelu", "selu", "threshold", "_threshold"),
+    *("hardtanh", "hardswish", "hardsigmoid", "hardshrink", "softshrink"),
+)
 _KINKED = (
     "whose kinks hold kinetic energy that autograd misses, so the energy could fall below the true one. "
     "Use a smooth function such as tanh or silu"
 )
-_WITHOUT_LAPLACIAN = dict.fromkeys(("relu", "relu6", "leaky_relu", "prelu", "hardtanh", "selu"), _KINKED) | {
+_WITHOUT_LAPLACIAN = dict.fromkeys(_RELU_AND_RELATIVES, _KINKED) | {
     "cdist": "which has no second derivative in torch. Use (a[:, :, None] - b).norm(dim=-1)"
 }
 

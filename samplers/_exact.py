@@ -27,6 +27,7 @@ class DirectSampler(RandomSampler):
         process_group: ProcessGroup | None = None,
     ) -> None:
         self._states = _all_states(hamiltonian, type(self).__name__)
+        self.magnetization = hamiltonian.magnetization
         super().__init__(n_walkers, seed, process_group)
 
     def sample(self, model: nn.Module) -> Tensor:
@@ -47,6 +48,7 @@ class FullSum(SharedSampler):
     def __init__(self, hamiltonian: SpinSystem, *, process_group: ProcessGroup | None = None) -> None:
         super().__init__(process_group)
         self._states = _all_states(hamiltonian, type(self).__name__)
+        self.magnetization = hamiltonian.magnetization
         self._weights: Tensor | None = None
 
     @property

@@ -9,6 +9,7 @@ import torch
 
 from tests.helpers import Opaque, flat, random_rbm, small_ferminet, train
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
+from torch_prime_sr._precision import widest_float
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import SymmetricRBM, Symmetrized
 from torch_prime_sr.samplers import DirectSampler, ElectronSampler, FullSum, SpinSampler
@@ -84,3 +85,8 @@ assert torch.equal(state, torch.get_rng_state())
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
+
+
+def test_the_solve_is_in_float32_where_the_device_has_nothing_wider():
+    assert widest_float(torch.device("mps")) == torch.float32
+    assert widest_float(torch.device("cuda")) == widest_float(torch.device("cpu")) == torch.float64

@@ -5,8 +5,11 @@ import torch
 
 from tests.helpers import Custom, exact_energy, random_rbm
 from torch_prime_sr import Lattice, NonFiniteError, estimate_energy
-from torch_prime_sr.hamiltonians import TransverseFieldIsing
+from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
+from torch_prime_sr.models import RBM
+from torch_prime_sr.observables import Magnetization, VScore, estimate_observables
 from torch_prime_sr.samplers import DirectSampler, FullSum, SpinSampler
+from torch_prime_sr.training import VMC
 
 ISING = TransverseFieldIsing(Lattice.chain(6))
 
@@ -49,3 +52,14 @@ def test_a_few_energies_that_are_not_finite_are_left_out_and_many_raise():
         assert estimate_energy(model, spoilt(1), sampler, 5).mean == 1
     with pytest.raises(NonFiniteError, match="50 of 1000"):
         estimate_energy(model, spoilt(10), sampler, 5)
+
+
+@pytest.mark.parametrize("sampler_class", [SpinSampler, DirectSampler, FullSum])
+def test_a_sampler_of_another_sector_is_refused(sampler_class):
+    ising, heisenberg = TransverseFieldIsing(Lattice.chain(4)), Heisenberg(Lattice.chain(4))
+    for call in (estimate_energy, VMC):
+        with pytest.raises(ValueError, match="keeps to magnetization=0"):
+            call(RBM(4), ising, sampler_class(heisenberg))
+    for observable in (Magnetization(heisenberg, "x"), VScore(heisenberg)):
+        with pytest.raises(ValueError, match="keeps to magnetization=None"):
+            estimate_observables(RBM(4), {"name": observable}, sampler_class(ising))

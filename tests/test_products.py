@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_prime_sr._products import add_lower_product, inner, mirror_lower
+from torch_prime_sr._products import add_lower_product, inner, lower_tiles, mirror_lower, share_of
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -13,3 +13,13 @@ def test_tiled_products_match_plain_ones(dtype):
     torch.testing.assert_close(
         inner(matrix[1:].view(6, 100, 90), matrix), total[1:].view(6, 100, 601), atol=1e-4, rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("n_shares", [2, 3])
+def test_shares_cover_the_triangle_once_and_evenly(n_shares):
+    covered = torch.zeros(n_shares, 100, 100)
+    for index in range(n_shares):
+        for tile in share_of(lower_tiles(100, 25), index, n_shares):
+            covered[index][tile] += 1
+    assert torch.equal(covered.sum(0).tril(), torch.ones(100, 100).tril())
+    assert covered.sum((1, 2)).max() < 1.05 * covered.sum() / n_shares

@@ -15,7 +15,7 @@ from torch_prime_sr._ranks import Ranks
 from torch_prime_sr._statistics import Estimate, chain_estimate, exact_estimate
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 
-_HIGHEST_R_HAT = 1.1
+HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
 _MOST_LEFT_OUT = 0.01
 
@@ -50,10 +50,23 @@ def linearised(observable: Observable, values: Tensor, weights: Tensor | None) -
     return result
 
 
-def checked_observables(observables: object) -> dict[str, Observable]:
-    """Return a copy of `observables`, if it maps names to observables."""
+def check_sector(sampler: Sampler, hamiltonian: object) -> None:
+    """Refuse a sampler of other spin states than the Hamiltonian's. Samples alone cannot show that some are missed."""
+    if not (hasattr(sampler, "magnetization") and hasattr(hamiltonian, "magnetization")):
+        return
+    if sampler.magnetization != hamiltonian.magnetization:
+        raise ValueError(
+            f"The sampler keeps to magnetization={sampler.magnetization}, but this Hamiltonian's sector is "
+            f"magnetization={hamiltonian.magnetization}. Build the sampler and any observables from one Hamiltonian."
+        )
+
+
+def checked_observables(observables: object, sampler: Sampler) -> dict[str, Observable]:
+    """Return a copy of `observables`, if it maps names to observables that `sampler` can measure."""
     if not (isinstance(observables, Mapping) and all(hasattr(each, "local_values") for each in observables.values())):
         raise TypeError(f"observables must be a dict from names to objects with local_values, got {observables!r}.")
+    for each in observables.values():
+        check_sector(sampler, getattr(each, "hamiltonian", None))
     return dict(observables)
 
 
@@ -76,7 +89,7 @@ def estimate_observables(
     model: nn.Module, observables: Mapping[str, Observable], sampler: Sampler, n_batches: int = 100
 ) -> dict[str, Estimate]:
     """Estimate several named observables from the same samples, as `estimate_energy` does the energy."""
-    observables, n_batches = checked_observables(observables), _checks.integer("n_batches", n_batches)
+    observables, n_batches = checked_observables(observables, sampler), _checks.integer("n_batches", n_batches)
     ranks = Ranks(getattr(sampler, "process_group", None))
     estimates = {}
     with getattr(sampler, "frozen", nullcontext)():
@@ -103,7 +116,7 @@ def estimate_observables(
             raise ValueError("An error bar needs at least 2 samples. Use more walkers or more batches.")
         chains = linearised(observables[name], _finite(name, chains, True, _MOST_LEFT_OUT), None)
         estimate = estimates[name] = chain_estimate(chains)
-        if estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
+        if estimate.r_hat > HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
             warnings.warn(
                 f"The walkers are not mixing (R-hat {estimate.r_hat:.2f}, tau {estimate.tau:.1f} batches, acceptance "
                 f"{acceptance:.1%}), so the {name} may be wrong by more than its error bar. Raise n_proposals, "

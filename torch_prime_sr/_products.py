@@ -42,6 +42,18 @@ def lower_tiles(size: int, longest: int) -> list[tuple[slice, slice]]:
     return tiles
 
 
+def share_of(tiles: list[tuple[slice, slice]], index: int, n_shares: int) -> list[tuple[slice, slice]]:
+    """Deal the tiles out into shares of nearly equal area, and return one of them."""
+    areas = [(rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in tiles]
+    loads, share = [0] * n_shares, []
+    for place in sorted(range(len(tiles)), key=lambda place: -areas[place]):
+        lightest = loads.index(min(loads))
+        loads[lightest] += areas[place]
+        if lightest == index:
+            share.append(place)
+    return [tiles[place] for place in sorted(share)]
+
+
 def tile_side(device: torch.device, positions: int = 1) -> int:
     """Return a tile's side in rows, where a row takes up `positions` rows of the products behind it."""
     if device.type == "cpu":

@@ -49,11 +49,18 @@ class Ranks:
         if self.size == 1:
             return rows
         counts = counts or self.counts(len(rows), rows.device)
-        padded = rows.new_zeros(max(counts), *rows.shape[1:])
-        padded[: len(rows)] = rows
-        pieces = [torch.empty_like(padded) for _ in counts]
-        dist.all_gather(pieces, padded, group=self.group)
-        return torch.cat([piece[:count] for piece, count in zip(pieces, counts, strict=True)])
+        whole = rows.new_empty(sum(counts), *rows.shape[1:])
+        pieces = whole.split(counts)
+        pieces[self.index].copy_(rows)
+        # Broadcasts write straight into place, where all_gather needs padding and two more copies.
+        transfers = [
+            dist.broadcast(piece, group=self.group, group_src=source, async_op=True)
+            for source, piece in enumerate(pieces)
+            if piece.numel()
+        ]
+        for transfer in transfers:
+            transfer.wait()
+        return whole
 
     def gather_objects(self, value: T) -> list[T]:
         """Return every rank's `value`, which may be anything small that pickles."""

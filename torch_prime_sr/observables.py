@@ -36,6 +36,7 @@ class PauliObservable:
 
     def __init__(self, hamiltonian: SpinHamiltonian, terms: Iterable[Term]) -> None:
         n_sites, in_sector = _n_sites(hamiltonian), hamiltonian.magnetization is not None
+        self.hamiltonian = hamiltonian
         self._operator = PauliSum(n_sites, checked_terms(n_sites, terms), hamiltonian.rotated_sites, project=in_sector)
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
@@ -104,12 +105,12 @@ class VScore:
     """
 
     def __init__(self, hamiltonian: SpinHamiltonian) -> None:
-        self._n_sites, self._hamiltonian = _n_sites(hamiltonian), hamiltonian
+        self._n_sites, self.hamiltonian = _n_sites(hamiltonian), hamiltonian
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return the local energies less `E∞`, from which the estimators form the score."""
-        constant = self._hamiltonian._operator.polynomials[()].get((), 0).real
-        return self._hamiltonian.local_energy(model, samples) - constant
+        constant = self.hamiltonian._operator.polynomials[()].get((), 0).real
+        return self.hamiltonian.local_energy(model, samples) - constant
 
     def _linearise(self, values: Tensor, weights: Tensor) -> Tensor:
         """Expand the score to first order in the two means that it depends on, which carries their errors over."""

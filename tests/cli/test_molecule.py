@@ -43,3 +43,10 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(cli, words, message):
     assert (status, errors.count("\n")) == (2, 1)
     assert message in errors
     assert not any(Path().iterdir())
+
+
+def test_a_run_refuses_to_go_on_with_other_atoms(cli):
+    Path("h2.xyz").write_text("H 0 0 0\nH 0 0 0.74\n")
+    cli("run molecule h2.xyz --steps 1 --walkers 8 --burn-in 1 --eval-batches 2 --pretrain-steps 0 --out run")
+    Path("run/h2.xyz").write_text("H 0 0 0\nH 0 0 0.75\n")
+    assert all("The molecule has changed" in cli(command)[2] for command in ("resume run --steps 2", "evaluate run"))

@@ -63,8 +63,35 @@ def test_a_run_that_another_process_holds_is_left_to_it(cli):
     busy = RunFolder(Path("sweep/prime-sr_lr-0.02_seed-0"))
     busy.path.mkdir(parents=True)
     with busy.locked():
-        assert "1 finished, 1 unfinished" in cli(f"{SWEEP} --seeds 0 1")[1]
+        assert "Run 1 of 2 is left to the process" in cli(f"{SWEEP} --seeds 0 1")[1]
     assert not busy.config.exists()
+    assert "2 finished" in cli(f"{SWEEP} --seeds 0")[1]
+
+
+def test_a_changed_model_file_is_refused_and_more_batches_evaluate_again(cli):
+    command, model = SWEEP.replace("--alpha 1", "--model net.py:Net"), Path("net.py")
+    model.write_text("from torch_prime_sr.models import RBM\nclass Net(RBM): pass\n")
+    cli(command)
+    assert cli(command)[1].splitlines()[1:3] != cli(f"{command} --eval-batches 30")[1].splitlines()[-3:-1]
+    model.write_text(f"{model.read_text()}# changed\n")
+    assert "model file digest" in cli(f"{command} --seeds 1")[2]
+
+
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [
+        ({"recoveries": 1}, "diverged"),
+        ({"r_hat": 1.5}, "not mixing"),
+        ({"energy": -20}, "below the ground state"),
+        ({"energy": -20, "reference_source": "quantum Monte Carlo"}, "below the ground state"),
+        ({"energy": -20, "reference_source": "variational"}, "finished"),
+    ],
+)
+def test_doubtful_results_are_marked(cli, change, status):
+    cli(f"run {PROBLEM} --out run")
+    folder = RunFolder(Path("run"))
+    folder.result.write_text(json.dumps(json.loads(folder.result.read_text()) | change))
+    assert Outcome.read(folder, 4).status == status
 
 
 def test_a_molecule_from_a_file_is_known_again_by_its_contents(cli):
@@ -106,7 +133,7 @@ def test_the_table_compares_with_the_best_fixed_momentum():
     table = as_table(runs, -10, "Pauli")
     assert "-9.600000 ± 0.100000  4.00e-02 ± 1.00e-02" in table
     assert "1 diverged, 1 finished" in table
-    assert "error is 2.00 ± 0.50 times that of the best fixed momentum (spring 0.9)" in table
+    assert "error is 2.00 ± 0.50 times that of the best fixed momentum (spring 0.9). Beware: spring 0.9" in table
     for unresolved in (None, -9.801):
         assert "is +2.00e-01 ± 1.0e-01" in as_table(runs, unresolved, "Pauli")
 

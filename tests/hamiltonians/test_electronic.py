@@ -58,8 +58,9 @@ def test_attention_matches_finite_differences_and_kinks_are_refused():
     model, x = Custom(lambda m, x: m.a(x).tanh().sum((1, 2)), a=layer), random_electrons(8, molecule)
     expected = finite_difference_energy(lambda at: model(at).exp(), molecule, x)
     torch.testing.assert_close(ElectronicHamiltonian(molecule).local_energy(model, x), expected, atol=1e-3, rtol=1e-3)
-    with pytest.raises(ValueError, match="relu, whose kinks"):
-        ElectronicHamiltonian(molecule).local_energy(Custom(lambda _, x: -x.relu().sum((1, 2))), x)
+    for kinked in (nn.ReLU(), nn.Hardswish(), nn.Threshold(0, 0), nn.Softshrink()):
+        with pytest.raises(ValueError, match="whose kinks"):
+            ElectronicHamiltonian(molecule).local_energy(Custom(lambda m, x: -m.a(x).sum((1, 2)), a=kinked), x)
 
 
 def test_exact_hydrogen_has_one_local_energy():

@@ -66,5 +66,5 @@ def test_one_bad_batch_is_drawn_again_and_costs_no_recovery():
 
     vmc = module(max_recoveries=0)
     vmc.hamiltonian = Flaky()
-    Trainer(max_steps=5, **QUIET).fit(vmc)
-    assert vmc.hamiltonian.calls == 6
+    Trainer(max_steps=3, **QUIET).fit(vmc)
+    assert (vmc.hamiltonian.calls, vmc.metrics["redrawn"]) == (4, 1)

@@ -71,7 +71,10 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
         raise ValueError("A sweep turns recovery off, so that it cannot hide a divergence. Remove --max-recoveries.")
 
     axes = dict(find_preset(given.preset).grid) if given.preset else {}
+    in_file = read_settings(given.config) if given.config else {}
     for axis, (setting, _) in _AXES.items():
+        if axis in axes and in_file.get(setting) is not None:
+            axes[axis] = [settings.pop(setting)]
         values = [value for word in getattr(given, axis) or () for value in word.split(",") if value]
         if values and setting in overrides:
             raise ValueError(f"--{setting} and --{axis} contradict each other. Give one of them.")

@@ -71,7 +71,9 @@ def _parser() -> Parser:
     commands.add_parser("sweep", help="run over optimizers, momenta, learning rates and seeds, and compare")
     plot = commands.add_parser("plot", help="draw the error and the momentum of several runs")
     plot.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a run, a sweep, or a folder of them")
-    plot.add_argument("--out", type=Path, help="a .png, .pdf or .svg file; by default comparison.png")
+    plot.add_argument(
+        "--out", type=Path, default="comparison.png", help="a .png, .pdf or .svg file; by default comparison.png"
+    )
     plot.add_argument("--window", type=int, help="steps to average; by default 100, and 3000 for molecules")
     plot.add_argument("--reference", type=float, help="the energy to measure errors from, in place of the runs' own")
     return parser

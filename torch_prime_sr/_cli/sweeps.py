@@ -2,7 +2,8 @@
 
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from torch_prime_sr import _checks
@@ -10,14 +11,13 @@ from torch_prime_sr._cli.commands import carry_on
 from torch_prime_sr._cli.reporting import CommandError
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._optim.step import NonFiniteError
+from torch_prime_sr._runs.checkpoints import RUN_KEY, model_digest, newest_whole
 from torch_prime_sr._runs.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._runs.comparison_plot import comparison_figure
 from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.grid import Grid, shared_settings
 from torch_prime_sr._runs.problem import build, choose_device
-
-_FIGURE = "comparison.png"
 
 
 def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> None:
@@ -31,24 +31,28 @@ def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> 
         _checks.finite("--reference", reference)
     root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
     _check_is_same_sweep(root, problem.config)
-    runs = [(each, RunFolder(root / label)) for label, each in grid.runs(problem.config).items()]
+    runs, sources = grid.runs(problem.config), _sources(problem.config)
     try:
-        for number, (each, folder) in enumerate(runs, 1):
-            _finish(each, folder, f"Run {number} of {len(runs)}")
+        for number, (label, each) in enumerate(runs.items(), 1):
+            if _sources(each) != sources:
+                raise ValueError("The file of the model or the molecule has changed during the sweep. Put it back.")
+            _finish(each, RunFolder(root / label), f"Run {number} of {len(runs)}")
     except BaseException as error:
         error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
         raise
 
-    outcomes = [Outcome.read(*run) for run in runs]
+    outcomes = [Outcome.read(folder, problem.config.steps) for folder in _runs_in(root, depths=[1])]
+    if not outcomes:
+        return
     print(f"\n{as_table(outcomes, reference, problem.unit)}", flush=True)
-    # Where several copies share a sweep, the one that ends last writes the summary.
-    if all(each.status != "unfinished" for each in outcomes):
+    # If another copy of the sweep is writing the summary just now, it has the same to say.
+    with suppress(BlockingIOError), RunFolder(root).locked():
         write_atomically(root / "results.csv", as_csv(outcomes, reference).encode())
         if stepped := [each.folder for each in outcomes if len(each.folder.metric_lines()) > 1]:
-            _save_figure(stepped, root / _FIGURE, None, reference)
+            _save_figure(stepped, root / "comparison.png", None, reference)
 
 
-def plot(folders: Sequence[Path], out: Path | None, window: int | None, reference: float | None) -> None:
+def plot(folders: Sequence[Path], out: Path, window: int | None, reference: float | None) -> None:
     """Draw the runs that are in `folders`, or directly or in sweeps below them."""
     if window is not None:
         _checks.integer("--window", window)
@@ -56,23 +60,33 @@ def plot(folders: Sequence[Path], out: Path | None, window: int | None, referenc
         _checks.finite("--reference", reference)
     runs: dict[Path, RunFolder] = {}
     for folder in folders:
-        found = [config.parent for depth in range(3) for config in sorted(folder.glob("*/" * depth + "config.yaml"))]
-        if not found:
-            raise FileNotFoundError(f"{folder} holds no run: there is no config.yaml in it or in its folders.")
-        runs |= {path.resolve(): RunFolder(path) for path in found}
-    _save_figure(list(runs.values()), out or (folders[0] if len(folders) == 1 else Path()) / _FIGURE, window, reference)
+        if not (found := _runs_in(folder, depths=range(3))):
+            raise FileNotFoundError(f"{folder} holds no run, either itself or in its folders.")
+        runs |= {each.path.resolve(): each for each in found}
+    _save_figure(list(runs.values()), out, window, reference)
+
+
+def _runs_in(root: Path, depths: Iterable[int]) -> list[RunFolder]:
+    found = [RunFolder(path.parent) for depth in depths for path in sorted(root.glob("*/" * depth + "config.yaml"))]
+    return [folder for folder in found if folder.checkpoints.exists() or folder.metrics.exists()]
+
+
+def _sources(config: RunConfig) -> tuple[object, ...]:
+    return shared_settings(config), model_digest(config)
 
 
 def _check_is_same_sweep(root: Path, config: RunConfig) -> None:
     if RunFolder(root).config.exists():
         raise FileExistsError(f"{root} is the folder of a single run. Give another --out.")
-    wanted = shared_settings(config)
-    for path in sorted(root.glob("*/config.yaml")):
-        stored = shared_settings(RunFolder(path.parent).read_config())
+    wanted = shared_settings(config) | {"model file digest": model_digest(config)}
+    for folder in _runs_in(root, depths=[1]):
+        checkpoint = newest_whole(folder)[0] if ":" in config.model else None
+        digest = checkpoint[RUN_KEY]["model_file"] if checkpoint else model_digest(config)
+        stored = shared_settings(folder.read_config()) | {"model file digest": digest}
         for name, value in wanted.items():
             if stored.get(name) != value:
                 raise FileExistsError(
-                    f"{path.parent} has {name} {stored.get(name)!r}, and this sweep has {value!r}, so they cannot be "
+                    f"{folder.path} has {name} {stored.get(name)!r}, and this sweep has {value!r}, so they cannot be "
                     "compared. Give another --out."
                 )
 
@@ -82,10 +96,11 @@ def _finish(config: RunConfig, folder: RunFolder, heading: str) -> None:
     folder.checkpoints.mkdir(parents=True, exist_ok=True)
     try:
         with folder.locked() as lock:
-            if Outcome.read(config, folder).status == "unfinished":
+            if not folder.config.exists():
+                folder.write_config(config)
+            outcome = Outcome.read(folder, config.steps)
+            if outcome.status == "unfinished" or (outcome.result and outcome.config.eval_batches < config.eval_batches):
                 print(f"\n{heading}", flush=True)
-                if not folder.config.exists():
-                    folder.write_config(config)
                 carry_on(folder, config, lock)
     except BlockingIOError:
         print(f"\n{heading} is left to the process that is using {folder.path}", flush=True)

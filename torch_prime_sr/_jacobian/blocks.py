@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_prime_sr import _memory
 from torch_prime_sr._precision import like
-from torch_prime_sr._products import add_lower_product, inner, lower_tiles, tile_side
+from torch_prime_sr._products import add_lower_product, inner, lower_tiles, share_of, tile_side
 from torch_prime_sr._ranks import Ranks
 
 ALL = slice(None)
@@ -162,7 +162,8 @@ class LinearBlock(Block):
         inputs, gradients = ranks.gather(self.inputs, counts), ranks.gather(self.gradients, counts)
         positions = inputs.shape[1]
         inputs, gradients = (like(each, self._product_dtype(gram)) for each in (inputs, gradients))
-        for rows, columns in lower_tiles(len(gram), tile_side(gram.device, positions))[ranks.index :: ranks.size]:
+        tiles = lower_tiles(len(gram), tile_side(gram.device, positions))
+        for rows, columns in share_of(tiles, ranks.index, ranks.size):
             tile = inner(inputs[rows].flatten(0, 1).conj(), inputs[columns].flatten(0, 1))
             other = inner(gradients[rows].flatten(0, 1), gradients[columns].flatten(0, 1).conj())
             tile = (other.addcmul_(tile, other) if self._has_bias else other.mul_(tile)).real

@@ -16,8 +16,8 @@ from tqdm import tqdm
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._optim.step import Diagnostics
 from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
-from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.problem import Problem
 from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._signals import SaveOnSignal
 
@@ -97,9 +97,9 @@ class ProgressBar(Callback):
 class Checkpoints(SaveOnSignal):
     """Saves every `checkpoint_every` steps, after the last, and on a signal. It keeps the newest two."""
 
-    def __init__(self, folder: RunFolder, config: RunConfig) -> None:
+    def __init__(self, folder: RunFolder, problem: Problem) -> None:
         super().__init__()
-        self._folder, self._interval, self._record = folder, config.checkpoint_every, run_record(config)
+        self._folder, self._interval, self._record = folder, problem.config.checkpoint_every, run_record(problem)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[RUN_KEY] = self._record

@@ -36,22 +36,36 @@ def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
     return None, []
 
 
-def run_record(config: RunConfig) -> dict[str, Any]:
-    """Return what a checkpoint must agree with: the settings that shape the run, and a digest of a model's file."""
+def model_digest(config: RunConfig) -> str | None:
+    """Return a digest of the file that the user's own model is in, if there is one."""
     source = Path(config.model.rpartition(":")[0])
-    digest = hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else None
-    return {"settings": config.model_dump(mode="json", exclude=_FREE_TO_CHANGE), "model_file": digest}
+    return hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else None
+
+
+def run_record(problem: Problem) -> dict[str, Any]:
+    """Return what a checkpoint must agree with: the settings that shape the run, the model's file and the atoms."""
+    molecule = getattr(problem.hamiltonian, "molecule", None)
+    return {
+        "settings": problem.config.model_dump(mode="json", exclude=_FREE_TO_CHANGE),
+        "model_file": model_digest(problem.config),
+        "atoms": None if molecule is None else [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()],
+    }
 
 
 def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     """Load the parameters, if the folder's config still describes the run that saved them."""
-    then, now = checkpoint[RUN_KEY], run_record(problem.config)
+    then, now = checkpoint[RUN_KEY], run_record(problem)
     for name, value in then["settings"].items():
         if now["settings"].get(name) != value:
             raise ValueError(
                 f"config.yaml has {name} {now['settings'].get(name)!r}, but the run was trained with {value!r}. Put "
                 "that back, or start a new run with --config."
             )
+    if then["atoms"] != now["atoms"]:
+        raise ValueError(
+            f"The molecule has changed: the run was trained on {then['atoms'][0]} at {then['atoms'][1]} Bohr. Put that "
+            "back, or start a new run with --config."
+        )
     if then["model_file"] != now["model_file"]:
         warnings.warn(f"The file of the model {problem.config.model} has changed since it was trained.", stacklevel=2)
     try:

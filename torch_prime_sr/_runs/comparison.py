@@ -10,15 +10,18 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+from torch_prime_sr._estimate import HIGHEST_R_HAT
 from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.result import lies_below
+from torch_prime_sr.hamiltonians import Reference
 
-_RESULT_COLUMNS = ("steps", "energy", "error", "variance", "reference")
+_RESULT_COLUMNS = ("steps", "energy", "error", "variance", "r_hat", "reference")
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a run stands. `result` is its `result.json` if it is finished, and otherwise empty."""
+    """How a run stands. `result` is its `result.json` if it ran to the end, and otherwise empty."""
 
     config: RunConfig
     folder: RunFolder
@@ -26,14 +29,19 @@ class Outcome:
     result: dict[str, Any]
 
     @classmethod
-    def read(cls, config: RunConfig, folder: RunFolder) -> "Outcome":
-        """Find out whether the run in `folder` is "finished" with `config.steps` steps, "diverged" or "unfinished"."""
-        if folder.divergence.exists():
-            return cls(config, folder, "diverged", {})
+    def read(cls, folder: RunFolder, steps: int) -> "Outcome":
+        """Find out how the run in `folder` stands, if it is to take `steps` steps."""
+        config = folder.read_config()
         result = json.loads(folder.result.read_text()) if folder.result.exists() else {}
-        if result.get("steps") == config.steps:
-            return cls(config, folder, "finished", result)
-        return cls(config, folder, "unfinished", {})
+        # A run that was resumed by hand with recovery on has diverged all the same.
+        if folder.divergence.exists() or result.get("recoveries"):
+            return cls(config, folder, "diverged", {})
+        if result.get("steps") != steps:
+            return cls(config, folder, "unfinished", {})
+        known = result["reference"] and Reference(result["reference"], result["reference_source"])
+        if known and lies_below(result["energy"], result["error"], known):
+            return cls(config, folder, "below the ground state", result)
+        return cls(config, folder, "not mixing" if (result["r_hat"] or 1) > HIGHEST_R_HAT else "finished", result)
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,10 @@ class _Row:
     statuses: list[str]
     energy: float
     error: float
+
+    @property
+    def counts(self) -> str:
+        return ", ".join(f"{self.statuses.count(status)} {status}" for status in sorted(set(self.statuses)))
 
 
 def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
@@ -69,9 +81,8 @@ def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) ->
     if reference:
         cells[0].append("error (mHa)" if in_millihartree else "relative error")
     for row in rows:
-        counts = ", ".join(f"{row.statuses.count(status)} {status}" for status in sorted(set(row.statuses)))
-        cells.append([row.config.method, f"{row.config.lr:g}", counts])
-        if "finished" in row.statuses:
+        cells.append([row.config.method, f"{row.config.lr:g}", row.counts])
+        if math.isfinite(row.energy):
             cells[-1].append(f"{row.energy:.6f} ± {row.error:.6f}")
             if reference:
                 scale, form = (1000, ".2f") if in_millihartree else (1 / abs(reference), ".2e")
@@ -94,16 +105,21 @@ def _over_seeds(outcomes: list[Outcome]) -> _Row:
 
 
 def _verdict(rows: list[_Row], reference: float | None) -> str:
-    finished = [row for row in rows if "finished" in row.statuses]
+    finished = [row for row in rows if math.isfinite(row.energy)]
     adaptive = next((row for row in finished if row.config.optimizer == "prime-sr"), None)
     best = min((row for row in finished if row is not adaptive), key=lambda row: row.energy, default=None)
     if adaptive is None or best is None:
         return ""
     start, rival = f"At lr {best.config.lr:g}, PRIME-SR's", f"that of the best fixed momentum ({best.config.method})"
+    doubts = "".join(
+        f" Beware: {row.config.method} has {row.counts}."
+        for row in (adaptive, best)
+        if set(row.statuses) != {"finished"}
+    )
     # A ratio means nothing if its denominator could be zero.
     if reference is None or best.energy - reference <= 2 * best.error:
         difference, noise = adaptive.energy - best.energy, math.hypot(adaptive.error, best.error)
-        return f"{start} energy minus {rival} is {difference:+.2e} ± {noise:.1e}."
+        return f"{start} energy minus {rival} is {difference:+.2e} ± {noise:.1e}.{doubts}"
     ratio = (adaptive.energy - reference) / (best.energy - reference)
     noise = math.hypot(adaptive.error, ratio * best.error) / (best.energy - reference)
-    return f"{start} error is {ratio:.2f} ± {noise:.2f} times {rival}."
+    return f"{start} error is {ratio:.2f} ± {noise:.2f} times {rival}.{doubts}"

@@ -217,7 +217,7 @@ class MoleculeConfig(RunConfig):
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
     steps: PositiveInt = 1500
-    """Optimizer steps. With one or two electrons the default is 600."""
+    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four."""
     walkers: Annotated[int, Field(ge=2)] = 500
     """Samples in each step."""
     eval_batches: PositiveInt = 800

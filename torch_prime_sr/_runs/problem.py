@@ -29,7 +29,8 @@ Config = TypeVar("Config", bound=RunConfig)
 # Networks that train in reasonable time on a CPU, by the most electrons that each is for.
 _NETWORKS = {
     2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2, "steps": 600},
-    4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
+    3: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
+    4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4, "steps": 1100},
     10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
     MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
 }

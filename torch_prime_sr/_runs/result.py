@@ -13,6 +13,12 @@ RESULT_VERSION = 1
 _UNITS = {"Pauli": "in Pauli matrices (4 times the spin-1/2 value for a bond)", "Hartree": "in Hartree"}
 
 
+def lies_below(energy: float, error: float, reference: Reference) -> bool:
+    """Return whether an energy is lower than any wavefunction's can be. A variational reference may be beaten."""
+    uncertainty = (1e-6 if reference.source.startswith("exact") else 1e-4) * abs(reference.energy)
+    return not reference.source.startswith("variational") and energy < reference.energy - 5 * error - uncertainty
+
+
 @dataclass(frozen=True)
 class Result:
     """An evaluation of the parameters after `steps` steps."""
@@ -49,15 +55,12 @@ class Result:
 
     def warn_if_impossible(self) -> None:
         """Warn of an energy below the exact one, which no wavefunction has."""
-        exact = self.reference
-        if exact and exact.source.startswith("exact"):
-            slack = 5 * self.estimate.error + 1e-6 * abs(exact.energy)
-            if self.estimate.mean < exact.energy - slack:
-                warnings.warn(
-                    "The energy lies below the exact ground state by more than its error bar allows, so the samples "
-                    "miss part of the distribution. Raise --proposals or --eval-batches.",
-                    stacklevel=2,
-                )
+        if self.reference and lies_below(self.estimate.mean, self.estimate.error, self.reference):
+            warnings.warn(
+                "The energy lies below the ground state by more than its error bar allows, so the samples miss part of "
+                "the distribution, or the model is not a valid wavefunction. Raise --proposals or --eval-batches.",
+                stacklevel=2,
+            )
 
     def __str__(self) -> str:
         lines = [f"Energy     {self.estimate}"]

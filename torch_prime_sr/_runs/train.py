@@ -48,7 +48,7 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         callbacks=[
             callbacks.Recorder(folder, int(saved[-1].stem.removeprefix("step-")) if saved else 0),
             callbacks.ProgressBar(),
-            callbacks.Checkpoints(folder, config),
+            callbacks.Checkpoints(folder, problem),
         ],
     )
     device = trainer.strategy.root_device
@@ -63,7 +63,9 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     if not trainer.is_global_zero:
         return None
     if module._recovery.is_wild(estimate.mean, estimate.variance):
-        warnings.warn("The final energy is far from that of the last steps: the very last one blew up.", stacklevel=2)
+        reason = "The final energy is far from that of the last steps: the very last one blew up."
+        _record_divergence(folder, trainer, reason)
+        warnings.warn(reason, stacklevel=2)
     reference = problem.hamiltonian.reference_energy()
     result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())
@@ -78,10 +80,14 @@ def _recording_divergence(folder: RunFolder, trainer: Trainer) -> Iterator[None]
     try:
         yield
     except (DivergenceError, NonFiniteError) as error:
-        if trainer.is_global_zero:
-            record = {"version": RESULT_VERSION, "steps": trainer.global_step, "reason": str(error)}
-            write_atomically(folder.divergence, f"{json.dumps(record, indent=2)}\n".encode())
+        _record_divergence(folder, trainer, str(error))
         raise
+
+
+def _record_divergence(folder: RunFolder, trainer: Trainer, reason: str) -> None:
+    if trainer.is_global_zero:
+        record = {"version": RESULT_VERSION, "steps": trainer.global_step, "reason": reason}
+        write_atomically(folder.divergence, f"{json.dumps(record, indent=2)}\n".encode())
 
 
 def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) -> None:

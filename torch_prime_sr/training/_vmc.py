@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torch_prime_sr import _checks, _memory, _wavefunction
-from torch_prime_sr._estimate import Energy, checked_observables, estimate_energy, measured
+from torch_prime_sr._estimate import Energy, check_sector, checked_observables, estimate_energy, measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._optim.optimizers import SPRING, PrimeSR
 from torch_prime_sr._optim.step import NonFiniteError
@@ -72,6 +72,7 @@ class VMC(LightningModule):
         _wavefunction.placement(model)
         if not (hasattr(hamiltonian, "local_energy") and hasattr(sampler, "sample")):
             raise TypeError("VMC takes a model, a Hamiltonian (with local_energy) and a sampler, in that order.")
+        check_sector(sampler, hamiltonian)
         for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
             if factory is not None and not callable(factory):
                 raise TypeError(
@@ -90,7 +91,7 @@ class VMC(LightningModule):
         )
         self._make_scheduler = scheduler
         self.max_recoveries = _checks.integer("max_recoveries", max_recoveries, minimum=0)
-        self.observables = checked_observables({} if observables is None else observables)
+        self.observables = checked_observables({} if observables is None else observables, sampler)
         self.observe_every = _checks.integer("observe_every", observe_every)
         self._recovery = Recovery()
         # Kept in checkpoints, by kind of device, so that a resumed run cuts its work into the same chunks.
@@ -193,10 +194,10 @@ class VMC(LightningModule):
         recovery, parts = self._recovery, (self.model, self.trainer.optimizers[0], self.sampler)
         recovery.snapshot_if_due(self.global_step, *parts)
         while True:
-            for _ in range(_PATIENCE):
+            for redrawn in range(_PATIENCE):
                 with suppress(NonFiniteError):
                     if (metrics := self._advance()) is not None:
-                        return metrics | {"recoveries": float(recovery.count)}
+                        return metrics | {"recoveries": float(recovery.count), "redrawn": float(redrawn)}
             problem = f"The energy blew up or stayed non-finite at step {self.global_step + 1}"
             good_step = recovery.go_back(*parts)
             if recovery.count >= self.max_recoveries:
