@@ -1,11 +1,14 @@
 import pytest
 import torch
 
+from torch_prime_sr import _products
 from torch_prime_sr._products import add_lower_product, inner, lower_tiles, mirror_lower, share_of
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_tiled_products_match_plain_ones(dtype):
+@pytest.mark.parametrize("onednn", [False, _products._HAS_ONEDNN])
+def test_tiled_products_match_plain_ones(dtype, onednn, monkeypatch):
+    monkeypatch.setattr(_products, "_USE_ONEDNN", onednn)
     matrix = torch.randn(90, 601, dtype=dtype).T
     total = torch.zeros(601, 601, dtype=dtype)
     add_lower_product(total, matrix)

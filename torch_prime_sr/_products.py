@@ -8,15 +8,17 @@ from torch_prime_sr._memory import split
 # Below this many multiplications, setting oneDNN up costs more than it saves.
 _ONEDNN_FROM = 2**21
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+# Without AVX-512 the default BLAS is a little faster.
+_USE_ONEDNN = _HAS_ONEDNN and torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Return `left @ right.T` for `(..., k)` and `(m, k)`. It is not differentiable.
 
-    On AMD processors oneDNN multiplies float32 about twice as fast as torch's default BLAS.
+    On recent AMD processors oneDNN multiplies float32 about twice as fast as torch's default BLAS.
     """
     if (
-        _HAS_ONEDNN
+        _USE_ONEDNN
         and left.dtype == torch.float32
         and left.device.type == "cpu"
         and left.numel() * len(right) >= _ONEDNN_FROM
@@ -26,7 +28,8 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
             left.contiguous(), right.detach().contiguous(), None, "none", [], ""
         )
         return product
-    return left @ right.T
+    # A strided batch would be multiplied matrix by matrix.
+    return (left if left.ndim == 2 else left.contiguous()) @ right.T
 
 
 def lower_tiles(size: int, longest: int) -> list[tuple[slice, slice]]:

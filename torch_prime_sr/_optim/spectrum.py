@@ -72,10 +72,10 @@ def iterated_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum
     start = torch.randn(
         len(gram), width, generator=torch.Generator("cpu").manual_seed(0), device="cpu", dtype=gram.dtype
     )
-    images = gram @ start.to(gram.device)
+    images = _applied(gram, start.to(gram.device))
     for _ in range(_MOST_ROUNDS):
-        basis = torch.linalg.qr(gram @ torch.nn.functional.normalize(images, dim=0)).Q
-        images = gram @ basis
+        basis = torch.linalg.qr(_applied(gram, torch.nn.functional.normalize(images, dim=0))).Q
+        images = _applied(gram, basis)
         values, rotation = _eigh(basis.T @ images)
         vectors, images = basis @ rotation, images @ rotation
         # Residual over gap bounds the angle to the true subspace (Davis and Kahan).
@@ -106,6 +106,11 @@ def count_above(gram: Tensor, threshold: float) -> int:
     factors, pivots, _ = torch.linalg.ldl_factor_ex(shifted)
     # Bunch-Kaufman's 2×2 pivots, marked by two negative entries, have one eigenvalue of each sign.
     return int(((factors.diagonal() > 0) & (pivots > 0)).sum()) + int((pivots < 0).sum()) // 2
+
+
+def _applied(gram: Tensor, columns: Tensor) -> Tensor:
+    """Return `gram @ columns`. For few columns, BLAS is twice as fast with them on the left."""
+    return (columns.T.contiguous() @ gram.T).T
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
