@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint install
 
 demo: install
-	$(BIN)/prime-sr run tfi --lattice chain:10 --field 1 --steps 400
+	$(BIN)/prime-sr run tfi --lattice chain:10 --field 1 --steps 300
 
 # One thread for each test process: the tests are small, and threads would only compete.
 test: install
