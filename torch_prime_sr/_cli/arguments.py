@@ -50,7 +50,8 @@ def run_config(words: Sequence[str]) -> RunConfig:
     given, flags = _sources("run").parse_known_args(words)
     if given.preset and find_preset(given.preset).grid:
         raise ValueError(f"{given.preset} is a sweep. Start it with 'prime-sr sweep --preset {given.preset}'.")
-    return _combine(*_settings_and_flags("run", given, flags))
+    in_file = read_settings(given.config) if given.config else {}
+    return _combine(*_settings_and_flags("run", given.preset, in_file, flags))
 
 
 def sweep_options(words: Sequence[str]) -> dict[str, Any]:
@@ -66,12 +67,12 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
         parser.add_argument(f"--{axis}", nargs="+", action="extend", metavar=setting.upper(), help=text)
     parser.add_argument("--reference", type=float, metavar="ENERGY", help="the energy to measure errors from")
     given, flags = parser.parse_known_args(words)
-    settings, overrides = _settings_and_flags("sweep", given, flags)
+    in_file = read_settings(given.config) if given.config else {}
+    settings, overrides = _settings_and_flags("sweep", given.preset, in_file, flags)
     if str(overrides.get("max_recoveries", 0)) != "0":
         raise ValueError("A sweep turns recovery off, so that it cannot hide a divergence. Remove --max-recoveries.")
 
     axes = dict(find_preset(given.preset).grid) if given.preset else {}
-    in_file = read_settings(given.config) if given.config else {}
     for axis, (setting, _) in _AXES.items():
         if axis in axes and in_file.get(setting) is not None:
             axes[axis] = [settings.pop(setting)]
@@ -98,11 +99,10 @@ def _sources(command: str, add_help: bool = False, **texts: Any) -> Parser:
 
 
 def _settings_and_flags(
-    command: str, given: argparse.Namespace, flags: list[str]
+    command: str, preset: str | None, in_file: dict[str, Any], flags: list[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the settings of the preset and the file, and those of the flags."""
-    settings = dict(find_preset(given.preset).settings) if given.preset else {}
-    settings |= read_settings(given.config) if given.config else {}
+    settings = (dict(find_preset(preset).settings) if preset else {}) | in_file
     if flags and not flags[0].startswith("-"):
         settings["system"] = flags.pop(0)
     if settings.get("system") == "molecule" and flags and not flags[0].startswith("-"):
@@ -110,7 +110,7 @@ def _settings_and_flags(
     if "system" not in settings and {"-h", "--help"} & set(flags):
         print(_RUN_HELP)
         raise SystemExit(0)
-    return settings, _parse_flags(config_class(settings.get("system")), f"{command} {settings['system']}", flags)
+    return settings, _parse_flags(config_class(settings.get("system")), command, settings["system"], flags)
 
 
 def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> RunConfig:
@@ -124,8 +124,8 @@ def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> RunConfig:
     return validate(settings | overrides)
 
 
-def _parse_flags(cls: type[RunConfig], command: str, flags: list[str]) -> dict[str, Any]:
-    parser = Parser(prog=f"prime-sr {command}", usage="%(prog)s [settings]", description=cls.__doc__)
+def _parse_flags(cls: type[RunConfig], command: str, system: str, flags: list[str]) -> dict[str, Any]:
+    parser = Parser(prog=f"prime-sr {command} {system}", usage="%(prog)s [settings]", description=cls.__doc__)
     parser.allow_abbrev = False
     sources = parser.add_argument_group("sources, which flags override")
     sources.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings.")
@@ -141,6 +141,5 @@ def _parse_flags(cls: type[RunConfig], command: str, flags: list[str]) -> dict[s
     parsed, unknown = parser.parse_known_args(flags)
     if unknown:
         name = unknown[0].lstrip("-").split("=")[0]
-        system = command.partition(" ")[2]
         raise ValueError(f"Unknown argument {unknown[0]!r} for {system}. {suggestion(name, cls).replace('_', '-')}")
     return source(parsed_args=parsed)()
