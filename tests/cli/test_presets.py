@@ -60,6 +60,12 @@ def test_flags_override_a_sweeps_grid(words, methods, seeds):
     assert sorted((run.method, run.seed) for run in runs) == sorted((one, seed) for one in methods for seed in seeds)
 
 
+def test_a_config_file_overrides_a_sweeps_grid(tmp_path):
+    (tmp_path / "mine.yaml").write_text("seed: 3\nmomentum: 0.5\n")
+    options = sweep_options(["--preset", "CO-initialisation", "--config", str(tmp_path / "mine.yaml")])
+    assert set(options["grid"].runs(options["config"])) == {"prime-sr_lr-0.002_seed-3", "spring-0.5_lr-0.002_seed-3"}
+
+
 def test_a_wrong_name_gets_a_hint(cli):
     assert "Did you mean 'heisenberg-100'" in cli("run --preset heisenberg100")[2]
     assert "prime-sr sweep --preset" in cli("run --preset C-momentum")[2]

@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from tests.cli.test_resume import assert_identical, rows
-from torch_prime_sr._runs.callbacks import Recorder
+from torch_prime_sr._runs.callbacks import ProgressBar, Recorder
 from torch_prime_sr._runs.comparison import Outcome, as_table
 from torch_prime_sr._runs.comparison_plot import comparison_figure
 from torch_prime_sr._runs.config import validate
@@ -48,6 +49,27 @@ def test_a_diverged_run_is_recorded_and_not_run_again(cli):
     assert statuses() == {"prime-sr_lr-1e+300_seed-0": "diverged", "prime-sr_lr-0.02_seed-0": "finished"}
     assert json.loads(Path("sweep/prime-sr_lr-1e+300_seed-0/diverged.json").read_text())["steps"] < 12
     assert "Run 1" not in cli(command)[1]
+
+
+@pytest.mark.filterwarnings("ignore:The final energy is far")
+def test_a_blow_up_on_the_very_last_step_counts_as_diverged(cli, monkeypatch):
+    def ruin_the_last_step(self, trainer, module, *_):
+        if trainer.global_step == 4:
+            module.model.visible_bias.data.copy_(torch.tensor([9.0, -9.0] * 3))
+
+    monkeypatch.setattr(ProgressBar, "on_train_batch_end", ruin_the_last_step)
+    assert "1 diverged" in cli(f"{SWEEP} --field 4")[1]
+    assert "very last" in json.loads(Path("sweep/prime-sr_lr-0.02_seed-0/diverged.json").read_text())["reason"]
+
+
+def test_a_model_file_that_is_edited_during_a_sweep_stops_it(cli, monkeypatch):
+    model, source = Path("net.py"), "from torch_prime_sr.models import RBM\nclass Net(RBM): pass\n"
+    model.write_text(source)
+    monkeypatch.setattr(ProgressBar, "on_train_batch_end", lambda *_: model.write_text(f"{source}# changed\n"))
+    status, _, errors = cli(f"{SWEEP.replace('--alpha 1', '--model net.py:Net')} --seeds 0 1")
+    assert status == 2
+    assert "changed during the sweep" in errors
+    assert not Path("sweep/prime-sr_lr-0.02_seed-1").exists()
 
 
 def test_more_steps_extend_a_sweep_and_other_settings_are_refused(cli):

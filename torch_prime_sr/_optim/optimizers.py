@@ -17,6 +17,7 @@ from torch_prime_sr._optim.step import Diagnostics, Memory, NonFiniteError, Sett
 from torch_prime_sr._precision import full_precision, widest_float
 from torch_prime_sr._ranks import Ranks
 
+DEFAULT_MOMENTUM = 0.9
 _STATE_VERSION = 1
 # The key in `state` for what belongs to the whole solve and not to one parameter.
 _SHARED = "shared"
@@ -262,7 +263,7 @@ class SPRING(_Reconfiguration):
         params: ParamsT,
         lr: float = 0.02,
         *,
-        momentum: float = 0.9,
+        momentum: float = DEFAULT_MOMENTUM,
         damping: float = 1e-3,
         norm_constraint: float | None = 1e-3,
         energy_clip: float | None = 5.0,

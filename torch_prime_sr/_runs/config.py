@@ -10,6 +10,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, Validati
 from pydantic import model_validator as validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from torch_prime_sr._optim.optimizers import DEFAULT_MOMENTUM
+
 CONFIG_VERSION = 1
 # The settings that leave the course of a run as it is.
 LOGISTICS = {
@@ -120,7 +122,7 @@ class RunConfig(BaseSettings):
     @property
     def fixed_momentum(self) -> float | None:
         """The momentum of spring, with its default filled in. The other optimizers have None."""
-        return 0.9 if self.optimizer == "spring" and self.momentum is None else self.momentum
+        return DEFAULT_MOMENTUM if self.optimizer == "spring" and self.momentum is None else self.momentum
 
     @property
     def method(self) -> str:
