@@ -16,7 +16,7 @@ from torch_prime_sr.samplers._spin import spin_space
 
 
 class DirectSampler(RandomSampler):
-    """Independent draws from the exact probabilities. The arguments are those of `SpinSampler`."""
+    """Independent draws from the exact probabilities. The arguments mean what they do for `SpinSampler`."""
 
     def __init__(
         self,

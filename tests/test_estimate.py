@@ -38,7 +38,15 @@ def test_local_values_with_several_components_are_refused():
 def test_walkers_that_do_not_mix_are_reported():
     two_wells = Custom(lambda _, x: x.sum(1) ** 2 + 0.3 * x.sum(1))
     with pytest.warns(RuntimeWarning, match="not mixing"):
-        estimate_energy(two_wells, ISING, SpinSampler(ISING, 50, seed=0), n_batches=20)
+        assert not estimate_energy(two_wells, ISING, SpinSampler(ISING, 50, seed=0), n_batches=20).mixing
+
+
+def test_walkers_that_have_collapsed_onto_one_state_are_reported():
+    collapsed = Custom(lambda _, x: 9 * x.sum(1))
+    with pytest.warns(RuntimeWarning, match="not mixing"):
+        estimate = estimate_energy(collapsed, ISING, SpinSampler(ISING, 50, seed=0), n_batches=20)
+    assert (estimate.r_hat, estimate.mixing) == (1, False)
+    assert estimate_energy(random_rbm(6), ISING, DirectSampler(ISING, 50, seed=0), n_batches=20).mixing
 
 
 def test_a_few_energies_that_are_not_finite_are_left_out_and_many_raise():

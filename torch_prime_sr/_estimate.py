@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torch_prime_sr._ranks import Ranks
 from torch_prime_sr._statistics import Estimate, chain_estimate, exact_estimate
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 
-HIGHEST_R_HAT = 1.1
+_HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
 _MOST_LEFT_OUT = 0.01
 
@@ -116,7 +116,8 @@ def estimate_observables(
             raise ValueError("An error bar needs at least 2 samples. Use more walkers or more batches.")
         chains = linearised(observables[name], _finite(name, chains, True, _MOST_LEFT_OUT), None)
         estimate = estimates[name] = chain_estimate(chains)
-        if estimate.r_hat > HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
+        if estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
+            estimates[name] = replace(estimate, mixing=False)
             warnings.warn(
                 f"The walkers are not mixing (R-hat {estimate.r_hat:.2f}, tau {estimate.tau:.1f} batches, acceptance "
                 f"{acceptance:.1%}), so the {name} may be wrong by more than its error bar. Raise n_proposals, "

@@ -17,7 +17,7 @@ class Lattice:
     """`n_sites` sites, numbered from 0, and the pairs of them that interact.
 
     Each pair is bonded at most once. So a periodic side of length 2 has one bond and not two, and a periodic side of
-    length 1 has none.
+    length 1 has none. Two lattices are equal if their `n_sites` and `bonds` are, whatever their `next_bonds`.
 
     Example:
         >>> Lattice.chain(3, periodic=False) == Lattice(3, [(0, 1), (2, 1)])

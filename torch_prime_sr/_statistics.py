@@ -23,6 +23,8 @@ class Estimate:
     """The integrated autocorrelation time `1 + 2 Σ ρ(t)`, in batches: 1 for independent samples."""
     r_hat: float
     """The split R̂ of Gelman and Rubin: near 1 if the chains agree, and NaN for fewer than 4 batches."""
+    mixing: bool = True
+    """False if the chains disagree or hardly move, so that the mean may be wrong by more than `error`."""
 
     def __str__(self) -> str:
         digits = min(max(1 - math.floor(math.log10(self.error)), 0), 12) if 0 < self.error < math.inf else 10

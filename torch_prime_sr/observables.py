@@ -53,11 +53,10 @@ class Magnetization(PauliObservable):
 
 
 class SpinCorrelation(PauliObservable):
-    """`σᵢ σⱼ` for the sites `first` and `second`, summed over `axes`."""
+    """`σᵢ σⱼ` for the sites `i` and `j`, summed over `axes`."""
 
-    def __init__(self, hamiltonian: SpinHamiltonian, first: int, second: int, axes: str = "xyz") -> None:
-        same = first == second
-        terms = [(1.0, "I", (first,)) if same else (1.0, 2 * letter, (first, second)) for letter in _letters(axes)]
+    def __init__(self, hamiltonian: SpinHamiltonian, i: int, j: int, axes: str = "xyz") -> None:
+        terms = [(1.0, "I", (i,)) if i == j else (1.0, 2 * letter, (i, j)) for letter in _letters(axes)]
         super().__init__(hamiltonian, terms)
 
 
@@ -66,7 +65,7 @@ class StructureFactor(PauliObservable):
 
     Args:
         hamiltonian: The one that the model is trained on.
-        momentum: `q`, Cartesian, such as `(π, π)`.
+        q: The wave vector, Cartesian, such as `(π, π)`.
         axes: Some of "xyz".
         positions: The sites, `(n_sites, dimension)`. By default those of the Hamiltonian's lattice.
     """
@@ -74,7 +73,7 @@ class StructureFactor(PauliObservable):
     def __init__(
         self,
         hamiltonian: SpinHamiltonian,
-        momentum: float | Sequence[float],
+        q: float | Sequence[float],
         axes: str = "xyz",
         positions: Tensor | None = None,
     ) -> None:
@@ -84,10 +83,10 @@ class StructureFactor(PauliObservable):
                 raise ValueError("This Hamiltonian has no lattice. Pass positions=lattice.positions.")
             positions = hamiltonian.lattice.positions
         places = torch.as_tensor(positions, dtype=torch.float64, device="cpu")
-        vector = torch.as_tensor(momentum, dtype=torch.float64, device="cpu").reshape(-1)
+        vector = torch.as_tensor(q, dtype=torch.float64, device="cpu").reshape(-1)
         if places.shape != (n_sites, len(vector)):
             raise ValueError(
-                f"The positions have shape {tuple(places.shape)}, which does not suit {n_sites} sites and a momentum "
+                f"The positions have shape {tuple(places.shape)}, which does not suit {n_sites} sites and a q "
                 f"of {len(vector)} components."
             )
         phases = (places @ vector).tolist()

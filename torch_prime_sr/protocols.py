@@ -9,7 +9,7 @@ __all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShor
 
 
 class Hamiltonian(Protocol):
-    """Anything with a local energy."""
+    """Anything with a local energy. `VMC` also uses `reference_energy()` and `molecule`, where there are such."""
 
     def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `(Hψ)(x) / ψ(x)` for each sample, `(n,)`."""
@@ -38,7 +38,11 @@ class SpinSystem(Hamiltonian, Protocol):
 
 
 class Sampler(Protocol):
-    """A source of samples from |ψ|²."""
+    """A source of samples from |ψ|².
+
+    These are used if it has them: `acceptance` is logged, `frozen()` is entered during an estimate, and `reseed(seed)`
+    is called on a recovery. Under DDP it must have `process_group`, and split its batch over that group.
+    """
 
     @property
     def weights(self) -> Tensor | None:

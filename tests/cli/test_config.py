@@ -22,6 +22,16 @@ def test_a_file_means_what_it_says_however_it_was_saved(load, encoding, newline)
     assert (config.steps, config.lr, config.norm_constraint, config.open) == (10, 0.01, None, True)
 
 
+def test_a_filled_in_default_that_a_flag_outdates_gets_a_warning(load):
+    helium = "system: molecule\nmolecule: He\ncharge: 0\nmultiplicity: 1\n"
+    with pytest.warns(UserWarning, match="multiplicity of 1 still applies"):
+        load(helium, "--molecule O")
+    with pytest.warns(UserWarning, match="proposals of 10 still applies"):
+        load(TEXT + "proposals: 10\n", "--lattice square:10x10")
+    assert load(helium, "--molecule O --multiplicity null").multiplicity is None
+    assert load(helium, "--charge 0").multiplicity == 1
+
+
 def test_model_arguments_keep_their_types_through_a_stored_config(load):
     text = TEXT + "model: a.b:C\nmodel_args:\n  name: '1e-3'\n  sizes: [010, 1e-3]\n  norm: None\n"
     config = load(text, "--model-args bias=False")

@@ -12,6 +12,7 @@ def test_hydrogen_reaches_chemical_accuracy(cli):
     )
     assert status == 0
     assert "mHa" in output
+    assert "multiplicity=2" in output
     assert result("run")["energy"] == pytest.approx(-0.5, abs=1.6e-3)
 
 
@@ -22,6 +23,7 @@ def test_a_file_is_kept_with_the_run_and_missing_pyscf_is_explained(cli, monkeyp
     status, _, errors = cli(f"run molecule scan.xyz --frame 1 --burn-in 10 --out first {TINY}")
     assert status == 0
     assert "pip install pyscf" in errors
+    assert "pretrain_steps: 0" in Path("first/config.yaml").read_text()
     assert result("first")["reference"] == -1.174475714
     Path("scan.xyz").unlink()
     cli("run --config first/config.yaml --out second")

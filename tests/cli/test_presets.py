@@ -66,6 +66,11 @@ def test_a_config_file_overrides_a_sweeps_grid(tmp_path):
     assert set(options["grid"].runs(options["config"])) == {"prime-sr_lr-0.002_seed-3", "spring-0.5_lr-0.002_seed-3"}
 
 
+def test_an_own_model_replaces_the_presets_network():
+    config = run_config(["--preset", "LiH", "--model", "package:Net"])
+    assert (config.model, config.width, config.walkers) == ("package:Net", None, 1000)
+
+
 def test_a_wrong_name_gets_a_hint(cli):
     assert "Did you mean 'heisenberg-100'" in cli("run --preset heisenberg100")[2]
     assert "prime-sr sweep --preset" in cli("run --preset C-momentum")[2]

@@ -157,7 +157,7 @@ def test_recoveries_are_counted_and_their_limit_keeps_the_checkpoint(cli, monkey
 def test_evaluate_samples_the_trained_wavefunction_again(cli):
     cli(f"{ISING} --steps 20 --out run")
     before, run = result("run"), load_run("run")
-    first, second = (json.loads(cli(f"evaluate run --batches 60 --seed {seed} --json")[1]) for seed in (0, 1))
+    first, second = (json.loads(cli(f"evaluate run --eval-batches 60 --seed {seed} --json")[1]) for seed in (0, 1))
     assert first["energy"] != second["energy"]
     assert first["energy"] == pytest.approx(exact_energy(run.model, run.hamiltonian), abs=4 * first["error"])
     assert result("run") == before

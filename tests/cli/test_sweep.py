@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,6 @@ def test_a_diverged_run_is_recorded_and_not_run_again(cli):
     assert "Run 1" not in cli(command)[1]
 
 
-@pytest.mark.filterwarnings("ignore:The final energy is far")
 def test_a_blow_up_on_the_very_last_step_counts_as_diverged(cli, monkeypatch):
     def ruin_the_last_step(self, trainer, module, *_):
         if trainer.global_step == 4:
@@ -60,6 +60,9 @@ def test_a_blow_up_on_the_very_last_step_counts_as_diverged(cli, monkeypatch):
     monkeypatch.setattr(ProgressBar, "on_train_batch_end", ruin_the_last_step)
     assert "1 diverged" in cli(f"{SWEEP} --field 4")[1]
     assert "very last" in json.loads(Path("sweep/prime-sr_lr-0.02_seed-0/diverged.json").read_text())["reason"]
+    assert cli(f"run {PROBLEM} --field 4 --out run")[0] == 1
+    assert not Path("run/result.json").exists()
+    assert [path.name for path in RunFolder(Path("run")).saved_checkpoints()] == ["step-00000002.ckpt"]
 
 
 def test_a_model_file_that_is_edited_during_a_sweep_stops_it(cli, monkeypatch):
@@ -103,7 +106,7 @@ def test_a_changed_model_file_is_refused_and_more_batches_evaluate_again(cli):
     ("change", "status"),
     [
         ({"recoveries": 1}, "diverged"),
-        ({"r_hat": 1.5}, "not mixing"),
+        ({"mixing": False}, "not mixing"),
         ({"energy": -20}, "below the ground state"),
         ({"energy": -20, "reference_source": "quantum Monte Carlo"}, "below the ground state"),
         ({"energy": -20, "reference_source": "variational"}, "finished"),
@@ -160,6 +163,15 @@ def test_the_table_compares_with_the_best_fixed_momentum():
         assert "is +2.00e-01 ± 1.0e-01" in as_table(runs, unresolved, "Pauli")
 
 
+def test_the_verdict_claims_no_more_than_the_runs_show():
+    impossible = replace(outcome(0, -10.5), status="below the ground state")
+    assert "error is 2.00" in as_table([outcome(None, -9.8), outcome(0, -9.9), impossible], -10, "Pauli")
+    assert "is -2.00e-01" in as_table([outcome(None, -10.1), outcome(0, -9.9)], -10, "Pauli")
+    pair = [outcome(None, -9.8), outcome(0, -9.9)]
+    assert "With one seed" in as_table(pair, -10, "Pauli")
+    assert "With one seed" not in as_table(2 * pair, -10, "Pauli")
+
+
 def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     cli(f"{SWEEP} --seeds 0 1")
     cli(f"run {PROBLEM} --field 2 --out other")
@@ -171,6 +183,9 @@ def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
         np.testing.assert_allclose(axes.lines[0].get_ydata(), logged.mean(0))
         band = axes.collections[0].get_paths()[0].vertices[:, 1]
         np.testing.assert_allclose([band.min(), band.max()], [logged.min(), logged.max()])
+
+    assert error.lines[0].get_label() == "prime-sr (2 seeds)"
+    assert comparison_figure(2 * seeds[:1], 1, None).axes[0].lines[0].get_label() == "prime-sr (2 runs)"
 
     assert cli("plot . --out all.pdf")[0] == 0
     assert Path("all.pdf").read_bytes().startswith(b"%PDF")

@@ -1,6 +1,7 @@
 """From the words after `prime-sr run` or `prime-sr sweep` to a config."""
 
 import argparse
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -36,6 +37,8 @@ _AXES = {
     "lrs": ("lr", "learning rates"),
     "seeds": ("seed", "seeds of the parameters and the walkers"),
 }
+# Settings whose defaults follow from others. A run's config.yaml has them filled in, and so they go stale.
+_DERIVED = {"multiplicity": ("molecule", "charge"), "proposals": ("lattice",)}
 
 
 class Parser(argparse.ArgumentParser):
@@ -102,7 +105,8 @@ def _settings_and_flags(
     command: str, preset: str | None, in_file: dict[str, Any], flags: list[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the settings of the preset and the file, and those of the flags."""
-    settings = (dict(find_preset(preset).settings) if preset else {}) | in_file
+    in_preset = dict(find_preset(preset).settings) if preset else {}
+    settings = in_preset | in_file
     if flags and not flags[0].startswith("-"):
         settings["system"] = flags.pop(0)
     if settings.get("system") == "molecule" and flags and not flags[0].startswith("-"):
@@ -110,7 +114,28 @@ def _settings_and_flags(
     if "system" not in settings and {"-h", "--help"} & set(flags):
         print(_RUN_HELP)
         raise SystemExit(0)
-    return settings, _parse_flags(config_class(settings.get("system")), command, settings["system"], flags)
+    cls = config_class(settings.get("system"))
+    overrides = _parse_flags(cls, command, settings["system"], flags)
+    if ":" in str((settings | overrides).get("model")):
+        for name in (in_preset.keys() - in_file.keys()) & set(cls.built_in_settings):
+            del settings[name]
+    _warn_of_stale_settings(in_file, overrides)
+    return settings, overrides
+
+
+def _warn_of_stale_settings(in_file: dict[str, Any], overrides: dict[str, Any]) -> None:
+    for name, sources in _DERIVED.items():
+        changed = [
+            each
+            for each in sources
+            if each in in_file and str(overrides.get(each, in_file[each])) != str(in_file[each])
+        ]
+        if changed and in_file.get(name) is not None and name not in overrides:
+            warnings.warn(
+                f"--{changed[0]} differs from the config file's, but the file's {name} of {in_file[name]} still "
+                f"applies. Pass --{name} null for the default.",
+                stacklevel=2,
+            )
 
 
 def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> RunConfig:

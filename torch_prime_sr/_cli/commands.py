@@ -1,24 +1,37 @@
 """What `run`, `resume` and `evaluate` do."""
 
 import shlex
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from torch_prime_sr._cli import workers
 from torch_prime_sr._estimate import estimate_energy
-from torch_prime_sr._runs.config import RunConfig
+from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem, build, choose_device
 
 
 def run(config: RunConfig) -> None:
     """Start a run in a new folder."""
-    problem = build(config, choose_device(config.accelerator, config.devices))
+    problem = new_problem(config)
     folder = RunFolder.create(problem.config)
     with folder.locked() as lock, _resume_hint(folder):
         print(f"Writing to {folder.path}", flush=True)
         _train(problem, folder, lock)
+
+
+def new_problem(config: RunConfig) -> Problem:
+    """Build a run that is yet to start. If it cannot be pretrained here, its config says so."""
+    pretrained = isinstance(config, MoleculeConfig) and config.model == "ferminet" and config.pretrain_steps
+    if pretrained and find_spec("pyscf") is None:
+        from torch_prime_sr.training._pretrain import PYSCF_HINT
+
+        warnings.warn(f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
+        config = config.model_copy(update={"pretrain_steps": 0})
+    return build(config, choose_device(config.accelerator, config.devices))
 
 
 def resume(folder: Path, **changes: object) -> None:
@@ -55,12 +68,12 @@ def carry_on(folder: RunFolder, config: RunConfig, lock: int) -> None:
         _train(problem, folder, lock)
 
 
-def evaluate(folder: Path, batches: int | None, seed: int, accelerator: str, json: bool) -> None:
+def evaluate(folder: Path, eval_batches: int | None, seed: int, accelerator: str, json: bool) -> None:
     """Print the energy of a run's newest parameters, from new samples."""
     from torch_prime_sr._runs.result import Result
     from torch_prime_sr.runs import load_run
 
-    config = RunFolder(folder).read_config(eval_batches=batches)
+    config = RunFolder(folder).read_config(eval_batches=eval_batches)
     loaded = load_run(folder, choose_device(accelerator))
     loaded.sampler.reseed(seed)
     estimate = estimate_energy(loaded.model, loaded.hamiltonian, loaded.sampler, config.eval_batches)
@@ -70,6 +83,8 @@ def evaluate(folder: Path, batches: int | None, seed: int, accelerator: str, jso
 
 
 def _train(problem: Problem, folder: RunFolder, lock: int) -> None:
+    if hasattr(problem.hamiltonian, "molecule"):
+        print(problem.hamiltonian.molecule, flush=True)
     if problem.config.devices > 1:
         workers.launch(folder, problem.config.devices, lock)
     else:

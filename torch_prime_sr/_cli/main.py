@@ -62,7 +62,7 @@ def _parser() -> Parser:
 
     evaluate = commands.add_parser("evaluate", help="sample a trained wavefunction again")
     evaluate.add_argument("folder", type=Path)
-    evaluate.add_argument("--batches", type=int, help="batches to average; by default the run's eval_batches")
+    evaluate.add_argument("--eval-batches", type=int, help="batches to average; by default the run's own")
     evaluate.add_argument("--seed", type=int, default=0, help="picks the random stream")
     evaluate.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
     evaluate.add_argument("--json", action="store_true", help="print in the form of result.json")

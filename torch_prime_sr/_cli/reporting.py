@@ -29,7 +29,7 @@ def run_plainly(action: Callable[[], None]) -> int:
         if os.environ.get("PRIME_SR_TRACEBACK"):
             raise
         print(f"prime-sr: error: {_explain(error)}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-        return 1 if isinstance(error, CommandError) else 2
+        return 1 if isinstance(error, CommandError | FloatingPointError) else 2
     except (KeyboardInterrupt, SystemExit) as stop:
         for note in getattr(stop, "__notes__", ()):
             print(f"prime-sr: interrupted. {note}", file=sys.stderr)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torch_prime_sr import _checks
-from torch_prime_sr._cli.commands import carry_on
+from torch_prime_sr._cli.commands import carry_on, new_problem
 from torch_prime_sr._cli.reporting import CommandError
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._optim.step import NonFiniteError
@@ -17,13 +17,12 @@ from torch_prime_sr._runs.comparison_plot import comparison_figure
 from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.grid import Grid, shared_settings
-from torch_prime_sr._runs.problem import build, choose_device
 
 
 def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> None:
     """Run what is left of a grid, and print its table. The run folders are all the state that a sweep has."""
     grid.runs(config)  # Refuses bad values before the slower checks.
-    problem = build(config, choose_device(config.accelerator, config.devices))
+    problem = new_problem(config)
     if reference is None:
         known = problem.hamiltonian.reference_energy()
         reference = None if known is None else known.energy

@@ -255,7 +255,7 @@ class PrimeSR(_Reconfiguration):
 class SPRING(_Reconfiguration):
     """The step of `PrimeSR` with a fixed `momentum` between 0 and 1, and so without an eigendecomposition.
 
-    The other arguments are those of `PrimeSR`. The method is by Goldshlager, Abrahamsen and Lin (2024).
+    The other arguments mean what they do for `PrimeSR`. The method is by Goldshlager, Abrahamsen and Lin (2024).
     """
 
     def __init__(
@@ -291,7 +291,7 @@ class SPRING(_Reconfiguration):
 
 
 class MinSR(SPRING):
-    """Stochastic reconfiguration without momentum. The arguments are those of `PrimeSR`.
+    """Stochastic reconfiguration without momentum. The arguments mean what they do for `PrimeSR`.
 
     The method is by Chen and Heyl (2024).
     """

@@ -106,10 +106,8 @@ class Checkpoints(SaveOnSignal):
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         super().on_exception(trainer, module, exception)
-        # Every earlier checkpoint was followed by a healthy batch. One of this very step holds what blew up.
-        newest = self._folder.checkpoint(trainer.global_step)
-        if isinstance(exception, DivergenceError) and trainer.is_global_zero and newest.exists():
-            newest.replace(newest.with_suffix(".diverged"))
+        if isinstance(exception, DivergenceError):
+            set_aside_blown_up(self._folder, trainer)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         super().on_train_batch_end(trainer, module)
@@ -121,3 +119,10 @@ class Checkpoints(SaveOnSignal):
         if trainer.is_global_zero:
             for old in self._folder.saved_checkpoints()[:-_KEPT_CHECKPOINTS]:
                 old.unlink()
+
+
+def set_aside_blown_up(folder: RunFolder, trainer: Trainer) -> None:
+    """Rename a checkpoint of this very step, which holds what blew up. A healthy batch followed every earlier one."""
+    newest = folder.checkpoint(trainer.global_step)
+    if trainer.is_global_zero and newest.exists():
+        newest.replace(newest.with_suffix(".diverged"))

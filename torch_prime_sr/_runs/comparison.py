@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
-from torch_prime_sr._estimate import HIGHEST_R_HAT
 from torch_prime_sr._runs.config import RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.result import lies_below
 from torch_prime_sr.hamiltonians import Reference
 
+_IMPOSSIBLE = "below the ground state"
 _RESULT_COLUMNS = ("steps", "energy", "error", "variance", "r_hat", "reference")
 
 
@@ -40,8 +40,8 @@ class Outcome:
             return cls(config, folder, "unfinished", {})
         known = result["reference"] and Reference(result["reference"], result["reference_source"])
         if known and lies_below(result["energy"], result["error"], known):
-            return cls(config, folder, "below the ground state", result)
-        return cls(config, folder, "not mixing" if (result["r_hat"] or 1) > HIGHEST_R_HAT else "finished", result)
+            return cls(config, folder, _IMPOSSIBLE, result)
+        return cls(config, folder, "finished" if result["mixing"] else "not mixing", result)
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ class _Row:
 
     config: RunConfig
     statuses: list[str]
+    n_averaged: int
     energy: float
     error: float
 
@@ -95,13 +96,13 @@ def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) ->
 
 def _over_seeds(outcomes: list[Outcome]) -> _Row:
     """Average the finished seeds. Their scatter includes the sampling noise, but a few seeds can agree by chance."""
-    results = [each.result for each in outcomes if each.result]
+    results = [each.result for each in outcomes if each.result and each.status != _IMPOSSIBLE]
     energies, energy, error = [result["energy"] for result in results], math.nan, math.nan
     if results:
         scatter = statistics.stdev(energies) / math.sqrt(len(results)) if len(results) > 1 else 0.0
         energy = statistics.fmean(energies)
         error = max(scatter, math.hypot(*(result["error"] for result in results)) / len(results))
-    return _Row(outcomes[0].config, [each.status for each in outcomes], energy, error)
+    return _Row(outcomes[0].config, [each.status for each in outcomes], len(results), energy, error)
 
 
 def _verdict(rows: list[_Row], reference: float | None) -> str:
@@ -116,8 +117,10 @@ def _verdict(rows: list[_Row], reference: float | None) -> str:
         for row in (adaptive, best)
         if set(row.statuses) != {"finished"}
     )
-    # A ratio means nothing if its denominator could be zero.
-    if reference is None or best.energy - reference <= 2 * best.error:
+    if min(adaptive.n_averaged, best.n_averaged) == 1:
+        doubts += " With one seed, the error bar covers sampling only and not the luck of the run: add --seeds."
+    # A ratio means nothing if its denominator could be zero, or if its numerator is negative.
+    if reference is None or best.energy - reference <= 2 * best.error or adaptive.energy < reference:
         difference, noise = adaptive.energy - best.energy, math.hypot(adaptive.error, best.error)
         return f"{start} energy minus {rival} is {difference:+.2e} ± {noise:.1e}.{doubts}"
     ratio = (adaptive.energy - reference) / (best.energy - reference)

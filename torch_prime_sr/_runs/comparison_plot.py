@@ -26,6 +26,7 @@ class _History:
     momentum: "np.ndarray[Any, Any]"
     reference: float | None
     diverged: bool
+    recovered: bool
 
 
 def comparison_figure(folders: Sequence[RunFolder], window: int | None, reference: float | None) -> Figure:
@@ -69,7 +70,8 @@ def _read(folder: RunFolder) -> _History:
     energy, momentum = (np.array([row[name] for row in rows]) for name in ("energy", "momentum"))
     reference = rows[-1]["energy"] - rows[-1]["energy_error"] if rows and "energy_error" in rows[-1] else None
     settings = shared_settings(config) | {"lr": config.lr}
-    return _History(config, settings, energy, momentum, reference, folder.divergence.exists())
+    recovered = any(row.get("recoveries") for row in rows)
+    return _History(config, settings, energy, momentum, reference, folder.divergence.exists(), recovered)
 
 
 def _hamiltonian(history: _History) -> tuple[Any, ...]:
@@ -90,8 +92,11 @@ def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, s
 
 
 def _legend(method: str, seeds: list[_History]) -> str:
-    n_diverged = sum(each.diverged for each in seeds)
-    notes = [f"{len(seeds)} seeds"] * (len(seeds) > 1) + [f"{n_diverged} diverged"] * (n_diverged > 0)
+    distinct = len({each.config.seed for each in seeds}) == len(seeds)
+    notes = [f"{len(seeds)} {'seeds' if distinct else 'runs'}"] * (len(seeds) > 1)
+    for fate in ("diverged", "recovered"):
+        if count := sum(getattr(each, fate) for each in seeds):
+            notes.append(f"{count} {fate}")
     return f"{method} ({', '.join(notes)})" if notes else method
 
 

@@ -44,6 +44,7 @@ class Result:
             "variance": estimate.variance,
             "tau": estimate.tau,
             "r_hat": estimate.r_hat if math.isfinite(estimate.r_hat) else None,
+            "mixing": estimate.mixing,
             "unit": self.unit,
             "steps": self.steps,
             "recoveries": self.recoveries,
@@ -58,7 +59,8 @@ class Result:
         if self.reference and lies_below(self.estimate.mean, self.estimate.error, self.reference):
             warnings.warn(
                 "The energy lies below the ground state by more than its error bar allows, so the samples miss part of "
-                "the distribution, or the model is not a valid wavefunction. Raise --proposals or --eval-batches.",
+                "the distribution, or the model is not a valid wavefunction. Raise --eval-batches, or train again with "
+                "more --proposals.",
                 stacklevel=2,
             )
 

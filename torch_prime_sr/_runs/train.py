@@ -1,7 +1,6 @@
 """Training a configured run into its folder."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -60,12 +59,14 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
         # Lightning leaves the model on the CPU.
         estimate = estimate_energy(problem.model.to(device), problem.hamiltonian, problem.sampler, config.eval_batches)
+        if module._recovery.is_wild(estimate.mean, estimate.variance):
+            callbacks.set_aside_blown_up(folder, trainer)
+            raise DivergenceError(
+                f"The very last step blew up, and left an energy of {estimate}. Resume with more --steps and a "
+                "recovery to spare, or start again with a lower learning rate."
+            )
     if not trainer.is_global_zero:
         return None
-    if module._recovery.is_wild(estimate.mean, estimate.variance):
-        reason = "The final energy is far from that of the last steps: the very last one blew up."
-        _record_divergence(folder, trainer, reason)
-        warnings.warn(reason, stacklevel=2)
     reference = problem.hamiltonian.reference_energy()
     result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())
@@ -80,14 +81,10 @@ def _recording_divergence(folder: RunFolder, trainer: Trainer) -> Iterator[None]
     try:
         yield
     except (DivergenceError, NonFiniteError) as error:
-        _record_divergence(folder, trainer, str(error))
+        if trainer.is_global_zero:
+            record = {"version": RESULT_VERSION, "steps": trainer.global_step, "reason": str(error)}
+            write_atomically(folder.divergence, f"{json.dumps(record, indent=2)}\n".encode())
         raise
-
-
-def _record_divergence(folder: RunFolder, trainer: Trainer, reason: str) -> None:
-    if trainer.is_global_zero:
-        record = {"version": RESULT_VERSION, "steps": trainer.global_step, "reason": reason}
-        write_atomically(folder.divergence, f"{json.dumps(record, indent=2)}\n".encode())
 
 
 def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) -> None:
@@ -96,7 +93,7 @@ def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) ->
     try:
         pretrain(problem.model.to(device), config.pretrain_steps, seed=config.seed)
     except ImportError as error:
-        warnings.warn(f"{error} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
+        raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
 
 
 def _module(config: RunConfig, problem: Problem) -> VMC:
