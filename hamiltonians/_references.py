@@ -16,10 +16,15 @@ class Reference:
 
 _VARBENCH = "exact; VarBench, Wu et al., Science 386, 296 (2024)"
 _CHEN_HEYL = "Chen and Heyl, Nature Physics (2024), doi:10.1038/s41567-024-02566-1"
+# From `prime-sr run tfi --lattice square:10x10 --field H --model symmetric-rbm --steps 2000`.
+_OWN_RUN = "variational, an upper bound; not published, but from a long run of this library's SymmetricRBM"
 
 # By model, periodic shape, and the second coupling (h or J₂), all at J = 1 and in Pauli matrices.
 _LATTICES: dict[tuple[str, tuple[int, ...], float], Reference] = {
     ("ising", (6, 6), 3.0): Reference(-115.232707303718, _VARBENCH),
+    ("ising", (10, 10), 2.0): Reference(-251.13074, _OWN_RUN),
+    ("ising", (10, 10), 3.0): Reference(-319.61502, _OWN_RUN),
+    ("ising", (10, 10), 4.0): Reference(-413.38412, _OWN_RUN),
     ("heisenberg", (20, 1), 0.0): Reference(-35.617546119506, _VARBENCH),
     ("heisenberg", (100, 1), 0.0): Reference(-177.2918283004, "exact; Bethe ansatz"),
     ("heisenberg", (4, 4), 0.0): Reference(-44.9139328, _VARBENCH),

@@ -25,7 +25,7 @@ def test_each_system_takes_a_few_steps_at_reduced_size(cli, name):
     assert status == 0, errors
     result = json.loads(Path("run/result.json").read_text())
     assert result["steps"] == 2
-    assert (result["reference"] is None) == (name == "N2" or name.startswith("tfi"))
+    assert (result["reference"] is None) == (name == "N2")
 
 
 def test_all_are_listed_and_none_recovers(cli):

@@ -85,6 +85,13 @@ def test_references_beyond_lanczos_need_the_exact_problem():
     assert Heisenberg(Lattice.square(6), magnetization=2).reference_energy() is None
 
 
+@pytest.mark.parametrize(("field", "side"), [(2.0, 4), (3.0, 6), (4.0, 4)])
+def test_our_own_references_say_so_and_lie_just_above_a_smaller_lattices(field, side):
+    own, exact = (TransverseFieldIsing(Lattice.square(each), field).reference_energy() for each in (10, side))
+    assert own.source.startswith("variational")
+    assert 0 < own.energy / 100 - exact.energy / side**2 < 0.006
+
+
 @pytest.mark.parametrize("hamiltonian", [Heisenberg(Lattice.chain(5)), Heisenberg(Lattice.chain(4), sign_rule=False)])
 def test_a_positive_model_is_warned_once_where_signs_remain(hamiltonian):
     model, states = random_rbm(hamiltonian.n_sites), hamiltonian.basis_states()

@@ -42,7 +42,7 @@ _LATTICES = {
     "heisenberg-10x10": Preset("10×10 Heisenberg model", _HEISENBERG | {"lattice": "square:10x10"}),
     **{
         f"tfi-10x10-h{field}": Preset(
-            f"10×10 Ising model at h = {field}; no reference energy is known",
+            f"10×10 Ising model at h = {field}; its reference is this library's own",
             _SPINS | {"system": "tfi", "lattice": "square:10x10", "field": field},
         )
         for field in (2, 3, 4)
