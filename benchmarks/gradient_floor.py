@@ -7,7 +7,7 @@ import harness
 import ising_ring
 import numpy as np
 import torch
-from scipy.optimize import nnls
+from scipy.optimize import least_squares
 
 from torch_prime_sr.samplers import DirectSampler, FullSum
 
@@ -28,11 +28,11 @@ def smallest_gradients(hamiltonian, n_samples, momentum, steps, device="cpu", al
 
 
 def fit(sizes, floors):
-    """Return b ≥ 0 and c ≥ 0, by least squares on the relative misfit, and the fitted floors."""
-    terms = np.array([[1 / n, 1 / n**2] for n in sizes])
-    weighted = terms / np.square(floors)[:, None]
-    scale = weighted.max(0)
-    coefficients = nnls(weighted / scale, np.ones(len(sizes)))[0] / scale
+    """Return b ≥ 0 and c ≥ 0, and the fitted floors. The floors span decades, so their logarithms are fitted."""
+    terms, squares = np.array([[1 / n, 1 / n**2] for n in sizes]), np.square(floors)
+    unit = (squares[:, None] / terms).min(0)
+    best = least_squares(lambda x: np.log(terms @ (x * unit) / squares), np.ones(2), bounds=(0, np.inf))
+    coefficients = best.x * unit
     return *coefficients, np.sqrt(terms @ coefficients)
 
 
@@ -55,5 +55,5 @@ if __name__ == "__main__":
         right.loglog(SAMPLES, fitted, ":", label="sqrt(b/n + c/n²)")
         left.set(title=f"momentum {momentum}", xlabel="step", ylabel="smallest gradient norm so far")
         right.set(xlabel="samples n", ylabel=f"smallest norm in {options.steps} steps")
-        left.legend(ncols=2), right.legend()
+        left.legend(loc="lower left", fontsize="small"), right.legend()
     figure.savefig(options.plot)
