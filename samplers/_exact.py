@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
 from torch_prime_sr import _spins, _wavefunction
-from torch_prime_sr._optim.step import NonFiniteError
+from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._precision import full_precision
 from torch_prime_sr.protocols import SpinSystem
 from torch_prime_sr.samplers._base import STATE_VERSION, RandomSampler, SharedSampler

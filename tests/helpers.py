@@ -1,6 +1,6 @@
 """Plain, slow constructions that the tests trust."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -35,6 +35,26 @@ class Custom(nn.Module):
 
     def forward(self, samples):
         return self.function(self, samples)
+
+
+class Merged:
+    """Another sampler's draws as their distinct states, with counts that are normalised or not."""
+
+    weights = None
+
+    def __init__(self, inner, dtype=torch.float64):
+        self.inner, self.dtype = inner, dtype
+
+    def sample(self, model):
+        states, counts = self.inner.sample(model).unique(dim=0, return_counts=True)
+        self.weights = counts.to(self.dtype) / counts.sum() if self.dtype.is_floating_point else counts
+        return states
+
+    def state_dict(self):
+        return self.inner.state_dict()
+
+    def load_state_dict(self, state):
+        self.inner.load_state_dict(state)
 
 
 def randomised(model, scale=0.3):
@@ -92,11 +112,20 @@ def exact_energy(model, hamiltonian):
     return (psi.conj() @ hamiltonian.to_sparse() @ psi / (psi.conj() @ psi)).real
 
 
-def train(model, hamiltonian, sampler, optimizer, steps):
+def exact_gradient(model, hamiltonian):
+    """Differentiate the Rayleigh quotient with the dense matrix."""
+    psi = model(hamiltonian.basis_states()).exp().to(torch.complex128)
+    energy = psi.conj() @ torch.from_numpy(hamiltonian.to_sparse().toarray()).to(psi) @ psi / (psi.conj() @ psi)
+    return components(torch.autograd.grad(energy.real, list(model.parameters())))
+
+
+def train(model, hamiltonian, sampler, optimizer, steps, schedule=None):
     for _ in range(steps):
         samples = sampler.sample(model)
-        energies = hamiltonian.local_energy(model, samples)
+        energies = partial(hamiltonian.local_energy, model, samples)
         optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)
+        if schedule is not None:
+            schedule.step()
 
 
 def small_ferminet(molecule, dtype=torch.float64, **options):

@@ -31,7 +31,8 @@ JOBS = {
 
 def run(model, job):
     hamiltonian, sampler = JOBS[job]()
-    train(model, hamiltonian, sampler, PrimeSR(model.parameters()), 2)
+    for lr in (0.02, "auto"):
+        train(model, hamiltonian, sampler, PrimeSR(model.parameters(), lr), 2)
     return estimate_energy(model, hamiltonian, sampler, n_batches=3).mean
 
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr import _checks
-from torch_prime_sr._optim.step import NonFiniteError
+from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._precision import like
 from torch_prime_sr._ranks import Ranks
-from torch_prime_sr._statistics import Estimate, chain_estimate, exact_estimate
+from torch_prime_sr._statistics import Estimate, chain_estimate, exact_estimate, weighted_estimate
+from torch_prime_sr._weights import count_samples
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 
 _HIGHEST_R_HAT = 1.1
@@ -74,7 +75,8 @@ def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler
     """Estimate the energy from fresh, unclipped samples, and warn if the walkers do not mix.
 
     A tenth as many batches again are drawn first and discarded, so that the walkers settle on the present parameters.
-    A sampler with weights is summed once, exactly. With several ranks, all must call this, and all get the same result.
+    A sampler that repeats its batch and weights is summed once, exactly; other weights, such as the counts of merged
+    samples, get an error bar. With several ranks, all must call this, and all get the same result.
 
     Args:
         model: The wavefunction.
@@ -91,33 +93,30 @@ def estimate_observables(
     """Estimate several named observables from the same samples, as `estimate_energy` does the energy."""
     observables, n_batches = checked_observables(observables, sampler), _checks.integer("n_batches", n_batches)
     ranks = Ranks(getattr(sampler, "process_group", None))
-    estimates = {}
     with getattr(sampler, "frozen", nullcontext)():
         samples = sampler.sample(model)
-        if sampler.weights is not None:
-            weights = _collect(sampler.weights, ranks)
-            for name, observable in observables.items():
-                terms = _finite(name, _collect(measured(observable, model, samples), ranks), weights > 0, 0.0)
-                estimates[name] = exact_estimate(linearised(observable, terms, weights), weights)
-            return estimates
+        if sampler.weights is not None and _is_exact_sum(model, sampler, samples, n_batches, ranks):
+            return _summed(model, observables, samples, _collect(sampler.weights, ranks), ranks)
         for _ in range(n_batches // 10):
             sampler.sample(model)
         batches: dict[str, list[Tensor]] = {name: [] for name in observables}
-        acceptance = 0.0
+        weights, acceptance = [], 0.0
         for _ in range(n_batches):
             samples = sampler.sample(model)
             acceptance += getattr(sampler, "acceptance", 1.0) / n_batches
+            if sampler.weights is not None:
+                weights.append(ranks.gather(sampler.weights).to("cpu", copy=True))
             for name, observable in observables.items():
                 batches[name].append(measured(observable, model, samples))
 
+    estimates = {}
     for name, values in batches.items():
-        chains = _collect(torch.stack(values, dim=1), ranks)
-        if chains.numel() < 2:
-            raise ValueError("An error bar needs at least 2 samples. Use more walkers or more batches.")
-        chains = linearised(observables[name], _finite(name, chains, True, _MOST_LEFT_OUT), None)
-        estimate = estimates[name] = chain_estimate(chains)
+        if weights:
+            estimate = _over_batches(name, observables[name], values, weights, ranks)
+        else:
+            estimate = _over_chains(name, observables[name], values, ranks)
         if estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
-            estimates[name] = replace(estimate, mixing=False)
+            estimate = replace(estimate, mixing=False)
             warnings.warn(
                 f"The walkers are not mixing (R-hat {estimate.r_hat:.2f}, tau {estimate.tau:.1f} batches, acceptance "
                 f"{acceptance:.1%}), so the {name} may be wrong by more than its error bar. Raise n_proposals, "
@@ -125,7 +124,57 @@ def estimate_observables(
                 RuntimeWarning,
                 stacklevel=3,
             )
+        estimates[name] = estimate
     return estimates
+
+
+def _is_exact_sum(model: nn.Module, sampler: Sampler, samples: Tensor, n_batches: int, ranks: Ranks) -> bool:
+    """Return whether a sampler with weights gives the same batch whenever it is asked."""
+    assert sampler.weights is not None
+    samples, weights = samples.clone(), sampler.weights.clone()
+    # Counts can repeat by chance, where a few states hold most of the probability.
+    for _ in range(n_batches if count_samples(ranks.gather(weights)) else 1):
+        same = _agree(sampler.sample(model), samples) and _agree(sampler.weights, weights)
+        if not all(ranks.gather_objects(same)):
+            return False
+    return True
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    # Some GPU kernels round differently from call to call.
+    rtol = 100 * torch.finfo(first.dtype).eps if first.is_floating_point() else 0
+    return first.shape == second.shape and torch.allclose(first, second, rtol=rtol, atol=0)
+
+
+def _summed(
+    model: nn.Module, observables: Mapping[str, Observable], samples: Tensor, weights: Tensor, ranks: Ranks
+) -> dict[str, Estimate]:
+    estimates = {}
+    for name, observable in observables.items():
+        terms = _finite(name, _collect(measured(observable, model, samples), ranks), weights > 0, 0.0)
+        estimates[name] = exact_estimate(linearised(observable, terms, weights), weights)
+    return estimates
+
+
+def _over_chains(name: str, observable: Observable, batches: list[Tensor], ranks: Ranks) -> Estimate:
+    chains = _collect(torch.stack(batches, dim=1), ranks)
+    if chains.numel() < 2:
+        raise ValueError("An error bar needs at least 2 samples. Use more walkers or more batches.")
+    return chain_estimate(linearised(observable, _finite(name, chains, True, _MOST_LEFT_OUT), None))
+
+
+def _over_batches(
+    name: str, observable: Observable, batches: list[Tensor], weights: list[Tensor], ranks: Ranks
+) -> Estimate:
+    """Estimate from weighted samples, whose rows belong to no chain."""
+    n_merged = [count_samples(each) or 0 for each in weights]
+    if len(batches) < 2 and n_merged[0] < 2:
+        raise ValueError("An error bar from weighted samples needs at least 2 batches. Raise n_batches.")
+    shares = torch.cat([each.double() / each.double().sum() for each in weights])
+    values = _finite(name, torch.cat([_collect(each, ranks) for each in batches]), shares > 0, _MOST_LEFT_OUT)
+    sizes = [len(each) for each in weights]
+    pieces = linearised(observable, values, shares).split(sizes)
+    return weighted_estimate(pieces, shares.split(sizes), sum(n_merged) if all(n_merged) else None)
 
 
 def _collect(values: Tensor, ranks: Ranks) -> Tensor:
@@ -140,5 +189,5 @@ def _finite(name: str, values: Tensor, counted: Tensor | bool, allowed: float) -
     if n_bad > allowed * values.numel():
         raise NonFiniteError(f"{message}, so there is no estimate. Check the model for overflow.")
     if n_bad:
-        warnings.warn(f"{message}, and were left out of the estimate.", RuntimeWarning, stacklevel=4)
+        warnings.warn(f"{message}, and were left out of the estimate.", RuntimeWarning, stacklevel=5)
     return torch.where(finite, values, values[finite].mean())

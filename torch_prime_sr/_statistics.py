@@ -1,6 +1,7 @@
 """Means of Markov-chain data with error bars that allow for correlation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -53,6 +54,27 @@ def exact_estimate(values: Tensor, weights: Tensor) -> Estimate:
     values = torch.where(weights > 0, values, 0)
     mean = (weights * values).sum() / weights.sum()
     return Estimate(float(mean.real), 0.0, float(weights @ (values - mean).abs().square() / weights.sum()), 1.0, 1.0)
+
+
+def weighted_estimate(values: Sequence[Tensor], weights: Sequence[Tensor], n_samples: int | None) -> Estimate:
+    """Estimate the mean's real part from successive batches of any sizes, each with probabilities that sum to one.
+
+    Args:
+        values: `(n_rows,)` for each batch.
+        weights: Likewise.
+        n_samples: The number of samples behind all the weights, if they are counts.
+    """
+    pooled = exact_estimate(torch.cat(list(values)), torch.cat(list(weights)))
+    means = torch.stack([(each * shares).sum().real for each, shares in zip(values, weights, strict=True)])
+    series = chain_estimate(means[None]) if len(means) > 1 else pooled
+    # A few batches can agree by chance, and correlation only adds to the error of independent samples.
+    spread = exact_estimate(torch.cat(list(values)).real, torch.cat(list(weights))).variance
+    independent = math.sqrt(spread / max(n_samples - 1, 1)) if n_samples else 0.0
+    r_hat = math.nan
+    if len(means) >= 4:
+        drift = float(torch.stack([half.mean() for half in means.chunk(2)]).var())
+        r_hat = math.sqrt(1 + drift / spread) if series.error else 1.0
+    return Estimate(pooled.mean, max(series.error, independent), pooled.variance, series.tau, r_hat)
 
 
 def autocorrelation_time(values: Tensor) -> float:

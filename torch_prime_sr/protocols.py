@@ -46,11 +46,11 @@ class Sampler(Protocol):
 
     @property
     def weights(self) -> Tensor | None:
-        """The probabilities of the latest samples, `(n,)`, or None if all count alike."""
+        """The probabilities or counts of the latest samples, `(n,)`, or None if all count alike."""
         ...
 
     def sample(self, model: nn.Module) -> Tensor:
-        """Return a batch. Row `i` must come from the same Markov chain on every call."""
+        """Return a batch. Without weights, row `i` must come from the same Markov chain on every call."""
         ...
 
     def state_dict(self) -> dict[str, Any]: ...

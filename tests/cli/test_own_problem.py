@@ -77,10 +77,15 @@ def test_bad_models_get_one_line(cli, flags, message):
 
 @pytest.mark.parametrize(
     ("flags", "expected"),
-    [("", (8, 3e-4, 1e-3)), ("--complex", (16, 1e-3, 0.05)), ("--alpha 5 --norm-constraint null", (5, None, 1e-3))],
+    [
+        ("--lattice chain:4", (16, 0.0225, 1e-3)),
+        ("--lattice chain:22 --complex --lr 0.02", (12, 1e-3, 1e-3)),
+        ("--lattice chain:40", (8, 0.0225, 1e-3)),
+        ("--lattice chain:4 --alpha 5 --norm-constraint null", (5, None, 1e-3)),
+    ],
 )
-def test_flags_override_the_symmetric_rbms_own_defaults_and_survive_a_reload(cli, flags, expected):
-    command = f"run tfi --lattice chain:4 --model symmetric-rbm {flags} --steps 1 --walkers 20 --eval-batches 2"
+def test_only_the_symmetric_rbms_size_is_its_own_and_it_survives_a_reload(cli, flags, expected):
+    command = f"run tfi --model symmetric-rbm {flags} --steps 1 --walkers 20 --eval-batches 2"
     assert cli(f"{command} --out run")[0] == cli("resume run --steps 2")[0] == 0
     stored = yaml.safe_load(Path("run/config.yaml").read_text())
     assert (stored["alpha"], stored["norm_constraint"], stored["damping"]) == expected

@@ -64,7 +64,8 @@ def start(cli):
 
 
 @pytest.mark.parametrize("command", [ISING, HELIUM])
-def test_a_finished_run_is_extended_bit_for_bit(cli, command):
+def test_a_finished_run_at_a_numeric_rate_is_extended_bit_for_bit(cli, command):
+    command += " --lr 0.02"
     cli(f"{command} --steps 7 --out whole")
     cli(f"{command} --steps 3 --out run")
     for words in ("--steps 7", ""):
@@ -73,10 +74,21 @@ def test_a_finished_run_is_extended_bit_for_bit(cli, command):
     assert "at step 7 already" in cli("resume run --steps 5")[2]
 
 
+def test_an_extended_run_takes_up_the_cooldown_of_its_new_length(cli):
+    cli(f"{ISING} --steps 10 --out run")
+    before = rows("run")
+    assert "cooldown now ends at step 40" in cli("resume run --steps 40")[1]
+    assert rows("run")[:10] == before
+    for row in rows("run")[10:]:
+        full_rate = min(0.16 / row["curvature"], row["trust_radius"] * row["learning_rate"] / row["step_norm"])
+        assert row["learning_rate"] / full_rate == pytest.approx(min(1, (41 - row["step"]) / 28))
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_process_is_resumed_bit_for_bit_and_never_shares_its_folder(cli, start, number):
     # Saving at every step makes it likely that the kill lands in a write.
-    process = start("--checkpoint-every 1" if number == signal.SIGKILL else "--checkpoint-every 99999")
+    steady = "--schedule inverse-time"  # The total changes below, which would move a cooldown.
+    process = start(f"{steady} --checkpoint-every {1 if number == signal.SIGKILL else 99999}")
     assert "in use by another process" in cli("resume run")[2]
     process.send_signal(number)
     errors = process.communicate(timeout=60)[1]
@@ -86,7 +98,7 @@ def test_a_stopped_process_is_resumed_bit_for_bit_and_never_shares_its_folder(cl
         assert load_run("run").steps == len(rows("run"))
     total = len(rows("run")) + 2
     assert cli(f"resume run --steps {total}")[0] == 0
-    cli(f"{ISING} --steps {total} --out whole")
+    cli(f"{ISING} {steady} --steps {total} --out whole")
     assert_identical("run", "whole")
 
 
@@ -127,8 +139,8 @@ def test_a_full_disk_damages_nothing(cli, monkeypatch):
         if list(Path("run/checkpoints").glob(".*partial")):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    cli(f"{ISING} --steps 6 --out whole")
-    cli(f"{ISING} --steps 4 --checkpoint-every 2 --out run")
+    cli(f"{ISING} --lr 0.02 --steps 6 --out whole")
+    cli(f"{ISING} --lr 0.02 --steps 4 --checkpoint-every 2 --out run")
     before = {path: path.read_bytes() for path in Path("run/checkpoints").iterdir()}
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fail_for_checkpoints)
@@ -148,7 +160,7 @@ def test_recoveries_are_counted_and_their_limit_keeps_the_checkpoint(cli, monkey
         return healthy(self, model, samples) * (torch.nan if 5 <= len(calls) <= 10 else 1)
 
     monkeypatch.setattr(TransverseFieldIsing, "local_energy", spoilt)
-    status, _, errors = cli(f"{ISING} --steps 8 --checkpoint-every 1 --max-recoveries 0 --out run")
+    status, _, errors = cli(f"{ISING} --lr 0.02 --steps 8 --checkpoint-every 1 --max-recoveries 0 --out run")
     assert (status, "max_recoveries=0" in errors, load_run("run").steps) == (1, True, 3)
     status, _, errors = cli("resume run --max-recoveries 2")
     assert (status, "recovery 1 of 2" in errors, result("run")["recoveries"]) == (0, True, 1)

@@ -131,7 +131,7 @@ def test_a_molecule_from_a_file_is_known_again_by_its_contents(cli):
     ("flags", "cause"),
     [
         ("--momenta 0.5 1.5", "Invalid momentum '1.5'"),
-        ("--optimizers adam", "Invalid optimizer"),
+        ("--optimizers sgd", "Invalid optimizer"),
         ("--optimizers minsr --momenta 0.5", "is for spring"),
         ("--momentum 0.5", "would ignore it"),
         ("--seed 1 --seeds 2 3", "contradict"),
@@ -148,7 +148,7 @@ def test_bad_sweeps_are_refused_before_anything_is_written(cli, flags, cause):
 
 def outcome(momentum, energy, error=0.001):
     optimizer = {} if momentum is None else {"optimizer": "spring", "momentum": momentum}
-    config = validate({"system": "tfi", "lattice": "chain:4", **optimizer})
+    config = validate({"system": "tfi", "lattice": "chain:4", "lr": 0.02, **optimizer})
     result = {} if energy is None else {"energy": energy, "error": error}
     return Outcome(config, RunFolder(Path()), "finished" if result else "diverged", result)
 
@@ -176,9 +176,14 @@ def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     cli(f"{SWEEP} --seeds 0 1")
     cli(f"run {PROBLEM} --field 2 --out other")
     seeds = [RunFolder(path) for path in Path("sweep").glob("prime*")]
-    error, momentum, other, _ = comparison_figure([*seeds, RunFolder(Path("other"))], 1, None).axes
+    error, momentum, rate, damping, other, *_ = comparison_figure([*seeds, RunFolder(Path("other"))], 1, None).axes
     assert (error.get_yscale(), error.get_title()[-9:], other.get_title()[-9:]) == ("log", "field 1.0", "field 2.0")
-    for axes, name in ((error, "relative_error"), (momentum, "momentum")):
+    for axes, name in {
+        error: "relative_error",
+        momentum: "momentum",
+        rate: "learning_rate",
+        damping: "damping",
+    }.items():
         logged = np.array([[row[name] for row in seed.read_metrics()] for seed in seeds])
         np.testing.assert_allclose(axes.lines[0].get_ydata(), logged.mean(0))
         band = axes.collections[0].get_paths()[0].vertices[:, 1]
@@ -192,3 +197,24 @@ def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     assert "different Hamiltonians" in cli("plot sweep other --reference -7")[2]
     assert "holds no run" in cli("plot nowhere")[2]
     assert "must end in" in cli("plot sweep --out sweep/results.csv")[2]
+
+
+def test_the_automatic_rate_and_adam_stand_beside_the_fixed_momenta(cli):
+    command = f"{SWEEP} --optimizers prime-sr spring adam --lrs auto"
+    status, output, _ = cli(command)
+    names = {"prime-sr_lr-auto_seed-0", "spring-0.9_lr-0.02_seed-0", "adam_lr-0.003_seed-0"}
+    assert (status, set(statuses())) == (0, names)
+    assert "At lr auto, PRIME-SR's" in output
+    assert "(spring 0.9 at lr 0.02)" in output
+    assert cli(command)[0] == cli(f"run {PROBLEM} --out run")[0] == 0
+    assert_identical("sweep/prime-sr_lr-auto_seed-0", "run")
+    axes = comparison_figure([RunFolder(Path("sweep", name)) for name in names], 1, None).axes
+    assert [len(each.lines) for each in axes] == [3, 2, 3, 2]
+
+
+def test_a_sweep_that_began_with_the_symmetric_rbms_first_defaults_goes_on_with_them(cli):
+    command = SWEEP.replace("--alpha 1", "--model symmetric-rbm")
+    assert cli(f"{command} --alpha 8 --norm-constraint 3e-4")[0] == cli(f"{command} --seeds 0 1")[0] == 0
+    added = RunFolder(Path("sweep/prime-sr_lr-0.02_seed-1")).read_config()
+    assert (added.alpha, added.norm_constraint) == (8, 3e-4)
+    assert "cannot be compared" in cli(f"{command} --alpha 16")[2]

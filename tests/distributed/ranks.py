@@ -12,13 +12,25 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 
-from tests.helpers import Opaque, exact_energy, flat, random_electrons, random_rbm, random_spins, small_ferminet, train
+from tests.helpers import (
+    Opaque,
+    exact_energy,
+    exact_gradient,
+    flat,
+    random_electrons,
+    random_rbm,
+    random_spins,
+    small_ferminet,
+    train,
+)
+from tests.training.test_vmc import Stop
 from torch_prime_sr import (
     SPRING,
     Lattice,
     Molecule,
     NonFiniteError,
     PrimeSR,
+    cooldown_schedule,
     estimate_energy,
     log_derivatives,
     memory_budget,
@@ -87,6 +99,35 @@ def check_update(kind, form, make, even):
         shared.step(jacobian=log_derivatives(model, shard(x, True)), local_energies=energies)
 
 
+def check_auto(kind):
+    make_model, make_samples = MODELS[kind]
+    torch.manual_seed(0)
+    model, target = make_model(), make_model()
+    twin = copy.deepcopy(model)
+    shared = PrimeSR(model.parameters(), lr="auto", process_group=dist.group.WORLD)
+    alone = PrimeSR(twin.parameters(), lr="auto")
+
+    def batch(model, x):
+        return {"jacobian": log_derivatives(model, x), "local_energies": lambda: model(x) - target(x)}
+
+    for _ in range(3):
+        x = make_samples()
+        shared.step(**batch(model, shard(x, False)))
+        alone.step(**batch(twin, x))
+        torch.testing.assert_close(flat(model), flat(twin), atol=1e-8, rtol=0)
+        assert_same_on_all_ranks(flat(model))
+
+    before, data, calls = flat(model), batch(model, shard(x, True)), []
+
+    def fails_on_one_rank():
+        calls.append(1)
+        return data["local_energies"]() * (1 / 0 if len(calls) == 2 and dist.get_rank() == 1 else 1)
+
+    with pytest.raises(ZeroDivisionError if dist.get_rank() == 1 else RuntimeError, match="division"):
+        shared.step(jacobian=data["jacobian"], local_energies=fails_on_one_rank)
+    assert torch.equal(flat(model), before)
+
+
 def check_samplers():
     torch.manual_seed(0)
     model, group = random_rbm(6, scale=0.1), dist.group.WORLD
@@ -106,11 +147,13 @@ def check_samplers():
 
 
 def check_lightning(folder):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+    together = quiet | {"devices": dist.get_world_size(), "strategy": "ddp"}
+
     def fit(steps, checkpoint=None):
         torch.manual_seed(0)
         module = VMC(random_rbm(6, scale=0.1), ISING, SpinSampler(ISING, 31, seed=0))
-        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-        trainer = Trainer(max_steps=steps, accelerator="cpu", devices=dist.get_world_size(), strategy="ddp", **quiet)
+        trainer = Trainer(max_steps=4, callbacks=Stop(steps), **together)
         trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
         trainer.save_checkpoint(f"{folder}/{steps}.ckpt")
         return flat(module.model)
@@ -121,15 +164,15 @@ def check_lightning(folder):
     assert_same_on_all_ranks(whole)
     torch.manual_seed(0)
     model, group = random_rbm(6, scale=0.1), dist.group.WORLD
+    optimizer = PrimeSR(model.parameters(), lr="auto", process_group=group)
     train(
-        model,
-        ISING,
-        SpinSampler(ISING, 31, seed=0, process_group=group),
-        PrimeSR(model.parameters(), process_group=group),
-        4,
+        model, ISING, SpinSampler(ISING, 31, seed=0, process_group=group), optimizer, 4, cooldown_schedule(optimizer, 4)
     )
-    # The same samples and one global solve; only the schedule's decay differs.
-    torch.testing.assert_close(flat(model), whole, atol=1e-4, rtol=0)
+    assert torch.equal(flat(model), whole)
+
+    expected = flat(model) - 0.1 * exact_gradient(model, ISING)
+    Trainer(max_steps=1, **together).fit(VMC(model, ISING, FullSum(ISING), partial(torch.optim.SGD, lr=0.1)))
+    torch.testing.assert_close(flat(model), expected)
 
 
 if __name__ == "__main__":
@@ -139,6 +182,7 @@ if __name__ == "__main__":
         for index, form in enumerate(["factored", "dense", "weighted", "recomputed", "unlike"]):
             check_update(kind, form, PrimeSR, even=bool(index % 2))
         check_update(kind, "dense", partial(SPRING, momentum=0.7), even=False)
+        check_auto(kind)
     check_samplers()
     check_lightning(sys.argv[1])
     dist.destroy_process_group()

@@ -1,4 +1,7 @@
-"""The paper's algorithms 1 and 2 in dense NumPy, always in sample space. `o` has a column for each sample, as there."""
+"""The paper's algorithms 1 and 2, and the rule of lr="auto", in dense NumPy and always in sample space.
+
+`o` has a column for each sample, as in the paper.
+"""
 
 import numpy as np
 
@@ -54,3 +57,49 @@ class Transcription:
         limit = np.inf if self.norm_constraint is None else self.norm_constraint**0.5 / np.linalg.norm(self.delta)
         self.theta += self.delta * min(self.lr, limit)
         return self.adaptive_momentum(o)
+
+
+class AutoTranscription(Transcription):
+    """The rule as docs/step-control.md states it."""
+
+    def __init__(self, theta):
+        super().__init__(theta)
+        self.k, self.due, self.radius, self.kappa, self.last = 0, 0, 0.03, None, None
+        self.replaced, self.persistence, self.scale = 0.0, 0.0, 1.0
+
+    @staticmethod
+    def centred(values):
+        values = (values - values.mean(0)) / (len(values) - 1) ** 0.5
+        return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
+
+    def probe(self, o, e, energies_at, along):
+        def trimmed(values):
+            return np.clip(values, -5 * np.abs(values).mean(), 5 * np.abs(values).mean())
+
+        d = self.radius * along / np.linalg.norm(along)
+        behind, here, ahead = (self.centred(energies_at(self.theta + sign * d)) for sign in (-1, 0, 1))
+        u, c = trimmed(d @ o), trimmed((ahead - behind) / 2)
+        bend = np.linalg.norm(trimmed(ahead - 2 * here + behind)) / np.linalg.norm(e)
+        self.radius = min(self.radius * min((0.03 / bend) ** (0.2 if self.k else 0.5), 2), 0.15)
+        if u @ c > 0:
+            self.kappa = (u @ c / (u @ u)) ** 0.4 * (self.kappa or u @ c / (u @ u)) ** 0.6
+        self.kappa = self.kappa or np.linalg.norm(c) / np.linalg.norm(u)
+        self.due = self.k + min(max(self.k // 2, 1), 20)
+
+    def step(self, jacobian, energies_at, scale):
+        o, energies, previous = self.centred(jacobian).T, energies_at(self.theta), self.delta
+        clipped = self.clip(energies.real) + 1j * self.clip(energies.imag)
+        e = self.centred(clipped if np.iscomplexobj(jacobian) else clipped.real)
+        inverse = o @ np.linalg.inv(o.T @ o + self.damping * np.eye(len(e)))
+        if self.k:
+            self.replaced += 0.1 * (previous @ inverse @ (o.T @ previous) / (previous @ previous) - self.replaced)
+            self.persistence += 0.1 * (e @ self.last / np.linalg.norm(e) / np.linalg.norm(self.last) - self.persistence)
+        fresh = max(self.replaced - 0.6 * max(self.persistence, 0), 0)
+        momentum = min(1 - self.scale * (1 - self.adaptive_momentum(o)), 0.84 + 0.7 * fresh, 0.995)
+        self.delta = momentum * previous - inverse @ (momentum * o.T @ previous + e)
+        if self.k == self.due:
+            self.probe(o, e, energies_at, previous if self.k else self.delta)
+        excess, diagonal = 0.16 / self.kappa * np.linalg.norm(self.delta) / self.radius, (o**2).sum() / len(e)
+        self.damping = np.clip(self.damping * min(excess, 2) ** 0.2, 2e-4 * diagonal, 10 * diagonal)
+        self.theta = self.theta + scale * 0.16 / self.kappa / max(excess, 1) * self.delta
+        self.k, self.last, self.scale = self.k + 1, e, scale

@@ -8,8 +8,10 @@ from typing import Any, NoReturn
 
 from pydantic_settings import CliSettingsSource
 
+from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config import SYSTEMS, RunConfig, config_class, suggestion, validate
 from torch_prime_sr._runs.config_file import anchored, read_settings, typed
+from torch_prime_sr._runs.defaults import overridden
 from torch_prime_sr._runs.grid import Grid
 from torch_prime_sr._runs.presets import find_preset
 
@@ -32,9 +34,9 @@ an interrupted sweep. For example:
   prime-sr sweep --preset heisenberg-100-momentum --steps 3000"""
 # Each axis of a sweep, with the setting that it runs over and its help.
 _AXES = {
-    "optimizers": ("optimizer", "any of prime-sr, spring and minsr; with --momenta, by default the first two"),
+    "optimizers": ("optimizer", "any of prime-sr, spring, minsr and adam; with --momenta, by default the first two"),
     "momenta": ("momentum", "fixed momenta for spring"),
-    "lrs": ("lr", "learning rates"),
+    "lrs": ("lr", "learning rates, by default 0.02; auto is for prime-sr alone"),
     "seeds": ("seed", "seeds of the parameters and the walkers"),
 }
 # Settings whose defaults follow from others. A run's config.yaml has them filled in, and so they go stale.
@@ -90,7 +92,9 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
         raise ValueError("--momenta is for spring, and the other optimizers would ignore it. Add spring, or remove it.")
     if "momentum" in overrides and "spring" in axes.get("optimizers", ()):
         axes["momenta"] = [overrides.pop("momentum")]
-    config = _combine(settings | {"max_recoveries": 0}, overrides)
+    # A sweep compares at a fixed rate unless it is told otherwise.
+    rate = {} if settings.get("optimizer") == "adam" else {"lr": DEFAULT_LR}
+    config = _combine(rate | settings | {"max_recoveries": 0}, overrides)
     return {"config": config, "grid": Grid(**axes), "name": given.preset or config.label, "reference": given.reference}
 
 
@@ -106,7 +110,7 @@ def _settings_and_flags(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the settings of the preset and the file, and those of the flags."""
     in_preset = dict(find_preset(preset).settings) if preset else {}
-    settings = in_preset | in_file
+    settings = overridden(in_preset, in_file)
     if flags and not flags[0].startswith("-"):
         settings["system"] = flags.pop(0)
     if settings.get("system") == "molecule" and flags and not flags[0].startswith("-"):
@@ -139,14 +143,12 @@ def _warn_of_stale_settings(in_file: dict[str, Any], overrides: dict[str, Any]) 
 
 
 def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> RunConfig:
-    if overrides.get("optimizer", "spring") != "spring":
-        settings.pop("momentum", None)
     if ":" in (overrides.get("model") or ""):
         overrides["model"] = anchored(overrides["model"], Path())
     if isinstance(overrides.get("model_args"), dict):
         given_args = {name: typed(value) for name, value in overrides["model_args"].items()}
         overrides["model_args"] = dict(settings.get("model_args") or {}) | given_args
-    return validate(settings | overrides)
+    return validate(overridden(settings, overrides))
 
 
 def _parse_flags(cls: type[RunConfig], command: str, system: str, flags: list[str]) -> dict[str, Any]:

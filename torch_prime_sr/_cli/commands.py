@@ -57,6 +57,7 @@ def carry_on(folder: RunFolder, config: RunConfig, lock: int) -> None:
         raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
     for path in damaged:
         path.replace(path.with_suffix(".damaged"))
+    planned = folder.read_config().steps
     folder.write_config(problem.config)
     if done < config.steps and folder.result.exists():
         folder.result.replace(folder.result.with_name("previous-result.json"))
@@ -64,6 +65,8 @@ def carry_on(folder: RunFolder, config: RunConfig, lock: int) -> None:
     print(
         f"Resuming {folder.path} at step {done} of {config.steps}" if done else f"Writing to {folder.path}", flush=True
     )
+    if done and config.schedule == "cooldown" and config.steps != planned:
+        print(f"The cooldown now ends at step {config.steps}, and goes on as if it had been planned so.", flush=True)
     with _resume_hint(folder):
         _train(problem, folder, lock)
 

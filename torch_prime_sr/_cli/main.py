@@ -69,7 +69,7 @@ def _parser() -> Parser:
 
     commands.add_parser("presets", help="list the paper's experiments")
     commands.add_parser("sweep", help="run over optimizers, momenta, learning rates and seeds, and compare")
-    plot = commands.add_parser("plot", help="draw the error and the momentum of several runs")
+    plot = commands.add_parser("plot", help="draw the error, momentum, rate and damping of several runs")
     plot.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="a run, a sweep, or a folder of them")
     plot.add_argument(
         "--out", type=Path, default="comparison.png", help="a .png, .pdf or .svg file; by default comparison.png"

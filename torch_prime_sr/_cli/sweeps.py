@@ -10,7 +10,7 @@ from torch_prime_sr import _checks
 from torch_prime_sr._cli.commands import carry_on, new_problem
 from torch_prime_sr._cli.reporting import CommandError
 from torch_prime_sr._files import write_atomically
-from torch_prime_sr._optim.step import NonFiniteError
+from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._runs.checkpoints import RUN_KEY, model_digest, newest_whole
 from torch_prime_sr._runs.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._runs.comparison_plot import comparison_figure
@@ -22,18 +22,19 @@ from torch_prime_sr._runs.grid import Grid, shared_settings
 def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> None:
     """Run what is left of a grid, and print its table. The run folders are all the state that a sweep has."""
     grid.runs(config)  # Refuses bad values before the slower checks.
-    problem = new_problem(config)
+    root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
+    problem = new_problem(_as_begun(config, root))
     if reference is None:
         known = problem.hamiltonian.reference_energy()
         reference = None if known is None else known.energy
     else:
         _checks.finite("--reference", reference)
-    root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
     _check_is_same_sweep(root, problem.config)
-    runs, sources = grid.runs(problem.config), _sources(problem.config)
+    runs = grid.runs(problem.config)
+    sources = {label: _sources(each) for label, each in runs.items()}
     try:
         for number, (label, each) in enumerate(runs.items(), 1):
-            if _sources(each) != sources:
+            if _sources(each) != sources[label]:
                 raise ValueError("The file of the model or the molecule has changed during the sweep. Put it back.")
             _finish(each, RunFolder(root / label), f"Run {number} of {len(runs)}")
     except BaseException as error:
@@ -72,6 +73,15 @@ def _runs_in(root: Path, depths: Iterable[int]) -> list[RunFolder]:
 
 def _sources(config: RunConfig) -> tuple[object, ...]:
     return shared_settings(config), model_digest(config)
+
+
+def _as_begun(config: RunConfig, root: Path) -> RunConfig:
+    """Return `config` with the defaults of version 1, if the sweep in `root` was begun with those."""
+    former = config.with_first_defaults()
+    filled = (former.model_fields_set - config.model_fields_set) & shared_settings(former).keys()
+    stored = [folder.read_config() for folder in _runs_in(root, depths=[1]) if filled]
+    same = (shared_settings(each).get(name) == getattr(former, name) for each in stored for name in filled)
+    return former if stored and all(same) else config
 
 
 def _check_is_same_sweep(root: Path, config: RunConfig) -> None:

@@ -28,6 +28,11 @@ def subspace_overlap(basis: Tensor, previous: Tensor) -> float:
     return float((basis.T @ previous.to(basis.dtype)).square().sum().sqrt())
 
 
+def chance_overlap(size: int, previous_size: int, n_rows: int) -> float:
+    """Return `β = √(m m_prev / rows)`, the overlap of unrelated subspaces, as independent batches have it."""
+    return math.sqrt(size * previous_size / max(n_rows, size, previous_size))
+
+
 def adaptive_momentum(dimension: float, rank: int, overlap: float, shared_size: int) -> float:
     """Return `μ = 1 − (1 − √(β / √min(m, m_prev))) (1 − (α / r)^¼)`, with `shared_size = min(m, m_prev)`."""
     reliability = min(overlap / math.sqrt(shared_size), 1.0)
@@ -42,8 +47,8 @@ def constraint_factor(step_norm: float, norm_constraint: float | None) -> float:
     return min(1.0, math.sqrt(norm_constraint) / step_norm)
 
 
-def damped_solve(matrix: Tensor, damping: float, right_side: Tensor) -> tuple[Tensor, float]:
-    """Return `(matrix + λ I)⁻¹ right_side` and the `λ` used. `matrix` is overwritten.
+def damped_factor(matrix: Tensor, damping: float) -> tuple[Tensor, float]:
+    """Return the upper Cholesky factor of `matrix + λ I`, and the `λ` used.
 
     Round-off can push a Gram matrix's smallest eigenvalues below `−damping`. Then `λ` is raised just above the
     round-off, which leaves every direction that the samples resolve almost untouched.
@@ -53,8 +58,15 @@ def damped_solve(matrix: Tensor, damping: float, right_side: Tensor) -> tuple[Te
     while math.isfinite(damping):
         matrix.diagonal().copy_(diagonal + damping)
         factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
+        matrix.diagonal().copy_(diagonal)
         if not failed:
-            half = torch.linalg.solve_triangular(factor.T, right_side[:, None], upper=False)
-            return torch.linalg.solve_triangular(factor, half, upper=True)[:, 0], damping
+            return factor, damping
         damping = 10 * max(damping, round_off)
-    return torch.full_like(right_side, math.nan), damping
+    return torch.full_like(matrix, math.nan), damping
+
+
+def factored_solve(factor: Tensor, right_side: Tensor) -> Tensor:
+    """Return `(Uᵀ U)⁻¹ right_side` for an upper triangular `factor` `U`."""
+    half = torch.linalg.solve_triangular(factor.T, right_side[:, None], upper=False)
+    solution: Tensor = torch.linalg.solve_triangular(factor, half, upper=True)[:, 0]
+    return solution

@@ -15,6 +15,11 @@ USAGE = (
     ".grad. Call\n    optimizer.step(jacobian=log_derivatives(model, x), "
     "local_energies=hamiltonian.local_energy(model, x))\nor pass a closure that returns (jacobian, local_energies)."
 )
+AUTO_USAGE = (
+    'lr="auto" evaluates the local energies at nearby parameters too, so it needs a function that computes them anew '
+    "on each call. Write\n    optimizer.step(jacobian=log_derivatives(model, x), "
+    "local_energies=lambda: hamiltonian.local_energy(model, x))\nor give lr a number."
+)
 
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
@@ -30,14 +35,16 @@ def check_parameters(parameters: Sequence[Tensor]) -> None:
 
 
 def per_sample(name: str, values: object, n_samples: int, device: torch.device) -> Tensor:
-    """Return `values` if it is a floating-point vector with an entry for each sample."""
+    """Return `values` if it is a vector with an entry for each sample: of floats, or for weights also of counts."""
     if not isinstance(values, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(values).__name__}.")
     if values.shape != (n_samples,):
         raise ValueError(
             f"{name} must have shape ({n_samples},), one for each row of the Jacobian, got {tuple(values.shape)}."
         )
-    if not (values.is_floating_point() or (values.is_complex() and name != "weights")):
+    if name == "weights" and (values.is_complex() or values.dtype == torch.bool):
+        raise ValueError(f"weights must have a real floating-point dtype, or be integer counts, got {values.dtype}.")
+    if name != "weights" and not (values.is_floating_point() or values.is_complex()):
         raise ValueError(f"{name} must have a floating-point dtype, got {values.dtype}.")
     if values.device != device:
         raise ValueError(f"{name} is on device {values.device}, but the parameters are on {device}. Move it there.")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.jacobian import Jacobian
-from torch_prime_sr._optim.equations import damped_solve
+from torch_prime_sr._optim.equations import damped_factor, factored_solve
 from torch_prime_sr._products import add_lower_product, mirror_lower
 from torch_prime_sr._ranks import Ranks
 
@@ -76,15 +76,24 @@ class SampleSpace:
         """Return the eigenvectors of `T` that go with those of `gram`."""
         return eigenvectors
 
-    def direction(self, carried: Tensor, energies: Tensor, damping: float) -> tuple[Tensor, float]:
-        """Return `Δ = c − Oᵀ (T + λI + √w √wᵀ)⁻¹ (O c + Ē)` for `c = μ Δ_prev`, and `λ`. This uses `gram` up."""
+    def factorise(self, damping: float) -> float:
+        """Prepare solves with `T + λI + √w √wᵀ`, and return the `λ` used. This uses `gram` up."""
         rows = self._rows
         roots = rows.weights[:, 0].sqrt()
         for part in range(rows.n_parts):
             self.gram[part :: rows.n_parts, part :: rows.n_parts].addr_(roots, roots)
-        residual = energies + rows.times(carried) if carried.any() else energies
-        coefficients, damping = damped_solve(self.gram, damping, residual)
-        return carried - rows.transposed_times(coefficients), damping
+        self._factor, damping = damped_factor(self.gram, damping)
+        return damping
+
+    def resolved(self, vector: Tensor, image: Tensor) -> float:
+        """Return `vᵀ Oᵀ (T + λI)⁻¹ O v`, the part of `‖v‖²` that a solve replaces, given `v` and its `image` `O v`."""
+        return float(image @ factored_solve(self._factor, image))
+
+    def direction(self, carried: Tensor, energies: Tensor, image: Tensor | None = None) -> Tensor:
+        """Return `Δ = c − Oᵀ (T + λI + √w √wᵀ)⁻¹ (O c + Ē)` for `c = μ Δ_prev`. `image` is `O c`, if that is known."""
+        if carried.any():
+            energies = energies + (self._rows.times(carried) if image is None else image)
+        return carried - self._rows.transposed_times(factored_solve(self._factor, energies))
 
 
 class ParameterSpace:
@@ -119,12 +128,19 @@ class ParameterSpace:
         lengths: Tensor = eigenvectors.norm(dim=0)
         return torch.nn.functional.normalize(basis, dim=0, eps=torch.finfo(basis.dtype).tiny) * lengths
 
-    def direction(self, carried: Tensor, energies: Tensor, damping: float) -> tuple[Tensor, float]:
-        """Return `Δ = (S + λI)⁻¹ (λ c − Oᵀ Ē)` for `c = μ Δ_prev`, and `λ`. This uses `gram` up."""
-        # Solved as a correction to c, which stays right if λ has to be raised.
-        residual = self.gram @ carried + self._rows.transposed_times(energies)
-        correction, damping = damped_solve(self.gram, damping, residual)
-        return carried - correction, damping
+    def factorise(self, damping: float) -> float:
+        """Prepare solves with `S + λI`, and return the `λ` used."""
+        self._factor, damping = damped_factor(self.gram, damping)
+        return damping
+
+    def resolved(self, vector: Tensor, image: Tensor) -> float:
+        """Return `vᵀ (S + λI)⁻¹ S v`, as `SampleSpace.resolved` does."""
+        return float(vector @ factored_solve(self._factor, self.gram @ vector))
+
+    def direction(self, carried: Tensor, energies: Tensor, image: Tensor | None = None) -> Tensor:
+        """Return `Δ = (S + λI)⁻¹ (λ c − Oᵀ Ē)` for `c = μ Δ_prev`."""
+        # Solved as a correction to c, which stays right if λ had to be raised.
+        return carried - factored_solve(self._factor, self.gram @ carried + self._rows.transposed_times(energies))
 
     def _pieces(self) -> Iterator[Tensor]:
         """Yield this rank's rows of `O`, a chunk of samples at a time."""
@@ -135,11 +151,14 @@ class ParameterSpace:
             yield (piece.unflatten(0, (-1, rows.n_parts)) - self._mean).mul_(scales[chunk, :, None]).flatten(0, 1)
 
 
+Space = SampleSpace | ParameterSpace
+
+
 def solve_bytes(n_rows: int, n_parameters: int, itemsize: int = 8) -> int:
     """Return the memory for the Gram matrix, its factors or eigenvectors, and the solvers' workspace."""
     return 5 * itemsize * min(n_rows, n_parameters) ** 2
 
 
-def smaller_space(rows: CentredRows) -> SampleSpace | ParameterSpace:
+def smaller_space(rows: CentredRows) -> Space:
     """Build the Gram matrix in whichever space is smaller."""
     return SampleSpace(rows) if sum(rows.counts) <= rows.jacobian.shape[1] else ParameterSpace(rows)

@@ -22,6 +22,7 @@ from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._signals import SaveOnSignal
 
 _KEPT_CHECKPOINTS = 2
+_ON_BAR = {"energy": ".6f", "momentum": ".4f"}
 
 
 class Recorder(Callback):
@@ -83,7 +84,8 @@ class ProgressBar(Callback):
         )
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self._bar.set_postfix_str("energy={energy:.6f}, momentum={momentum:.4f}".format(**module.metrics), False)
+        shown = (f"{name}={module.metrics[name]:{form}}" for name, form in _ON_BAR.items() if name in module.metrics)
+        self._bar.set_postfix_str(", ".join(shown), False)
         self._bar.update()
 
     def on_train_end(self, *_: Any) -> None:

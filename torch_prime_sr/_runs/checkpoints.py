@@ -55,7 +55,8 @@ def run_record(problem: Problem) -> dict[str, Any]:
 def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     """Load the parameters, if the folder's config still describes the run that saved them."""
     then, now = checkpoint[RUN_KEY], run_record(problem)
-    for name, value in then["settings"].items():
+    # Version 1 had one schedule, and so no setting for it.
+    for name, value in ({"schedule": "inverse-time"} | then["settings"]).items():
         if now["settings"].get(name) != value:
             raise ValueError(
                 f"config.yaml has {name} {now['settings'].get(name)!r}, but the run was trained with {value!r}. Put "

@@ -73,16 +73,14 @@ def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
 
 def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) -> str:
     """Return a line for each method and learning rate, and then a verdict for each learning rate."""
-    ordered = sorted(outcomes, key=lambda each: (each.config.lr, each.config.method))
-    rows = [
-        _over_seeds(list(group)) for _, group in groupby(ordered, lambda each: (each.config.lr, each.config.method))
-    ]
+    ordered = sorted(outcomes, key=_method_and_rate)
+    rows = [_over_seeds(list(group)) for _, group in groupby(ordered, _method_and_rate)]
     in_millihartree = unit == "Hartree"
     cells = [["method", "lr", "runs", f"energy ({unit})"]]
     if reference:
         cells[0].append("error (mHa)" if in_millihartree else "relative error")
     for row in rows:
-        cells.append([row.config.method, f"{row.config.lr:g}", row.counts])
+        cells.append([row.config.method, _rate(row.config), row.counts])
         if math.isfinite(row.energy):
             cells[-1].append(f"{row.energy:.6f} ± {row.error:.6f}")
             if reference:
@@ -90,8 +88,16 @@ def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) ->
                 cells[-1].append(f"{scale * (row.energy - reference):{form}} ± {scale * row.error:{form}}")
     widths = [max(len(line[index]) for line in cells if index < len(line)) for index in range(len(cells[0]))]
     lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
-    verdicts = [_verdict(list(group), reference) for _, group in groupby(rows, lambda row: row.config.lr)]
+    verdicts = [_verdict(row, rows, reference) for row in rows if row.config.optimizer == "prime-sr"]
     return "\n".join([*lines, *filter(None, verdicts)])
+
+
+def _method_and_rate(outcome: Outcome) -> tuple[float, str]:
+    return outcome.config.rate_order, outcome.config.method
+
+
+def _rate(config: RunConfig) -> str:
+    return config.lr if config.lr == "auto" else f"{config.lr:g}"
 
 
 def _over_seeds(outcomes: list[Outcome]) -> _Row:
@@ -105,13 +111,19 @@ def _over_seeds(outcomes: list[Outcome]) -> _Row:
     return _Row(outcomes[0].config, [each.status for each in outcomes], len(results), energy, error)
 
 
-def _verdict(rows: list[_Row], reference: float | None) -> str:
-    finished = [row for row in rows if math.isfinite(row.energy)]
-    adaptive = next((row for row in finished if row.config.optimizer == "prime-sr"), None)
-    best = min((row for row in finished if row is not adaptive), key=lambda row: row.energy, default=None)
-    if adaptive is None or best is None:
+def _verdict(adaptive: _Row, rows: list[_Row], reference: float | None) -> str:
+    """Compare PRIME-SR with the fixed momenta at its own rate, or with those at any rate if it sets its own."""
+    rivals = [
+        row
+        for row in rows
+        if row.config.optimizer in ("spring", "minsr") and adaptive.config.lr in ("auto", row.config.lr)
+    ]
+    best = min((row for row in rivals if math.isfinite(row.energy)), key=lambda row: row.energy, default=None)
+    if best is None or not math.isfinite(adaptive.energy):
         return ""
-    start, rival = f"At lr {best.config.lr:g}, PRIME-SR's", f"that of the best fixed momentum ({best.config.method})"
+    start = f"At lr {_rate(adaptive.config)}, PRIME-SR's"
+    at_rate = "" if best.config.lr == adaptive.config.lr else f" at lr {_rate(best.config)}"
+    rival = f"that of the best fixed momentum ({best.config.method}{at_rate})"
     doubts = "".join(
         f" Beware: {row.config.method} has {row.counts}."
         for row in (adaptive, best)

@@ -1,4 +1,4 @@
-"""The paper's figure for a set of runs: smoothed relative error beside momentum, with the spread over seeds."""
+"""The figure for a set of runs: smoothed relative error beside momentum, rate and damping, over seeds."""
 
 import json
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.grid import shared_settings
-from torch_prime_sr._runs.plot import trailing_mean
+from torch_prime_sr._runs.plot import STEP_PANELS, trailing_mean
 
 _MOST_ROWS = 24
 
@@ -23,10 +23,20 @@ class _History:
     config: RunConfig
     settings: dict[str, Any]
     energy: "np.ndarray[Any, Any]"
-    momentum: "np.ndarray[Any, Any]"
+    optimizer: dict[str, "np.ndarray[Any, Any]"]
+    """Those of `STEP_PANELS` that the run's optimizer has."""
     reference: float | None
     diverged: bool
     recovered: bool
+
+    @property
+    def has_own_rate(self) -> bool:
+        """Whether its rate is not one of stochastic reconfiguration's, by which the rows go."""
+        return self.config.lr == "auto" or self.config.optimizer == "adam"
+
+    @property
+    def method(self) -> str:
+        return f"{self.config.method}, lr {self.config.lr}" if self.has_own_rate else self.config.method
 
 
 def comparison_figure(folders: Sequence[RunFolder], window: int | None, reference: float | None) -> Figure:
@@ -34,44 +44,60 @@ def comparison_figure(folders: Sequence[RunFolder], window: int | None, referenc
     histories = [history for folder in folders if len((history := _read(folder)).energy)]
     if not histories:
         raise ValueError("None of these runs has taken a step yet, so there is nothing to plot.")
-    rows: dict[str, list[_History]] = {}
-    for history in sorted(histories, key=lambda each: (each.config.label, each.config.lr)):
-        rows.setdefault(json.dumps(history.settings, sort_keys=True), []).append(history)
+    rows = _rows(histories)
     if len(rows) > _MOST_ROWS:
         raise ValueError(f"These runs would fill {len(rows)} rows, and a figure holds {_MOST_ROWS}. Name fewer.")
     if reference is not None and len({_hamiltonian(each) for each in histories}) > 1:
         raise ValueError("These runs have different Hamiltonians, so one --reference cannot serve. Plot them apart.")
 
-    fixed = sorted({each.config.method for each in histories} - {"prime-sr"})
-    colours = dict(zip(fixed, colormaps["viridis"](np.linspace(0, 0.9, len(fixed))), strict=True))
-    figure = Figure(figsize=(11, 3.4 * len(rows)), layout="constrained")
-    for runs, (left, right) in zip(rows.values(), figure.subplots(len(rows), 2, squeeze=False), strict=True):
+    own_colours = {"prime-sr": "crimson", "prime-sr, lr auto": "black"}
+    fixed = sorted({each.method for each in histories} - own_colours.keys())
+    colours = dict(zip(fixed, colormaps["viridis"](np.linspace(0.15, 0.9, len(fixed))), strict=True))
+    figure = Figure(figsize=(15, 3.4 * len(rows)), layout="constrained")
+    grid = figure.subplots(len(rows), 1 + len(STEP_PANELS), squeeze=False, width_ratios=[1.6, *[1] * len(STEP_PANELS)])
+    for runs, (left, *others) in zip(rows, grid, strict=True):
+        panels = dict(zip(STEP_PANELS, others, strict=True))
         known = runs[0].reference if reference is None else reference
         length = window or (3000 if isinstance(runs[0].config, MoleculeConfig) else 100)
-        for method in sorted({each.config.method for each in runs}):
-            seeds = [each for each in runs if each.config.method == method]
+        for method in sorted({each.method for each in runs}):
+            seeds = [each for each in runs if each.method == method]
             curves = [trailing_mean(each.energy, length) for each in seeds]
             curves = [np.abs(curve / known - 1) for curve in curves] if known else curves
-            style = {"color": colours.get(method, "crimson"), "zorder": 2 if method in colours else 3}
+            style = {"color": (colours | own_colours)[method], "zorder": 2 if method in colours else 3}
             _draw_spread(left, curves, _legend(method, seeds), style)
-            _draw_spread(right, [each.momentum for each in seeds], method, style)
+            for name in seeds[0].optimizer:
+                _draw_spread(panels[name], [each.optimizer[name] for each in seeds], method, style)
             for curve, each in zip(curves, seeds, strict=True):
                 if each.diverged:
                     left.plot(len(curve), curve[-1], "x", **style)
         left.set(title=_title(runs[0], histories), ylabel="relative energy error" if known else "energy")
         left.set_yscale("log" if known else "linear")
         left.legend(fontsize="small")
-        right.set(ylabel="momentum")
+        for name, axes in panels.items():
+            axes.set(ylabel=STEP_PANELS[name][0], yscale=STEP_PANELS[name][1])
     return figure
+
+
+def _rows(histories: list[_History]) -> list[list[_History]]:
+    """Group runs by problem and rate. Those with a rate of their own join every row of their problem."""
+    problems: dict[str, list[_History]] = {}
+    for each in sorted(histories, key=lambda each: (each.config.label, each.has_own_rate, each.config.rate_order)):
+        problems.setdefault(json.dumps(each.settings | {"lr": None}, sort_keys=True), []).append(each)
+    return [
+        [each for each in runs if each.has_own_rate or each.config.lr == lr]
+        for runs in problems.values()
+        for lr in dict.fromkeys(each.config.lr for each in runs if not each.has_own_rate) or [None]
+    ]
 
 
 def _read(folder: RunFolder) -> _History:
     config, rows = folder.read_config(), folder.read_metrics()
-    energy, momentum = (np.array([row[name] for row in rows]) for name in ("energy", "momentum"))
+    columns = {name: np.array([row[name] for row in rows]) for name in STEP_PANELS if rows and name in rows[-1]}
+    energy = np.array([row["energy"] for row in rows])
     reference = rows[-1]["energy"] - rows[-1]["energy_error"] if rows and "energy_error" in rows[-1] else None
     settings = shared_settings(config) | {"lr": config.lr}
     recovered = any(row.get("recoveries") for row in rows)
-    return _History(config, settings, energy, momentum, reference, folder.divergence.exists(), recovered)
+    return _History(config, settings, energy, columns, reference, folder.divergence.exists(), recovered)
 
 
 def _hamiltonian(history: _History) -> tuple[Any, ...]:

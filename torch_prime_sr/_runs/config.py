@@ -1,18 +1,20 @@
 """Typed settings of a run, from which both the flags and the YAML keys are derived."""
 
 import difflib
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError, field_validator
 from pydantic import model_validator as validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from torch_prime_sr._optim.optimizers import DEFAULT_MOMENTUM
+from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, DEFAULT_MOMENTUM, PAPER_NORM_CONSTRAINT
+from torch_prime_sr._runs.defaults import DEFAULT_LR_DECAY, first_defaults, method_defaults
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 # The settings that leave the course of a run as it is.
 LOGISTICS = {
     *("steps", "eval_batches", "checkpoint_every", "max_recoveries"),
@@ -45,18 +47,22 @@ class RunConfig(BaseSettings):
     """Proposals for each walker before the first step."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     """Seeds the parameters and the walkers."""
-    optimizer: Literal["prime-sr", "spring", "minsr"] = "prime-sr"
+    optimizer: Literal["prime-sr", "spring", "minsr", "adam"] = "prime-sr"
     """The update rule."""
     momentum: Annotated[float, Field(ge=0, le=1)] | None = None
     """The fixed momentum of spring, by default 0.9."""
-    lr: PositiveFloat = 0.02
-    """The first step's learning rate."""
-    lr_decay: Annotated[float, Field(ge=0)] = 1e-4
-    """Step k has the learning rate lr / (1 + lr_decay * k)."""
+    lr: PositiveFloat | Literal["auto"] = "auto"
+    """auto lets prime-sr set its rate and damping. A number is the first step's rate, and gives the paper's algorithm.
+    The default is 0.02 for spring and minsr and in a sweep, and 0.003 for adam."""
+    schedule: Literal["cooldown", "inverse-time"] = "cooldown"
+    """cooldown lowers the step linearly to zero over the last 70 percent of the run. The default is inverse-time if lr
+    is a number."""
+    lr_decay: Annotated[float, Field(ge=0)] = DEFAULT_LR_DECAY
+    """Under inverse-time, step k has the learning rate lr / (1 + lr_decay * k)."""
     damping: PositiveFloat = 1e-3
-    """Added to the Gram matrix's diagonal."""
-    norm_constraint: PositiveFloat | None = 1e-3
-    """The largest squared length of a step; null for no limit."""
+    """Added to the Gram matrix's diagonal. With lr auto, its first value."""
+    norm_constraint: PositiveFloat | None = AUTO_NORM_CONSTRAINT
+    """The largest squared length of a step; null for no limit. The default is 0.001 if lr is a number."""
     energy_clip: PositiveFloat | None = 5.0
     """Clip local energies at this many deviations; null for no clipping."""
     clip_scale: Literal["std", "mad"] = "std"
@@ -97,6 +103,13 @@ class RunConfig(BaseSettings):
     def _settings_go_together(self) -> Self:
         if self.momentum is not None and self.optimizer != "spring":
             raise ValueError(f"momentum is for optimizer 'spring', and {self.optimizer!r} would ignore it")
+        if self.lr == "auto" and self.optimizer != "prime-sr":
+            raise ValueError(f"lr auto is for optimizer 'prime-sr'. Give {self.optimizer!r} a number")
+        if self.schedule == "cooldown" and self.lr_decay != DEFAULT_LR_DECAY:
+            raise ValueError("lr_decay is for schedule 'inverse-time', and 'cooldown' would ignore it")
+        solve = self.damping, self.norm_constraint or PAPER_NORM_CONSTRAINT
+        if self.optimizer == "adam" and solve != (RunConfig.model_fields["damping"].default, PAPER_NORM_CONSTRAINT):
+            raise ValueError("damping and norm_constraint are for the other optimizers, and 'adam' would ignore them")
         if ":" in self.model:
             for name in self.built_in_settings:
                 if getattr(self, name) != type(self).model_fields[name].default:
@@ -126,8 +139,20 @@ class RunConfig(BaseSettings):
 
     @property
     def method(self) -> str:
-        """The optimizer, with its momentum if that is a setting."""
-        return f"spring {self.fixed_momentum!r}".removesuffix(".0") if self.optimizer == "spring" else self.optimizer
+        """The optimizer, with its momentum if that is a setting, and its schedule if that is not the usual one."""
+        name = f"spring {self.fixed_momentum!r}".removesuffix(".0") if self.optimizer == "spring" else self.optimizer
+        return name if (self.schedule == "cooldown") == (self.lr == "auto") else f"{name} {self.schedule}"
+
+    @property
+    def rate_order(self) -> float:
+        """Sorts runs by their learning rate, with auto last."""
+        return math.inf if self.lr == "auto" else self.lr
+
+    def with_first_defaults(self) -> Self:
+        """Return this config as version 1 would have completed the settings that were given."""
+        former = first_defaults(self.optimizer, self.model, getattr(self, "complex", False))
+        given = self.model_dump(include=self.model_fields_set)
+        return cast(Self, validate({"system": self.system} | former | given))
 
 
 class LatticeConfig(RunConfig):
@@ -140,12 +165,11 @@ class LatticeConfig(RunConfig):
     coupling: float = 1.0
     """The coupling J."""
     model: str = "rbm"
-    """rbm, symmetric-rbm, or your own class as file.py:Class or module:Class. symmetric-rbm changes the default
-    norm_constraint to 3e-4, or if it is complex, damping to 0.05 and steps to 1500."""
+    """rbm, symmetric-rbm, or your own class as file.py:Class or module:Class."""
     complex: bool = False
     """Give the RBM complex parameters, which a ground state with signs needs."""
     alpha: PositiveFloat = 5.0
-    """Hidden units for each site. For symmetric-rbm the default is 8, and 16 if it is complex."""
+    """Hidden units for each site. For symmetric-rbm the default is 256 / sites, kept between 8 and 16."""
 
     built_in_models = ("rbm", "symmetric-rbm")
     built_in_settings = ("alpha", "complex")
@@ -259,16 +283,21 @@ def validate(values: Mapping[str, Any]) -> RunConfig:
     settings = dict(values)
     cls = config_class(settings.pop("system", None))
     version = str(settings.pop("version", CONFIG_VERSION))
-    if version != str(CONFIG_VERSION):
-        raise ValueError(f"The config has version {version}, and this release reads {CONFIG_VERSION}. Upgrade it.")
+    if version not in map(str, range(1, CONFIG_VERSION + 1)):
+        raise ValueError(
+            f"The config has version {version}, and this release reads up to {CONFIG_VERSION}. Upgrade it."
+        )
     for key in settings:
         if key not in cls.model_fields:
             raise ValueError(f"Unknown setting {key!r} for {values['system']}. {suggestion(key, cls)}")
     try:
-        return cls(**settings)
+        config = cls(**method_defaults(settings) | settings)
     except ValidationError as error:
         problems = {str(problem["loc"][:1]): _describe(problem) for problem in reversed(error.errors())}
         raise ValueError(" ".join(reversed(problems.values()))) from None
+    # Later defaults go by what was given.
+    config.model_fields_set.intersection_update(settings)
+    return config.with_first_defaults() if version == "1" else config
 
 
 def suggestion(key: str, cls: type[RunConfig]) -> str:
@@ -282,6 +311,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
     if not problem["loc"]:
         return f"Invalid settings: {message}."
     name = str(problem["loc"][0])
+    if name == "lr":
+        message = "Input should be auto or a positive number"
     if problem["type"] == "missing":
         return f"The setting {name!r} is required: pass --{name.replace('_', '-')}."
     return f"Invalid {name} {problem['input']!r}: {message[0].lower()}{message[1:]}."

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, PAPER_NORM_CONSTRAINT
 from torch_prime_sr._runs.config import LOGISTICS, MoleculeConfig, RunConfig, validate
+from torch_prime_sr._runs.defaults import overridden
 
-_SWEPT = {"optimizer", "momentum", "lr", "seed"}
+_SWEPT = {"optimizer", "momentum", "lr", "schedule", "seed"}
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,26 @@ class Grid:
             for momentum in ((self.momenta or [base.fixed_momentum]) if optimizer == "spring" else [None])
         ]
         shared = {"system": base.system, **base.model_dump()}
+        # Where prime-sr sets its own rate, the others take the first number that is given, or their default.
+        fixed = next(({"lr": lr} for lr in self.lrs if lr != "auto"), {})
         configs = [
-            validate(shared | method | {"lr": lr, "seed": seed})
+            validate(overridden(shared, method | (rate if _takes(method, rate) else fixed) | {"seed": seed}))
             for seed in self.seeds or [base.seed]
-            for lr in self.lrs or [base.lr]
+            for rate in [{"lr": lr} for lr in self.lrs] or [{}]
             for method in methods
         ]
-        return {f"{each.method.replace(' ', '-')}_lr-{each.lr!r}_seed-{each.seed}": each for each in configs}
+        return {f"{each.method.replace(' ', '-')}_lr-{each.lr}_seed-{each.seed}": each for each in configs}
+
+
+def _takes(method: dict[str, Any], rate: dict[str, Any]) -> bool:
+    return rate.get("lr") != "auto" or method["optimizer"] == "prime-sr"
 
 
 def shared_settings(config: RunConfig) -> dict[str, Any]:
     """Return what runs must have in common to be compared: all that shapes them, but for a sweep's axes."""
     settings = {"system": config.system, **config.model_dump(mode="json", exclude=LOGISTICS | _SWEPT)}
+    if config.lr == "auto" and config.norm_constraint == AUTO_NORM_CONSTRAINT:
+        settings["norm_constraint"] = PAPER_NORM_CONSTRAINT  # Each kind of rate has its own default.
     if isinstance(config, MoleculeConfig) and config.file is not None:
         # Each run has its own copy of the file.
         settings["molecule"] = f"{config.label} ({hashlib.sha256(config.file.read_bytes()).hexdigest()[:8]})"

@@ -7,6 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+# What a plot shows of the optimizer, by column of metrics.csv: a label and a scale.
+STEP_PANELS = {
+    "momentum": ("momentum", "linear"),
+    "learning_rate": ("learning rate", "log"),
+    "damping": ("damping", "log"),
+}
+
 
 def trailing_mean(values: "Sequence[float] | np.ndarray[Any, Any]", window: int) -> "np.ndarray[Any, Any]":
     """Average each value with up to `window − 1` before it, and never with more than a tenth of those before it."""
@@ -17,13 +24,19 @@ def trailing_mean(values: "Sequence[float] | np.ndarray[Any, Any]", window: int)
 
 
 def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference: float | None, unit: str) -> bytes:
-    """Return a PNG of the error (or the energy, without a reference), the variance and the momentum."""
-    steps, energy, variance, momentum = (
-        [row[name] for row in rows] for name in ("step", "energy", "variance", "momentum")
-    )
-    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    """Return a PNG of the error (or the energy, without a reference), the variance, and what the optimizer used."""
+    steps, energy, variance = ([row[name] for row in rows] for name in ("step", "energy", "variance"))
+    shown = [name for name in STEP_PANELS if name in rows[-1]]
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
     figure.suptitle(title)
-    left, middle, right = figure.subplots(1, 3)
+    upper = ["error"] * len(shown) + ["variance"] * len(shown)
+    layout: Any = [upper, [name for name in shown for _ in range(2)]]
+    panels = figure.subplot_mosaic(layout)
+    left, right = panels["error"], panels["variance"]
+    for name in shown:
+        axes = panels[name]
+        axes.plot(steps, [row[name] for row in rows], linewidth=0.7)
+        axes.set(ylabel=STEP_PANELS[name][0], yscale=STEP_PANELS[name][1])
     for values, style in (
         (np.asarray(energy), {"alpha": 0.25, "linewidth": 0.7, "label": "each step"}),
         (trailing_mean(energy, 100), {"label": "running mean"}),
@@ -33,14 +46,12 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
     error_label = "energy error (mHa)" if unit == "Hartree" else "relative energy error"
     left.legend()
     left.set(ylabel=error_label if reference else f"energy ({unit})")
-    middle.plot(steps, variance, linewidth=0.7)
-    middle.set(ylabel="variance of the local energy")
-    right.plot(steps, momentum, linewidth=0.7)
-    right.set(ylabel="momentum")
+    right.plot(steps, variance, linewidth=0.7)
+    right.set(ylabel="variance of the local energy")
     if max(variance) > 0:
-        middle.set_yscale("log")
+        right.set_yscale("log")
         left.set_yscale("log" if reference else "linear")
-    for axes in (left, middle, right):
+    for axes in figure.axes:
         axes.set_xlabel("step")
         axes.grid(alpha=0.3)
     buffer = io.BytesIO()

@@ -23,6 +23,7 @@ _COMMON = {
     "walkers": 1000,
     "proposals": 10,
     "lr": 0.02,
+    "schedule": "inverse-time",
     "lr_decay": 1e-4,
     "damping": 1e-3,
     "norm_constraint": 1e-3,

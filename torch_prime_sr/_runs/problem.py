@@ -34,12 +34,6 @@ _NETWORKS = {
     10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
     MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
 }
-# By whether it is complex. At the plain RBM's alpha it has too few filters. And since each parameter moves all its
-# images, a step of the usual length is mostly noise.
-_SYMMETRIC_RBM: dict[bool, dict[str, float]] = {
-    False: {"alpha": 8.0, "norm_constraint": 3e-4},
-    True: {"alpha": 16.0, "damping": 0.05, "steps": 1500},
-}
 
 
 @dataclass(frozen=True)
@@ -75,11 +69,12 @@ def build(config: RunConfig, device: torch.device) -> Problem:
 
 
 def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
-    if config.model == "symmetric-rbm":
-        config = _with_defaults(config, **_SYMMETRIC_RBM[config.complex])
     kind, sides = config.shape
     # Checked before the lattice is built, which for an absurd size would itself take long.
     n_sites = Crystal(kind, tuple(sides * (len(CELLS[kind][0]) // len(sides))), True).n_sites
+    if config.model == "symmetric-rbm":
+        # A filter has one weight for each site, so a small lattice needs more of them.
+        config = _with_defaults(config, alpha=float(min(max(round(256 / n_sites), 8), 16)))
     if ":" not in config.model:
         n_hidden = round(config.alpha * n_sites)
         n_parameters = n_hidden * (n_sites if config.model == "rbm" else 1)
@@ -153,8 +148,8 @@ def _try(config: RunConfig, model: nn.Module, samples: torch.Tensor, device: tor
 
 
 def _with_defaults(config: Config, **defaults: float) -> Config:
-    # A null asks for the default, except where it turns a constraint off.
-    given = {name for name in config.model_fields_set if getattr(config, name) is not None or name == "norm_constraint"}
+    # A null asks for the default.
+    given = {name for name in config.model_fields_set if getattr(config, name) is not None}
     return config.model_copy(update={name: value for name, value in defaults.items() if name not in given})
 
 
@@ -163,7 +158,8 @@ def _require_memory(
 ) -> None:
     """Refuse a run by what no chunking can shrink: the solve, copies of the parameters, and the layers' factors."""
     n_rows, n_columns = n_parts * config.walkers, n_parts * n_parameters
-    needed = solve_bytes(n_rows, n_columns) + 8 * (16 * n_columns + n_parts * n_rows * numbers_per_walker)
+    solve = 0 if config.optimizer == "adam" else solve_bytes(n_rows, n_columns)
+    needed = solve + 8 * (16 * n_columns + n_parts * n_rows * numbers_per_walker)
     _memory.require(
         needed * (config.devices if device.type == "cpu" else 1),
         device,

@@ -1,20 +1,21 @@
 """Training a configured run into its folder."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
 
 import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Trainer
+from torch.optim.lr_scheduler import LRScheduler
 
 from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._files import write_atomically
 from torch_prime_sr._memory import memory_budget
+from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
-from torch_prime_sr._optim.step import NonFiniteError
+from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._runs import callbacks
 from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
@@ -24,7 +25,7 @@ from torch_prime_sr._runs.result import RESULT_VERSION, Result
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule, pretrain
 
-_OPTIMIZERS: dict[str, Any] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
+_OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
 
 
 def train(problem: Problem, folder: RunFolder) -> Result | None:
@@ -71,7 +72,7 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())
     if rows := folder.read_metrics():
-        title = f"{config.label}, {config.method}"
+        title = f"{config.label}, {config.method}, lr {config.lr}"
         write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit))
     return result
 
@@ -97,14 +98,20 @@ def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) ->
 
 
 def _module(config: RunConfig, problem: Problem) -> VMC:
-    settings = config.model_dump(include={"lr", "damping", "norm_constraint", "energy_clip", "clip_scale"})
+    schedule: Callable[[torch.optim.Optimizer], LRScheduler]
+    if config.schedule == "cooldown":
+        schedule = partial(cooldown_schedule, total_steps=config.steps)
+    else:
+        schedule = partial(inverse_time_schedule, decay=config.lr_decay)
+    optimizer = partial(_optimizer, config)
+    return VMC(problem.model, problem.hamiltonian, problem.sampler, optimizer, schedule, config.max_recoveries)
+
+
+def _optimizer(config: RunConfig, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:
+    settings = config.model_dump(include={"lr", "energy_clip", "clip_scale"})
+    if config.optimizer == "adam":
+        return torch.optim.Adam([{"params": list(parameters), **settings}])
+    settings |= config.model_dump(include={"damping", "norm_constraint"})
     if config.fixed_momentum is not None:
         settings["momentum"] = config.fixed_momentum
-    return VMC(
-        problem.model,
-        problem.hamiltonian,
-        problem.sampler,
-        partial(_OPTIMIZERS[config.optimizer], **settings),
-        partial(inverse_time_schedule, decay=config.lr_decay),
-        config.max_recoveries,
-    )
+    return _OPTIMIZERS[config.optimizer](parameters, **settings)

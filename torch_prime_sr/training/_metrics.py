@@ -44,7 +44,6 @@ def energy_errors(energy: float, reference: float | None) -> dict[str, float]:
 
 
 def optimizer_metrics(diagnostics: Diagnostics | None) -> dict[str, float]:
-    """Return the diagnostics that have a value."""
-    return (
-        {name: float(value) for name, value in asdict(diagnostics).items() if value is not None} if diagnostics else {}
-    )
+    """Return the diagnostics that have a value, without the two that `batch_moments` gives for any optimizer."""
+    values = asdict(diagnostics) | {"energy": None, "variance": None} if diagnostics else {}
+    return {name: float(value) for name, value in values.items() if value is not None}

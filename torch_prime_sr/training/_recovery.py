@@ -61,7 +61,8 @@ class Recovery:
         assert self.trusted is not None
         model.load_state_dict(self.trusted["model"])
         rates = [group["lr"] for group in optimizer.param_groups]
-        optimizer.load_state_dict(self.trusted["optimizer"])
+        # A copy, since torch's optimizers would go on to write into the snapshot's tensors.
+        optimizer.load_state_dict(deepcopy(self.trusted["optimizer"]))
         for group, rate in zip(optimizer.param_groups, rates, strict=True):
             group["lr"] = rate
         sampler.load_state_dict(self.trusted["sampler"])

@@ -17,19 +17,22 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch_prime_sr import _checks, _memory, _wavefunction
 from torch_prime_sr._estimate import Energy, check_sector, checked_observables, estimate_energy, measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
-from torch_prime_sr._optim.optimizers import SPRING, PrimeSR
-from torch_prime_sr._optim.step import NonFiniteError
+from torch_prime_sr._optim.base import Reconfiguration
+from torch_prime_sr._optim.batch import NonFiniteError
+from torch_prime_sr._optim.optimizers import PrimeSR
+from torch_prime_sr._optim.settings import DEFAULT_CLIP, is_auto
 from torch_prime_sr._precision import with_precision
 from torch_prime_sr._ranks import Ranks
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
+from torch_prime_sr.training._gradient import EnergyGradient
 from torch_prime_sr.training._recovery import DivergenceError, Recovery
-from torch_prime_sr.training._schedule import inverse_time_schedule
+from torch_prime_sr.training._schedule import inverse_time_schedule, trainer_cooldown
 from torch_prime_sr.training._signals import SaveOnSignal
 
 CHECKPOINT_KEY = "prime_sr"
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 # One wild batch is an outlier, and is drawn again. This many in a row are a blow-up.
 _PATIENCE = 3
 _ON_PROGRESS_BAR = ("energy", "momentum")
@@ -42,9 +45,10 @@ class VMC(LightningModule):
         model: The wavefunction.
         hamiltonian: Gives the local energies.
         sampler: Gives the samples. Its state is saved in checkpoints.
-        optimizer: Makes the optimizer from named parameters, such as `partial(SPRING, momentum=0.9)`. By default
-            `PrimeSR`, with `"mad"` clipping for molecules.
+        optimizer: Makes the optimizer from named parameters, such as `partial(SPRING, momentum=0.9)` or
+            `torch.optim.Adam`. By default `PrimeSR(lr="auto")`, with `"mad"` clipping for molecules.
         scheduler: Makes a scheduler from the optimizer, to be stepped after every step. None keeps `lr` constant.
+            `"auto"` is the cooldown over `max_steps` with `lr="auto"`, and `inverse_time_schedule` with a number.
         max_recoveries: How often training may go back to its last good state after a blow-up. The next one raises
             `DivergenceError`.
         reference: The energy that errors are logged against. `"auto"` asks the Hamiltonian.
@@ -55,13 +59,16 @@ class VMC(LightningModule):
         metrics: Everything that was logged for the last step, in full precision.
     """
 
+    # Whether the last checkpoint that was loaded had lr="auto". A resumed run takes its settings from there.
+    _stored_auto = False
+
     def __init__(
         self,
         model: nn.Module,
         hamiltonian: Hamiltonian,
         sampler: Sampler,
         optimizer: Callable[[Iterator[tuple[str, nn.Parameter]]], Optimizer] | None = None,
-        scheduler: Callable[[Optimizer], LRScheduler] | None = inverse_time_schedule,
+        scheduler: Callable[[Optimizer], LRScheduler] | Literal["auto"] | None = "auto",
         max_recoveries: int = 3,
         *,
         reference: float | Literal["auto"] | None = "auto",
@@ -73,7 +80,7 @@ class VMC(LightningModule):
         if not (hasattr(hamiltonian, "local_energy") and hasattr(sampler, "sample")):
             raise TypeError("VMC takes a model, a Hamiltonian (with local_energy) and a sampler, in that order.")
         check_sector(sampler, hamiltonian)
-        for name, factory in (("optimizer", optimizer), ("scheduler", scheduler)):
+        for name, factory in (("optimizer", optimizer), ("scheduler", None if scheduler == "auto" else scheduler)):
             if factory is not None and not callable(factory):
                 raise TypeError(
                     f"{name} must be a class or a functools.partial that makes one, such as "
@@ -86,9 +93,7 @@ class VMC(LightningModule):
         self.model, self.hamiltonian, self.sampler = model, hamiltonian, sampler
         self.reference = None if reference is None else _checks.finite("reference", reference)
         self.metrics: dict[str, float] = {}
-        self._make_optimizer = optimizer or partial(
-            PrimeSR, clip_scale="mad" if hasattr(hamiltonian, "molecule") else "std"
-        )
+        self._make_optimizer = optimizer
         self._make_scheduler = scheduler
         self.max_recoveries = _checks.integer("max_recoveries", max_recoveries, minimum=0)
         self.observables = checked_observables({} if observables is None else observables, sampler)
@@ -105,6 +110,10 @@ class VMC(LightningModule):
     @property
     def _ranks(self) -> Ranks:
         return Ranks(torch.distributed.group.WORLD if self.trainer.world_size > 1 else None)
+
+    @property
+    def _clip_scale(self) -> str:
+        return "mad" if hasattr(self.hamiltonian, "molecule") else "std"
 
     def forward(self, samples: Tensor) -> Tensor:
         """Return the model's log ψ."""
@@ -142,11 +151,18 @@ class VMC(LightningModule):
         return [] if present else [SaveOnSignal()]
 
     def configure_optimizers(self) -> Any:
-        optimizer = self._make_optimizer(self.model.named_parameters())
-        if not isinstance(optimizer, PrimeSR | SPRING):
-            raise TypeError(f"VMC needs PrimeSR, SPRING or MinSR, got {type(optimizer).__name__}.")
-        optimizer._share_over(self._ranks.group, optimizer.param_groups)
-        return optimizer if self._make_scheduler is None else ([optimizer], [self._make_scheduler(optimizer)])
+        make = self._make_optimizer or partial(PrimeSR, lr="auto", clip_scale=self._clip_scale)
+        optimizer = make(self.model.named_parameters())
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(f"optimizer must make a torch.optim.Optimizer, got {type(optimizer).__name__}.")
+        if isinstance(optimizer, Reconfiguration):
+            optimizer._share_over(self._ranks.group, optimizer.param_groups)
+        if self._make_scheduler is None:
+            return optimizer
+        if self._make_scheduler != "auto":
+            return [optimizer], [self._make_scheduler(optimizer)]
+        auto = is_auto(optimizer.param_groups) if self.trainer.ckpt_path is None else self._stored_auto
+        return [optimizer], [trainer_cooldown(optimizer, self.trainer) if auto else inverse_time_schedule(optimizer)]
 
     def train_dataloader(self) -> Any:
         return _Ticks()
@@ -188,6 +204,7 @@ class VMC(LightningModule):
         self.sampler.load_state_dict(stored["sampler"])
         self._recovery = Recovery(**stored["recovery"])
         self._budgets = dict(stored["memory_budgets"])
+        self._stored_auto = any(is_auto(saved["param_groups"]) for saved in checkpoint.get("optimizer_states", ()))
 
     def _step_with_recovery(self) -> dict[str, float]:
         """Take exactly one optimizer step, however many batches that needs: Lightning counts steps by that call."""
@@ -220,7 +237,6 @@ class VMC(LightningModule):
 
         Sampling happens here because a loader would prefetch stale samples.
         """
-        optimizer: Any = self.optimizers()
         times: dict[str, float] = {}
         with _metrics.timed(times, "sampling", self.device):
             samples = self.sampler.sample(self.model)
@@ -230,22 +246,39 @@ class VMC(LightningModule):
         if self._recovery.is_wild(energy, variance):
             return None
         observed = self._observe(samples) if (self.global_step + 1) % self.observe_every == 0 else {}
-        with _metrics.timed(times, "jacobian", self.device):
-            jacobian = log_derivatives(self.model, samples)
-        with _metrics.timed(times, "update", self.device):
-            optimizer.step(jacobian=jacobian, local_energies=energies, weights=self.sampler.weights)
+        reported = self._update(samples, energies, times)
         self._recovery.note_healthy(energy, variance)
         acceptance = getattr(self.sampler, "acceptance", None)
         return {
             "energy": energy,
             "variance": variance,
             **_metrics.energy_errors(energy, self.reference),
-            **_metrics.optimizer_metrics(optimizer.optimizer.diagnostics),
+            **reported,
             **({} if acceptance is None else {"acceptance": acceptance}),
-            "learning_rate": float(optimizer.param_groups[0]["lr"]),
             **observed,
             **times,
         }
+
+    def _update(self, samples: Tensor, energies: Tensor, times: dict[str, float]) -> dict[str, float]:
+        """Step on a batch, and return what the optimizer has to report."""
+        stepper: Any = self.optimizers()
+        optimizer, weights, known = stepper.optimizer, self.sampler.weights, [energies]
+
+        def local_energies() -> Tensor:
+            # The first call is at the present parameters.
+            return known.pop() if known else self.hamiltonian.local_energy(self.model, samples)
+
+        if isinstance(optimizer, Reconfiguration):
+            with _metrics.timed(times, "jacobian", self.device):
+                jacobian = log_derivatives(self.model, samples)
+            with _metrics.timed(times, "update", self.device):
+                stepper.step(jacobian=jacobian, local_energies=local_energies, weights=weights)
+            return _metrics.optimizer_metrics(optimizer.diagnostics)
+        group = optimizer.param_groups[0]
+        clipping = group.get("energy_clip", DEFAULT_CLIP), group.get("clip_scale", self._clip_scale)
+        with _metrics.timed(times, "update", self.device):
+            stepper.step(closure=EnergyGradient(self.model, samples, weights, local_energies, *clipping, self._ranks))
+        return {"learning_rate": float(group["lr"])} if "lr" in group else {}
 
     def _observe(self, samples: Tensor) -> dict[str, float]:
         means = {}

@@ -1,0 +1,164 @@
+"""The problems of `suite.py`: small, varied, and each with an exact energy.
+
+The held-out third was chosen before the rule of `lr="auto"` was designed, and run only once that rule was fixed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from torch_prime_sr import Lattice, Molecule, estimate_energy
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
+from torch_prime_sr.models import RBM, FermiNet, SymmetricRBM
+from torch_prime_sr.samplers import ElectronSampler, FullSum, SpinSampler
+
+COMPLEX = torch.complex128
+MOST_SUMMED_SITES = 16
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`model` is built from the Hamiltonian's lattice or molecule."""
+
+    description: str
+    hamiltonian: Callable
+    model: Callable
+    walkers: int = 200
+    steps: int = 500
+    proposals: int | None = None
+    held_out: bool = False
+
+    def build(self, seed):
+        """Return the model, the Hamiltonian and the sampler. All optimizers start alike from one seed."""
+        torch.manual_seed(seed)
+        hamiltonian = self.hamiltonian()
+        if isinstance(hamiltonian, ElectronicHamiltonian):
+            return self.model(hamiltonian.molecule), hamiltonian, ElectronSampler(hamiltonian, self.walkers, seed=seed)
+        sampler = SpinSampler(hamiltonian, self.walkers, n_proposals=self.proposals, seed=seed)
+        return self.model(hamiltonian.lattice), hamiltonian, sampler
+
+
+def final_error(model, hamiltonian):
+    """Return the relative error of the energy and its error bar, from a full sum or from new walkers."""
+    if getattr(hamiltonian, "n_sites", torch.inf) <= MOST_SUMMED_SITES:
+        sampler = FullSum(hamiltonian)
+    elif isinstance(hamiltonian, ElectronicHamiltonian):
+        sampler = ElectronSampler(hamiltonian, 2000, burn_in=300, seed=0)
+    else:
+        sampler = SpinSampler(hamiltonian, 1000, seed=0)
+    estimate, exact = estimate_energy(model, hamiltonian, sampler, 80), hamiltonian.reference_energy().energy
+    return (estimate.mean - exact) / abs(exact), estimate.error / abs(exact)
+
+
+class Perceptron(nn.Module):
+    def __init__(self, lattice, dtype=torch.float64):
+        super().__init__()
+        width = 2 * lattice.n_sites
+        hidden = nn.Linear(lattice.n_sites, width), nn.GELU(), nn.Linear(width, width), nn.GELU()
+        self.layers = nn.Sequential(*hidden, nn.Linear(width, 1, bias=False)).to(dtype)
+
+    def forward(self, spins):
+        return self.layers(spins).squeeze(-1)
+
+
+class RingCNN(nn.Module):
+    """Real parameters, and a complex output."""
+
+    def __init__(self, lattice, channels=6):
+        super().__init__()
+        self.first = nn.Conv1d(1, channels, 5, padding=2, padding_mode="circular")
+        self.second = nn.Conv1d(channels, channels, 5, padding=2, padding_mode="circular")
+        self.head = nn.Linear(channels, 2, bias=False)
+        nn.init.normal_(self.head.weight, std=0.05)
+
+    def forward(self, spins):
+        features = nn.functional.silu(self.second(nn.functional.silu(self.first(spins[:, None]))))
+        return torch.complex(*self.head(features.sum(2)).unbind(1))
+
+
+class ProjectedRBM(nn.Module):
+    """A complex RBM with the translations built in, summed as amplitudes over the point group.
+
+    This is `Symmetrized(SymmetricRBM(...))` without biases, in real arithmetic, which is several times as fast.
+    """
+
+    def __init__(self, lattice, n_filters=2):
+        super().__init__()
+        self.filters = nn.Parameter(0.05 * torch.randn(2, n_filters, lattice.n_sites, dtype=torch.float64))
+        self.images = lattice.translations()[:, lattice.point_group()].transpose(0, 1)
+
+    def forward(self, spins):
+        real, imaginary = torch.einsum("ni,cfpti->cnpft", spins, self.filters[:, :, self.images]).flatten(3)
+        growth = real.exp()
+        coshes = torch.complex((growth + 1 / growth) * imaginary.cos(), (growth - 1 / growth) * imaginary.sin())
+        return coshes.prod(2).sum(1).log()
+
+
+def rbm(alpha, dtype=torch.float64):
+    return lambda lattice: RBM(lattice.n_sites, alpha, dtype)
+
+
+def symmetric_rbm(alpha, dtype=torch.float64):
+    return lambda lattice: SymmetricRBM(lattice, alpha, dtype)
+
+
+def ferminet(molecule):
+    return FermiNet(molecule, 8, 4, 2, 2, cusp=True)
+
+
+def ising(lattice, field, coupling=1.0):
+    return lambda: TransverseFieldIsing(lattice, field, coupling)
+
+
+def heisenberg(lattice, coupling=1.0, j2=0.0):
+    return lambda: Heisenberg(lattice, coupling, j2)
+
+
+def electrons(name):
+    return lambda: ElectronicHamiltonian(Molecule.named(name))
+
+
+chain, square = Lattice.chain, Lattice.square
+PROBLEMS = {
+    "ising-ring": Problem("Critical Ising ring of 12, RBM", ising(chain(12), 1), rbm(2)),
+    "ising-many": Problem("Ising ring of 10 at h=0.8, RBM, 1,000 walkers", ising(chain(10), 0.8), rbm(1), 1000),
+    "ising-few": Problem("4×4 Ising at h=3, RBM, 50 walkers", ising(square(4), 3), rbm(2), 50),
+    "ising-lagging": Problem("6×6 Ising at h=3, RBM, 4 proposals", ising(square(6), 3), rbm(2), proposals=4),
+    "ring": Problem("Heisenberg ring of 16, RBM", heisenberg(chain(16)), rbm(2)),
+    "ring-deep": Problem("Heisenberg ring of 12, perceptron", heisenberg(chain(12)), Perceptron),
+    "square": Problem("4×4 Heisenberg, RBM", heisenberg(square(4)), rbm(4)),
+    "square-units": Problem("4×4 Heisenberg in spin-½ units, RBM", heisenberg(square(4), 0.25), rbm(2), 100),
+    "square-symmetric": Problem("6×6 Heisenberg, symmetric RBM", heisenberg(square(6)), symmetric_rbm(4)),
+    "j1j2": Problem("4×4 J1-J2, complex symmetric RBM", heisenberg(square(4), j2=0.5), symmetric_rbm(6, COMPLEX)),
+    "j1j2-projected": Problem("4×4 J1-J2, projected RBM", heisenberg(square(4), j2=0.5), ProjectedRBM, 100, 400),
+    "helium": Problem("He, FermiNet", electrons("He"), ferminet, 100, 200),
+    "triangular": Problem(
+        "3×4 triangular Heisenberg, complex RBM",
+        heisenberg(Lattice.triangular(3, 4)),
+        rbm(2, COMPLEX),
+        150,
+        held_out=True,
+    ),
+    "j1j2-ring": Problem(
+        "J1-J2 ring of 12 at j2=0.3, complex CNN", heisenberg(chain(12), j2=0.3), RingCNN, 100, held_out=True
+    ),
+    "ising-long": Problem(
+        "Critical Ising ring of 32, symmetric RBM", ising(chain(32), 1), symmetric_rbm(1), held_out=True
+    ),
+    "open-units": Problem(
+        "Open 3×4 Heisenberg at J=10, RBM, 400 walkers",
+        heisenberg(square(3, 4, periodic=False), 10),
+        rbm(1),
+        400,
+        held_out=True,
+    ),
+    "ising-deep": Problem(
+        "3×4 Ising at h=2, perceptron in float32",
+        ising(square(3, 4), 2),
+        lambda lattice: Perceptron(lattice, torch.float32),
+        held_out=True,
+    ),
+    "hydrogen": Problem("H₂, FermiNet", electrons("H2"), ferminet, 100, 200, held_out=True),
+}

@@ -1,0 +1,198 @@
+"""What the optimizers share: a class that validates and owns state, over the function `sr_step`."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import asdict
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_prime_sr import _checks, _memory
+from torch_prime_sr._jacobian.blocks import as_real, n_columns, shaped_like
+from torch_prime_sr._optim import inputs
+from torch_prime_sr._optim.batch import NonFiniteError
+from torch_prime_sr._optim.control import Control
+from torch_prime_sr._optim.probe import displaced_energies
+from torch_prime_sr._optim.settings import (
+    SHARED_SETTINGS,
+    Settings,
+    checked,
+    is_auto,
+    learning_rate,
+    refuse_differences,
+    says_auto,
+)
+from torch_prime_sr._optim.step import Diagnostics, Memory, sr_step
+from torch_prime_sr._precision import full_precision
+from torch_prime_sr._ranks import Ranks
+
+_STATE_VERSION = 2
+# The key in `state` for what belongs to the whole solve and not to one parameter.
+_SHARED = "shared"
+
+
+class Reconfiguration(torch.optim.Optimizer):
+    """What the three optimizers share. Settings live in `param_groups` and all else in `state`, as torch expects."""
+
+    def __init__(
+        self, params: ParamsT, process_group: "torch.distributed.ProcessGroup | None", **defaults: Any
+    ) -> None:
+        if process_group is not None and not isinstance(process_group, torch.distributed.ProcessGroup):
+            raise TypeError(f"process_group must be a torch.distributed group or None, got {process_group!r}.")
+        self._process_group = process_group
+        super().__init__(params, defaults | checked(defaults))
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """What the last step did, or None before the first."""
+        shared = self._shared()
+        return Diagnostics(**shared["diagnostics"]) if shared else None
+
+    def step(  # type: ignore[override]
+        self,
+        closure: Callable[[], Any] | None = None,
+        *,
+        jacobian: inputs.JacobianLike | None = None,
+        local_energies: Tensor | Callable[[], Tensor] | None = None,
+        weights: Tensor | None = None,
+    ) -> None:
+        """Update the parameters from one batch. If this raises, parameters and state are as they were.
+
+        Args:
+            closure: May return `(jacobian, local_energies)` or `(jacobian, local_energies, weights)` in place of the
+                keywords.
+            jacobian: The raw derivatives of log ψ: a `Jacobian`, an `(n, P)` tensor, or the dict or tuple that
+                `torch.func.vmap(torch.func.grad(...))` returns.
+            local_energies: `(n,)`, or a function of no arguments that computes them for this batch at the parameters
+                that it finds. `lr="auto"` needs the function, and on some steps calls it twice more.
+            weights: `(n,)`: the probabilities of an exact sum, which is not clipped, or the counts of merged samples.
+
+        Raises:
+            NonFiniteError: Over a quarter of the batch or of a probe, or the step, is not finite.
+        """
+        if closure is not None:
+            with torch.enable_grad():
+                returned = closure()
+            if isinstance(returned, tuple | list) and len(returned) in (2, 3):
+                if not (jacobian is None and local_energies is None and (weights is None or len(returned) == 2)):
+                    raise ValueError("The batch came from both the closure and the keywords. Give it only once.")
+                jacobian, local_energies, weights = (*returned, weights)[:3]
+        if jacobian is None or local_energies is None:
+            raise ValueError(inputs.USAGE)
+        if is_auto(self.param_groups) and not callable(local_energies):
+            raise ValueError(inputs.AUTO_USAGE)
+
+        everything = [parameter for group in self.param_groups for parameter in group["params"]]
+        parameters = [parameter for parameter in everything if parameter.requires_grad]
+        inputs.check_parameters(parameters)
+        device = parameters[0].device
+        names = [name for group in self.param_groups for name in group.get("param_names", ())] or None
+        with full_precision(device):
+            with torch.enable_grad():
+                given = local_energies() if callable(local_energies) else local_energies
+            is_complex = isinstance(given, Tensor) and given.is_complex()
+            matched = inputs.as_jacobian(jacobian, everything, names, is_complex)
+            energies = inputs.per_sample("local_energies", given, matched.shape[0], device)
+            if weights is not None:
+                weights = inputs.per_sample("weights", weights, matched.shape[0], device)
+            # Read anew, since schedulers and users write to the groups.
+            settings = Settings.of(self.param_groups, device)
+            memory = self._recall(parameters, settings.solve_dtype)
+            rates = self._learning_rates(memory.direction)
+            ranks = Ranks(self._process_group)
+            probe = partial(displaced_energies, parameters, local_energies, given) if callable(local_energies) else None
+            # The budget decides how many collectives a step has, so the ranks must agree on it.
+            with _memory.memory_budget(min(ranks.counts(_memory.budget(device), device))):
+                outcome = sr_step(matched, energies, weights, rates, memory, settings, ranks, probe)
+            self._commit(parameters, *outcome)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, which start without momentum. A group may differ from the others in `lr` only."""
+        if isinstance(param_group, dict):
+            shared = self.param_groups[0] if self.param_groups else self.defaults
+            param_group = {key: shared[key] for key in SHARED_SETTINGS if key in shared} | param_group
+            if shared.get("auto_lr") and says_auto(param_group.get("lr")):
+                param_group["lr"] = 1.0
+            param_group |= checked(self.defaults | param_group)
+            if unknown := (param_group.keys() & SHARED_SETTINGS) - self.defaults.keys():
+                raise ValueError(f"{type(self).__name__} has no setting {min(unknown)}. Remove it from the group.")
+            refuse_differences([*self.param_groups[:1], param_group])
+        super().add_param_group(param_group)
+        self._share_over(self._process_group, self.param_groups[-1:])
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the state as tensors, numbers, strings and plain containers, with a format version."""
+        return {"version": _STATE_VERSION, **super().state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take a copy of saved state and settings. The process group stays as it is."""
+        _checks.stored_version("an optimizer state", state_dict, _STATE_VERSION)
+        groups = state_dict["param_groups"]
+        if ("momentum" in groups[0]) != ("momentum" in self.defaults):
+            saved_by = "SPRING or MinSR" if "momentum" in groups[0] else "PrimeSR"
+            raise ValueError(f"This state was saved by {saved_by}. Load it into the same kind of optimizer.")
+        indices = (index for group in groups for index in group["params"])
+        for index, parameter in zip(indices, (p for group in self.param_groups for p in group["params"]), strict=False):
+            direction = state_dict["state"].get(index, {}).get("direction", parameter)
+            if (direction.shape, direction.is_complex()) != (parameter.shape, parameter.is_complex()):
+                raise ValueError(
+                    f"This state belongs to another model: its parameter {index} is {direction.dtype} of shape "
+                    f"{tuple(direction.shape)}, not {parameter.dtype} of shape {tuple(parameter.shape)}."
+                )
+        super().load_state_dict(deepcopy(state_dict))
+        if is_auto(groups) != is_auto([self.defaults]):
+            # A group's `lr` has changed its meaning, also for the groups that are added from now on.
+            self.defaults = {key: value for key, value in groups[0].items() if key in (*SHARED_SETTINGS, "lr")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # A copy is a local optimizer: process groups cannot be copied.
+        self.__dict__.setdefault("_process_group", None)
+
+    def _share_over(self, group: "torch.distributed.ProcessGroup | None", groups: list[dict[str, Any]]) -> None:
+        """Take steps together with the ranks of `group`, starting from the first rank's parameters in `groups`."""
+        self._process_group = group
+        for parameter in (each for added in groups for each in added["params"]) if group is not None else ():
+            parameter.detach().copy_(Ranks(group).first(parameter.detach()))
+
+    def _shared(self) -> Mapping[str, Any]:
+        shared: Mapping[str, Any] = cast(dict[Any, Any], self.state).get(_SHARED, {})
+        return shared
+
+    def _learning_rates(self, direction: Tensor) -> Tensor:
+        rates = []
+        for group in self.param_groups:
+            size = sum(n_columns([parameter for parameter in group["params"] if parameter.requires_grad]))
+            rates.append(direction.new_full((size,), learning_rate(group["lr"])))
+        return torch.cat(rates)
+
+    def _recall(self, parameters: list[Tensor], dtype: torch.dtype) -> Memory:
+        device = parameters[0].device
+        pieces = []
+        for parameter in parameters:
+            direction = self.state.get(parameter, {}).get("direction")
+            pieces.append(as_real(torch.zeros_like(parameter) if direction is None else direction).flatten())
+        shared = self._shared()
+        basis, control = shared.get("basis"), shared.get("control")
+        return Memory(
+            torch.cat([piece.to(device, dtype) for piece in pieces]),
+            shared.get("momentum"),
+            None if basis is None else basis.to(device),
+            None if control is None else Control(**control),
+        )
+
+    def _commit(self, parameters: list[Tensor], change: Tensor, memory: Memory, diagnostics: Diagnostics) -> None:
+        sizes, dtype = n_columns(parameters), parameters[0].dtype.to_real()
+        change, direction = change.to(dtype), memory.direction.to(dtype)
+        if not (change.isfinite().all() and direction.isfinite().all()):
+            raise NonFiniteError(f"The step overflows {dtype}, so it was not taken. Check the local energies.")
+        # Entries are replaced, never written to, so that an earlier `state_dict()` stays a snapshot.
+        for parameter, moved, remembered in zip(parameters, change.split(sizes), direction.split(sizes), strict=True):
+            parameter.add_(shaped_like(parameter, moved))
+            self.state[parameter] = {"direction": shaped_like(parameter, remembered)}
+        shared = {"momentum": memory.momentum, "basis": memory.basis, "diagnostics": asdict(diagnostics)}
+        control = {} if memory.control is None else {"control": dict(vars(memory.control))}
+        cast(dict[Any, Any], self.state)[_SHARED] = shared | control

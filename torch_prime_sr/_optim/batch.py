@@ -1,0 +1,103 @@
+"""A batch's local energies over all ranks: weighted, clipped, and without those that are not finite."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr._jacobian.blocks import as_real
+from torch_prime_sr._optim.equations import clip_energies
+from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._weights import count_samples
+
+# Beyond this share of a batch, what remains no longer stands for |ψ|².
+MOST_LEFT_OUT = 0.25
+
+
+class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
+    """Too many samples, or the step itself, were NaN or infinite. Nothing has been changed."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Every rank's samples. Those that are left out keep their rows, with zero weight, so that batches stay aligned."""
+
+    energies: Tensor
+    """The real and imaginary parts, `(n, 2)`, unclipped."""
+    probabilities: Tensor
+    """`(n,)`, summing to one."""
+    scales: Tensor
+    """What each centred row is multiplied by, `(n,)`."""
+    counts: list[int]
+    """The number of samples on each rank."""
+    n_dropped: int
+    is_weighted: bool
+    n_merged: int | None
+    """The number of samples before equal ones were merged, if the weights are counts."""
+
+    def moments(self) -> tuple[float, float]:
+        """Return the mean energy and the variance."""
+        mean = self.probabilities @ self.energies
+        return float(mean[0]), float((self.probabilities @ (self.energies - mean).square()).sum())
+
+    def clipped(self, width: float | None, scale: str) -> Tensor:
+        """Return `energies` within `width` deviations of their mean. An exact sum has no outliers, and is kept."""
+        if width is None or (self.is_weighted and self.n_merged is None):
+            return self.energies
+        return clip_energies(self.energies, self.probabilities, width, scale)
+
+
+def gather_batch(energies: Tensor, usable: Tensor, weights: Tensor | None, dtype: torch.dtype, ranks: Ranks) -> Batch:
+    """Join the ranks' samples.
+
+    Args:
+        energies: This rank's local energies, `(n,)`.
+        usable: Which of its samples may count, if their energy is finite, `(n,)`.
+        weights: Its probabilities or counts, `(n,)`, or None for equal ones.
+        dtype: The real dtype of the result.
+        ranks: The processes that share the batch.
+    """
+    counts = ranks.counts(len(energies), energies.device)
+    if sum(counts) < 2:
+        raise ValueError(f"A step needs at least 2 samples to centre them, got {sum(counts)}.")
+    parts = energy_parts(energies, dtype)
+    finite = usable & parts.isfinite().all(1)
+    given = torch.ones_like(parts[:, 0]) if weights is None else weights.to(dtype)
+    table = ranks.gather(torch.column_stack([torch.where(finite[:, None], parts, 0), finite.to(dtype), given]), counts)
+    parts, finite, given = table[:, :2], table[:, 2] > 0, table[:, 3]
+
+    n_dropped = _count_dropped(finite, given)
+    probabilities = given * finite / (given * finite).sum()
+    if weights is None:
+        scales, n_merged = finite.to(dtype) / math.sqrt(len(finite) - n_dropped - 1), None
+    else:
+        rounded = weights.dtype == torch.float32
+        # In the precision that they came in, which says how much rounding to allow for.
+        scales, n_merged = probabilities.sqrt(), count_samples(given.to(weights.dtype) if rounded else given)
+    return Batch(parts, probabilities, scales, counts, n_dropped, weights is not None, n_merged)
+
+
+def energy_parts(energies: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return real or complex `energies`, `(n,)`, as their real and imaginary parts, `(n, 2)`."""
+    return as_real(energies.to(dtype.to_complex()))
+
+
+def _count_dropped(finite: Tensor, weights: Tensor) -> int:
+    if not (weights.isfinite().all() and (weights >= 0).all() and weights.sum() > 0):
+        raise ValueError("weights must be finite and not negative, with a positive sum.")
+    n_dropped = int((~finite & (weights > 0)).sum())
+    if weights[~finite].sum() > MOST_LEFT_OUT * weights.sum():
+        raise NonFiniteError(
+            f"{n_dropped} of {len(finite)} samples have a local energy or Jacobian row that is not finite, so the "
+            "step was not taken. Check the model for overflow, or go back to a checkpoint and lower the learning rate."
+        )
+    if n_dropped:
+        warnings.warn(
+            f"Left {n_dropped} of {len(finite)} samples out of the step: their local energy or Jacobian row is not "
+            "finite.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return n_dropped
