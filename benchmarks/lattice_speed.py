@@ -56,7 +56,7 @@ def lightning_overhead(device):
 
     with tempfile.TemporaryDirectory() as folder:
         trainer = Trainer(max_steps=65, accelerator=device, devices=1, callbacks=[Alternate()], default_root_dir=folder)
-        trainer.fit(VMC(*problem("ising", device)))
+        trainer.fit(VMC(*problem("ising", device), PrimeSR))
     print()
     return statistics.median(ratios[5:]) - 1
 

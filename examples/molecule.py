@@ -1,10 +1,11 @@
 """A FermiNet for H₂: Hartree-Fock pretraining (which needs PySCF), then PRIME-SR."""
 
 import argparse
+from functools import partial
 
 import torch
 
-from torch_prime_sr import Molecule, PrimeSR, estimate_energy, log_derivatives
+from torch_prime_sr import Molecule, PrimeSR, cooldown_schedule, estimate_energy, log_derivatives
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.samplers import ElectronSampler
@@ -22,11 +23,13 @@ model = FermiNet(molecule, width=16, pair_width=8, n_layers=2, n_determinants=2,
 pretrain(model, options.steps)
 
 sampler = ElectronSampler(hamiltonian, options.walkers, burn_in=200, seed=0)
-optimizer = PrimeSR(model.parameters(), clip_scale="mad")
+optimizer = PrimeSR(model.parameters(), lr="auto", clip_scale="mad")
+schedule = cooldown_schedule(optimizer, options.steps)
 for _ in range(options.steps):
     electrons = sampler.sample(model)
-    energies = hamiltonian.local_energy(model, electrons)
+    energies = partial(hamiltonian.local_energy, model, electrons)
     optimizer.step(jacobian=log_derivatives(model, electrons), local_energies=energies, weights=sampler.weights)
+    schedule.step()
 
 print(f"Energy {estimate_energy(model, hamiltonian, sampler)}")
 print(f"Exact  {hamiltonian.reference_energy().energy:.5f} Hartree")

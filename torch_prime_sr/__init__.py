@@ -12,7 +12,7 @@ from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._optim.step import Diagnostics
 from torch_prime_sr._statistics import Estimate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SPRING",

@@ -98,7 +98,7 @@ def test_a_high_damping_lowers_the_ceiling_on_the_momentum():
         optimizer.step(jacobian=rows, local_energies=lambda rows=rows: rows @ (theta - target))
         found = optimizer.diagnostics
         assert found.effective_dimension > 0.98 * found.rank
-        assert (found.momentum < 0.85, found.constrained, found.step_norm) == (True, True, pytest.approx(1e-6))
+        assert (found.momentum < 0.9, found.constrained, found.step_norm) == (True, True, pytest.approx(1e-6))
     assert found.damping > 1000
 
 

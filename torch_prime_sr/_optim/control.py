@@ -32,6 +32,8 @@ class Control:
     """The correlation of each walker's local energy with its last one."""
     energies: Tensor | None = None
     """The last `Ē`."""
+    excess: float = 0.0
+    """`x`, the length of the last step at the full rate, in trust radii."""
     scale: float = 1.0
     """The largest group `lr` of the last step."""
     step: int = 0
@@ -87,7 +89,7 @@ def controlled_move(
 
     image = rows.times(previous)
     control = _with_renewal(control, space, previous, image, energies)
-    ceiling = rule.momentum_ceiling(rule.fresh_share(control.replaced, control.persistence))
+    ceiling = rule.momentum_ceiling(rule.fresh_share(control.replaced, control.persistence), control.excess)
     momentum = min(rule.cooled_momentum(momentum, control.scale), ceiling)
     direction = agreed_direction(space.direction(momentum * previous, energies, momentum * image), rows.ranks)
     if control.step >= control.next_probe and direction.any():
@@ -101,7 +103,7 @@ def controlled_move(
     if trace > space.noise:
         control = replace(control, damping=rule.next_damping(damping, excess, trace / sum(rows.counts)))
     # Every rank must probe at the same distance and take the same step.
-    factor, numbers = rows.ranks.gather_objects((factor, replace(control, energies=None)))[0]
+    factor, numbers = rows.ranks.gather_objects((factor, replace(control, energies=None, excess=excess)))[0]
     control = replace(numbers, energies=energies, scale=scale, step=control.step + 1)
     return Move(direction, factor, momentum, damping, excess > 1, control)
 

@@ -16,6 +16,8 @@ _SMALLEST_RADIUS = 1e-3
 _LARGEST_RADIUS = 1.0
 # In mean diagonal entries of T. Below the first, ψ drifts freely on the states that are never sampled.
 _DAMPING_RANGE = 2e-4, 10.0
+# Shortening a step by this much costs less than damping it, which stalls the directions that are resolved least.
+_ALLOWED_EXCESS = 1.5
 _HIGHEST_MOMENTUM = 0.995
 
 
@@ -46,9 +48,9 @@ def rate(curvature: float, radius: float, length: float) -> float:
 
 
 def next_damping(damping: float, excess: float, diagonal: float) -> float:
-    """Return `λ min(x, 2)^0.2` within its range, where the step at the full rate is `x` trust radii long."""
+    """Return `λ min(x / 1.5, 2)^0.2` within its range, where the step at the full rate is `x` trust radii long."""
     lowest, highest = (diagonal * bound for bound in _DAMPING_RANGE)
-    return min(max(damping * math.pow(min(excess, 2), 0.2), lowest), highest)
+    return min(max(damping * math.pow(min(excess / _ALLOWED_EXCESS, 2), 0.2), lowest), highest)
 
 
 def fresh_share(replaced: float, persistence: float) -> float:
@@ -56,12 +58,12 @@ def fresh_share(replaced: float, persistence: float) -> float:
     return max(replaced - 0.6 * max(persistence, 0), 0)
 
 
-def momentum_ceiling(fresh: float) -> float:
-    """Return `1 − 0.16 + 0.7 p`, with which a direction is forgotten or corrected before it overshoots.
+def momentum_ceiling(fresh: float, excess: float) -> float:
+    """Return `1 − 0.16 / clip(x, 1, 1.5) + 0.7 p`, so that a direction is forgotten or corrected before it overshoots.
 
-    As the damping grows `p` goes to zero, and a direction then coasts for at most `1 / 0.16` steps.
+    As the damping grows `p` goes to zero, and a direction then coasts for under ten steps, however short they are.
     """
-    return min(1 - GAIN + 0.7 * fresh, _HIGHEST_MOMENTUM)
+    return min(1 - GAIN / min(max(excess, 1), _ALLOWED_EXCESS) + 0.7 * fresh, _HIGHEST_MOMENTUM)
 
 
 def cooled_momentum(momentum: float, scale: float) -> float:

@@ -31,10 +31,10 @@ class PrimeSR(Reconfiguration):
     then it evaluates the local energies a little to either side along `Δ`, which gives the energy's curvature `κ` and
     the radius `R` within which a step is linear. With `p` the share of `Δ_prev` that new samples replace::
 
-        μ ≤ 1 − 0.16 + 0.7 p
-        θ += Δ min(0.16 / κ, R / ‖Δ‖)
+        η = min(0.16 / κ, R / ‖Δ‖),  θ += η Δ
+        μ ≤ 1 − max(η κ, 0.16 / 1.5) + 0.7 p
 
-    and the damping rises or falls until the two limits agree. Each group's `lr` is then 1 and multiplies the step, so
+    and the damping rises or falls until the two limits on `η` nearly agree. Each group's `lr` is then 1 and multiplies the step, so
     any scheduler works. Use `cooldown_schedule`, without which a run ends on a floor of noise.
 
     The overlap compares row `i` with row `i` of the last batch, so keep the walkers in order. A step takes
