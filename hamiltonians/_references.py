@@ -16,7 +16,7 @@ class Reference:
 
 _VARBENCH = "exact; VarBench, Wu et al., Science 386, 296 (2024)"
 _CHEN_HEYL = "Chen and Heyl, Nature Physics (2024), doi:10.1038/s41567-024-02566-1"
-# From `prime-sr run tfi --lattice square:10x10 --field H --model symmetric-rbm --steps 2000`.
+# docs/paper.md gives the command of these runs.
 _OWN_RUN = "variational, an upper bound; not published, but from a long run of this library's SymmetricRBM"
 
 # By model, periodic shape, and the second coupling (h or J₂), all at J = 1 and in Pauli matrices.

@@ -174,7 +174,7 @@ def test_the_verdict_claims_no_more_than_the_runs_show():
 
 def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     cli(f"{SWEEP} --seeds 0 1")
-    cli(f"run {PROBLEM} --field 2 --out other")
+    cli(f"run {PROBLEM} --field 2 --lr 0.02 --out other")
     seeds = [RunFolder(path) for path in Path("sweep").glob("prime*")]
     error, momentum, rate, damping, other, *_ = comparison_figure([*seeds, RunFolder(Path("other"))], 1, None).axes
     assert (error.get_yscale(), error.get_title()[-9:], other.get_title()[-9:]) == ("log", "field 1.0", "field 2.0")
