@@ -15,15 +15,15 @@ from pathlib import Path
 
 import harness
 import torch
-from suite_problems import PROBLEMS, final_error
+from suite_problems import PROBLEMS, ferminet, final_error
 
 from torch_prime_sr import SPRING, NonFiniteError, PrimeSR, cooldown_schedule, log_derivatives
 from torch_prime_sr.training import inverse_time_schedule
 
 RIVALS = {f"spring-{momentum}": partial(SPRING, momentum=momentum) for momentum in (0.8, 0.95, 0.99)}
 METHODS = {"auto": partial(PrimeSR, lr="auto"), "paper": PrimeSR, **RIVALS}
-# No run that keeps its footing ends this far off.
-DIVERGED = 0.2
+# Slow runs on the molecules end up to a third off, and those that blow up end near 1 or above.
+DIVERGED = 0.5
 
 
 def train(problem, method, seed, device="cpu"):
@@ -71,11 +71,19 @@ def report(names, paths):
             errors[method], count = summarise(paths[name, method].values())
             diverged[method] += count
         ratios[name] = errors["auto"] / min(errors[rival] for rival in RIVALS), errors["auto"] / errors["paper"]
-        cells = [f"{1e4 * error:.3g}" for error in errors.values()] + [f"{ratio:.2f}" for ratio in ratios[name]]
+        cells = [f"{float(f'{1e4 * error:.3g}'):g}" for error in errors.values()] + [f"{ratio:.2f}" if ratio >= 0.005 else "<0.01" for ratio in ratios[name]]
         print(f"| {PROBLEMS[name].description}{' (held out)' * PROBLEMS[name].held_out} | {' | '.join(cells)} |")
     print("\nErrors are relative, in units of 1e-4. Diverged runs:", diverged)
-    for label, held_out in (("Design", {False}), ("Held out", {True}), ("All", {False, True})):
-        if chosen := [ratios[name] for name in names if PROBLEMS[name].held_out in held_out]:
+    held_out = [name for name in names if PROBLEMS[name].held_out]
+    groups = {
+        "Design": [name for name in names if name not in held_out],
+        "Held out": held_out,
+        "All": names,
+        # Steps of the paper's length are far too short for the molecules, which flatters the other means.
+        "Lattices": [name for name in names if PROBLEMS[name].model is not ferminet],
+    }
+    for label, members in groups.items():
+        if chosen := [ratios[name] for name in members]:
             for rival, values in zip(("the best momentum", "the paper's rule"), zip(*chosen, strict=True), strict=True):
                 print(
                     f"{label}, against {rival}: mean {statistics.geometric_mean(values):.2f}, worst {max(values):.2f}"
