@@ -71,7 +71,9 @@ def report(names, paths):
             errors[method], count = summarise(paths[name, method].values())
             diverged[method] += count
         ratios[name] = errors["auto"] / min(errors[rival] for rival in RIVALS), errors["auto"] / errors["paper"]
-        cells = [f"{float(f'{1e4 * error:.3g}'):g}" for error in errors.values()] + [f"{ratio:.2f}" if ratio >= 0.005 else "<0.01" for ratio in ratios[name]]
+        cells = [f"{float(f'{1e4 * error:.3g}'):g}" for error in errors.values()] + [
+            f"{ratio:.2f}" if ratio >= 0.005 else "<0.01" for ratio in ratios[name]
+        ]
         print(f"| {PROBLEMS[name].description}{' (held out)' * PROBLEMS[name].held_out} | {' | '.join(cells)} |")
     print("\nErrors are relative, in units of 1e-4. Diverged runs:", diverged)
     held_out = [name for name in names if PROBLEMS[name].held_out]

@@ -95,7 +95,11 @@ class AutoTranscription(Transcription):
             self.replaced += 0.1 * (previous @ inverse @ (o.T @ previous) / (previous @ previous) - self.replaced)
             self.persistence += 0.1 * (e @ self.last / np.linalg.norm(e) / np.linalg.norm(self.last) - self.persistence)
         fresh = max(self.replaced - 0.6 * max(self.persistence, 0), 0)
-        momentum = min(1 - self.scale * (1 - self.adaptive_momentum(o)), 1 - 0.16 / np.clip(self.excess, 1, 1.5) + 0.7 * fresh, 0.995)
+        momentum = min(
+            1 - self.scale * (1 - self.adaptive_momentum(o)),
+            1 - 0.16 / np.clip(self.excess, 1, 1.5) + 0.7 * fresh,
+            0.995,
+        )
         self.delta = momentum * previous - inverse @ (momentum * o.T @ previous + e)
         if self.k == self.due:
             self.probe(o, e, energies_at, previous if self.k else self.delta)
