@@ -34,8 +34,8 @@ class PrimeSR(Reconfiguration):
         η = min(0.16 / κ, R / ‖Δ‖),  θ += η Δ
         μ ≤ 1 − max(η κ, 0.16 / 1.5) + 0.7 p
 
-    and the damping rises or falls until the two limits on `η` nearly agree. Each group's `lr` is then 1 and multiplies the step, so
-    any scheduler works. Use `cooldown_schedule`, without which a run ends on a floor of noise.
+    and the damping rises or falls until the two limits on `η` nearly agree. Each group's `lr` is then 1 and
+    multiplies the step, so any scheduler works. Use `cooldown_schedule`, without which a run ends on a floor of noise.
 
     The overlap compares row `i` with row `i` of the last batch, so keep the walkers in order. A step takes
     `O(k³)` time and about `5 k²` numbers beyond the Jacobian, where `k` is the smaller of `n` and `P`.
