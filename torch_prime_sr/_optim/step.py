@@ -141,6 +141,11 @@ def _prepare(
 ) -> tuple[CentredRows, Batch]:
     """Return `O` and the batch, without the samples that are not finite."""
     n_parts, dtype = jacobian._n_parts, settings.solve_dtype
+    # First, because even looking at the rows of a batch that cannot fit may take long.
+    size = n_parts * sum(ranks.counts(len(energies), energies.device)), jacobian.shape[1]
+    what = "A solve with {} rows and {} parameters".format(*size)
+    _memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
+
     finite = like(energies, dtype).isfinite()
     for block in jacobian._blocks:
         finite = finite & block.finite_rows().view(-1, n_parts).all(1)
@@ -148,10 +153,6 @@ def _prepare(
         keep = finite.repeat_interleave(n_parts)
         jacobian = jacobian._with_blocks(block.keep_rows(keep) for block in jacobian._blocks)
     batch = gather_batch(energies, finite, weights, dtype, ranks)
-
-    size = n_parts * sum(batch.counts), jacobian.shape[1]
-    what = "A solve with {} rows and {} parameters".format(*size)
-    _memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
     return CentredRows(jacobian, batch.probabilities, batch.scales, ranks, batch.counts), batch
 
 
