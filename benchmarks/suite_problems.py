@@ -1,6 +1,6 @@
 """The problems of `suite.py`: small, varied, and each with an exact energy.
 
-The held-out third was chosen before the rule of `lr="auto"` was designed, and run only once that rule was fixed.
+The held-out third had no part in choosing the rule of `lr="auto"`. A problem that is used for tuning must leave it.
 """
 
 from collections.abc import Callable
@@ -133,6 +133,10 @@ PROBLEMS = {
     "square-symmetric": Problem("6×6 Heisenberg, symmetric RBM", heisenberg(square(6)), symmetric_rbm(4)),
     "j1j2": Problem("4×4 J1-J2, complex symmetric RBM", heisenberg(square(4), j2=0.5), symmetric_rbm(6, COMPLEX)),
     "j1j2-projected": Problem("4×4 J1-J2, projected RBM", heisenberg(square(4), j2=0.5), ProjectedRBM, 100, 400),
+    "j1j2-ring": Problem("J1-J2 ring of 12 at j2=0.3, complex CNN", heisenberg(chain(12), j2=0.3), RingCNN, 100),
+    "open-units": Problem(
+        "Open 3×4 Heisenberg at J=10, RBM, 400 walkers", heisenberg(square(3, 4, periodic=False), 10), rbm(1), 400
+    ),
     "helium": Problem("He, FermiNet", electrons("He"), ferminet, 100, 200),
     "triangular": Problem(
         "3×4 triangular Heisenberg, complex RBM",
@@ -141,18 +145,8 @@ PROBLEMS = {
         150,
         held_out=True,
     ),
-    "j1j2-ring": Problem(
-        "J1-J2 ring of 12 at j2=0.3, complex CNN", heisenberg(chain(12), j2=0.3), RingCNN, 100, held_out=True
-    ),
     "ising-long": Problem(
         "Critical Ising ring of 32, symmetric RBM", ising(chain(32), 1), symmetric_rbm(1), held_out=True
-    ),
-    "open-units": Problem(
-        "Open 3×4 Heisenberg at J=10, RBM, 400 walkers",
-        heisenberg(square(3, 4, periodic=False), 10),
-        rbm(1),
-        400,
-        held_out=True,
     ),
     "ising-deep": Problem(
         "3×4 Ising at h=2, perceptron in float32",
@@ -160,5 +154,12 @@ PROBLEMS = {
         lambda lattice: Perceptron(lattice, torch.float32),
         held_out=True,
     ),
+    "ising-open": Problem(
+        "Open Ising chain of 14 at h=1.5, RBM", ising(chain(14, periodic=False), 1.5), rbm(1), 100, held_out=True
+    ),
+    "honeycomb": Problem(
+        "2×3 honeycomb Heisenberg, perceptron", heisenberg(Lattice.honeycomb(2, 3)), Perceptron, 150, held_out=True
+    ),
+    "odd-ring": Problem("Heisenberg ring of 9, complex RBM", heisenberg(chain(9)), rbm(2, COMPLEX), 100, held_out=True),
     "hydrogen": Problem("H₂, FermiNet", electrons("H2"), ferminet, 100, 200, held_out=True),
 }

@@ -12,19 +12,22 @@ from torch.distributed import ProcessGroup
 from torch_prime_sr import _checks, _memory, _wavefunction
 from torch_prime_sr._chemistry.molecule import Molecule
 from torch_prime_sr._precision import full_precision
-from torch_prime_sr._spins import CPU
 from torch_prime_sr.protocols import Hamiltonian
 from torch_prime_sr.samplers._base import RandomSampler
-from torch_prime_sr.samplers._electron_start import home_atoms
+from torch_prime_sr.samplers._electron_moves import ElectronMoves
+from torch_prime_sr.samplers._electron_start import first_walkers
 
 _TARGET_ACCEPTANCE = 0.5
 _PROPOSALS_PER_ADJUSTMENT = 10
+# Small steps never cross the empty space between distant atoms, where a jump or an exchange does.
+_CYCLE = (*["step"] * 4, "jump", *["step"] * 3, "exchange", "jump")
 
 
 class ElectronSampler(RandomSampler):
-    """Independent Metropolis chains in which all electrons take a Gaussian step together.
+    """Independent Metropolis chains of electrons.
 
-    The step's width adapts towards 50% acceptance, except inside `frozen()`.
+    In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards 50% acceptance except inside
+    `frozen()`. In two, one electron jumps to any nucleus, and in one, two electrons of opposite spins change places.
 
     Args:
         hamiltonian: Gives the molecule.
@@ -34,6 +37,9 @@ class ElectronSampler(RandomSampler):
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
+
+    # The place in the cycle of proposals. As a class attribute it also serves samplers that were pickled without one.
+    _turn = 0
 
     def __init__(
         self,
@@ -54,10 +60,10 @@ class ElectronSampler(RandomSampler):
         self.molecule = molecule
         self.n_proposals = _checks.integer("n_proposals", n_proposals)
         self.burn_in = _checks.integer("burn_in", burn_in, 0)
-        self.width = 0.6 / float(molecule.charges.max())
-        """The standard deviation of a step in each coordinate, in Bohr."""
+        self.width = 0.3 / float(molecule.charges.max())
+        """The standard deviation of a step at the heaviest nucleus, in Bohr. Outer electrons go further."""
         self.acceptance = math.nan
-        """The share of the last batch's proposals that were accepted."""
+        """The share of the last batch's Gaussian steps that were accepted."""
         self._frozen = False
         super().__init__(n_walkers, seed, process_group)
 
@@ -76,8 +82,7 @@ class ElectronSampler(RandomSampler):
         with full_precision(device):
             walkers = self._current_walkers()
             if walkers is None:
-                homes = self.molecule.positions[home_atoms(self.molecule)]
-                walkers = (homes + self._normal(self._n_local, *homes.shape).double()).to(dtype).to(device)
+                walkers = first_walkers(self.molecule, self._n_local, self._generator).to(dtype).to(device)
                 for run in _memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT):
                     walkers = self._advance(model, walkers, run.stop - run.start, adapt=True)
             self._walkers = self._advance(model, walkers.to(device, dtype), self.n_proposals, adapt=not self._frozen)
@@ -85,30 +90,37 @@ class ElectronSampler(RandomSampler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers, width and random state. With several ranks, all must call it."""
-        return super().state_dict() | {"width": self.width}
+        return super().state_dict() | {"width": self.width, "turn": self._turn}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()`."""
         super().load_state_dict(state)
-        self.width = state["width"]
+        self.width, self._turn = state["width"], state.get("turn", 0)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "electron", "n_up": self.molecule.n_up, "n_down": self.molecule.n_down}
 
-    def _normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self._generator, dtype=torch.float32, device=CPU)
-
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, adapt: bool) -> Tensor:
+        moves = ElectronMoves(self.molecule, walkers, self._generator)
         log_amplitudes = _wavefunction.log_amplitudes(model, walkers)
-        accepted = torch.zeros(1, dtype=torch.long, device=walkers.device)
+        accepted, n_steps = torch.zeros(1, dtype=torch.long, device=walkers.device), 0
         for _ in range(n_proposals):
-            proposed = walkers.add(self._normal(*walkers.shape).to(walkers), alpha=self.width)
+            kind, self._turn = _CYCLE[self._turn], (self._turn + 1) % len(_CYCLE)
+            if kind == "step":
+                proposed, correction = moves.step(walkers, self.width)
+            elif kind == "exchange" and self.molecule.n_down:
+                proposed, correction = moves.exchange(walkers)
+            else:
+                proposed, correction = moves.jump(walkers)
             new = _wavefunction.log_amplitudes(model, proposed)
-            accept = 2 * (new - log_amplitudes) > self._uniform(len(walkers)).log().to(new.dtype).to(new.device)
+            thresholds = self._uniform(len(walkers)).log().to(new.dtype).to(new.device)
+            accept = 2 * (new - log_amplitudes) + correction > thresholds
             walkers = torch.where(accept[:, None, None], proposed, walkers)
             log_amplitudes = torch.where(accept, new, log_amplitudes)
-            accepted += accept.sum()
-        self.acceptance = int(self._ranks.sum(accepted)) / (n_proposals * self.n_walkers)
-        if adapt:
-            self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
+            if kind == "step":
+                accepted, n_steps = accepted + accept.sum(), n_steps + 1
+        if n_steps:
+            self.acceptance = int(self._ranks.sum(accepted)) / (n_steps * self.n_walkers)
+            if adapt:
+                self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
         return walkers

@@ -1,11 +1,30 @@
-"""Which atom each electron starts on. Walkers do not cross between distant atoms, so wrong spins there would last."""
+"""Which atom each electron starts on, for the first walkers and for the first guess of Hartree-Fock."""
 
+from bisect import bisect_right
 from itertools import combinations_with_replacement
 
 import torch
+from torch import Tensor
 
-from torch_prime_sr._chemistry.elements import COVALENT_RADII, UNPAIRED_ELECTRONS
+from torch_prime_sr._chemistry.elements import UNPAIRED_ELECTRONS, binding_energy
 from torch_prime_sr._chemistry.molecule import Molecule
+
+# How many electrons of one spin fill the first shell, the first two, and the first three.
+_SHELL_ENDS = 1, 5, 14
+
+
+def first_walkers(molecule: Molecule, n_walkers: int, generator: torch.Generator) -> Tensor:
+    """Return electrons in shells around their atoms, `(n_walkers, n_electrons, 3)`. An empty core fills only slowly."""
+    homes = home_atoms(molecule)
+    places = [
+        spin[:index].count(atom)
+        for spin in (homes[: molecule.n_up], homes[molecule.n_up :])
+        for index, atom in enumerate(spin)
+    ]
+    shells = molecule.charges.new_tensor([1 + bisect_right(_SHELL_ENDS, place) for place in places])
+    spreads = (shells**3 / molecule.charges[homes]).clamp(max=1)
+    noise = torch.randn(n_walkers, len(homes), 3, generator=generator, dtype=spreads.dtype, device="cpu")
+    return molecule.positions[homes] + spreads[:, None] * noise
 
 
 def home_atoms(molecule: Molecule) -> list[int]:
@@ -24,15 +43,14 @@ def home_atoms(molecule: Molecule) -> list[int]:
 
 
 def _electron_counts(molecule: Molecule) -> list[int]:
-    """Start from neutral atoms. Large atoms lose electrons first, and those closest to a full shell gain them."""
+    """Start from neutral atoms. The loosest electrons leave first, and new ones go where they are bound best."""
     numbers = [int(number) for number in molecule.charges]
     counts, atoms = list(numbers), range(len(numbers))
     for _ in range(molecule.charge):
         able = (atom for atom in atoms if counts[atom])
-        counts[max(able, key=lambda atom: (counts[atom] - numbers[atom], COVALENT_RADII[numbers[atom]]))] -= 1
+        counts[min(able, key=lambda atom: binding_energy(numbers[atom], counts[atom]))] -= 1
     for _ in range(-molecule.charge):
-        missing = [min((full - count for full in (2, 10, 18, 36) if full > count), default=8) for count in counts]
-        counts[min(atoms, key=lambda atom: (counts[atom] - numbers[atom], missing[atom], -numbers[atom]))] += 1
+        counts[max(atoms, key=lambda atom: binding_energy(numbers[atom], counts[atom] + 1))] += 1
     return counts
 
 

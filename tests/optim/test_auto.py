@@ -61,7 +61,7 @@ def test_the_curvature_is_the_excitation_energy():
     optimizer = PrimeSR(model.parameters(), lr="auto")
     train(model, spin, FullSum(spin), optimizer, 1)
     assert optimizer.diagnostics.curvature == pytest.approx(3, rel=2e-3)
-    assert optimizer.diagnostics.learning_rate == pytest.approx(0.16 / 3, rel=2e-3)
+    assert optimizer.diagnostics.learning_rate == pytest.approx(0.45 / 3, rel=2e-3)
 
 
 @pytest.mark.parametrize("unit", [0.01, 100, 1e-9])
@@ -98,7 +98,7 @@ def test_a_high_damping_lowers_the_ceiling_on_the_momentum():
         optimizer.step(jacobian=rows, local_energies=lambda rows=rows: rows @ (theta - target))
         found = optimizer.diagnostics
         assert found.effective_dimension > 0.98 * found.rank
-        assert (found.momentum < 0.9, found.constrained, found.step_norm) == (True, True, pytest.approx(1e-6))
+        assert (found.momentum < 0.94, found.constrained, found.step_norm) == (True, True, pytest.approx(1e-6))
     assert found.damping > 1000
 
 

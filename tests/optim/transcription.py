@@ -66,6 +66,7 @@ class AutoTranscription(Transcription):
         super().__init__(theta)
         self.k, self.due, self.radius, self.kappa, self.last = 0, 0, 0.03, None, None
         self.replaced, self.persistence, self.excess, self.scale = 0.0, 0.0, 0.0, 1.0
+        self.measured, self.average = None, 0.9
 
     @staticmethod
     def centred(values):
@@ -95,15 +96,18 @@ class AutoTranscription(Transcription):
             self.replaced += 0.1 * (previous @ inverse @ (o.T @ previous) / (previous @ previous) - self.replaced)
             self.persistence += 0.1 * (e @ self.last / np.linalg.norm(e) / np.linalg.norm(self.last) - self.persistence)
         fresh = max(self.replaced - 0.6 * max(self.persistence, 0), 0)
+        paper = self.adaptive_momentum(o)
+        self.measured = paper if self.k == self.due else self.measured
+        self.average += 0.1 * (self.measured - self.average)
+        gain = min(0.1 + 1.5 * (1 - self.average), 0.45)
+        allowed = max(1.5, 5 * gain)
         momentum = min(
-            1 - self.scale * (1 - self.adaptive_momentum(o)),
-            1 - 0.16 / np.clip(self.excess, 1, 1.5) + 0.7 * fresh,
-            0.995,
+            1 - 0.3 * self.scale * (1 - self.average), 1 - gain / np.clip(self.excess, 1, allowed) + fresh, 0.995
         )
         self.delta = momentum * previous - inverse @ (momentum * o.T @ previous + e)
         if self.k == self.due:
             self.probe(o, e, energies_at, previous if self.k else self.delta)
-        excess, diagonal = 0.16 / self.kappa * np.linalg.norm(self.delta) / self.radius, (o**2).sum() / len(e)
-        self.damping = np.clip(self.damping * min(excess / 1.5, 2) ** 0.2, 2e-4 * diagonal, 10 * diagonal)
-        self.theta = self.theta + scale * 0.16 / self.kappa / max(excess, 1) * self.delta
+        excess, diagonal = gain / self.kappa * np.linalg.norm(self.delta) / self.radius, (o**2).sum() / len(e)
+        self.damping = np.clip(self.damping * min(excess / allowed, 2) ** 0.2, 2e-4 * diagonal, 10 * diagonal)
+        self.theta = self.theta + scale * gain / self.kappa / max(excess, 1) * self.delta
         self.k, self.last, self.excess, self.scale = self.k + 1, e, excess, scale

@@ -182,9 +182,11 @@ class Reconfiguration(torch.optim.Optimizer):
             shared.get("momentum"),
             None if basis is None else basis.to(device),
             None if control is None else Control(**control),
+            self.diagnostics,
         )
 
-    def _commit(self, parameters: list[Tensor], change: Tensor, memory: Memory, diagnostics: Diagnostics) -> None:
+    def _commit(self, parameters: list[Tensor], change: Tensor, memory: Memory) -> None:
+        assert memory.diagnostics is not None
         sizes, dtype = n_columns(parameters), parameters[0].dtype.to_real()
         change, direction = change.to(dtype), memory.direction.to(dtype)
         if not (change.isfinite().all() and direction.isfinite().all()):
@@ -193,6 +195,6 @@ class Reconfiguration(torch.optim.Optimizer):
         for parameter, moved, remembered in zip(parameters, change.split(sizes), direction.split(sizes), strict=True):
             parameter.add_(shaped_like(parameter, moved))
             self.state[parameter] = {"direction": shaped_like(parameter, remembered)}
-        shared = {"momentum": memory.momentum, "basis": memory.basis, "diagnostics": asdict(diagnostics)}
+        shared = {"momentum": memory.momentum, "basis": memory.basis, "diagnostics": asdict(memory.diagnostics)}
         control = {} if memory.control is None else {"control": dict(vars(memory.control))}
         cast(dict[Any, Any], self.state)[_SHARED] = shared | control

@@ -37,6 +37,11 @@ class Batch:
     n_merged: int | None
     """The number of samples before equal ones were merged, if the weights are counts."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether this is a sum over all states, and not a sample."""
+        return self.is_weighted and self.n_merged is None
+
     def moments(self) -> tuple[float, float]:
         """Return the mean energy and the variance."""
         mean = self.probabilities @ self.energies
@@ -44,7 +49,7 @@ class Batch:
 
     def clipped(self, width: float | None, scale: str) -> Tensor:
         """Return `energies` within `width` deviations of their mean. An exact sum has no outliers, and is kept."""
-        if width is None or (self.is_weighted and self.n_merged is None):
+        if width is None or self.is_exact:
             return self.energies
         return clip_energies(self.energies, self.probabilities, width, scale)
 

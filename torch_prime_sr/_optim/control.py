@@ -26,6 +26,8 @@ class Control:
     """The next step's `λ`."""
     radius: float = _FIRST_RADIUS
     curvature: float | None = None
+    momentum: float = 0.9
+    """The moving average of the paper's `μ`."""
     replaced: float = 0.0
     """The share of `‖Δ_prev‖²` that a solve replaces."""
     persistence: float = 0.0
@@ -38,6 +40,15 @@ class Control:
     """The largest group `lr` of the last step."""
     step: int = 0
     next_probe: int = 0
+
+    @property
+    def probes(self) -> bool:
+        return self.step >= self.next_probe
+
+    @property
+    def needs_spectrum(self) -> bool:
+        """Whether this step takes the spectrum. A probing step does, and so the one before, for their overlap."""
+        return self.step + 1 >= self.next_probe
 
 
 @dataclass(frozen=True)
@@ -75,7 +86,7 @@ def controlled_move(
         space: The step's Gram matrix, not yet factorised.
         probe: The batch.
         previous: `Δ_prev`, `(P,)`.
-        momentum: The paper's `μ`.
+        momentum: The paper's `μ`, as last measured.
         scale: The largest group `lr`.
         control: The last step's, or None on the first.
         settings: The constants of the method.
@@ -89,19 +100,22 @@ def controlled_move(
 
     image = rows.times(previous)
     control = _with_renewal(control, space, previous, image, energies)
-    ceiling = rule.momentum_ceiling(rule.fresh_share(control.replaced, control.persistence), control.excess)
-    momentum = min(rule.cooled_momentum(momentum, control.scale), ceiling)
+    control = replace(control, momentum=control.momentum + _STEP_WEIGHT * (momentum - control.momentum))
+    # An exact sum has no noise to hold the step back.
+    gain = rule.gain(0 if probe.batch.is_exact else control.momentum)
+    ceiling = rule.momentum_ceiling(gain, rule.fresh_share(control.replaced, control.persistence), control.excess)
+    momentum = min(rule.raised_momentum(control.momentum, control.scale), ceiling)
     direction = agreed_direction(space.direction(momentum * previous, energies, momentum * image), rows.ranks)
-    if control.step >= control.next_probe and direction.any():
+    if control.probes and direction.any():
         # The last direction is probed where there is one, because this batch has not been fitted by it.
         along = (previous, image) if previous.any() else (direction, rows.times(direction))
         control = _probed(control, probe, *along, longest)
 
     # Energies that do not respond at all, as a classical Hamiltonian's, offer no other scale than their spread.
     curvature, length = control.curvature or float(energies.norm()) or math.inf, float(direction.norm())
-    factor, excess = rule.rate(curvature, control.radius, length), rule.GAIN * length / curvature / control.radius
+    factor, excess = rule.rate(gain, curvature, control.radius, length), gain * length / curvature / control.radius
     if trace > space.noise:
-        control = replace(control, damping=rule.next_damping(damping, excess, trace / sum(rows.counts)))
+        control = replace(control, damping=rule.next_damping(damping, excess, gain, trace / sum(rows.counts)))
     # Every rank must probe at the same distance and take the same step.
     factor, numbers = rows.ranks.gather_objects((factor, replace(control, energies=None, excess=excess)))[0]
     control = replace(numbers, energies=energies, scale=scale, step=control.step + 1)

@@ -7,8 +7,7 @@ import math
 
 from torch import Tensor
 
-# The share of the way to the minimum along its direction that one step covers.
-GAIN = 0.16
+_GAIN_RANGE = 0.1, 0.45
 # The bend of the local energies over one trust radius, as a share of their spread.
 _ALLOWED_BEND = 0.03
 # Keeps round-off or noise in the local energies, which looks like a bend, from freezing a run.
@@ -16,9 +15,21 @@ _SMALLEST_RADIUS = 1e-3
 _LARGEST_RADIUS = 1.0
 # In mean diagonal entries of T. Below the first, ψ drifts freely on the states that are never sampled.
 _DAMPING_RANGE = 2e-4, 10.0
-# Shortening a step by this much costs less than damping it, which stalls the directions that are resolved least.
-_ALLOWED_EXCESS = 1.5
 _HIGHEST_MOMENTUM = 0.995
+
+
+def gain(momentum: float) -> float:
+    """Return `g = min(0.1 + 1.5 (1 − μ), 0.45)`, the share of the way to the minimum that one step covers.
+
+    The paper's `μ` is near 1 where a batch resolves few of the directions that matter, and a long step is mostly noise.
+    """
+    lowest, highest = _GAIN_RANGE
+    return min(lowest + 1.5 * (1 - momentum), highest)
+
+
+def allowed_excess(gain: float) -> float:
+    """Return `X = max(1.5, 5 g)`. Shortening a step by this much costs less than damping, which stalls some directions."""
+    return max(1.5, 5 * gain)
 
 
 def curvature(amplitudes: Tensor, slope: Tensor) -> float:
@@ -42,15 +53,15 @@ def trust_radius(radius: float, bend: float, weight: float) -> float:
     return max(min(wanted, 2 * radius, _LARGEST_RADIUS), _SMALLEST_RADIUS)
 
 
-def rate(curvature: float, radius: float, length: float) -> float:
-    """Return `η = min(0.16 / κ, R / ‖Δ‖)`."""
-    return min(GAIN / curvature, radius / length) if length > 0 else GAIN / curvature
+def rate(gain: float, curvature: float, radius: float, length: float) -> float:
+    """Return `η = min(g / κ, R / ‖Δ‖)`."""
+    return min(gain / curvature, radius / length) if length > 0 else gain / curvature
 
 
-def next_damping(damping: float, excess: float, diagonal: float) -> float:
-    """Return `λ min(x / 1.5, 2)^0.2` within its range, where the step at the full rate is `x` trust radii long."""
+def next_damping(damping: float, excess: float, gain: float, diagonal: float) -> float:
+    """Return `λ min(x / X, 2)^0.2` within its range, where the step at the full rate is `x` trust radii long."""
     lowest, highest = (diagonal * bound for bound in _DAMPING_RANGE)
-    return min(max(damping * math.pow(min(excess / _ALLOWED_EXCESS, 2), 0.2), lowest), highest)
+    return min(max(damping * math.pow(min(excess / allowed_excess(gain), 2), 0.2), lowest), highest)
 
 
 def fresh_share(replaced: float, persistence: float) -> float:
@@ -58,17 +69,17 @@ def fresh_share(replaced: float, persistence: float) -> float:
     return max(replaced - 0.6 * max(persistence, 0), 0)
 
 
-def momentum_ceiling(fresh: float, excess: float) -> float:
-    """Return `1 − 0.16 / clip(x, 1, 1.5) + 0.7 p`, so that a direction is forgotten or corrected before it overshoots.
+def momentum_ceiling(gain: float, fresh: float, excess: float) -> float:
+    """Return `1 − g / clip(x, 1, X) + p`, so that a direction is forgotten or corrected before it overshoots.
 
-    As the damping grows `p` goes to zero, and a direction then coasts for under ten steps, however short they are.
+    As the damping grows `p` goes to zero, and a direction then coasts for at most 15 steps, however short they are.
     """
-    return min(1 - GAIN / min(max(excess, 1), _ALLOWED_EXCESS) + 0.7 * fresh, _HIGHEST_MOMENTUM)
+    return min(1 - gain / min(max(excess, 1), allowed_excess(gain)) + fresh, _HIGHEST_MOMENTUM)
 
 
-def cooled_momentum(momentum: float, scale: float) -> float:
-    """Return `1 − f (1 − μ)`: steps that a schedule has shortened by `f` age the last direction that much less."""
-    return 1 - min(scale, 1) * (1 - momentum)
+def raised_momentum(momentum: float, scale: float) -> float:
+    """Return `1 − 0.3 f (1 − μ)`, a longer memory than the paper's, and longer still for steps shortened by `f`."""
+    return 1 - 0.3 * min(scale, 1) * (1 - momentum)
 
 
 def steps_to_next_probe(step: int) -> int:

@@ -20,7 +20,10 @@ from torch_prime_sr._ranks import Ranks
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """What one step did. Only `PrimeSR` looks at the spectrum; its three entries are None otherwise."""
+    """What one step did. Only `PrimeSR` looks at the spectrum; its three entries are None otherwise.
+
+    With `lr="auto"` those three are measured on the steps that probe, and repeated in between.
+    """
 
     momentum: float
     """The `μ` that was used."""
@@ -58,6 +61,7 @@ class Memory:
     momentum: float | None = None
     basis: Tensor | None = None
     control: Control | None = None
+    diagnostics: Diagnostics | None = None
 
 
 def sr_step(
@@ -69,8 +73,10 @@ def sr_step(
     settings: Settings,
     ranks: Ranks,
     displaced: Displaced | None = None,
-) -> tuple[Tensor, Memory, Diagnostics]:
-    """Return the change to the parameters, `(P,)`, the next step's memory, and diagnostics. No input is modified.
+) -> tuple[Tensor, Memory]:
+    """Return the change to the parameters, `(P,)`, and the next step's memory with the diagnostics.
+
+    No input is modified.
 
     Args:
         jacobian: This rank's raw derivatives of log ψ.
@@ -87,11 +93,7 @@ def sr_step(
     space = smaller_space(rows)
     if not space.gram.trace().isfinite():
         raise NonFiniteError("The Gram matrix overflowed, so the step was not taken. Check the scale of the model.")
-    if settings.momentum is None:
-        diagnostics, basis = _adapt(space, rows, batch, memory, settings)
-    else:
-        diagnostics, basis = Diagnostics(momentum=settings.momentum), None
-
+    diagnostics, basis = _momentum(space, rows, batch, memory, settings)
     momentum = float(ranks.first(centred.new_tensor([diagnostics.momentum])))
     if settings.auto_lr:
         assert displaced is not None
@@ -114,7 +116,7 @@ def sr_step(
         energy=energy,
         variance=variance,
     )
-    return move.factor * change, Memory(move.direction, momentum, basis, move.control), diagnostics
+    return move.factor * change, Memory(move.direction, momentum, basis, move.control, diagnostics)
 
 
 def _constrained_move(
@@ -154,6 +156,22 @@ def _prepare(
         jacobian = jacobian._with_blocks(block.keep_rows(keep) for block in jacobian._blocks)
     batch = gather_batch(energies, finite, weights, dtype, ranks)
     return CentredRows(jacobian, batch.probabilities, batch.scales, ranks, batch.counts), batch
+
+
+def _momentum(
+    space: Space, rows: CentredRows, batch: Batch, memory: Memory, settings: Settings
+) -> tuple[Diagnostics, Tensor | None]:
+    """Return the fixed momentum or the paper's, with what is known of the spectrum."""
+    if settings.momentum is not None:
+        return Diagnostics(momentum=settings.momentum), None
+    if memory.control is None or memory.diagnostics is None:
+        return _adapt(space, rows, batch, memory, settings)
+    # The spectrum is half the cost of a step, and lr="auto" needs only a slow average from it.
+    last = replace(memory.diagnostics, momentum=memory.momentum or 0.0)
+    if not memory.control.needs_spectrum:
+        return last, None
+    found, basis = _adapt(space, rows, batch, memory, settings)
+    return found if memory.control.probes else last, basis
 
 
 def _adapt(

@@ -1,10 +1,7 @@
 """Fitting a FermiNet's orbitals to those of Hartree-Fock."""
 
-import warnings
-from typing import Any
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_prime_sr import _checks, _wavefunction
 from torch_prime_sr._chemistry.molecule import Molecule
@@ -12,54 +9,35 @@ from torch_prime_sr._precision import full_precision
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.samplers import ElectronSampler
+from torch_prime_sr.samplers._electron_moves import ElectronMoves
+from torch_prime_sr.training._hartree_fock import HartreeFock
 
 PYSCF_HINT = "Hartree-Fock pretraining needs PySCF: install it with 'pip install pyscf', or the extra 'chem'."
+_LEAST_POPULATION = 1e-3
+_SMALLEST_ROW = 1e-3
 
 
-class _HartreeFock(nn.Module):
-    """The unrestricted Hartree-Fock determinant, as a wavefunction that can be sampled."""
-
-    def __init__(self, molecule: Molecule, basis: str) -> None:
-        super().__init__()
-        from pyscf import gto, scf
-
-        atoms = list(zip(molecule.symbols, molecule.positions.tolist(), strict=True))
-        spin = molecule.multiplicity - 1
-        self._mole = gto.M(atom=atoms, unit="Bohr", charge=molecule.charge, spin=spin, basis=basis, verbose=0)
-        solver: Any = scf.UHF(self._mole)
-        solver.chkfile = None
-        solver.kernel()
-        if molecule.n_down and molecule.n_electrons > 1:
-            # A stretched bond has a lower solution with the spins apart, which the symmetric guess cannot reach.
-            orbitals, _, stable, _ = solver.stability(return_status=True)
-            if not stable:
-                solver.kernel(solver.make_rdm1(orbitals, solver.mo_occ))
-        if not solver.converged:
-            warnings.warn("Hartree-Fock did not converge, so pretraining starts from rough orbitals.", stacklevel=3)
-        self._occupied = [each[:, filled > 0] for each, filled in zip(solver.mo_coeff, solver.mo_occ, strict=True)]
-
-    def matrices(self, electrons: Tensor) -> Tensor:
-        """Return the block-diagonal Slater matrices, `(n, electron, orbital)`."""
-        values = self._mole.eval_gto("GTOval_sph", electrons.reshape(-1, 3).numpy()).reshape(*electrons.shape[:2], -1)
-        matrices = electrons.new_zeros(len(electrons), electrons.shape[1], electrons.shape[1])
-        n_up = self._occupied[0].shape[1]
-        for spin, orbitals in zip((slice(0, n_up), slice(n_up, None)), self._occupied, strict=True):
-            matrices[:, spin, spin] = torch.from_numpy(values[:, spin]) @ torch.from_numpy(orbitals)
-        return matrices
-
-    def forward(self, electrons: Tensor) -> Tensor:
-        log_psi: Tensor = torch.linalg.slogdet(self.matrices(electrons)).logabsdet
-        return log_psi
+@torch.no_grad()
+def _shape_envelopes(model: FermiNet, target: HartreeFock) -> None:
+    """Give each orbital its size and its atoms. Adam would need thousands of steps to shrink one to a core."""
+    decays = target.decays()
+    heights = (decays**3 / torch.pi * target.populations().clamp(min=_LEAST_POPULATION)).sqrt()
+    for orbitals, _ in model._orbitals_by_spin():
+        orbitals.envelope_decay.copy_(decays.repeat(model.n_determinants))
+        orbitals.envelope_weight.copy_(heights.repeat(1, model.n_determinants))
 
 
-def _scatter(electrons: Tensor, generator: torch.Generator) -> Tensor:
-    """Move about a quarter of the electrons by a Bohr or two.
+def _scatter(electrons: Tensor, molecule: Molecule, generator: torch.Generator) -> Tensor:
+    """Move a quarter of the electrons by a Bohr or several, and in a quarter of the samples one to any nucleus.
 
-    Hartree-Fock hardly ever empties a core orbital. A network fitted on its samples alone keeps spurious weight there,
-    which training seldom sees, and which shows later as rare walkers with energies many Hartree too high.
+    Hartree-Fock hardly ever empties a core orbital, or goes far out or to a bare nucleus. A network fitted on its
+    samples alone keeps spurious weight there, which shows later as walkers with far too high an energy.
     """
-    moved = torch.rand(*electrons.shape[:2], 1, generator=generator, device="cpu") < 0.25
-    return electrons + moved * torch.randn(electrons.shape, generator=generator, dtype=electrons.dtype, device="cpu")
+    some, rest = electrons.tensor_split([len(electrons) // 4])
+    electrons = torch.cat([ElectronMoves(molecule, some, generator).jump(some)[0], rest])
+    draws = torch.rand(*electrons.shape[:2], 1, generator=generator, dtype=electrons.dtype, device="cpu")
+    reaches = (draws < 0.25) + 3 * (draws < 0.05)
+    return electrons + reaches * torch.randn(electrons.shape, generator=generator, dtype=electrons.dtype, device="cpu")
 
 
 def pretrain(
@@ -99,14 +77,17 @@ def pretrain(
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     # One thread keeps PySCF's sums repeatable, and its pool from competing with torch's.
     with lib.with_omp_threads(1), full_precision(device):
-        target = _HartreeFock(model.molecule, basis)
+        target = HartreeFock(model.molecule, basis)
+        _shape_envelopes(model, target)
         for _ in range(steps):
-            electrons = _scatter(sampler.sample(target), generator)
-            wanted = target.matrices(electrons).to(dtype).to(device)
+            electrons = _scatter(sampler.sample(target), model.molecule, generator)
+            wanted = target.matrices(electrons)[:, None].to(dtype).to(device)
             with torch.enable_grad():
-                loss = (model.orbital_matrices(electrons.to(dtype).to(device)) - wanted[:, None]).square().mean()
+                errors = (model.orbital_matrices(electrons.to(dtype).to(device)) - wanted).square()
+                # A determinant feels each electron's relative error, and a core electron's values are far the largest.
+                loss = (errors / (wanted.square().sum(-1, keepdim=True) + _SMALLEST_ROW)).mean()
                 loss.backward()
             optimizer.step()
             optimizer.zero_grad()
             schedule.step()
-    return float(loss.detach())
+    return float(errors.detach().mean())

@@ -1,0 +1,71 @@
+"""The proposals of `ElectronSampler`.
+
+Each takes walkers `x`, `(n, n_electrons, 3)`, and returns new ones `y` with `log q(x | y) − log q(y | x)`, `(n,)`, which
+keeps detailed balance when it is added to the log of the Metropolis ratio.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr._chemistry.molecule import Molecule
+from torch_prime_sr._spins import CPU
+
+# In Bohr. Beyond this, a density falls off at one rate however far away the nucleus is.
+_LONGEST_SCALE = 2.0
+# In inverse Bohr: a little more diffuse than the valence shell of most atoms.
+_OUTER_EXPONENT = 0.7
+
+
+class ElectronMoves:
+    """The proposals for walkers with the dtype and device of `like`. Random numbers come from `generator`."""
+
+    def __init__(self, molecule: Molecule, like: Tensor, generator: torch.Generator) -> None:
+        self._n_up, self._n_down, self._generator = molecule.n_up, molecule.n_down, generator
+        self._heaviest = float(molecule.charges.max())
+        self._nuclei, charges = (each.to(like.dtype).to(like.device) for each in (molecule.positions, molecule.charges))
+        self._core_radii = 1 / charges
+        # Three exponential clouds on each atom, from its core to its valence shell: `(n_atoms, 3)`.
+        outer = torch.full_like(charges, _OUTER_EXPONENT)
+        self._exponents = torch.stack([charges, (charges * outer).sqrt(), outer], dim=1)
+
+    def step(self, walkers: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        """Move all electrons by a Gaussian step: `width` at the heaviest nucleus, and longer away from the nuclei."""
+        noise, before = self._normal(walkers, *walkers.shape), self._length_scales(walkers)
+        proposed = walkers.addcmul(noise, before[..., None], value=width * self._heaviest)
+        ratios = before / self._length_scales(proposed)
+        return proposed, (3 * ratios.log() + noise.square().sum(2) * (1 - ratios.square()) / 2).sum(1)
+
+    def jump(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
+        """Draw one electron anew from a cloud around any nucleus, however far away that is."""
+        rows = torch.arange(len(walkers), device=walkers.device)
+        electrons, clouds = self._choice(walkers, walkers.shape[1]), self._choice(walkers, self._exponents.numel())
+        # The radius of a density exp(−2ζr) is a chi-squared number of six degrees of freedom, over 4ζ.
+        radii = self._normal(walkers, len(walkers), 6).square().sum(1) / (4 * self._exponents.flatten()[clouds])
+        directions = torch.nn.functional.normalize(self._normal(walkers, len(walkers), 3), dim=1)
+        targets = self._nuclei[clouds // self._exponents.shape[1]] + radii[:, None] * directions
+        old, new = self._log_density(torch.stack([walkers[rows, electrons], targets]))
+        return walkers.index_put((rows, electrons), targets), old - new
+
+    def exchange(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
+        """Let two electrons of opposite spins change places."""
+        rows = torch.arange(len(walkers), device=walkers.device)[:, None]
+        pairs = torch.stack([self._choice(walkers, self._n_up), self._n_up + self._choice(walkers, self._n_down)], 1)
+        return walkers.index_put((rows, pairs), walkers[rows, pairs.flip(1)]), walkers.new_zeros(len(walkers))
+
+    def _distances(self, points: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(points[..., None, :] - self._nuclei, dim=-1)  # type: ignore[no-any-return]
+
+    def _length_scales(self, walkers: Tensor) -> Tensor:
+        """Return the distance over which ψ changes near each electron, `(n, n_electrons)`."""
+        return self._distances(walkers).hypot(self._core_radii).amin(-1).clamp(max=_LONGEST_SCALE)
+
+    def _log_density(self, points: Tensor) -> Tensor:
+        """Return the log of the clouds' joint density, up to a constant."""
+        logs = 3 * self._exponents.log() - 2 * self._exponents * self._distances(points)[..., None]
+        return logs.flatten(-2).logsumexp(-1)
+
+    def _normal(self, walkers: Tensor, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, dtype=torch.float32, device=CPU).to(walkers)
+
+    def _choice(self, walkers: Tensor, n_options: int) -> Tensor:
+        return torch.randint(n_options, (len(walkers),), generator=self._generator, device=CPU).to(walkers.device)
