@@ -4,8 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_prime_sr import _memory, _wavefunction
+from torch_prime_sr import _caveats, _memory, _wavefunction
+from torch_prime_sr._chemistry.antisymmetry import lack_of_antisymmetry
 from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
+from torch_prime_sr._modules import eagerly
 from torch_prime_sr._precision import full_precision
 from torch_prime_sr.hamiltonians._references import Reference, published_molecule_energy
 
@@ -27,8 +29,7 @@ _WITHOUT_LAPLACIAN = dict.fromkeys(_RELU_AND_RELATIVES, _KINKED) | {
 class ElectronicHamiltonian:
     """`H = −½ Σ ∇² − Σ Z/|r − R| + Σ 1/|r − r'| + Σ Z Z'/|R − R'|`, in Hartree and Bohr.
 
-    The model must be antisymmetric in the electrons of each spin. That cannot be checked from log|ψ|, and a model that
-    is not can reach energies below the true one.
+    The model must be antisymmetric in the electrons of each spin. That is checked once, with a warning if it is not.
     """
 
     def __init__(self, molecule: Molecule) -> None:
@@ -45,11 +46,15 @@ class ElectronicHamiltonian:
             derivatives = _wavefunction.fast_path(model, "gradient_and_laplacian")
             gradient, laplacian = derivatives(samples) if derivatives else gradient_and_laplacian(model, samples)
             kinetic: Tensor = -0.5 * (laplacian + gradient.square().sum((1, 2)))
-            return kinetic + self._potential(samples)
+        self._caveat(model, warn=True)
+        return kinetic + self._potential(samples)
 
     def reference_energy(self) -> Reference | None:
         """Return the published energy for this geometry, charge and multiplicity, if there is one."""
         return published_molecule_energy(self.molecule)
+
+    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+        return _caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
 
     def _potential(self, electrons: Tensor) -> Tensor:
         nuclei, charges = (each.to(electrons.dtype).to(electrons.device) for each in (self._nuclei, self._charges))
@@ -98,7 +103,7 @@ def _joined(pieces: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 def _derivatives(model: nn.Module, electrons: Tensor) -> tuple[Tensor, Tensor]:
     try:
         # The fused attention kernels have no second derivative.
-        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), eagerly():
             positions = electrons.clone().requires_grad_()
             log_psi = model(positions)
             if not log_psi.requires_grad:

@@ -92,11 +92,30 @@ class PauliSum:
                     values.append(diagonal + shortcuts.flip_sum(samples[chunk], flips, elements))
             return torch.cat(values).to(samples.dtype.to_complex() if is_complex else samples.dtype)
 
-    def has_positive_ground_state(self) -> bool:
-        """Return whether no off-diagonal element is positive or complex, which guarantees one."""
+    @property
+    def norm_bound(self) -> float:
+        """No eigenvalue is larger than this."""
+        return sum(abs(value) for each in self.polynomials.values() for value in each.values())
+
+    def commutes_with(self, sites: Sites, sign: int) -> bool:
+        """Return whether permuting the sites, and multiplying all spins by `sign`, leaves the operator as it is."""
+        tolerance = 1e-12 * self.norm_bound
         for flipped, polynomial in self.polynomials.items():
+            image = self.polynomials.get(tuple(sorted(sites[site] for site in flipped)), {})
+            for signed, value in polynomial.items():
+                if (
+                    abs(image.get(tuple(sorted(sites[site] for site in signed)), 0) - value * sign ** len(signed))
+                    > tolerance
+                ):
+                    return False
+        return True
+
+    def has_positive_ground_state(self, rotated_sites: Collection[int] = ()) -> bool:
+        """Return whether no off-diagonal element is positive or complex after a further rotation, which guarantees one."""
+        for flipped, polynomial in self.polynomials.items():
+            sign = (-1) ** sum(site in rotated_sites for site in flipped)
             # The bound is the largest element itself for strings of one or two sites, and safe for longer ones.
-            bound = sum(abs(value) if signed else value.real for signed, value in polynomial.items())
+            bound = sum(abs(value) if signed else sign * value.real for signed, value in polynomial.items())
             if flipped and (bound > 1e-12 * max(map(abs, polynomial.values())) or self.is_complex):
                 return False
         return True

@@ -11,9 +11,10 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _checks, _memory, _spins, _wavefunction
+from torch_prime_sr import _caveats, _checks, _memory, _spins, _wavefunction
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
 from torch_prime_sr.hamiltonians._references import Reference
+from torch_prime_sr.hamiltonians._sectors import excluded_ground_state
 
 # Lanczos on this many states takes a few seconds.
 _CHEAP_STATES = 300_000
@@ -60,7 +61,11 @@ class SpinHamiltonian:
                 "sampler from this Hamiltonian, or pass magnetization=None for all sectors."
             )
         self._warn_of_signs(model, samples)
+        self._caveat(model, warn=True)
         return energies
+
+    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+        return _caveats.find(self, model, excluded_ground_state, warn)
 
     def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
         if self.needs_signs and not self._warned_of_signs and not _wavefunction.profile(model, samples).is_complex:
@@ -106,14 +111,16 @@ class SpinHamiltonian:
 
     def ground_state_energy(self) -> float:
         """Return the lowest eigenvalue within the sector, by Lanczos."""
-        matrix = self.to_sparse()
+        return self._lowest_eigenvalue(self.to_sparse())
+
+    def _lowest_eigenvalue(self, matrix: "scipy.sparse.csr_array") -> float:
         if matrix.nnz == np.count_nonzero(matrix.diagonal()):
             return float(matrix.diagonal().real.min())
         if matrix.shape[0] <= _DENSE_STATES:
             return float(np.linalg.eigvalsh(matrix.toarray())[0])
         start = np.random.default_rng(0).random(matrix.shape[0]).astype(matrix.dtype)
         # ARPACK cannot find an eigenvalue of exactly zero, so the whole spectrum is moved below that.
-        shift = 1.1 * sum(abs(value) for each in self._operator.polynomials.values() for value in each.values())
+        shift = 1.1 * self._operator.norm_bound
         shifted = scipy.sparse.linalg.LinearOperator(matrix.shape, lambda v: matrix @ v - shift * v, dtype=matrix.dtype)
         lowest = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=start, tol=1e-12, return_eigenvectors=False)
         return float(lowest[0] + shift)

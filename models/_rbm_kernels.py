@@ -1,12 +1,17 @@
 """Fused Numba loops for the formulas in `_rbm_ratios`, whose names and tables they share."""
 
+import os
 from collections.abc import Callable
+from functools import cache
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_prime_sr.models._rbm_ratios import FIRST_PROCESS
 
 Array = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -106,13 +111,26 @@ def metropolis(
     return accepted
 
 
+@cache
+def _on_one_thread(kernel: Any) -> Callable[..., None]:
+    # A copy under another name, since Numba's cache does not tell the two apart.
+    twin = FunctionType(kernel.py_func.__code__, kernel.py_func.__globals__)
+    twin.__qualname__ += "_on_one_thread"
+    return _compiled(parallel=False)(twin)
+
+
 def _run(kernel: Callable[..., None], *tensors: Tensor) -> None:
     """Call a kernel on as many threads as torch uses, and leave both libraries' thread counts as they were."""
+    arrays = [tensor.contiguous().numpy() for tensor in tensors]
+    if os.getpid() != FIRST_PROCESS:
+        # Threads do not survive a fork, and Numba's OpenMP pool kills a forked process that asks for them.
+        _on_one_thread(kernel)(*arrays)
+        return
     torch_threads = torch.get_num_threads()
     numba_threads = numba.get_num_threads()
     try:
         numba.set_num_threads(min(torch_threads, numba_threads))
-        kernel(*(tensor.contiguous().numpy() for tensor in tensors))
+        kernel(*arrays)
     finally:
         numba.set_num_threads(numba_threads)
         # Starting Numba's pool resets the OpenMP thread count that it shares with torch.

@@ -13,7 +13,7 @@ from torch_prime_sr import _checks
 from torch_prime_sr._ranks import Ranks
 from torch_prime_sr._spins import CPU
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class SharedSampler(ABC):
@@ -75,6 +75,9 @@ class RandomSampler(SharedSampler):
     Random numbers are drawn on the CPU whatever the model's device, so that a saved state resumes on any device.
     """
 
+    # A run that version 0.1 began keeps that version's moves. Its pickles lack this attribute, and so get True.
+    _first_moves = True
+
     def __init__(self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None) -> None:
         super().__init__(process_group)
         self.n_walkers = _checks.integer("n_walkers", n_walkers)
@@ -84,6 +87,7 @@ class RandomSampler(SharedSampler):
         self._saved_walkers: Tensor | None = None
         self._stream: torch.Generator | None = None
         self._walkers: Tensor | None = None
+        self._first_moves = False
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
@@ -96,6 +100,7 @@ class RandomSampler(SharedSampler):
             "version": STATE_VERSION,
             **self._identity(),
             "seed": self._seed,
+            "first_moves": self._first_moves,
             "streams": [stream.clone() for stream in streams],
             "walkers": None if walkers is None else walkers.clone(),
         }
@@ -103,7 +108,7 @@ class RandomSampler(SharedSampler):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()`. On another number of ranks the walkers carry over, and new streams start."""
         self._check_state(state, self._identity())
-        self._seed = state["seed"]
+        self._seed, self._first_moves = state["seed"], state.get("first_moves", True)
         self._saved_streams = [stream.to(CPU, copy=True) for stream in state["streams"]]
         self._saved_walkers = None if state["walkers"] is None else state["walkers"].to(CPU, copy=True)
         self._stream = self._walkers = None

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr import _checks, _memory, _wavefunction
+from torch_prime_sr import _caveats, _checks, _memory, _wavefunction
+from torch_prime_sr._chemistry.antisymmetry import lack_of_antisymmetry
+from torch_prime_sr._chemistry.geometry import is_connected
 from torch_prime_sr._chemistry.molecule import Molecule
 from torch_prime_sr._precision import full_precision
 from torch_prime_sr.protocols import Hamiltonian
@@ -97,17 +99,22 @@ class ElectronSampler(RandomSampler):
         super().load_state_dict(state)
         self.width, self._turn = state["width"], state.get("turn", 0)
 
+    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+        return _caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
+
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "electron", "n_up": self.molecule.n_up, "n_down": self.molecule.n_down}
 
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, adapt: bool) -> Tensor:
         moves = ElectronMoves(self.molecule, walkers, self._generator)
+        # Between separate fragments the first moves gave wrong energies, so there they are not kept.
+        plain = self._first_moves and is_connected(self.molecule.symbols, self.molecule.positions.tolist())
         log_amplitudes = _wavefunction.log_amplitudes(model, walkers)
         accepted, n_steps = torch.zeros(1, dtype=torch.long, device=walkers.device), 0
         for _ in range(n_proposals):
-            kind, self._turn = _CYCLE[self._turn], (self._turn + 1) % len(_CYCLE)
+            kind, self._turn = "step" if plain else _CYCLE[self._turn], (self._turn + 1) % len(_CYCLE)
             if kind == "step":
-                proposed, correction = moves.step(walkers, self.width)
+                proposed, correction = (moves.plain_step if plain else moves.step)(walkers, self.width)
             elif kind == "exchange" and self.molecule.n_down:
                 proposed, correction = moves.exchange(walkers)
             else:

@@ -35,6 +35,10 @@ class ElectronMoves:
         ratios = before / self._length_scales(proposed)
         return proposed, (3 * ratios.log() + noise.square().sum(2) * (1 - ratios.square()) / 2).sum(1)
 
+    def plain_step(self, walkers: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        """Move all electrons by a Gaussian step of the same `width` everywhere."""
+        return walkers.add(self._normal(walkers, *walkers.shape), alpha=width), walkers.new_zeros(len(walkers))
+
     def jump(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
         """Draw one electron anew from a cloud around any nucleus, however far away that is."""
         rows = torch.arange(len(walkers), device=walkers.device)

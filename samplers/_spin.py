@@ -9,7 +9,7 @@ from torch.distributed import ProcessGroup
 
 from torch_prime_sr import _checks, _memory, _wavefunction
 from torch_prime_sr._precision import full_precision, widest_float
-from torch_prime_sr._spins import CPU
+from torch_prime_sr._spins import CPU, from_noise
 from torch_prime_sr.protocols import SpinSystem
 from torch_prime_sr.samplers._base import RandomSampler
 
@@ -24,7 +24,8 @@ class SpinSampler(RandomSampler):
     Args:
         hamiltonian: Gives the number of sites and the magnetisation sector.
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
-        n_proposals: Proposals for each walker between batches. By default one sweep, `n_sites`.
+        n_proposals: Proposals for each walker between batches. By default one sweep, `n_sites`. An even number of
+            flips is a mean: each walker gets up to one more or one fewer.
         burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
         rule: `"flip"` one spin, or `"exchange"` two. By default exchanges at fixed magnetisation, and otherwise flips.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
@@ -64,18 +65,27 @@ class SpinSampler(RandomSampler):
             _wavefunction.profile(model, walkers)
             offer = _wavefunction.fast_path(model, "spin_shortcuts")
             shortcuts = offer() if offer else None
-            accepted = torch.zeros(1, dtype=torch.long, device=device)
-            for run in _memory.split(n_proposals, _MOVES_AT_ONCE):
+            # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
+            varies = not self._first_moves and self.n_proposals % 2 == 0 and (self.rule == "flip" or self.n_sites == 2)
+            accepted, n_made = torch.zeros(1, dtype=torch.long, device=device), n_proposals * len(walkers)
+            for run in _memory.split(n_proposals + varies, _MOVES_AT_ONCE):
                 shape = run.stop - run.start, len(walkers)
                 choices = torch.randint(len(self._moves), (math.prod(shape),), generator=self._generator, device=CPU)
                 sites = self._moves.index_select(0, choices).unflatten(0, shape).to(device)
-                thresholds = self._uniform(*shape).to(widest_float(device)).to(device)
+                thresholds = self._uniform(*shape)
+                if varies and run.start == 0:
+                    # There is one proposal more, and each of the first two is left out half the time.
+                    left_out = self._uniform(2, len(walkers)) < 0.5
+                    thresholds[:2].masked_fill_(left_out, math.inf)
+                    n_made += len(walkers) - int(left_out.sum())
+                thresholds = thresholds.to(widest_float(device)).to(device)
                 if shortcuts is None:
                     walkers, counts = metropolis(model, walkers, sites, thresholds)
                 else:
                     walkers, counts = shortcuts.metropolis(walkers, sites, thresholds)
                 accepted += counts.sum()
-            self.acceptance = int(self._ranks.sum(accepted)) / (n_proposals * self.n_walkers)
+            n_accepted, n_made = self._ranks.sum(torch.cat([accepted, accepted.new_tensor([n_made])])).tolist()
+            self.acceptance = n_accepted / n_made
             self._walkers = walkers
             return walkers.clone()
 
@@ -83,10 +93,7 @@ class SpinSampler(RandomSampler):
         return super()._identity() | {"kind": "spin", "n_sites": self.n_sites, "magnetization": self.magnetization}
 
     def _initial_walkers(self) -> Tensor:
-        noise = self._uniform(self._n_local, self.n_sites)
-        if self.magnetization is None:
-            return 1 - 2 * (noise < 0.5).long()
-        return 1 - 2 * (noise.argsort(1) < (self.n_sites - self.magnetization) // 2).long()
+        return from_noise(self._uniform(self._n_local, self.n_sites), self.magnetization)
 
 
 def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
@@ -98,7 +105,8 @@ def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Ten
     everyone = torch.arange(len(walkers), device=walkers.device)
     for move, threshold in zip(sites, thresholds.log(), strict=True):
         spins = walkers.gather(1, move)
-        rows = everyone if move.shape[1] == 1 else everyone[spins[:, 0] != spins[:, 1]]
+        changes = threshold < math.inf
+        rows = everyone[changes if move.shape[1] == 1 else changes & (spins[:, 0] != spins[:, 1])]
         if len(rows) == 0:
             continue
         proposed = walkers[rows].scatter_(1, move[rows], -spins[rows])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr import _checks
+from torch_prime_sr._caveats import caveat_of
 from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._precision import like
 from torch_prime_sr._ranks import Ranks
@@ -95,6 +96,10 @@ def estimate_observables(
     ranks = Ranks(getattr(sampler, "process_group", None))
     with getattr(sampler, "frozen", nullcontext)():
         samples = sampler.sample(model)
+        parts = [sampler, *(getattr(each, "hamiltonian", None) for each in observables.values())]
+        # Said again here, since this result is what gets reported.
+        for caveat in filter(None, dict.fromkeys(caveat_of(part, model) for part in parts)):
+            warnings.warn(caveat, stacklevel=3)
         if sampler.weights is not None and _is_exact_sum(model, sampler, samples, n_batches, ranks):
             return _summed(model, observables, samples, _collect(sampler.weights, ranks), ranks)
         for _ in range(n_batches // 10):

@@ -13,6 +13,10 @@ from torch_prime_sr import _checks
 _CPU_BUDGET = 10**9
 # Work on chunks of this share of the budget stays near the processor's last-level cache.
 _CHUNKS_PER_BUDGET = 16
+OUT_OF_MEMORY_CURE = (
+    "To need less memory, train inside `with torch_prime_sr.memory_budget(n_bytes)` with a smaller budget, or use more "
+    "devices or fewer walkers. The checkpoints that were saved are intact."
+)
 _budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
 
 
@@ -29,12 +33,22 @@ def memory_budget(n_bytes: float) -> Iterator[None]:
         _budget.reset(token)
 
 
-def budget(device: torch.device, default: int | None = None) -> int:
+def budget(device: torch.device) -> int:
     """Return the budget in bytes. It never depends on what is free just now, so that runs repeat exactly."""
-    chosen = _budget.get() or default
+    chosen = _budget.get()
     if chosen is not None:
         return chosen
     return torch.cuda.get_device_properties(device).total_memory // 4 if device.type == "cuda" else _CPU_BUDGET
+
+
+def is_chosen() -> bool:
+    """Return whether a `memory_budget` block is open."""
+    return _budget.get() is not None
+
+
+def fitting_budget(n_bytes: int, device: torch.device) -> int:
+    """Return a budget that may have been chosen for a larger machine, or half of this one's memory if that is less."""
+    return min(n_bytes, (capacity(device) or 2 * n_bytes) // 2)
 
 
 def chunks(n_items: int, bytes_per_item: int, device: torch.device) -> list[slice]:
@@ -56,13 +70,34 @@ def capacity(device: torch.device) -> int | None:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip().lstrip("/"))
-        names = [folder / "memory.max" for folder in (group, *group.parents)]
-        for name in [*names, Path("memory/memory.limit_in_bytes")]:
-            with suppress(OSError, ValueError):
-                limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    for path in _limit_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
     return min(limits, default=None)
+
+
+def _limit_files() -> list[Path]:
+    """Return where this process's control groups, and those above them, would state a limit, in both versions."""
+    files = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            controllers, _, group = line.partition(":")[2].partition(":")
+            if not controllers or "memory" in controllers.split(","):
+                root, name = (
+                    Path("/sys/fs/cgroup", controllers),
+                    "memory.limit_in_bytes" if controllers else "memory.max",
+                )
+                files += [
+                    root / folder / name for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents)
+                ]
+    return [*files, Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Return whether torch ran out of memory. On the CPU only the message tells."""
+    return isinstance(error, torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    )
 
 
 def require(n_bytes: int, device: torch.device, what: str, cure: str) -> None:

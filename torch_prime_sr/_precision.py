@@ -1,7 +1,8 @@
 """Protection of numerical work from the caller's autocast, TF32 and inference settings."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,21 +12,43 @@ import torch
 def full_precision(device: torch.device) -> Iterator[None]:
     """Run with autograd off, outside inference mode and autocast, and with true float32 products."""
     backends: Any = torch.backends
-    on_cuda = device.type == "cuda"
-    switches = (
-        (backends.cuda.matmul, backends.cudnn.conv) if on_cuda else (backends.mkldnn.matmul, backends.mkldnn.conv)
-    )
     with ExitStack() as stack:
         # Tensors made in inference mode could not be differentiated later.
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        # torch has no local switch for this, so it is touched only if lowered, and then put back.
+        # torch has no local switches for these, so they are touched only if lowered, and then put back.
+        layers = backends.cudnn if device.type == "cuda" else backends.mkldnn
+        if _is_lowered(backends.cuda.matmul if device.type == "cuda" else backends.mkldnn.matmul):
+            older = torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"
+            stack.enter_context(_raised([backends.cuda.matmul, backends.mkldnn.matmul], older))
+        if _is_lowered(layers.conv) or _is_lowered(layers.rnn):
+            flag = partial(getattr, layers, "allow_tf32"), partial(setattr, layers, "allow_tf32"), False
+            stack.enter_context(_raised([layers.conv, layers.rnn], flag if device.type == "cuda" else None))
+        yield
+
+
+def _is_lowered(switch: Any) -> bool:
+    return switch.fp32_precision in ("tf32", "bf16")
+
+
+@contextmanager
+def _raised(switches: list[Any], older: tuple[Callable[[], Any], Callable[[Any], None], Any] | None) -> Iterator[None]:
+    """Set `switches` to full precision, and with them the `older` flag: its getter, its setter and its value for that.
+
+    torch raises on reading an older flag that disagrees with the switches, and models and Lightning do read them.
+    """
+    with ExitStack() as stack:
         for switch in switches:
-            if switch.fp32_precision in ("tf32", "bf16"):
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-                switch.fp32_precision = "ieee"
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        if older is not None:
+            read, write, full = older
+            with suppress(RuntimeError):  # They disagree already.
+                stack.callback(write, read())
+                write(full)
+        for switch in filter(_is_lowered, switches):
+            switch.fp32_precision = "ieee"
         yield
 
 

@@ -31,25 +31,27 @@ class Ranks:
         return [int(each) for each in self.gather(torch.tensor([count], device=device), [1] * self.size).tolist()]
 
     def sum(self, values: Tensor) -> Tensor:
-        """Sum `values` over the ranks, in place if it is contiguous."""
-        if self.size > 1:
-            values = values.contiguous()
-            dist.all_reduce(values, group=self.group)
-        return values
+        """Sum `values` over the ranks. The argument may be overwritten."""
+        if self.size == 1:
+            return values
+        sent = self._sendable(values)
+        dist.all_reduce(sent, group=self.group)
+        return sent.to(values.device)
 
     def first(self, values: Tensor) -> Tensor:
-        """Return the first rank's `values`, in place if it is contiguous."""
-        if self.size > 1:
-            values = values.contiguous()
-            dist.broadcast(values, group=self.group, group_src=0)
-        return values
+        """Return the first rank's `values`. The argument may be overwritten."""
+        if self.size == 1:
+            return values
+        sent = self._sendable(values)
+        dist.broadcast(sent, group=self.group, group_src=0)
+        return sent.to(values.device)
 
     def gather(self, rows: Tensor, counts: list[int] | None = None) -> Tensor:
         """Join all ranks' `rows`, of which rank `i` has `counts[i]`."""
         if self.size == 1:
             return rows
         counts = counts or self.counts(len(rows), rows.device)
-        whole = rows.new_empty(sum(counts), *rows.shape[1:])
+        whole = self._sendable(rows[:0]).new_empty(sum(counts), *rows.shape[1:])
         pieces = whole.split(counts)
         pieces[self.index].copy_(rows)
         # Broadcasts write straight into place, where all_gather needs padding and two more copies.
@@ -60,7 +62,7 @@ class Ranks:
         ]
         for transfer in transfers:
             transfer.wait()
-        return whole
+        return whole.to(rows.device)
 
     def gather_objects(self, value: T) -> list[T]:
         """Return every rank's `value`, which may be anything small that pickles."""
@@ -75,12 +77,18 @@ class Ranks:
             return matrix
         outgoing = matrix.tensor_split(self.size, dim=1)
         width = outgoing[self.index].shape[1]
-        incoming = matrix.new_empty(sum(counts) * width)
+        incoming = self._sendable(matrix[:0]).new_empty(sum(counts) * width)
         dist.all_to_all_single(
             incoming,
-            torch.cat([piece.flatten() for piece in outgoing]),
+            self._sendable(torch.cat([piece.flatten() for piece in outgoing])),
             [count * width for count in counts],
             [piece.numel() for piece in outgoing],
             group=self.group,
         )
-        return incoming.view(sum(counts), width)
+        return incoming.view(sum(counts), width).to(matrix.device)
+
+    def _sendable(self, values: Tensor) -> Tensor:
+        """Return `values` on a device that the group serves. NCCL has no CPU, where Lightning leaves a trained model."""
+        assert self.group is not None
+        served = [device.type for device in self.group._device_types]
+        return (values if not served or values.device.type in served else values.to(served[0])).contiguous()

@@ -47,3 +47,10 @@ def decode(codes: Tensor, n_sites: int, dtype: torch.dtype) -> Tensor:
     for site in range(n_sites):
         spins[:, site] = 1 - 2 * (codes >> (n_sites - 1 - site) & 1)
     return spins
+
+
+def from_noise(noise: Tensor, magnetization: int | None) -> Tensor:
+    """Turn uniform random numbers, `(n, n_sites)`, into uniformly random states of a sector, as integers."""
+    if magnetization is None:
+        return 1 - 2 * (noise < 0.5).long()
+    return 1 - 2 * (noise.argsort(1) < (noise.shape[1] - magnetization) // 2).long()

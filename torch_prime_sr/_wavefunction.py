@@ -13,6 +13,7 @@ from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
 from torch_prime_sr import _memory
+from torch_prime_sr._modules import eagerly, uncompiled
 
 _PROBE_SIZE = 5
 # Keeps each tensor of a chunk to a few megabytes, which stay in the cache and which the allocator reuses.
@@ -62,7 +63,7 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
     key = (samples.shape[1:], samples.dtype, samples.device, [module.training for module in model.modules()])
     if model not in _profiles or _profiles[model][0] != key:
         _refuse_batch_and_random_layers(model)
-        with torch.no_grad():
+        with torch.no_grad(), eagerly():
             measured = _measure(model, samples[:_PROBE_SIZE])
         if len(samples) < _PROBE_SIZE:  # Too few to rule out mixing, so look again next time.
             return measured
@@ -86,6 +87,7 @@ def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:
 
 def fast_path(model: nn.Module, name: str) -> Callable[..., Any] | None:
     """Return the model's method `name`, unless something may have changed the function that it was written for."""
+    model = uncompiled(model)
     owner = next((cls for cls in type(model).__mro__ if name in vars(cls)), None)
     if owner is None:
         return None
@@ -111,7 +113,8 @@ def _refuse_batch_and_random_layers(model: nn.Module) -> None:
             raise ValueError(
                 f"The model is not a wavefunction: its batch norm {name!r} mixes samples. Use LayerNorm instead."
             )
-        if isinstance(module, nn.modules.dropout._DropoutNd) and module.training and module.p > 0:
+        is_recurrent = isinstance(module, nn.RNNBase) and module.num_layers > 1 and module.dropout > 0
+        if module.training and (is_recurrent or (isinstance(module, nn.modules.dropout._DropoutNd) and module.p > 0)):
             raise ValueError(
                 f"The model is not a wavefunction: its dropout {name!r} is random. Remove it, or call model.eval()."
             )

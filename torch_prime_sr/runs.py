@@ -11,7 +11,7 @@ from torch import nn
 from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import build
-from torch_prime_sr.training._vmc import CHECKPOINT_KEY
+from torch_prime_sr.training._module import CHECKPOINT_KEY
 
 __all__ = ["Run", "load_run"]
 

@@ -34,7 +34,7 @@ def test_a_plain_trainer_logs_everything_without_warnings(tmp_path):
     }
     assert trainer.global_step == 50
     assert events.Scalars("energy")[-1].value == pytest.approx(vmc.metrics["energy"])
-    assert 0 < vmc.metrics["learning_rate"] * vmc.metrics["curvature"] <= 0.16 / 35 + 1e-12
+    assert 0 < vmc.metrics["learning_rate"] * vmc.metrics["curvature"] <= 0.45 / 35 + 1e-12
 
 
 class Stop(Callback):

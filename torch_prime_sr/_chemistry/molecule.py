@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from torch_prime_sr import _checks
-from torch_prime_sr._chemistry import xyz
+from torch_prime_sr._chemistry import geometry, stated, xyz
 from torch_prime_sr._chemistry.elements import (
     BOHR_IN_ANGSTROM,
-    COVALENT_RADII,
     SYMBOLS,
     UNPAIRED_ELECTRONS,
     atomic_number,
@@ -26,12 +25,11 @@ from torch_prime_sr._chemistry.elements import (
 Unit = Literal["bohr", "angstrom"]
 
 MOST_ELECTRONS = 100
+_BOHR = {"bohr": 1.0, "angstrom": BOHR_IN_ANGSTROM}
 # Bond lengths in Bohr, at which the reference energies hold.
 _DIATOMICS = {"H2": ("H", "H", 1.4), "LiH": ("Li", "H", 3.015), "N2": ("N", "N", 2.068), "CO": ("C", "O", 2.173)}
 _WATER = [("O", (0, 0, 0.1173)), ("H", (0, 0.7572, -0.4692)), ("H", (0, -0.7572, -0.4692))]
 NAMES = (*SYMBOLS[:18], *_DIATOMICS, "H2O")
-# Real bonds measure from about 0.75 (N₂) to 1.25 (F₂) times the sum of the covalent radii.
-_SHORTEST_BOND, _LONGEST_BOND = 0.68, 1.4
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -64,10 +62,8 @@ class Molecule:
         charge: int = 0,
         multiplicity: int | None = None,
     ) -> None:
-        name = str(unit).lower().replace("å", "a").replace("ö", "o")
-        if name not in ("bohr", "angstrom"):
-            raise ValueError(f"unit must be 'bohr' or 'angstrom', got {unit!r}.")
-        placed = [_checked_atom(atom, 1.0 if name == "bohr" else BOHR_IN_ANGSTROM) for atom in atoms]
+        unit, atoms = _checked_unit(unit), list(atoms)
+        placed = [_checked_atom(atom, unit) for atom in atoms]
         numbers = [number for number, _ in placed]
         charge = _checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
         n_electrons = sum(numbers) - charge
@@ -82,7 +78,7 @@ class Molecule:
         object.__setattr__(self, "charge", charge)
         object.__setattr__(self, "multiplicity", _checked_multiplicity(multiplicity, n_electrons, charge, len(placed)))
         object.__setattr__(self, "_positions", tuple(position for _, position in placed))
-        _check_distances(numbers, self._positions, name)
+        _check_distances([str(label) for label, _ in atoms], numbers, self._positions, unit)
 
     @classmethod
     def named(cls, name: str, charge: int = 0, multiplicity: int | None = None) -> "Molecule":
@@ -104,43 +100,75 @@ class Molecule:
     def from_xyz(
         cls,
         path: str | os.PathLike[str],
-        charge: int = 0,
+        charge: int | None = None,
         multiplicity: int | None = None,
         *,
         frame: int | None = None,
         unit: Unit = "angstrom",
     ) -> "Molecule":
-        """Read an XYZ file. If it has several frames, `frame` picks one: 0 is the first, and -1 the last."""
-        found = xyz.read_frame(Path(path), frame)
-        molecule = cls(found.atoms, unit=unit, charge=charge, multiplicity=multiplicity)
-        for key, stated in xyz.stated_settings(found.comment).items():
-            used = unit if key == "unit" else getattr(molecule, key)
-            if stated != used:
-                warnings.warn(
-                    f"The comment in {path} suggests {key} {stated}, but {used} is used. Comments set nothing: "
-                    f"pass {key} yourself.",
-                    stacklevel=2,
-                )
-        return molecule
+        """Read an XYZ file. If it has several frames, `frame` picks one: 0 is the first, and -1 the last.
+
+        A charge or multiplicity that is not given here comes from the file's comment or columns, if they state it.
+        """
+        unit = _checked_unit(unit)
+        found = xyz.read_frame(Path(path), frame, _BOHR[unit])
+        if unit != "bohr" and found.mentions_bohr:
+            warnings.warn(
+                f"The comment in {path} suggests unit bohr, but {unit} is used. Give the unit yourself.", stacklevel=2
+            )
+        statements = stated.in_text(found.comment) + stated.in_columns(found.columns)
+        return cls._as_stated(found.atoms, unit, statements, charge, multiplicity, str(path))
 
     @classmethod
-    def from_ase(cls, atoms: Any, charge: int = 0, multiplicity: int | None = None) -> "Molecule":
-        """Convert `ase.Atoms`. Its initial charges and magnetic moments are not read."""
+    def from_ase(cls, atoms: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
+        """Convert `ase.Atoms`. What is not given here comes from their `info`, charges and magnetic moments."""
         if any(atoms.pbc):
             raise ValueError("These atoms have periodic boundaries, and only molecules are supported. Set pbc=False.")
-        placed = zip(atoms.numbers.tolist(), atoms.positions, strict=True)
-        return cls(placed, unit="angstrom", charge=charge, multiplicity=multiplicity)
+        # On reading a file, ASE moves some of its entries to a calculator's results.
+        entries = {**atoms.arrays, **getattr(atoms.calc, "results", {})}
+        columns = {
+            name: values.reshape(len(atoms), -1).tolist()
+            for name, values in entries.items()
+            if getattr(values, "shape", ())[:1] == (len(atoms),) and values.size and values.dtype.kind in "fi"
+        }
+        totals = {name: value for name, value in entries.items() if name not in columns}
+        statements = stated.in_info(totals | atoms.info) + stated.in_columns(columns)
+        placed = list(zip(atoms.numbers.tolist(), atoms.positions, strict=True))
+        return cls._as_stated(placed, "angstrom", statements, charge, multiplicity, "these atoms")
 
     @classmethod
-    def from_pyscf(cls, mole: Any) -> "Molecule":
-        """Convert a built `pyscf.gto.Mole`, with its charge and spin."""
+    def from_pyscf(cls, mole: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
+        """Convert a built `pyscf.gto.Mole`. What is not given here comes from its electrons and magnetic moments."""
         if hasattr(mole, "lattice_vectors") or mole.has_ecp():
             raise ValueError("Periodic cells and pseudopotentials are not supported. Pass an all-electron Mole.")
         if mole.natm == 0:
             raise ValueError("This Mole has no atoms. Call its build() first.")
-        placed = zip(mole.atom_charges().tolist(), mole.atom_coords(unit="Bohr"), strict=True)
-        without_ghosts = [(number, position) for number, position in placed if number]
-        return cls(without_ghosts, unit="bohr", charge=mole.charge, multiplicity=abs(mole.spin) + 1)
+        numbers = mole.atom_charges().tolist()
+        placed = [atom for atom in zip(numbers, mole.atom_coords(unit="Bohr"), strict=True) if atom[0]]
+        # Setting `nelectron` or `nelec` leaves `charge` as it was.
+        statements = [stated.Statement("charge", sum(numbers) - mole.nelectron, "the number of electrons")]
+        moments = [torch.tensor(each, device="cpu").flatten().tolist() for each in getattr(mole, "magmom", ())]
+        spin = [] if mole.spin is None else [stated.Statement("unpaired", mole.spin, f"spin={mole.spin}")]
+        # A spin of zero is also PySCF's default, so moments go before it.
+        statements += spin if mole.spin else stated.in_columns({"magmom": moments}) or spin
+        return cls._as_stated(placed, "bohr", statements, charge, multiplicity, "this Mole")
+
+    @classmethod
+    def _as_stated(
+        cls,
+        atoms: Sequence[tuple[int, Any]],
+        unit: Unit,
+        statements: Sequence[stated.Statement],
+        charge: int | None,
+        multiplicity: int | None,
+        where: str,
+    ) -> "Molecule":
+        charge = None if charge is None else _checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
+        found = stated.resolve(statements, sum(number for number, _ in atoms), charge, multiplicity)
+        molecule = cls(atoms, unit=unit, charge=found.charge, multiplicity=found.multiplicity)
+        for doubt in found.doubts:
+            warnings.warn(f"In {where}, {doubt}", stacklevel=3)
+        return molecule
 
     @property
     def positions(self) -> Tensor:
@@ -177,7 +205,15 @@ def checked_molecule(molecule: object) -> Molecule:
     return molecule
 
 
-def _checked_atom(atom: Any, bohr: float) -> tuple[int, tuple[float, ...]]:
+def _checked_unit(unit: object) -> Unit:
+    name = str(unit).lower().replace("å", "a").replace("ö", "o")
+    if name not in _BOHR:
+        raise ValueError(f"unit must be 'bohr' or 'angstrom', got {unit!r}.")
+    return "bohr" if name == "bohr" else "angstrom"
+
+
+def _checked_atom(atom: Any, unit: str) -> tuple[int, tuple[float, ...]]:
+    bohr = _BOHR[unit]
     try:
         element, (x, y, z) = atom
         position = float(x) / bohr, float(y) / bohr, float(z) / bohr
@@ -204,18 +240,12 @@ def _checked_multiplicity(multiplicity: int | None, n_electrons: int, charge: in
     return multiplicity
 
 
-def _check_distances(numbers: Sequence[int], positions: Sequence[Sequence[float]], unit: str) -> None:
-    ratios = []
+def _check_distances(labels: Sequence[str], numbers: Sequence[int], positions: geometry.Positions, unit: str) -> None:
     for first, second in combinations(range(len(numbers)), 2):
-        distance = math.dist(positions[first], positions[second])
-        if distance < xyz.SAME_POINT:
+        if math.dist(positions[first], positions[second]) < xyz.SAME_POINT:
             raise ValueError(f"Atoms {first + 1} and {second + 1} are on the same point. Remove or move one.")
-        ratios.append((distance / (COVALENT_RADII[numbers[first]] + COVALENT_RADII[numbers[second]]), distance))
-    ratio, distance = min(ratios, default=(1.0, 0.0))
-    # A stretched molecule is suspect only if it would have an ordinary bond in the other unit.
-    if ratio < _SHORTEST_BOND or (unit == "angstrom" and _LONGEST_BOND < ratio < _LONGEST_BOND / BOHR_IN_ANGSTROM):
-        warnings.warn(
-            f"The closest atoms are {distance * BOHR_IN_ANGSTROM:.3f} ångström apart, {ratio:.2f} times a usual bond. "
-            f"The coordinates were read in {unit}: check that this is their unit.",
-            stacklevel=3,
-        )
+    for atom in range(len(numbers)):
+        if doubt := geometry.doubt_of_label(atom, labels, numbers, positions):
+            raise ValueError(f"Atom {atom + 1}: {doubt}")
+    if doubt := geometry.doubt_of_unit(numbers, positions, unit):
+        warnings.warn(doubt, stacklevel=3)

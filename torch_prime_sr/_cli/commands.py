@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from torch_prime_sr._cli import workers
-from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem, build, choose_device
@@ -79,8 +78,7 @@ def evaluate(folder: Path, eval_batches: int | None, seed: int, accelerator: str
     config = RunFolder(folder).read_config(eval_batches=eval_batches)
     loaded = load_run(folder, choose_device(accelerator))
     loaded.sampler.reseed(seed)
-    estimate = estimate_energy(loaded.model, loaded.hamiltonian, loaded.sampler, config.eval_batches)
-    result = Result(estimate, loaded.hamiltonian.reference_energy(), loaded.unit, loaded.steps, loaded.recoveries)
+    result = Result.measure(loaded, config.eval_batches, loaded.steps, loaded.recoveries)
     result.warn_if_impossible()
     print(result.as_json().rstrip() if json else f"After {loaded.steps} steps\n{result}")
 

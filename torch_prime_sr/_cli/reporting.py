@@ -11,6 +11,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torch_prime_sr._memory import OUT_OF_MEMORY_CURE, is_out_of_memory
+
 
 class CommandError(Exception):
     """A failure that is not the input's fault, with a message for the user."""
@@ -24,7 +26,7 @@ def run_plainly(action: Callable[[], None]) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-            action()
+            _with_memory_errors(action)
     except (ValueError, OSError, MemoryError, CommandError) as error:
         if os.environ.get("PRIME_SR_TRACEBACK"):
             raise
@@ -44,6 +46,20 @@ def quieten_lightning() -> None:
     """Drop Lightning's banners and tips. Call this once it is imported, since importing it sets the level."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+
+
+def _with_memory_errors(action: Callable[[], None]) -> None:
+    try:
+        action()
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        plain = CommandError(
+            f"Out of memory: {str(error).partition('. ')[0].rstrip('.')}. Lower --memory-gb, or share the walkers over "
+            "more --devices; a run can be resumed with either. Otherwise start again with fewer --walkers."
+        )
+        plain.__notes__ = [note for note in getattr(error, "__notes__", ()) if note != OUT_OF_MEMORY_CURE]
+        raise plain from error
 
 
 def _exit(number: int, _: Any) -> None:

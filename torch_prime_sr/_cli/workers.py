@@ -16,7 +16,7 @@ from torch_prime_sr._cli.reporting import CommandError, quieten_lightning, run_p
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem, build, choose_device
 
-_STOPS = (signal.SIGINT, signal.SIGTERM)
+_STOPS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
 # How long the other ranks get to end by themselves once one has ended badly.
 _GRACE_SECONDS = 10
 

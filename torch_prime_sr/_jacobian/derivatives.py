@@ -1,5 +1,6 @@
 """`log_derivatives`: the choice between a model's own factors, traced factors, and a plain loop."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,15 +14,27 @@ from torch_prime_sr._jacobian import tracing
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, as_real, factors_pay, n_columns
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
+from torch_prime_sr._modules import eagerly, substituted
 from torch_prime_sr._precision import full_precision
+
+# What the cause of a fall back to the loop may say, and how to write the model otherwise.
+_CURES = {
+    "other than through": "read each parameter from its module inside forward, and keep no other reference to it",
+    "packed sequence": "give it a plain tensor",
+    "setup_context|vmap support": "give the autograd.Function a setup_context, and generate_vmap_rule = True",
+    "inplace|in-place": "do not write into a new tensor: use torch.stack, or make it with samples.new_zeros",
+    "storage|numpy": "keep the samples and parameters in torch, out of NumPy and Python lists",
+    "dynamic shape|boolean": "select with torch.where, and not with a mask or nonzero",
+    "control flow|item\\(": "use torch.where, and no if, item() or float() on tensors",
+}
 
 
 def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
     """Return the derivatives of log ψ at each sample, for every trainable parameter of any module.
 
-    Linear layers and convolutions are kept as their inputs and output gradients wherever that is cheaper. The other
-    parameters get dense columns, which are recomputed in pieces if they exceed the memory budget. A model
-    that `vmap` cannot run is differentiated one sample at a time, with a warning.
+    Linear, convolutional and recurrent layers are kept as their inputs and output gradients wherever that is cheaper.
+    The other parameters get dense columns, which are recomputed in pieces if they exceed the memory budget.
+    A model that `vmap` cannot run is differentiated one sample at a time, with a warning.
 
     Args:
         model: A module from a batch to log ψ, `(n,)`.
@@ -51,17 +64,22 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
         except RuntimeError as error:
             warnings.warn(
                 "log_derivatives is taking one sample at a time, which is correct but slow, because torch.func.vmap "
-                f"cannot differentiate this model: {str(error).splitlines()[0]}",
+                f"cannot differentiate this model: {str(error).splitlines()[0]} To avoid this, {_cure(error)}.",
                 stacklevel=2,
             )
             return Jacobian(parameters, [_looped_block(model, parameters, samples, n_parts)], len(samples), n_parts)
         return jacobian
 
 
+def _cure(error: RuntimeError) -> str:
+    found = (cure for cause, cure in _CURES.items() if re.search(cause, str(error), re.IGNORECASE))
+    return next(found, "write that operation with plain tensor functions that vmap supports")
+
+
 def autograd_rows(model: nn.Module, parameters: Sequence[Tensor], samples: Tensor) -> Tensor:
     """Return the real rows of the Jacobian from one backward pass each."""
     rows = []
-    with torch.enable_grad():
+    with torch.enable_grad(), substituted(model, {}), eagerly():
         for sample in samples:
             for part in as_real(model(sample[None])).reshape(-1):
                 if not part.requires_grad:

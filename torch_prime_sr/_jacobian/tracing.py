@@ -5,18 +5,18 @@ sees one sample at a time under `vmap`. So a layer that is shared, called twice,
 needs no special case: whatever reaches the call for that sample is a set of positions.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, vjp, vmap
+from torch.func import vjp, vmap
 from torch.overrides import TorchFunctionMode
 
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
-
-Linear = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+from torch_prime_sr._jacobian.recurrent import WRITTEN_OUT, Linear
+from torch_prime_sr._modules import eagerly, substituted
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
@@ -41,13 +41,15 @@ class Layer:
 
 
 class _Intercept(TorchFunctionMode):
-    """Hands every linear call to `handler`, and every convolution too, as a linear call on its patches."""
+    """Hands every linear call to `handler`: also those inside recurrent layers, and convolutions on their patches."""
 
     def __init__(self, handler: Linear) -> None:
         super().__init__()
         self._handler = handler
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in WRITTEN_OUT and not kwargs:
+            return WRITTEN_OUT[func](self._handler, *args)
         if func is nn.functional.linear or func in _CONVOLUTIONS:
             given = dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
             inputs, weight, bias = given.pop("input"), given.pop("weight"), given.pop("bias", None)
@@ -98,7 +100,7 @@ def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tens
         return output
 
     with torch.enable_grad():
-        with _Intercept(detach_parameters):
+        with substituted(model, {}), eagerly(), _Intercept(detach_parameters):
             value = model(sample[None])
         # The linear calls are cut out of the graph, so any parameter still in it has another use.
         used_elsewhere = set()
@@ -133,8 +135,8 @@ def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[La
             # The gradient for an added zero is that of the output, even if the model then overwrites the sum.
             return output + probes[index][len(seen[index]) - 1]
 
-        with _Intercept(tap):
-            value = functional_call(model, values, (sample[None],))
+        with substituted(model, {id(dense[name]): value for name, value in values.items()}), _Intercept(tap):
+            value = model(sample[None])
         return as_real(value).reshape(-1), [_as_positions(each) for each in seen]
 
     def rows_of(sample: Tensor) -> Any:
@@ -144,7 +146,8 @@ def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[La
         pulled = [pull_back(unit) for unit in torch.eye(len(parts), dtype=parts.dtype, device=parts.device)]
         return [(found, [_as_positions(each) for each in gradients]) for found, gradients in pulled], inputs
 
-    pulled, inputs = vmap(rows_of)(samples)
+    with eagerly():
+        pulled, inputs = vmap(rows_of)(samples)
     blocks: list[Block] = []
     for index, layer in enumerate(layers):
         covered = tuple(parameters[name] for name in layer.names)

@@ -19,7 +19,7 @@ from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem
 from torch_prime_sr.training import DivergenceError
-from torch_prime_sr.training._signals import SaveOnSignal
+from torch_prime_sr.training._vmc import SaveOnSignal
 
 _KEPT_CHECKPOINTS = 2
 _ON_BAR = {"energy": ".6f", "momentum": ".4f"}

@@ -13,7 +13,7 @@ from torch_prime_sr import _checks
 from torch_prime_sr._runs.config import LOGISTICS, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem
-from torch_prime_sr.training._vmc import CHECKPOINT_KEY, CHECKPOINT_VERSION
+from torch_prime_sr.training._module import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 RUN_KEY = "prime_sr_run"
 # These two may be paths, which change when a folder moves.

@@ -220,10 +220,10 @@ class MoleculeConfig(RunConfig):
 
     molecule: str
     """A name such as LiH, or an XYZ file. It may follow the word molecule directly."""
-    charge: int = 0
-    """The total charge."""
+    charge: int | None = None
+    """The total charge. By default what the XYZ file states, or else 0."""
     multiplicity: PositiveInt | None = None
-    """Unpaired electrons plus one. By default an atom's ground state, and the lowest for a molecule."""
+    """Unpaired electrons plus one. By default as the XYZ file states, or else an atom's ground state or the lowest."""
     frame: int | None = None
     """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
     unit: Literal["angstrom", "bohr"] = "angstrom"

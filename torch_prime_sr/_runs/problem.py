@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torch_prime_sr import _memory, _wavefunction
+from torch_prime_sr._caveats import caveat_of
 from torch_prime_sr._chemistry.molecule import MOST_ELECTRONS, Molecule
 from torch_prime_sr._crystal import CELLS, Crystal
 from torch_prime_sr._lattice import Lattice
@@ -63,9 +64,12 @@ def build(config: RunConfig, device: torch.device) -> Problem:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         if isinstance(config, MoleculeConfig):
-            return _molecule_problem(config, device)
-        assert isinstance(config, LatticeConfig)
-        return _lattice_problem(config, device)
+            problem = _molecule_problem(config, device)
+        else:
+            assert isinstance(config, LatticeConfig)
+            problem = _lattice_problem(config, device)
+    caveat_of(problem.hamiltonian, problem.model, warn=True)
+    return problem
 
 
 def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
@@ -108,16 +112,19 @@ def _lattice_problem(config: LatticeConfig, device: torch.device) -> Problem:
 
 
 def _molecule_problem(config: MoleculeConfig, device: torch.device) -> Problem:
-    state = config.charge, config.multiplicity
     if config.file is None:
-        molecule = Molecule.named(config.molecule, *state)
+        molecule = Molecule.named(config.molecule, config.charge or 0, config.multiplicity)
     elif config.file.exists() and not config.file.is_file():
         raise ValueError(
             f"{config.file} is not a regular file, and the run needs a copy of it. Save the geometry first."
         )
     else:
-        molecule = Molecule.from_xyz(config.file, *state, frame=config.frame, unit=config.unit)
-    config = _with_defaults(config, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000)
+        molecule = Molecule.from_xyz(
+            config.file, config.charge, config.multiplicity, frame=config.frame, unit=config.unit
+        )
+    config = _with_defaults(
+        config, charge=molecule.charge, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000
+    )
     dtype = getattr(torch, config.dtype)
     if ":" in config.model:
         model = build_user_model(config, molecule=molecule)

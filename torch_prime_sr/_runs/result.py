@@ -2,12 +2,20 @@
 
 import json
 import math
+import re
 import warnings
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from torch_prime_sr._caveats import caveat_of
+from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._statistics import Estimate
 from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.training._metrics import energy_errors
+
+if TYPE_CHECKING:
+    from torch_prime_sr._runs.problem import Problem
+    from torch_prime_sr.runs import Run
 
 RESULT_VERSION = 1
 _UNITS = {"Pauli": "in Pauli matrices (4 times the spin-1/2 value for a bond)", "Hartree": "in Hartree"}
@@ -28,6 +36,18 @@ class Result:
     unit: str
     steps: int
     recoveries: int
+    caveat: str | None = None
+    """Why this may not be the ground state's energy."""
+
+    @classmethod
+    def measure(cls, run: "Problem | Run", n_batches: int, steps: int, recoveries: int) -> "Result":
+        """Estimate the energy of a run's model."""
+        caveat = caveat_of(run.hamiltonian, run.model)
+        with warnings.catch_warnings():
+            if caveat:
+                warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
+            estimate = estimate_energy(run.model, run.hamiltonian, run.sampler, n_batches)
+        return cls(estimate, run.hamiltonian.reference_energy(), run.unit, steps, recoveries, caveat)
 
     @property
     def relative_error(self) -> float | None:
@@ -52,7 +72,7 @@ class Result:
             "reference_source": reference and reference.source,
             "relative_error": self.relative_error,
         }
-        return json.dumps(values, indent=2) + "\n"
+        return json.dumps(values | ({"caveat": self.caveat} if self.caveat else {}), indent=2) + "\n"
 
     def warn_if_impossible(self) -> None:
         """Warn of an energy below the exact one, which no wavefunction has."""
@@ -78,4 +98,6 @@ class Result:
             lines.append(f"Relative error {self.relative_error:.1e} ± {noise:.1e}")
         if self.recoveries:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
+        if self.caveat:
+            lines.append(f"Caveat     {self.caveat}")
         return "\n".join([*lines, f"Energies are {_UNITS[self.unit]}."])

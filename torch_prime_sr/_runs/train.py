@@ -10,9 +10,8 @@ from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Trainer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_prime_sr._estimate import estimate_energy
 from torch_prime_sr._files import write_atomically
-from torch_prime_sr._memory import memory_budget
+from torch_prime_sr._memory import fitting_budget, memory_budget
 from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
@@ -55,11 +54,13 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     if isinstance(config, MoleculeConfig) and config.model == "ferminet" and config.pretrain_steps and not saved:
         _pretrain(config, problem, device)
     module = _module(config, problem)
-    budget = memory_budget(1e9 * config.memory_gb) if config.memory_gb else nullcontext()
+    budget = memory_budget(fitting_budget(int(1e9 * config.memory_gb), device)) if config.memory_gb else nullcontext()
     with budget, _recording_divergence(folder, trainer):
         trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
         # Lightning leaves the model on the CPU.
-        estimate = estimate_energy(problem.model.to(device), problem.hamiltonian, problem.sampler, config.eval_batches)
+        problem.model.to(device)
+        result = Result.measure(problem, config.eval_batches, trainer.global_step, module.n_recoveries)
+        estimate = result.estimate
         if module._recovery.is_wild(estimate.mean, estimate.variance):
             callbacks.set_aside_blown_up(folder, trainer)
             raise DivergenceError(
@@ -68,8 +69,6 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
             )
     if not trainer.is_global_zero:
         return None
-    reference = problem.hamiltonian.reference_energy()
-    result = Result(estimate, reference, problem.unit, trainer.global_step, module.n_recoveries)
     write_atomically(folder.result, result.as_json().encode())
     if rows := folder.read_metrics():
         title = f"{config.label}, {config.method}, lr {config.lr}"

@@ -1,10 +1,13 @@
 """Fitting a FermiNet's orbitals to those of Hartree-Fock."""
 
+from typing import cast
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_prime_sr import _checks, _wavefunction
 from torch_prime_sr._chemistry.molecule import Molecule
+from torch_prime_sr._modules import uncompiled
 from torch_prime_sr._precision import full_precision
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
@@ -62,6 +65,7 @@ def pretrain(
     Raises:
         ImportError: PySCF is not installed.
     """
+    model = cast(FermiNet, uncompiled(model)) if isinstance(model, nn.Module) else model
     if not isinstance(model, FermiNet):
         raise TypeError(f"Only a FermiNet can be pretrained, got {type(model).__name__}.")
     steps = _checks.integer("steps", steps)

@@ -2,6 +2,8 @@
 
 import math
 import statistics
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,13 +35,14 @@ class Recovery:
     trusted: dict[str, Any] | None = None
     recent: dict[str, Any] | None = None
 
-    def is_wild(self, energy: float, variance: float) -> bool:
-        """Return whether a batch is not finite, or lies far outside anything that recent ones suggest."""
+    def is_wild(self, energy: float, variance: float, history: list[tuple[float, float]] | None = None) -> bool:
+        """Return whether a batch is not finite, or lies far outside what the recent `history` suggests."""
+        history = self.history if history is None else history
         if not math.isfinite(energy + variance):
             return True
-        if len(self.history) < _SHORTEST_BASELINE:
+        if len(history) < _SHORTEST_BASELINE:
             return False
-        usual, spread = (statistics.median(values) for values in zip(*self.history, strict=True))
+        usual, spread = (statistics.median(values) for values in zip(*history, strict=True))
         # The spread is that of single samples, far above the noise of their mean. Near an eigenstate it vanishes.
         reach = max(5 * spread, 0.05 * abs(usual), 1e-9)
         return energy > usual + reach or energy < usual - reach - abs(usual) or math.sqrt(variance) > 20 * reach
@@ -55,6 +58,24 @@ class Recovery:
             copied = move_data_to_device(deepcopy(parts), torch.device("cpu"))
             snapshot = {"step": step, "history": list(self.history), **copied}
             self.trusted, self.recent, self.healthy_steps = self.recent or snapshot, snapshot, 0
+
+    def start_afresh(self, step: int, model: nn.Module, optimizer: Optimizer, sampler: Sampler) -> None:
+        """Forget the history and the snapshots, which belong to another Hamiltonian."""
+        self.history, self.trusted, self.recent = [], None, None
+        self.snapshot_if_due(step, model, optimizer, sampler)
+
+    @contextmanager
+    def visit(self, model: nn.Module, sampler: Sampler) -> Iterator[None]:
+        """Give the model and the sampler their trusted state, inside a `with` block."""
+        assert self.trusted is not None
+        parameters, walkers = deepcopy((model.state_dict(), sampler.state_dict()))
+        try:
+            model.load_state_dict(self.trusted["model"])
+            sampler.load_state_dict(self.trusted["sampler"])
+            yield
+        finally:
+            model.load_state_dict(parameters)
+            sampler.load_state_dict(walkers)
 
     def go_back(self, model: nn.Module, optimizer: Optimizer, sampler: Sampler) -> int:
         """Restore the trusted snapshot, except for the learning rates, and return its step."""

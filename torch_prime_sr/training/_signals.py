@@ -6,30 +6,48 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+from torch_prime_sr.training._flavours import is_a
 
 
-class SaveOnSignal(Callback):
-    """On SIGTERM or Ctrl-C at any rank: finish the step, save, and exit with status 128 plus the signal's number.
+class SignalHooks:
+    """On SIGTERM, SIGUSR1 or Ctrl-C at any rank: finish the step, save, and exit with 128 plus the signal's number.
 
     Lightning's own handlers are set aside during training. They save nothing, exit with status 0, and under DDP start a
-    collective in the middle of the step's own.
+    collective in the middle of the step's own. Its handler that saves and requeues a SLURM job is called after the step.
     """
 
     def __init__(self) -> None:
-        self._received, self._alone = 0, True
+        self._received, self._requeue_is_due, self._alone = 0, False, True
+        self._requeue_signal: int | None = None
         self._replaced: dict[int, Any] = {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self._received, self._alone = 0, trainer.world_size == 1
-        if threading.current_thread() is threading.main_thread():
-            self._replaced = {number: signal.signal(number, self._note) for number in (signal.SIGTERM, signal.SIGINT)}
+        self._received, self._requeue_is_due, self._alone = 0, False, trainer.world_size == 1
+        if threading.current_thread() is not threading.main_thread():
+            return
+        cluster: Any = trainer._accelerator_connector.cluster_environment
+        requeues = is_a(cluster, "SLURMEnvironment") and cluster.auto_requeue and cluster.requeue_signal
+        self._requeue_signal = requeues if requeues and callable(signal.getsignal(requeues)) else None
+        numbers = {signal.SIGTERM, signal.SIGINT, self._requeue_signal}
+        # Batch systems send it as a warning, and by default it kills.
+        if hasattr(signal, "SIGUSR1") and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
+            numbers.add(signal.SIGUSR1)
+        self._replaced = {number: signal.signal(number, self._note) for number in numbers if number}
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if received := max(module._ranks.counts(self._received, module.device)):
-            # Lightning would pass this step to the loggers only after the callbacks.
-            trainer._logger_connector.update_train_step_metrics()
+        due, self._requeue_is_due = self._requeue_is_due, False
+        news = module._ranks.counts(2 * self._received + due, module.device)
+        if not any(news):
+            return
+        # Lightning would pass this step to the loggers only after the callbacks.
+        trainer._logger_connector.update_train_step_metrics()
+        if any(each % 2 for each in news) and self._requeue_signal:
+            self._replaced[self._requeue_signal](self._requeue_signal, None)
+        if received := max(news) // 2:
+            self._received = received
             self.save(trainer, module)
             raise SystemExit(128 + received)
 
@@ -43,7 +61,11 @@ class SaveOnSignal(Callback):
 
     def save(self, trainer: Trainer, module: Any) -> None:
         """Save beside the trainer's other checkpoints, and say how to resume."""
-        if isinstance(saver := trainer.checkpoint_callback, ModelCheckpoint):
+        saver: Any = trainer.checkpoint_callback
+        if SLURMEnvironment.detect() and self._received != signal.SIGINT:
+            # Where Lightning looks by itself when the job is requeued. All ranks must name it before one writes it.
+            path = trainer.strategy.broadcast(trainer._checkpoint_connector.hpc_save_path(trainer.default_root_dir))
+        elif is_a(saver, "ModelCheckpoint"):
             path = f"{saver.dirpath}/interrupted-step={trainer.global_step}.ckpt"
         else:
             path = str(Path(trainer.default_root_dir, f"interrupted-step={trainer.global_step}.ckpt"))
@@ -55,4 +77,7 @@ class SaveOnSignal(Callback):
         # Launchers pass signals on, so only with a single process does a second Ctrl-C mean "stop now".
         if number == self._received == signal.SIGINT and self._alone:
             raise SystemExit(128 + number)
-        self._received = number
+        if number == self._requeue_signal:
+            self._requeue_is_due = True
+        else:
+            self._received = number

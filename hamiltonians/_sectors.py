@@ -1,0 +1,170 @@
+"""Whether a spin model's symmetry keeps it from the ground state."""
+
+import cmath
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr import _spins, _wavefunction
+from torch_prime_sr._lattice import Lattice, sublattice
+from torch_prime_sr._modules import uncompiled
+from torch_prime_sr.models import RBM, SymmetricRBM, Symmetrized
+
+if TYPE_CHECKING:
+    from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+
+_N_SAMPLES = 12
+# Two Lanczos runs on this many states take about a second.
+_MOST_STATES = 70_000
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """`ψ(sign · x[sites]) = character · ψ(x)`, whatever the parameters."""
+
+    sites: tuple[int, ...]
+    sign: int
+    character: complex
+
+
+def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, generator: torch.Generator) -> str | None:
+    """Return a warning, unless a theorem or exact diagonalisation puts the ground state in the model's sector."""
+    if type(uncompiled(model)) is RBM or not any(parameter.requires_grad for parameter in model.parameters()):
+        return None
+    noise = torch.rand(_N_SAMPLES, hamiltonian.n_sites, generator=generator, device="cpu")
+    samples = _spins.from_noise(noise, hamiltonian.magnetization)
+    symmetries = _symmetries_of(model, hamiltonian, samples)
+    shared = all(hamiltonian._operator.commutes_with(each.sites, each.sign) for each in symmetries)
+    if not symmetries or (shared and _has_known_signs(hamiltonian, symmetries)):
+        return None
+    if _spins.n_states(hamiltonian.n_sites, hamiltonian.magnetization) <= _MOST_STATES:
+        lowest, ground = _lowest_in_sector(hamiltonian, symmetries), hamiltonian.ground_state_energy()
+        if lowest - ground <= 1e-8 * hamiltonian._operator.norm_bound:
+            return None
+        finding = f"The ground state, at {ground:.6g}, is not in it: the sector's lowest energy is {lowest:.6g}"
+    elif shared:
+        finding = (
+            "No theorem puts the ground state in it, so the energy may be an excited state's, even with no variance"
+        )
+    else:
+        finding = "The Hamiltonian lacks that symmetry, so its ground state is unlikely to have it"
+    return (
+        f"The model's symmetry confines it to one sector: {_describe(symmetries)}. {finding}. To search all sectors, use "
+        "a model without symmetry, such as RBM (--model rbm on the command line), and take the lower energy."
+    )
+
+
+def _symmetries_of(model: nn.Module, hamiltonian: "SpinHamiltonian", samples: Tensor) -> list[Symmetry]:
+    """Return generators of the model's symmetries. They are found by trial, since a user's network declares none."""
+    dtype, device = _wavefunction.placement(model)
+    samples, sites = samples.to(dtype).to(device), _candidates(model, hamiltonian).to(device)
+    signs = samples.new_ones(len(sites), 1)
+    if not hamiltonian.magnetization:
+        sites, signs = torch.cat([sites, sites[:1].sort().values]), torch.cat([signs, -signs[:1]])
+    values, characters = _wavefunction.evaluate(model, samples), None
+    for sample, value in zip(samples[values.isfinite()], values[values.isfinite()], strict=True):
+        ratios = (_wavefunction.evaluate(model, signs * sample[sites]) - value).exp()
+        characters = ratios.sgn() if characters is None else characters
+        kept = (ratios - characters).abs() < 300 * torch.finfo(dtype).eps * (10 + value.abs())
+        sites, signs, characters = sites[kept], signs[kept], characters[kept]
+        if len(sites) == 0:
+            break
+    if characters is None:
+        return []
+    found = zip(map(tuple, sites.tolist()), signs[:, 0].long().tolist(), characters.tolist(), strict=True)
+    return _generators([Symmetry(*each) for each in found], hamiltonian.n_sites)
+
+
+def _candidates(model: nn.Module, hamiltonian: "SpinHamiltonian") -> Tensor:
+    """Return permutations, `(n, n_sites)`: those of a ring, of the lattice, and of the library's own symmetric models."""
+    line = torch.arange(hamiltonian.n_sites, device="cpu")
+    groups = [(line + line[:, None]) % len(line), line.flip(0)[None]]
+    if (lattice := _lattice_of(hamiltonian)) is not None and lattice._crystal is not None:
+        groups.append(lattice.symmetries())
+    groups += [part._images.cpu() for part in model.modules() if isinstance(part, SymmetricRBM | Symmetrized)]
+    permutations: Tensor = torch.cat([group for group in groups if group.shape[1] == len(line)]).unique(dim=0)
+    return permutations[1:] if len(line) > 1 else permutations  # The first is the identity.
+
+
+def _lattice_of(hamiltonian: "SpinHamiltonian") -> Lattice | None:
+    return getattr(hamiltonian, "lattice", None)
+
+
+def _generators(symmetries: list[Symmetry], n_sites: int) -> list[Symmetry]:
+    """Leave out the permutations that are products of earlier ones, as far as they are among `symmetries`."""
+    everything = {each.sites for each in symmetries}
+    chosen: list[Symmetry] = []
+    reached = {tuple(range(n_sites))}
+    for symmetry in symmetries:
+        if symmetry.sign < 0 or symmetry.sites not in reached:
+            chosen.append(symmetry)
+            pending = list(reached)
+            for sites in pending:
+                new = {tuple(sites[site] for site in each.sites) for each in chosen} & everything - reached
+                reached |= new
+                pending += new
+    return chosen
+
+
+def _has_known_signs(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry]) -> bool:
+    """Return whether Perron and Frobenius, or Marshall, give the ground state the model's characters.
+
+    If rotating some sites leaves no positive off-diagonal element, a ground state is positive times those sites' spins.
+    """
+    lattice, rotated = _lattice_of(hamiltonian), hamiltonian.rotated_sites
+    half = (sublattice(lattice) if lattice else None) or frozenset()
+    for sites in (frozenset(), rotated, rotated ^ half):
+        if hamiltonian._operator.has_positive_ground_state(sites):
+            characters = (_character(sites, each, hamiltonian) for each in symmetries)
+            if all(abs(found - each.character) < 1e-2 for found, each in zip(characters, symmetries, strict=True)):
+                return True
+    return False
+
+
+def _character(sites: frozenset[int], symmetry: Symmetry, hamiltonian: "SpinHamiltonian") -> int:
+    """Return the factor by which a symmetry changes the product of the spins on `sites`, or 0 if that varies."""
+    n_changed, factor = (
+        len(sites ^ {symmetry.sites[site] for site in sites}),
+        -1 if symmetry.sign < 0 and len(sites) % 2 else 1,
+    )
+    if n_changed == hamiltonian.n_sites and hamiltonian.magnetization is not None:
+        return -factor if (hamiltonian.n_sites - hamiltonian.magnetization) % 4 else factor
+    return 0 if n_changed else factor
+
+
+def _lowest_in_sector(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry]) -> float:
+    """Return the least energy of any wavefunction with these symmetries. It has one amplitude for each orbit of states."""
+    states = hamiltonian.basis_states().numpy()
+    powers = 2 ** np.arange(hamiltonian.n_sites)[::-1]
+    codes = (states < 0) @ powers
+    images = [np.searchsorted(codes, (each.sign * states[:, list(each.sites)] < 0) @ powers) for each in symmetries]
+    # Each state comes to point at its orbit's first, and to hold its amplitude relative to that one's.
+    firsts, phases = np.arange(len(states)), np.ones(len(states), complex)
+    while any((firsts[image] < firsts).any() for image in images):
+        for image, symmetry in zip(images, symmetries, strict=True):
+            phases = np.where(firsts[image] < firsts, phases[image] / symmetry.character, phases)
+            firsts = np.minimum(firsts, firsts[image])
+    # Where two ways around an orbit disagree, its amplitude is zero.
+    clashes = sum(
+        abs(phases[image] - each.character * phases) > 0.1 for image, each in zip(images, symmetries, strict=True)
+    )
+    rows = np.flatnonzero(~np.isin(firsts, firsts[clashes > 0]))
+    _, columns, sizes = np.unique(firsts[rows], return_inverse=True, return_counts=True)
+    basis = scipy.sparse.csr_array(
+        (np.real_if_close(phases[rows] / abs(phases[rows])) / np.sqrt(sizes[columns]), (rows, columns)),
+        (len(states), len(sizes)),
+    )
+    return hamiltonian._lowest_eigenvalue((basis.conj().T @ hamiltonian.to_sparse() @ basis).tocsr())
+
+
+def _describe(symmetries: list[Symmetry]) -> str:
+    kinds = {1: "its permutations of the sites", -1: "spin inversion"}
+    operations = " and ".join(dict.fromkeys(kinds[each.sign] for each in symmetries))
+    turns = sorted({round(abs(cmath.phase(each.character)) / cmath.pi, 2) for each in symmetries} - {0})
+    if turns:
+        return f"the states whose phase turns by {', '.join(f'{each:g}π' for each in turns)} under {operations}"
+    return f"the states that are unchanged by {operations} (zero momentum, for translations, in the model's basis)"
