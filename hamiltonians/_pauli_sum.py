@@ -111,7 +111,7 @@ class PauliSum:
         return True
 
     def has_positive_ground_state(self, rotated_sites: Collection[int] = ()) -> bool:
-        """Return whether no off-diagonal element is positive or complex after a further rotation, which guarantees one."""
+        """Return whether a further rotation leaves no positive or complex off-diagonal element, which ensures one."""
         for flipped, polynomial in self.polynomials.items():
             sign = (-1) ** sum(site in rotated_sites for site in flipped)
             # The bound is the largest element itself for strings of one or two sites, and safe for longer ones.

@@ -53,8 +53,8 @@ def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, gene
     else:
         finding = "The Hamiltonian lacks that symmetry, so its ground state is unlikely to have it"
     return (
-        f"The model's symmetry confines it to one sector: {_describe(symmetries)}. {finding}. To search all sectors, use "
-        "a model without symmetry, such as RBM (--model rbm on the command line), and take the lower energy."
+        f"The model's symmetry confines it to one sector: {_describe(symmetries)}. {finding}. To search all "
+        "sectors, use a model without symmetry, such as RBM (--model rbm), and take the lower energy."
     )
 
 
@@ -80,7 +80,7 @@ def _symmetries_of(model: nn.Module, hamiltonian: "SpinHamiltonian", samples: Te
 
 
 def _candidates(model: nn.Module, hamiltonian: "SpinHamiltonian") -> Tensor:
-    """Return permutations, `(n, n_sites)`: those of a ring, of the lattice, and of the library's own symmetric models."""
+    """Return permutations, `(n, n_sites)`: those of a ring, of the lattice, and of our symmetric models."""
     line = torch.arange(hamiltonian.n_sites, device="cpu")
     groups = [(line + line[:, None]) % len(line), line.flip(0)[None]]
     if (lattice := _lattice_of(hamiltonian)) is not None and lattice._crystal is not None:
@@ -137,7 +137,7 @@ def _character(sites: frozenset[int], symmetry: Symmetry, hamiltonian: "SpinHami
 
 
 def _lowest_in_sector(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry]) -> float:
-    """Return the least energy of any wavefunction with these symmetries. It has one amplitude for each orbit of states."""
+    """Return the least energy of any wavefunction with these symmetries: one amplitude for each orbit."""
     states = hamiltonian.basis_states().numpy()
     powers = 2 ** np.arange(hamiltonian.n_sites)[::-1]
     codes = (states < 0) @ powers

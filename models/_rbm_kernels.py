@@ -19,6 +19,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Walkers that take each term together, so that its rows of the tables are read from the fastest cache.
 _GROUP = 16
 
+# Torch shares the kernels' OpenMP pool, and in a forked process would wait for ever for threads that were not copied.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
 
 def _compiled(parallel: bool) -> Callable[[Function], Function]:
     # Reordering lets the products vectorise. The flags that assume finite values stay off.

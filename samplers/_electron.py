@@ -28,8 +28,8 @@ _CYCLE = (*["step"] * 4, "jump", *["step"] * 3, "exchange", "jump")
 class ElectronSampler(RandomSampler):
     """Independent Metropolis chains of electrons.
 
-    In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards 50% acceptance except inside
-    `frozen()`. In two, one electron jumps to any nucleus, and in one, two electrons of opposite spins change places.
+    In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards 50% acceptance except
+    inside `frozen()`. In two, one electron jumps to any nucleus, and in one, two of opposite spins change places.
 
     Args:
         hamiltonian: Gives the molecule.

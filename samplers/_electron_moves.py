@@ -1,7 +1,7 @@
 """The proposals of `ElectronSampler`.
 
-Each takes walkers `x`, `(n, n_electrons, 3)`, and returns new ones `y` with `log q(x | y) − log q(y | x)`, `(n,)`, which
-keeps detailed balance when it is added to the log of the Metropolis ratio.
+Each takes walkers `x`, `(n, n_electrons, 3)`, and returns new ones `y` with `log q(x | y) − log q(y | x)`, `(n,)`,
+which keeps detailed balance when it is added to the log of the Metropolis ratio.
 """
 
 import torch

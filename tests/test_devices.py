@@ -1,20 +1,26 @@
 """Tensors decide where work happens, and global state is left alone."""
 
 import copy
+import json
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 from tests.helpers import Opaque, flat, random_rbm, small_ferminet, train
+from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
-from torch_prime_sr._precision import widest_float
+from torch_prime_sr._precision import full_precision, widest_float
+from torch_prime_sr._ranks import Ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import SymmetricRBM, Symmetrized
 from torch_prime_sr.samplers import DirectSampler, ElectronSampler, FullSum, SpinSampler
 
-NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 VARIANTS = [
     lambda model: model,
     Opaque,
@@ -48,7 +54,7 @@ def test_training_ignores_the_default_device(job, wrap):
     assert torch.equal(flat(model), flat(twin))
 
 
-@NEEDS_GPU
+@pytest.mark.usefixtures("cuda")
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("wrap", VARIANTS)
 def test_cuda_matches_the_cpu(job, wrap):
@@ -59,16 +65,18 @@ def test_cuda_matches_the_cpu(job, wrap):
 
 
 @pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=NEEDS_GPU)])
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.usefixtures("cuda")
 def test_molecules_follow_the_models_device(wrap, device):
     def run(model):
         hamiltonian = ElectronicHamiltonian(Molecule.named("LiH"))
-        train(model, hamiltonian, ElectronSampler(hamiltonian, 16, burn_in=5, seed=0), PrimeSR(model.parameters()), 2)
+        sampler = ElectronSampler(hamiltonian, 16, burn_in=5, seed=0)
+        train(model, hamiltonian, sampler, PrimeSR(model.parameters(), "auto"), 2)
         return flat(model).cpu()
 
     model = wrap(small_ferminet(Molecule.named("LiH"), cusp=True))
     twin = copy.deepcopy(model).to(device)
-    with torch.device("meta"):
+    with torch.device("meta" if device == "cpu" else "cpu"):
         found = run(twin)
     torch.testing.assert_close(found, run(model), atol=1e-6, rtol=0)
 
@@ -91,3 +99,121 @@ assert torch.equal(state, torch.get_rng_state())
 def test_the_solve_is_in_float32_where_the_device_has_nothing_wider():
     assert widest_float(torch.device("mps")) == torch.float32
     assert widest_float(torch.device("cuda")) == widest_float(torch.device("cpu")) == torch.float64
+
+
+@pytest.mark.usefixtures("stand_in")
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x + torch.ones(3),
+        lambda x: torch.ones(3)[x.long()],
+        lambda x: x[1:].exp().numpy(),
+        lambda x: x.long() @ x.long(),
+        lambda x: x.normal_(generator=torch.Generator()),
+        lambda x: torch.vmap(lambda value: value * torch.ones(2))(x),
+    ],
+)
+def test_the_stand_in_refuses_what_a_gpu_would(mistake):
+    mistake(torch.ones(3, device="cuda").cpu())
+    with pytest.raises((RuntimeError, TypeError), match="cuda:0"):
+        mistake(torch.ones(3).to("cuda"))
+
+
+@pytest.mark.usefixtures("cuda")
+@pytest.mark.parametrize("optimizer", [None, torch.optim.Adam])
+def test_a_trainer_on_cuda_matches_the_cpu_and_the_model_can_be_used_afterwards(optimizer):
+    vmc, twin, seen = module(optimizer=optimizer), module(optimizer=optimizer), []
+    vmc.observables["device"] = SimpleNamespace(local_values=lambda _, x: seen.append(x.device.type) or x[:, 0])
+    Trainer(max_steps=3, **QUIET | {"accelerator": "cuda"}).fit(vmc)
+    with pytest.warns(UserWarning, match="GPU available but not used"):
+        Trainer(max_steps=3, **QUIET).fit(twin)
+    assert seen == ["cuda"] * 3
+    energies = [estimate_energy(each.model, each.hamiltonian, each.sampler, 3).mean for each in (vmc, twin)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-6)
+
+
+@pytest.mark.usefixtures("cuda")
+@pytest.mark.parametrize("system", ["tfi --lattice chain:4", "molecule LiH --pretrain-steps 2 --width 4 --layers 1"])
+def test_a_run_moves_between_cuda_and_the_cpu(cli, system):
+    assert cli(f"run {system} --walkers 12 --burn-in 2 --eval-batches 2 --steps 2 --out run")[0] == 0
+    assert budgets(2).keys() == {"cuda"}
+    assert cli("resume run --steps 3 --accelerator cpu")[0] == cli("resume run --steps 4 --accelerator cuda")[0] == 0
+    assert json.loads(cli("evaluate run --json")[1])["steps"] == 4
+
+
+def budgets(step):
+    return torch.load(f"run/checkpoints/step-{step:08d}.ckpt", weights_only=True)["prime_sr"]["memory_budgets"]
+
+
+@pytest.mark.parametrize(("flag", "expected"), [("", 3e9), ("--memory-gb 30", 6e9), ("--memory-gb 2", 2e9)])
+def test_the_budget_follows_the_gpu_that_a_run_is_resumed_on(cli, stand_in, flag, expected):
+    stand_in.total_memory = 80 * 10**9
+    cli(f"run tfi --lattice chain:4 --walkers 12 --eval-batches 2 --steps 1 --out run {flag}")
+    stand_in.total_memory = 12 * 10**9
+    cli("resume run --steps 2")
+    assert budgets(2) == {"cuda": expected}
+
+
+@pytest.mark.parametrize("fail", [lambda: torch.empty(2**60, dtype=torch.int8), torch.OutOfMemoryError("CUDA. Tried")])
+def test_running_out_of_memory_names_the_cure_and_keeps_the_checkpoint(cli, monkeypatch, fail):
+    cli("run tfi --lattice chain:4 --walkers 12 --eval-batches 2 --steps 1 --out run")
+    before = Path("run/checkpoints/step-00000001.ckpt").read_bytes()
+    monkeypatch.setattr(SpinSampler, "sample", mock.Mock(side_effect=(lambda _: fail()) if callable(fail) else fail))
+    status, _, errors = cli("resume run --steps 2")
+    assert (status, "Lower --memory-gb" in errors, "prime-sr resume run" in errors) == (1, True, True)
+    assert Path("run/checkpoints/step-00000001.ckpt").read_bytes() == before
+
+
+@pytest.mark.usefixtures("stand_in")
+def test_a_group_that_serves_only_cuda_takes_tensors_from_the_cpu(monkeypatch):
+    def double(values, **_):
+        assert values.device.type == "cuda"
+        values *= 2
+        return mock.Mock()
+
+    for name, answer in {"get_world_size": lambda _: 2, "get_rank": lambda _: 0}.items():
+        monkeypatch.setattr(torch.distributed, name, answer)
+    for name in ("all_reduce", "broadcast"):
+        monkeypatch.setattr(torch.distributed, name, double)
+    ranks = Ranks(SimpleNamespace(_device_types=[torch.device("cuda")]))
+    for found in (ranks.sum(torch.ones(2)), ranks.first(torch.ones(2)), ranks.gather(torch.ones(2), [2, 0])):
+        assert (found.device.type, found.tolist()) == ("cpu", [2, 2])
+
+
+@pytest.mark.parametrize("setting", ["highest", "high"])
+def test_tf32_is_off_inside_the_guard_where_its_flags_can_be_read_and_is_back_afterwards(setting):
+    def flags():
+        cuda, cudnn = torch.backends.cuda, torch.backends.cudnn
+        return cuda.matmul.allow_tf32, cudnn.allow_tf32, torch.get_float32_matmul_precision()
+
+    switches = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    untouched = [each.fp32_precision for each in switches]
+    torch.set_float32_matmul_precision(setting)
+    try:
+        before = flags()
+        with full_precision(torch.device("cuda")), torch.backends.cudnn.flags(enabled=False, allow_tf32=False):
+            assert flags() == (False, False, "highest")
+        assert flags() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        for each, value in zip(switches, untouched, strict=True):
+            each.fp32_precision = value
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_child_samples_as_its_parent_did():
+    script = """
+import multiprocessing, torch
+from torch_prime_sr import Lattice, hamiltonians, models, samplers
+def work(_=None):
+    torch.manual_seed(0)
+    ring = hamiltonians.TransverseFieldIsing(Lattice.chain(6))
+    return samplers.SpinSampler(ring, 16, seed=0).sample(models.RBM(6, 1)).tolist()
+torch.set_num_threads(2)
+expected = work()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(work).get(60) == expected
+assert torch.get_num_threads() == 2
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    assert finished.returncode == 0, finished.stderr

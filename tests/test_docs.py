@@ -16,7 +16,10 @@ from torch_prime_sr._cli.arguments import run_config, sweep_options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-pytestmark = pytest.mark.filterwarnings("ignore:The walkers are not mixing")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The walkers are not mixing"),
+    pytest.mark.filterwarnings("ignore:The model's symmetry.*No theorem"),
+]
 
 
 def blocks(page, language):

@@ -88,7 +88,7 @@ class Ranks:
         return incoming.view(sum(counts), width).to(matrix.device)
 
     def _sendable(self, values: Tensor) -> Tensor:
-        """Return `values` on a device that the group serves. NCCL has no CPU, where Lightning leaves a trained model."""
+        """Return `values` on a device that the group serves. NCCL has no CPU, where Lightning leaves a model."""
         assert self.group is not None
         served = [device.type for device in self.group._device_types]
         return (values if not served or values.device.type in served else values.to(served[0])).contiguous()

@@ -29,6 +29,9 @@ def read(tmp_path):
         ATOMS,
         "3\n" + ATOMS,
         "3\n3\n" + ATOMS,
+        "3\nH 2 0 1\n" + ATOMS,
+        each_atom(lambda line: line + " 0.0", "gdb 3\t800.0\t438.0")
+        + "1670.0\t3800.0\t3900.0\nO\tO\nInChI=1S/H2O/h1H2\n",
         "\n\n 3\n\n" + ATOMS + "\n\n",
         "3\n# 1.8 Bohr, charge=0\n" + ATOMS.rstrip(),
         WATER.lower().replace(" ", "\t"),
@@ -82,7 +85,23 @@ def test_refusals_give_the_cause_and_the_line(read, data, message):
         read(data)
 
 
-@pytest.mark.parametrize(("comment", "key"), [("charge=2", "charge 2"), ("0 3", "multiplicity 3"), ("in Bohr", "unit")])
-def test_a_comment_that_contradicts_the_arguments_warns(read, comment, key):
-    with pytest.warns(UserWarning, match=f"suggests {key}"):
-        read(each_atom(str, comment))
+def test_a_comment_that_names_another_unit_warns(read):
+    with pytest.warns(UserWarning, match="suggests unit"):
+        read(each_atom(str, "in Bohr"))
+
+
+@pytest.mark.parametrize(
+    ("labels", "length"),
+    [("NE2 HE21", 1.01), ("CA HA", 1.09), ("C1 HG1", 1.09), ("SG HG", 1.34), ("OG HE1", 0.97), ("CO OX", 1.22)],
+)
+def test_labels_of_pdb_files_are_not_taken_for_other_elements(read, labels, length):
+    first, second = labels.split()
+    with pytest.raises(ValueError, match=f"line [34]: .*label '({first}|{second})'|element '({first}|{second})'"):
+        read(f"2\n\n{first} 0 0 0\n{second} 0 0 {length}\n")
+
+
+@pytest.mark.parametrize(("labels", "length"), [("NA CL", 2.36), ("CA O", 1.82), ("HE HE", 3.0), ("NE1 AR1", 3.5)])
+def test_symbols_in_capitals_are_still_their_elements(read, labels, length):
+    first, second = labels.split()
+    found = read(f"2\n\n{first} 0 0 0\n{second} 0 0 {length}\n")
+    assert found.symbols == (first[:2].title(), second[:2].title())

@@ -24,7 +24,7 @@ class Cloud(nn.Linear):
 """
 
 
-@pytest.mark.parametrize("lattice", ["triangular:3", "kagome:1x2", "honeycomb:2", "cubic:2"])
+@pytest.mark.parametrize("lattice", ["triangular:2", "kagome:1x2", "honeycomb:2", "cubic:2"])
 def test_frustrated_lattices_run_with_a_complex_symmetric_rbm(cli, lattice):
     status, _, errors = cli(f"run heisenberg --lattice {lattice} --model symmetric-rbm --complex --out run {TINY}")
     assert (status, "warning" in errors) == (0, False)

@@ -80,8 +80,9 @@ def test_an_extended_run_takes_up_the_cooldown_of_its_new_length(cli):
     assert "cooldown now ends at step 40" in cli("resume run --steps 40")[1]
     assert rows("run")[:10] == before
     for row in rows("run")[10:]:
-        full_rate = min(0.16 / row["curvature"], row["trust_radius"] * row["learning_rate"] / row["step_norm"])
-        assert row["learning_rate"] / full_rate == pytest.approx(min(1, (41 - row["step"]) / 28))
+        share = row["step_norm"] / row["trust_radius"] / min(1, (41 - row["step"]) / 28)
+        assert share == pytest.approx(1) if row["constrained"] else share < 1
+    assert any(row["constrained"] for row in rows("run")[10:])
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])

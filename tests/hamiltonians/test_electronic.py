@@ -115,3 +115,11 @@ def test_a_model_or_samples_of_another_molecule_are_refused():
         hamiltonian.local_energy(small_ferminet(MOLECULES[2]), x)
     with pytest.raises(ValueError, match=r"shape \(n, 2, 3\)"):
         hamiltonian.local_energy(small_ferminet(hamiltonian.molecule), x.flatten(1))
+
+
+def test_a_compiled_model_has_the_same_local_energy():
+    hamiltonian = ElectronicHamiltonian(Molecule.named("He"))
+    x, model = random_electrons(6, hamiltonian.molecule), small_ferminet(hamiltonian.molecule)
+    for each in (model, Opaque(model)):
+        compiled = torch.compile(each, backend="aot_eager")
+        torch.testing.assert_close(hamiltonian.local_energy(compiled, x), hamiltonian.local_energy(model, x))

@@ -86,7 +86,7 @@ def overriding(name, change):
     "kind",
     [
         overriding("forward", lambda log_psi, x: log_psi - x.square().sum((1, 2))),
-        overriding("signed", lambda signed, _: (signed[0], 2 * signed[1])),
+        overriding("signed", lambda signed, _: (signed[0], 3 * signed[1])),
         FermiNet,
     ],
 )

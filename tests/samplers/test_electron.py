@@ -75,3 +75,22 @@ def test_a_sampler_of_the_wrong_kind_names_the_right_one():
         ElectronSampler(Heisenberg(Lattice.chain(4)))
     with pytest.raises(TypeError, match="take ElectronSampler"):
         SpinSampler(HELIUM)
+
+
+def test_electrons_cross_between_distant_atoms_and_exchange_spins_with_detailed_balance():
+    molecule = Molecule([("H", (0, 0, 0)), ("Li", (0, 0, 30))], unit="bohr", charge=2)
+    shares = torch.tensor([[0.05, 0.15], [0.7, 0.1]], dtype=torch.float64)  # By the atom of each electron.
+
+    def log_psi(_, x):
+        distances, atoms = (x[:, :, None] - molecule.positions).norm(dim=-1).min(2)
+        return shares[atoms[:, 0], atoms[:, 1]].log() / 2 - distances.sum(1)
+
+    sampler = ElectronSampler(ElectronicHamiltonian(molecule), 4000, burn_in=600, seed=0)
+    atoms = (sampler.sample(Custom(log_psi))[..., 2] > 15).long()
+    assert scipy.stats.chisquare((2 * atoms[:, 0] + atoms[:, 1]).bincount(), 4000 * shares.flatten()).pvalue > 1e-3
+
+
+def test_a_proton_far_from_neon_starts_as_hydrogen_only_if_that_is_lower():
+    for symbol, on_hydrogen in (("Ne", 0), ("Na", 1)):
+        homes = home_atoms(Molecule([(symbol, (0, 0, 0)), ("H", (0, 0, 10))], unit="bohr", charge=1))
+        assert homes.count(1) == on_hydrogen

@@ -93,3 +93,11 @@ def test_full_sum_lists_the_basis_with_its_probabilities():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         call()
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
+@pytest.mark.parametrize("hamiltonian", [TransverseFieldIsing(Lattice.chain(4)), Heisenberg(Lattice.chain(2))])
+def test_one_walker_reaches_every_state_even_if_all_of_an_even_number_of_proposals_are_accepted(hamiltonian, wrap):
+    model, sampler = random_rbm(hamiltonian.n_sites, scale=0), SpinSampler(hamiltonian, 1, n_proposals=8, seed=0)
+    wrapped = wrap(model)
+    assert p_value(torch.cat([sampler.sample(wrapped) for _ in range(200)]), model, hamiltonian) > 1e-3

@@ -35,3 +35,15 @@ def test_molecules_are_clipped_by_the_mean_absolute_deviation():
     hamiltonian, trainer = ElectronicHamiltonian(Molecule.named("H")), Trainer(max_steps=1, **QUIET)
     trainer.fit(VMC(small_ferminet(hamiltonian.molecule), hamiltonian, ElectronSampler(hamiltonian, 8, burn_in=0)))
     assert trainer.optimizers[0].param_groups[0]["clip_scale"] == "mad"
+
+
+def test_pretraining_leaves_the_charge_on_the_right_fragment():
+    molecule = Molecule([("He", (0, 0, 0)), ("H", (0, 0, 10))], unit="bohr", charge=1)
+    model = small_ferminet(molecule, torch.float32, n_layers=2, n_determinants=1)
+    pretrain(model, 200, n_walkers=64)
+    electrons = ElectronSampler(ElectronicHamiltonian(molecule), 200, burn_in=200, seed=0).sample(model)
+    assert (electrons[..., 2] > 5).float().mean() < 0.02
+
+
+def test_a_basis_without_empty_orbitals_serves():
+    assert pretrain(small_ferminet(Molecule.named("He")), 2, n_walkers=8, basis="sto-3g") < 1

@@ -14,7 +14,7 @@ _SEPARATION = 4e-3
 
 
 def lack_of_antisymmetry(molecule: Molecule, model: nn.Module, generator: torch.Generator) -> str | None:
-    """Return a warning unless exchanging two electrons of one spin leaves |ψ| alone, and ψ is odd in their separation."""
+    """Return a warning unless |ψ| is symmetric in two electrons of one spin, and ψ is odd in their separation."""
     neighbours = [index for index in range(molecule.n_electrons - 1) if index != molecule.n_up - 1]
     # FermiNet as it stands is antisymmetric by construction.
     if not neighbours or _wavefunction.fast_path(model, "orbital_matrices"):

@@ -52,7 +52,7 @@ def doubt_of_unit(numbers: Sequence[int], positions: Positions, unit: str) -> st
 
 
 def doubt_of_label(atom: int, labels: Sequence[str], numbers: Sequence[int], positions: Positions) -> str | None:
-    """Return why a label such as CA or NE2 cannot be taken for the element that it spells, if the atom's bonds say so."""
+    """Return why a label such as CA or NE2 is not the element that it spells, if the atom's bonds say so."""
     letters = re.sub(r"[^A-Za-z].*", "", labels[atom])
     if len(numbers) < 2 or not _has_two_readings(letters):
         return None
@@ -92,7 +92,7 @@ def _shortest_bond(atom: int, numbers: Sequence[int], positions: Positions) -> t
 
 
 def _ordinary_bond(first: int, second: int) -> tuple[float, float]:
-    """Return the range of a bond's length at rest, in sums of covalent radii. Those of H and F are small for H₂ and F₂."""
+    """Return the range of a bond's length at rest, in sums of covalent radii. H₂ and F₂ are unusually long."""
     if first == second in (1, 9):
         return 1.12, 1.3
     return (0.9, 1.12) if 1 in (first, second) else (0.72, 1.17)

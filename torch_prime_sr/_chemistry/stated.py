@@ -153,6 +153,7 @@ def _is_possible(multiplicity: float, n_electrons: int) -> bool:
 
 def _doubts(name: str, used: object, others: Iterable[tuple[str, float]]) -> list[str]:
     return [
-        f"{source} suggests {name} {round(value, 2):g}, but {used} is used, since that is ambiguous or cannot be. Give the {name} yourself."
+        f"{source} suggests {name} {round(value, 2):g}, but {used} is used, since that is ambiguous or cannot be. "
+        f"Give the {name} yourself."
         for source, value in dict.fromkeys(others)
     ]

@@ -34,7 +34,8 @@ def _lstm(driven: Tensor, recurrent: Tensor, state: State) -> State:
 def _one_step(cell: Cell, linear: Linear, inputs: Tensor, hidden: Any, *weights: Tensor | None) -> Tensor | State:
     state = (hidden,) if isinstance(hidden, Tensor) else tuple(hidden)
     for_inputs, for_state, input_bias, state_bias = (*weights, None, None)[:4]
-    assert for_inputs is not None and for_state is not None
+    assert for_inputs is not None
+    assert for_state is not None
     state = cell(linear(inputs, for_inputs, input_bias), linear(state[0], for_state, state_bias), state)
     return state[0] if isinstance(hidden, Tensor) else state
 

@@ -47,11 +47,11 @@ class Batch:
         mean = self.probabilities @ self.energies
         return float(mean[0]), float((self.probabilities @ (self.energies - mean).square()).sum())
 
-    def clipped(self, width: float | None, scale: str) -> Tensor:
-        """Return `energies` within `width` deviations of their mean. An exact sum has no outliers, and is kept."""
+    def clipped(self, width: float | None, scale: str, least: float = 0.0) -> Tensor:
+        """Return `energies` within `width` deviations of their mean, or `least`. An exact sum has no outliers."""
         if width is None or self.is_exact:
             return self.energies
-        return clip_energies(self.energies, self.probabilities, width, scale)
+        return clip_energies(self.energies, self.probabilities, width, scale, least)
 
 
 def gather_batch(energies: Tensor, usable: Tensor, weights: Tensor | None, dtype: torch.dtype, ranks: Ranks) -> Batch:

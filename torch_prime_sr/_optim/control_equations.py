@@ -28,7 +28,7 @@ def gain(momentum: float) -> float:
 
 
 def allowed_excess(gain: float) -> float:
-    """Return `X = max(1.5, 5 g)`. Shortening a step by this much costs less than damping, which stalls some directions."""
+    """Return `X = max(1.5, 5 g)`. Shortening a step this much costs less than damping, which stalls directions."""
     return max(1.5, 5 * gain)
 
 
@@ -40,6 +40,15 @@ def curvature(amplitudes: Tensor, slope: Tensor) -> float:
 def curvature_bound(amplitudes: Tensor, slope: Tensor) -> float:
     """Return `‖c‖ / ‖u‖ ≥ |κ|`, which stands in for a first `κ` that is not positive."""
     return float(slope.norm() / amplitudes.norm())
+
+
+def least_clip(curvature: float | None, clip_scale: str) -> float:
+    """Return `κ` for `"mad"` clipping: a local energy within one excitation energy of the mean is no outlier.
+
+    A small share of an excited state hardly raises the mean absolute deviation. Its samples would be clipped away, and
+    nothing would keep that share from growing. The standard deviation does rise with it.
+    """
+    return curvature if curvature and clip_scale == "mad" else 0.0
 
 
 def blend(old: float, new: float, weight: float) -> float:

@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 
-def clip_energies(energies: Tensor, weights: Tensor, width: float, scale: str) -> Tensor:
-    """Clip each column of `energies`, `(n, n_parts)`, to its mean ± `width` deviations of the kind `scale`."""
+def clip_energies(energies: Tensor, weights: Tensor, width: float, scale: str, least: float = 0.0) -> Tensor:
+    """Clip each column of `energies`, `(n, n_parts)`, to its mean ± `width` deviations of the kind `scale`.
+
+    The paper has no `least`, the narrowest half-width.
+    """
     mean = weights @ energies
     deviations = (energies - mean).abs()
     spread = (weights @ deviations.square()).sqrt() if scale == "std" else weights @ deviations
-    return energies.clamp(mean - width * spread, mean + width * spread)
+    limit = (width * spread).clamp(min=least)
+    return energies.clamp(mean - limit, mean + limit)
 
 
 def effective_dimension(gram: Tensor) -> float:

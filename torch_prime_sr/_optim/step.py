@@ -11,6 +11,7 @@ from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._optim import equations, spectrum
 from torch_prime_sr._optim.batch import Batch, NonFiniteError, gather_batch
 from torch_prime_sr._optim.control import Control, Move, agreed_direction, controlled_move
+from torch_prime_sr._optim.control_equations import least_clip
 from torch_prime_sr._optim.probe import Displaced, Probe
 from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import CentredRows, Space, smaller_space, solve_bytes
@@ -89,7 +90,8 @@ def sr_step(
         displaced: Gives this rank's local energies after a change to the parameters. `lr="auto"` needs it.
     """
     rows, batch = _prepare(jacobian._alike_on(ranks), energies, weights, settings, ranks)
-    centred = rows.centre(batch.clipped(settings.energy_clip, settings.clip_scale)[:, : rows.n_parts])
+    least = least_clip(memory.control.curvature if memory.control else None, settings.clip_scale)
+    centred = rows.centre(batch.clipped(settings.energy_clip, settings.clip_scale, least)[:, : rows.n_parts])
     space = smaller_space(rows)
     if not space.gram.trace().isfinite():
         raise NonFiniteError("The Gram matrix overflowed, so the step was not taken. Check the scale of the model.")

@@ -11,7 +11,7 @@ from torch_prime_sr.training._trainer_checks import has_epochs
 
 
 class MonitorHooks:
-    """Lets a step stand for an epoch in `EarlyStopping`, and in a `ModelCheckpoint` that monitors and has no trigger."""
+    """Lets a step stand for an epoch in `EarlyStopping`, and in a `ModelCheckpoint` with a monitor and no trigger."""
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         # `LearningRateMonitor` logs as often as this says.
@@ -35,6 +35,6 @@ class MonitorHooks:
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.global_step < trainer.max_steps and is_auto(trainer.optimizers[0].param_groups):
             rank_zero_info(
-                f"Training stopped at step {trainer.global_step} of {trainer.max_steps}, before the end of the cooldown, "
-                "so the energy still holds the noise of long steps."
+                f"Training stopped at step {trainer.global_step} of {trainer.max_steps}, before the end of the "
+                "cooldown, so the energy still holds the noise of long steps."
             )

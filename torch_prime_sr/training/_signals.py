@@ -16,7 +16,7 @@ class SignalHooks:
     """On SIGTERM, SIGUSR1 or Ctrl-C at any rank: finish the step, save, and exit with 128 plus the signal's number.
 
     Lightning's own handlers are set aside during training. They save nothing, exit with status 0, and under DDP start a
-    collective in the middle of the step's own. Its handler that saves and requeues a SLURM job is called after the step.
+    collective in the middle of the step's own. Its handler that saves and requeues a SLURM job runs after the step.
     """
 
     def __init__(self) -> None:

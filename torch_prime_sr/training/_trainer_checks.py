@@ -12,7 +12,7 @@ from torch_prime_sr.training._flavours import is_a
 
 _GIVE_EPOCHS = "VMC has no epochs, unless you give limit_train_batches as a number of steps"
 _REFUSED = {
-    "StochasticWeightAveraging": "it replaces the schedule and averages by epoch. The default cooldown serves its purpose; or use WeightAveraging",
+    "StochasticWeightAveraging": "it replaces the schedule. Use the default cooldown, or WeightAveraging",
     "LearningRateFinder": 'it needs a loss. The default, PrimeSR(lr="auto"), finds its own rate',
     "BatchSizeFinder": "there is no data loader. The batch size is the sampler's n_walkers",
     "SpikeDetection": "it needs a loss. VMC goes back after a blow-up by itself: see max_recoveries",
