@@ -256,3 +256,17 @@ def test_the_diagnostics_have_the_unclipped_moments():
     found = optimizer.diagnostics
     assert (found.energy, found.variance) == pytest.approx((float(energies.mean()), float(energies.var(correction=0))))
     assert (found.learning_rate, found.curvature) == (0.02, None)
+
+
+def test_mad_clipping_keeps_a_small_share_of_an_excited_state_in_view():
+    def change(**options):
+        """Step on a batch in which one sample lies half an excitation energy above the others."""
+        model, sampler, optimizer = started(5, energy_clip=None)
+        optimizer.param_groups[0].update(options)
+        x, before = sampler.sample(model), flat(model)
+        offsets = 0.5 * optimizer.diagnostics.curvature * torch.eye(len(x))[0] - ISING.local_energy(model, x)
+        optimizer.step(jacobian=log_derivatives(model, x), local_energies=lambda: ISING.local_energy(model, x) + offsets)
+        return flat(model) - before
+
+    torch.testing.assert_close(change(energy_clip=5.0, clip_scale="mad"), change())
+    assert not torch.allclose(change(energy_clip=5.0, clip_scale="std"), change())

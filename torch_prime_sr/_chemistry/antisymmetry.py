@@ -11,6 +11,8 @@ from torch_prime_sr._chemistry.molecule import Molecule
 _N_SAMPLES = 15
 # In Bohr: short enough for ψ to be linear, and long enough for float32.
 _SEPARATION = 4e-3
+# Orthonormal axes that lie in no coordinate plane, where a hand-made orbital is likely to have its node.
+_AXES = (2 / 7, 3 / 7, 6 / 7), (3 / 7, -6 / 7, 2 / 7)
 
 
 def lack_of_antisymmetry(molecule: Molecule, model: nn.Module, generator: torch.Generator) -> str | None:
@@ -42,16 +44,16 @@ def _is_odd(model: nn.Module, electrons: Tensor, first: int) -> bool:
     """Return whether ψ vanishes on a plane through the point where electrons `first` and `first + 1` meet."""
 
     def at(*direction: float) -> Tensor:
-        moved, half = electrons.clone(), _SEPARATION / 2 * electrons.new_tensor(direction)
+        moved, half = electrons.clone(), _SEPARATION / 2 * electrons.new_tensor(direction) @ electrons.new_tensor(_AXES)
         moved[:, first], moved[:, first + 1] = electrons[:, first] + half, electrons[:, first] - half
         return _wavefunction.evaluate(model, moved).real
 
-    along = at(1, 0, 0)
-    order = float((at(2, 0, 0) - along).nanmedian()) / math.log(2)
+    along = at(1, 0)
+    order = float((at(2, 0) - along).nanmedian()) / math.log(2)
     if not abs(order - 1) < 0.3:
         return not abs(order % 2 - 1) >= 0.3
     # For ψ = g·r, the two diagonals' squares add up as for |r|, but their product is |(g·x)² − (g·y)²|.
-    across, up, down = ((at(*direction) - along).exp() for direction in ((0, 1, 0), (1, 1, 0), (1, -1, 0)))
+    across, up, down = ((at(*direction) - along).exp() for direction in ((0, 1), (1, 1), (1, -1)))
     return not ((up * down - (1 - across.square()).abs()).abs() / (1 + across.square())).nanmedian() > 0.3
 
 

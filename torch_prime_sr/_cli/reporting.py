@@ -25,7 +25,7 @@ def run_plainly(action: Callable[[], None]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+            warnings.filterwarnings("ignore", message=".*LeafSpec.*|.*GPU available but not used")
             _with_memory_errors(action)
     except (ValueError, OSError, MemoryError, CommandError) as error:
         if os.environ.get("PRIME_SR_TRACEBACK"):

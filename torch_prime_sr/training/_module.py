@@ -28,7 +28,7 @@ from torch_prime_sr.training._flavours import is_a
 from torch_prime_sr.training._gradient import EnergyGradient
 from torch_prime_sr.training._recovery import DivergenceError, Recovery
 from torch_prime_sr.training._schedule import inverse_time_schedule, trainer_cooldown
-from torch_prime_sr.training._trainer_checks import check_trainer
+from torch_prime_sr.training._trainer_checks import check_callbacks, check_trainer
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule as _Module
@@ -147,6 +147,7 @@ class VMCHooks(_Module):
             )
 
     def configure_callbacks(self) -> list[Any]:
+        check_callbacks(self.trainer)
         present = getattr(self.trainer, "callbacks", ())
         return [kind() for kind in self._callback_types if not any(isinstance(each, kind) for each in present)]
 

@@ -42,14 +42,18 @@ def check_trainer(trainer: Trainer, stage: str) -> None:
     if stage != "fit":
         return
     callbacks: list[Any] = getattr(trainer, "callbacks", [])
-    for callback in callbacks:
-        if reason := _objection(callback, has_epochs(trainer)):
-            raise ValueError(f"{type(callback).__name__} cannot work with VMC: {reason}.")
     timed = any(is_a(callback, "Timer") for callback in callbacks)
     if trainer.max_steps == -1 and not has_epochs(trainer) and not timed and trainer.max_epochs != -1:
         raise ValueError("VMC has no epochs, so this run would never end. Use Trainer(max_steps=...).")
     for name, reason in () if getattr(trainer, "fast_dev_run", False) else _without_effect(trainer, callbacks):
         rank_zero_warn(f"{name} has no effect: {reason}.")
+
+
+def check_callbacks(trainer: Trainer) -> None:
+    """Refuse those that cannot work. This must come before their own setup, where some fail less clearly."""
+    for callback in getattr(trainer, "callbacks", []) if trainer.state.fn == "fit" else ():
+        if reason := _objection(callback, has_epochs(trainer)):
+            raise ValueError(f"{type(callback).__name__} cannot work with VMC: {reason}.")
 
 
 def _objection(callback: Any, has_epochs: bool) -> str | None:
