@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_prime_sr import _caveats, _memory, _wavefunction
-from torch_prime_sr._chemistry.antisymmetry import lack_of_antisymmetry
-from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
-from torch_prime_sr._modules import eagerly
-from torch_prime_sr._precision import full_precision
+from torch_prime_sr._estimates import caveats
+from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry
+from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
+from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._runtime.modules import eagerly
+from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.hamiltonians._references import Reference, published_molecule_energy
 
 # Two backward passes keep about this many times what a forward pass allocates.
@@ -43,7 +44,7 @@ class ElectronicHamiltonian:
         """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for electrons `(n, n_electrons, 3)`. On a node it is not finite."""
         samples = self._checked(model, samples)
         with full_precision(samples.device):
-            derivatives = _wavefunction.fast_path(model, "gradient_and_laplacian")
+            derivatives = wavefunction.fast_path(model, "gradient_and_laplacian")
             gradient, laplacian = derivatives(samples) if derivatives else gradient_and_laplacian(model, samples)
             kinetic: Tensor = -0.5 * (laplacian + gradient.square().sum((1, 2)))
         self._caveat(model, warn=True)
@@ -54,13 +55,13 @@ class ElectronicHamiltonian:
         return published_molecule_energy(self.molecule)
 
     def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        return _caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
+        return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
 
     def _potential(self, electrons: Tensor) -> Tensor:
         nuclei, charges = (each.to(electrons.dtype).to(electrons.device) for each in (self._nuclei, self._charges))
         first, second = torch.triu_indices(electrons.shape[1], electrons.shape[1], 1, device=electrons.device)
         values = []
-        for chunk in _memory.chunks(
+        for chunk in memory.chunks(
             len(electrons), electrons[0].nbytes * 2 * (len(nuclei) + electrons.shape[1]), electrons.device
         ):
             some = electrons[chunk]
@@ -69,7 +70,7 @@ class ElectronicHamiltonian:
         return torch.cat(values) + self._nuclear_repulsion
 
     def _checked(self, model: nn.Module, samples: Tensor) -> Tensor:
-        samples = _wavefunction.checked_samples(model, samples)
+        samples = wavefunction.checked_samples(model, samples)
         if samples.shape[1:] != (self.molecule.n_electrons, 3) or not samples.is_floating_point():
             raise ValueError(
                 f"Electrons must be floating-point with shape (n, {self.molecule.n_electrons}, 3), got {samples.dtype} "
@@ -87,12 +88,12 @@ def gradient_and_laplacian(model: nn.Module, electrons: Tensor) -> tuple[Tensor,
     Both passes are in reverse mode on purpose. Forward-mode second derivatives of `torch.linalg.slogdet`, and with them
     `torch.func.hessian` under `vmap`, are silently wrong.
     """
-    profile = _wavefunction.profile(model, electrons)
+    profile = wavefunction.profile(model, electrons)
     if refused := profile.functions & _WITHOUT_LAPLACIAN.keys():
         name = min(refused)
         raise ValueError(f"The model calls {name}, {_WITHOUT_LAPLACIAN[name]}.")
     row_bytes = _GRAPH_FACTOR * profile.bytes_per_sample
-    chunks = _memory.chunks(len(electrons), row_bytes, electrons.device)
+    chunks = memory.chunks(len(electrons), row_bytes, electrons.device)
     return _joined([_derivatives(model, electrons[chunk]) for chunk in chunks])
 
 

@@ -3,8 +3,8 @@
 import math
 from typing import Literal
 
-from torch_prime_sr import _checks
-from torch_prime_sr._lattice import Lattice, checked_lattice, sublattice
+from torch_prime_sr._geometry.lattice import Lattice, checked_lattice, sublattice
+from torch_prime_sr._runtime import checks
 from torch_prime_sr.hamiltonians._pauli_sum import Term
 from torch_prime_sr.hamiltonians._references import Reference, published_lattice_energy
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
@@ -27,8 +27,8 @@ class TransverseFieldIsing(SpinHamiltonian):
 
     def __init__(self, lattice: Lattice, field: float = 1.0, coupling: float = 1.0) -> None:
         self.lattice = checked_lattice(lattice)
-        self.field = _checks.finite("field", field)
-        self.coupling = _checks.finite("coupling", coupling)
+        self.field = checks.finite("field", field)
+        self.coupling = checks.finite("coupling", coupling)
         sites = range(lattice.n_sites)
         terms: list[Term] = [(-self.coupling, "ZZ", bond) for bond in lattice.bonds]
         terms += [(-self.field, "X", (site,)) for site in sites]
@@ -68,8 +68,8 @@ class Heisenberg(SpinHamiltonian):
         magnetization: int | Literal["auto"] | None = "auto",
     ) -> None:
         self.lattice = checked_lattice(lattice)
-        self.coupling = _checks.finite("coupling", coupling)
-        self.j2 = _checks.finite("j2", j2)
+        self.coupling = checks.finite("coupling", coupling)
+        self.j2 = checks.finite("j2", j2)
         if self.j2 and not lattice.next_bonds:
             raise ValueError("j2 needs next-nearest neighbours, and this lattice has none. Give it next_bonds.")
         if sign_rule not in (True, False, "auto"):

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from torch_prime_sr import _checks
-from torch_prime_sr._lattice import checked_sites
+from torch_prime_sr._geometry.lattice import checked_sites
+from torch_prime_sr._runtime import checks
 from torch_prime_sr.hamiltonians._pauli_sum import Term, checked_terms
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 
@@ -30,7 +30,7 @@ class PauliHamiltonian(SpinHamiltonian):
         *,
         rotated_sites: Iterable[int] = (),
     ) -> None:
-        n_sites = _checks.integer("n_sites", n_sites)
+        n_sites = checks.integer("n_sites", n_sites)
         rotated = checked_sites("rotated_sites", rotated_sites, n_sites)
         # Projecting removes what round-off may leave of terms that cancel, such as XX and YY on equal spins.
         super().__init__(n_sites, checked_terms(n_sites, terms), magnetization, rotated, magnetization is not None)

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _memory, _wavefunction
-from torch_prime_sr._lattice import checked_sites
-from torch_prime_sr._precision import full_precision, like
-from torch_prime_sr._spins import CPU
+from torch_prime_sr._geometry.lattice import checked_sites
+from torch_prime_sr._geometry.spin_states import CPU
+from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._runtime.precision import full_precision, like
 
 Term = tuple[complex, str, Sequence[int]]
 Sites = tuple[int, ...]
@@ -79,12 +79,12 @@ class PauliSum:
         """Return `Σ_x' ⟨x|A|x'⟩ ψ(x') / ψ(x)` for each sample, `(n,)`."""
         samples = self._checked(model, samples)
         with full_precision(samples.device):
-            is_complex = _wavefunction.profile(model, samples).is_complex or self.is_complex
-            offer = _wavefunction.fast_path(model, "spin_shortcuts") if len(self.flips) else None
+            is_complex = wavefunction.profile(model, samples).is_complex or self.is_complex
+            offer = wavefunction.fast_path(model, "spin_shortcuts") if len(self.flips) else None
             shortcuts = offer() if offer else None
             flips = self.flips.to(samples.device)
             values = []
-            for chunk in _memory.chunks(len(samples), self.bytes_per_sample, samples.device):
+            for chunk in memory.chunks(len(samples), self.bytes_per_sample, samples.device):
                 diagonal, elements = self.matrix_elements(samples[chunk])
                 if shortcuts is None:
                     values.append(diagonal + flip_sum(model, samples[chunk], flips, elements))
@@ -132,7 +132,7 @@ class PauliSum:
         return None
 
     def _checked(self, model: nn.Module, samples: Tensor) -> Tensor:
-        samples = _wavefunction.checked_samples(model, samples)
+        samples = wavefunction.checked_samples(model, samples)
         if samples.ndim != 2 or samples.shape[1] != self.n_sites or not samples.is_floating_point():
             raise ValueError(
                 f"Spin samples must be floating-point with shape (n, {self.n_sites}), got {samples.dtype} with shape "
@@ -150,8 +150,8 @@ def flip_sum(model: nn.Module, samples: Tensor, flips: Tensor, elements: Tensor)
         return elements.sum(1)
     n_sites = samples.shape[1]
     signs = samples.new_ones(len(flips), n_sites + 1).scatter_(1, flips % (n_sites + 1), -1)[:, :-1].contiguous()
-    chunks = _memory.chunks(len(rows), _wavefunction.profile(model, samples).bytes_per_sample, samples.device)
-    log_psi = _wavefunction.evaluate(model, samples)
+    chunks = memory.chunks(len(rows), wavefunction.profile(model, samples).bytes_per_sample, samples.device)
+    log_psi = wavefunction.evaluate(model, samples)
     flipped = log_psi.new_empty(len(rows))
     for chunk in chunks:
         flipped[chunk] = model(samples.index_select(0, rows[chunk]).mul_(signs.index_select(0, terms[chunk])))

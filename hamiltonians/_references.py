@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torch_prime_sr._chemistry.molecule import Molecule
-from torch_prime_sr._lattice import Lattice
+from torch_prime_sr._geometry.lattice import Lattice
+from torch_prime_sr._geometry.molecule import Molecule
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _spins, _wavefunction
-from torch_prime_sr._lattice import Lattice, sublattice
-from torch_prime_sr._modules import uncompiled
+from torch_prime_sr._geometry import spin_states
+from torch_prime_sr._geometry.lattice import Lattice, sublattice
+from torch_prime_sr._runtime import wavefunction
+from torch_prime_sr._runtime.modules import uncompiled
 from torch_prime_sr.models import RBM, SymmetricRBM, Symmetrized
 
 if TYPE_CHECKING:
@@ -36,12 +37,12 @@ def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, gene
     if type(uncompiled(model)) is RBM or not any(parameter.requires_grad for parameter in model.parameters()):
         return None
     noise = torch.rand(_N_SAMPLES, hamiltonian.n_sites, generator=generator, device="cpu")
-    samples = _spins.from_noise(noise, hamiltonian.magnetization)
+    samples = spin_states.from_noise(noise, hamiltonian.magnetization)
     symmetries = _symmetries_of(model, hamiltonian, samples)
     shared = all(hamiltonian._operator.commutes_with(each.sites, each.sign) for each in symmetries)
     if not symmetries or (shared and _has_known_signs(hamiltonian, symmetries)):
         return None
-    if _spins.n_states(hamiltonian.n_sites, hamiltonian.magnetization) <= _MOST_STATES:
+    if spin_states.n_states(hamiltonian.n_sites, hamiltonian.magnetization) <= _MOST_STATES:
         lowest, ground = _lowest_in_sector(hamiltonian, symmetries), hamiltonian.ground_state_energy()
         if lowest - ground <= 1e-8 * hamiltonian._operator.norm_bound:
             return None
@@ -60,14 +61,14 @@ def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, gene
 
 def _symmetries_of(model: nn.Module, hamiltonian: "SpinHamiltonian", samples: Tensor) -> list[Symmetry]:
     """Return generators of the model's symmetries. They are found by trial, since a user's network declares none."""
-    dtype, device = _wavefunction.placement(model)
+    dtype, device = wavefunction.placement(model)
     samples, sites = samples.to(dtype).to(device), _candidates(model, hamiltonian).to(device)
     signs = samples.new_ones(len(sites), 1)
     if not hamiltonian.magnetization:
         sites, signs = torch.cat([sites, sites[:1].sort().values]), torch.cat([signs, -signs[:1]])
-    values, characters = _wavefunction.evaluate(model, samples), None
+    values, characters = wavefunction.evaluate(model, samples), None
     for sample, value in zip(samples[values.isfinite()], values[values.isfinite()], strict=True):
-        ratios = (_wavefunction.evaluate(model, signs * sample[sites]) - value).exp()
+        ratios = (wavefunction.evaluate(model, signs * sample[sites]) - value).exp()
         characters = ratios.sgn() if characters is None else characters
         kept = (ratios - characters).abs() < 300 * torch.finfo(dtype).eps * (10 + value.abs())
         sites, signs, characters = sites[kept], signs[kept], characters[kept]

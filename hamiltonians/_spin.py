@@ -11,7 +11,9 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _caveats, _checks, _memory, _spins, _wavefunction
+from torch_prime_sr._estimates import caveats
+from torch_prime_sr._geometry import spin_states
+from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
 from torch_prime_sr.hamiltonians._references import Reference
 from torch_prime_sr.hamiltonians._sectors import excluded_ground_state
@@ -34,7 +36,7 @@ class SpinHamiltonian:
         project: bool = False,
     ) -> None:
         if magnetization is not None:
-            magnetization = _checks.integer("magnetization", magnetization, minimum=-n_sites)
+            magnetization = checks.integer("magnetization", magnetization, minimum=-n_sites)
             if magnetization > n_sites or (n_sites - magnetization) % 2:
                 raise ValueError(
                     f"No state of {n_sites} spins has magnetization {magnetization}. Σσᶻ runs from {-n_sites} to "
@@ -65,10 +67,10 @@ class SpinHamiltonian:
         return energies
 
     def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        return _caveats.find(self, model, excluded_ground_state, warn)
+        return caveats.find(self, model, excluded_ground_state, warn)
 
     def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
-        if self.needs_signs and not self._warned_of_signs and not _wavefunction.profile(model, samples).is_complex:
+        if self.needs_signs and not self._warned_of_signs and not wavefunction.profile(model, samples).is_complex:
             self._warned_of_signs = True
             warnings.warn(
                 "This Hamiltonian has positive or complex off-diagonal elements in this basis, so its "
@@ -82,25 +84,25 @@ class SpinHamiltonian:
         pairs = np.array([sites for sites in self._operator.polynomials if len(sites) == 2], dtype=int).reshape(-1, 2)
         graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(self.n_sites, self.n_sites))
         if scipy.sparse.csgraph.connected_components(graph, directed=False)[0] > 1:
-            return torch.triu_indices(self.n_sites, self.n_sites, 1, device=_spins.CPU).T
+            return torch.triu_indices(self.n_sites, self.n_sites, 1, device=spin_states.CPU).T
         return torch.from_numpy(pairs)
 
     def basis_states(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return the states that the rows of `to_sparse()` stand for, `(n_states, n_sites)`."""
-        codes = _spins.state_codes(self.n_sites, self.magnetization, 8 * (self.n_sites + 4), "The list of states")
-        return _spins.decode(codes, self.n_sites, dtype)
+        codes = spin_states.state_codes(self.n_sites, self.magnetization, 8 * (self.n_sites + 4), "The list of states")
+        return spin_states.decode(codes, self.n_sites, dtype)
 
     def to_sparse(self) -> "scipy.sparse.csr_array":
         """Return the matrix within the sector, in the same rotated basis as the local energies."""
         operator = self._operator
         itemsize = 16 if operator.is_complex else 8
         n_bytes = 2 * (itemsize + 4) * (len(operator.flips) + 1) + itemsize * _LANCZOS_VECTORS
-        codes = _spins.state_codes(self.n_sites, self.magnetization, n_bytes, "Exact diagonalisation")
+        codes = spin_states.state_codes(self.n_sites, self.magnetization, n_bytes, "Exact diagonalisation")
         masks = codes.new_tensor([sum(1 << self.n_sites - 1 - site for site in each) for each in operator.polynomials])
         pieces = []
-        for chunk in _memory.chunks(len(codes), operator.bytes_per_sample, _spins.CPU):
+        for chunk in memory.chunks(len(codes), operator.bytes_per_sample, spin_states.CPU):
             elements = torch.column_stack(
-                operator.matrix_elements(_spins.decode(codes[chunk], self.n_sites, torch.float64))
+                operator.matrix_elements(spin_states.decode(codes[chunk], self.n_sites, torch.float64))
             )
             rows, terms = elements.nonzero(as_tuple=True)
             targets = codes[chunk][rows] ^ masks[terms]
@@ -133,7 +135,10 @@ class SpinHamiltonian:
     def _reference(self) -> Reference | None:
         if (known := self._known_energy()) is not None:
             return known
-        if self.n_sites <= _spins.MOST_SITES and _spins.n_states(self.n_sites, self.magnetization) <= _CHEAP_STATES:
+        if (
+            self.n_sites <= spin_states.MOST_SITES
+            and spin_states.n_states(self.n_sites, self.magnetization) <= _CHEAP_STATES
+        ):
             return Reference(self.ground_state_energy(), "exact; Lanczos")
         return None
 

@@ -7,8 +7,8 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _checks, _memory
-from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
+from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
+from torch_prime_sr._runtime import checks, memory
 from torch_prime_sr.models import laplacian
 from torch_prime_sr.models._ferminet_layers import (
     Cusp,
@@ -54,8 +54,8 @@ class FermiNet(nn.Module):
     ) -> None:
         super().__init__()
         self.molecule = checked_molecule(molecule)
-        self.width, pair_width = _checks.integer("width", width), _checks.integer("pair_width", pair_width)
-        self.n_determinants = _checks.integer("n_determinants", n_determinants)
+        self.width, pair_width = checks.integer("width", width), checks.integer("pair_width", pair_width)
+        self.n_determinants = checks.integer("n_determinants", n_determinants)
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
         # Not a buffer, so that a float32 model that is converted to float64 still has the exact nuclei.
@@ -63,7 +63,7 @@ class FermiNet(nn.Module):
         self._n_up, self._n_electrons = molecule.n_up, molecule.n_electrons
         self._spins = [slice(0, self._n_up), slice(self._n_up, None)][: 2 if molecule.n_down else 1]
 
-        n_atoms, later = len(self._nuclei), _checks.integer("n_layers", n_layers) - 1
+        n_atoms, later = len(self._nuclei), checks.integer("n_layers", n_layers) - 1
         inputs = [(4 * n_atoms, 4), *[(width, pair_width)] * later]
         self.layers = nn.ModuleList(Mixing(*sizes, width, len(self._spins), dtype) for sizes in inputs)
         self.pair_layers = nn.ModuleList(new_linear(size, pair_width, dtype) for _, size in inputs[:later])
@@ -88,7 +88,7 @@ class FermiNet(nn.Module):
         """Return the gradient of log|ψ|, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`, in one forward pass."""
         widest = max(self.width, self.n_determinants * self._n_electrons)
         jet_bytes = (3 * self._n_electrons + 2) * self._n_electrons * widest * electrons.element_size()
-        chunks = _memory.chunks(len(electrons), 6 * jet_bytes, electrons.device)
+        chunks = memory.chunks(len(electrons), 6 * jet_bytes, electrons.device)
         jet = torch.cat([self._jet(electrons[chunk]) for chunk in chunks], dim=1)
         return jet[1:-1].T.reshape(electrons.shape), jet[-1]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._products import inner
+from torch_prime_sr._runtime.products import inner
 from torch_prime_sr.models import laplacian
 
 Linear = Callable[[nn.Linear, Tensor], Tensor]

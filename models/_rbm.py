@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _checks
+from torch_prime_sr._geometry.lattice import Lattice, checked_lattice
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
-from torch_prime_sr._lattice import Lattice, checked_lattice
+from torch_prime_sr._runtime import checks
 from torch_prime_sr.models._rbm_ratios import RBMShortcuts
 from torch_prime_sr.models._symmetry import checked_group
 
@@ -35,8 +35,8 @@ class RBM(nn.Module):
 
     def __init__(self, n_sites: int, alpha: float = 5, dtype: torch.dtype = torch.float64) -> None:
         super().__init__()
-        self.n_sites = _checks.integer("n_sites", n_sites)
-        n_hidden = max(round(_checks.positive("alpha", alpha) * n_sites), 1)
+        self.n_sites = checks.integer("n_sites", n_sites)
+        n_hidden = max(round(checks.positive("alpha", alpha) * n_sites), 1)
         self.weight = _initial(dtype, n_hidden, n_sites)
         self.hidden_bias = _initial(dtype, n_hidden)
         self.visible_bias = _initial(dtype, n_sites)
@@ -92,7 +92,7 @@ class SymmetricRBM(nn.Module):
             symmetries = symmetries if len(symmetries) > 1 else lattice.point_group()
         images = checked_group(symmetries, self.n_sites)
         orbits = images.amin(0).unique(return_inverse=True)[1]
-        n_filters = max(round(_checks.positive("alpha", alpha) * self.n_sites / len(images)), 1)
+        n_filters = max(round(checks.positive("alpha", alpha) * self.n_sites / len(images)), 1)
         self.filters = _initial(dtype, n_filters, self.n_sites)
         self.hidden_bias = _initial(dtype, n_filters)
         self.visible_bias = _initial(dtype, int(orbits.max()) + 1)

@@ -12,8 +12,8 @@ import os
 import torch
 from torch import Tensor
 
-from torch_prime_sr import _memory
-from torch_prime_sr._precision import like, widest_float
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.precision import like, widest_float
 
 # Noted here, since the kernels may first be imported after a fork.
 FIRST_PROCESS = os.getpid()
@@ -52,7 +52,7 @@ class RBMShortcuts:
         fused = use_kernels(samples.device) and flips.shape[1] <= 2
         row_bytes = 4 * self._hidden[0, 0].nbytes * (1 if fused else 2 * len(flips))
         sums = []
-        for chunk in _memory.chunks(len(samples), row_bytes, samples.device):
+        for chunk in memory.chunks(len(samples), row_bytes, samples.device):
             down, p, q = self._state(samples[chunk])
             if fused:
                 from torch_prime_sr.models import _rbm_kernels
@@ -66,7 +66,7 @@ class RBMShortcuts:
     def metropolis(self, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
         """See `SpinShortcuts`."""
         results = []
-        for chunk in _memory.chunks(len(walkers), 4 * self._hidden[0, 0].nbytes, walkers.device):
+        for chunk in memory.chunks(len(walkers), 4 * self._hidden[0, 0].nbytes, walkers.device):
             down, p, q = self._state(walkers[chunk])
             moves = sites[:, chunk], thresholds[:, chunk]
             if use_kernels(walkers.device):

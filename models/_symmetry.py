@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _wavefunction
-from torch_prime_sr._lattice import Lattice, checked_lattice
+from torch_prime_sr._geometry.lattice import Lattice, checked_lattice
+from torch_prime_sr._runtime import wavefunction
 
 
 class Symmetrized(nn.Module):
@@ -25,7 +25,7 @@ class Symmetrized(nn.Module):
         self, model: nn.Module, lattice: Lattice, spin_inversion: bool = False, *, symmetries: Tensor | None = None
     ) -> None:
         super().__init__()
-        device, n_sites = _wavefunction.placement(model)[1], checked_lattice(lattice).n_sites
+        device, n_sites = wavefunction.placement(model)[1], checked_lattice(lattice).n_sites
         self.model, self.spin_inversion = model, spin_inversion
         images = checked_group(lattice.symmetries() if symmetries is None else symmetries, n_sites)
         self.register_buffer("_images", images.to(device), persistent=False)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr import _checks
-from torch_prime_sr._ranks import Ranks
-from torch_prime_sr._spins import CPU
+from torch_prime_sr._geometry.spin_states import CPU
+from torch_prime_sr._runtime import checks
+from torch_prime_sr._runtime.ranks import Ranks
 
 STATE_VERSION = 2
 
@@ -60,7 +60,7 @@ class SharedSampler(ABC):
         return slice(total * index // size, total * (index + 1) // size)
 
     def _check_state(self, state: Mapping[str, Any], expected: Mapping[str, Any]) -> None:
-        _checks.stored_version("a sampler state", state, STATE_VERSION)
+        checks.stored_version("a sampler state", state, STATE_VERSION)
         for key, value in expected.items():
             if state.get(key) != value:
                 raise ValueError(
@@ -80,8 +80,8 @@ class RandomSampler(SharedSampler):
 
     def __init__(self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None) -> None:
         super().__init__(process_group)
-        self.n_walkers = _checks.integer("n_walkers", n_walkers)
-        self._seed = int(torch.randint(2**62, (), device=CPU)) if seed is None else _checks.integer("seed", seed, 0)
+        self.n_walkers = checks.integer("n_walkers", n_walkers)
+        self._seed = int(torch.randint(2**62, (), device=CPU)) if seed is None else checks.integer("seed", seed, 0)
         # Both hold what is known for all ranks until first use, since the group may be set after construction.
         self._saved_streams: list[Tensor] = []
         self._saved_walkers: Tensor | None = None
@@ -115,7 +115,7 @@ class RandomSampler(SharedSampler):
 
     def reseed(self, seed: int) -> None:
         """Start a new random stream, determined by `seed` and the original seed. The walkers stay."""
-        self._seed = _mix(self._seed, _checks.integer("seed", seed, 0))
+        self._seed = _mix(self._seed, checks.integer("seed", seed, 0))
         self._saved_streams, self._stream = [], None
 
     def __getstate__(self) -> dict[str, Any]:

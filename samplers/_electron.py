@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr import _caveats, _checks, _memory, _wavefunction
-from torch_prime_sr._chemistry.antisymmetry import lack_of_antisymmetry
-from torch_prime_sr._chemistry.geometry import is_connected
-from torch_prime_sr._chemistry.molecule import Molecule
-from torch_prime_sr._precision import full_precision
+from torch_prime_sr._estimates import caveats
+from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry
+from torch_prime_sr._geometry.distances import is_connected
+from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._runtime import checks, memory, wavefunction
+from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.protocols import Hamiltonian
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
@@ -60,8 +61,8 @@ class ElectronSampler(RandomSampler):
                 f"{type(hamiltonian).__name__}. Spins take SpinSampler."
             )
         self.molecule = molecule
-        self.n_proposals = _checks.integer("n_proposals", n_proposals)
-        self.burn_in = _checks.integer("burn_in", burn_in, 0)
+        self.n_proposals = checks.integer("n_proposals", n_proposals)
+        self.burn_in = checks.integer("burn_in", burn_in, 0)
         self.width = 0.3 / float(molecule.charges.max())
         """The standard deviation of a step at the heaviest nucleus, in Bohr. Outer electrons go further."""
         self.acceptance = math.nan
@@ -80,12 +81,12 @@ class ElectronSampler(RandomSampler):
 
     def sample(self, model: nn.Module) -> Tensor:
         """Advance the walkers and return them, `(n, n_electrons, 3)`, in Bohr and spin-up first."""
-        dtype, device = _wavefunction.placement(model)
+        dtype, device = wavefunction.placement(model)
         with full_precision(device):
             walkers = self._current_walkers()
             if walkers is None:
                 walkers = first_walkers(self.molecule, self._n_local, self._generator).to(dtype).to(device)
-                for run in _memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT):
+                for run in memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT):
                     walkers = self._advance(model, walkers, run.stop - run.start, adapt=True)
             self._walkers = self._advance(model, walkers.to(device, dtype), self.n_proposals, adapt=not self._frozen)
             return self._walkers.clone()
@@ -100,7 +101,7 @@ class ElectronSampler(RandomSampler):
         self.width, self._turn = state["width"], state.get("turn", 0)
 
     def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        return _caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
+        return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "electron", "n_up": self.molecule.n_up, "n_down": self.molecule.n_down}
@@ -109,7 +110,7 @@ class ElectronSampler(RandomSampler):
         moves = ElectronMoves(self.molecule, walkers, self._generator)
         # Between separate fragments the first moves gave wrong energies, so there they are not kept.
         plain = self._first_moves and is_connected(self.molecule.symbols, self.molecule.positions.tolist())
-        log_amplitudes = _wavefunction.log_amplitudes(model, walkers)
+        log_amplitudes = wavefunction.log_amplitudes(model, walkers)
         accepted, n_steps = torch.zeros(1, dtype=torch.long, device=walkers.device), 0
         for _ in range(n_proposals):
             kind, self._turn = "step" if plain else _CYCLE[self._turn], (self._turn + 1) % len(_CYCLE)
@@ -119,7 +120,7 @@ class ElectronSampler(RandomSampler):
                 proposed, correction = moves.exchange(walkers)
             else:
                 proposed, correction = moves.jump(walkers)
-            new = _wavefunction.log_amplitudes(model, proposed)
+            new = wavefunction.log_amplitudes(model, proposed)
             thresholds = self._uniform(len(walkers)).log().to(new.dtype).to(new.device)
             accept = 2 * (new - log_amplitudes) + correction > thresholds
             walkers = torch.where(accept[:, None, None], proposed, walkers)

@@ -7,8 +7,8 @@ which keeps detailed balance when it is added to the log of the Metropolis ratio
 import torch
 from torch import Tensor
 
-from torch_prime_sr._chemistry.molecule import Molecule
-from torch_prime_sr._spins import CPU
+from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.spin_states import CPU
 
 # In Bohr. Beyond this, a density falls off at one rate however far away the nucleus is.
 _LONGEST_SCALE = 2.0

@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from torch_prime_sr._chemistry.elements import UNPAIRED_ELECTRONS, binding_energy
-from torch_prime_sr._chemistry.molecule import Molecule
+from torch_prime_sr._geometry.elements import UNPAIRED_ELECTRONS, binding_energy
+from torch_prime_sr._geometry.molecule import Molecule
 
 # How many electrons of one spin fill the first shell, the first two, and the first three.
 _SHELL_ENDS = 1, 5, 14

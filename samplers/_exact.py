@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr import _spins, _wavefunction
-from torch_prime_sr._optim.batch import NonFiniteError
-from torch_prime_sr._precision import full_precision
+from torch_prime_sr._geometry import spin_states
+from torch_prime_sr._runtime import wavefunction
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.protocols import SpinSystem
 from torch_prime_sr.samplers._base import STATE_VERSION, RandomSampler, SharedSampler
 from torch_prime_sr.samplers._spin import spin_space
@@ -74,15 +75,17 @@ class FullSum(SharedSampler):
 
 def _all_states(hamiltonian: SpinSystem, sampler: str) -> Tensor:
     n_sites, magnetization = spin_space(hamiltonian, sampler)
-    return _spins.decode(_spins.state_codes(n_sites, magnetization, 16 * (n_sites + 4), sampler), n_sites, torch.int8)
+    return spin_states.decode(
+        spin_states.state_codes(n_sites, magnetization, 16 * (n_sites + 4), sampler), n_sites, torch.int8
+    )
 
 
 def _distribution(model: nn.Module, states: Tensor) -> tuple[Tensor, Tensor]:
     """Return `states` as the model takes them, and |ψ|² normalised over them."""
-    dtype, device = _wavefunction.placement(model)
+    dtype, device = wavefunction.placement(model)
     with full_precision(device):
         states = states.to(device, dtype)
-        probabilities = torch.softmax(2 * _wavefunction.evaluate(model, states).real, dim=0)
+        probabilities = torch.softmax(2 * wavefunction.evaluate(model, states).real, dim=0)
     if not probabilities.isfinite().all():
         raise NonFiniteError("The model's log ψ is NaN or infinite for some states, so |ψ|² cannot be normalised.")
     return states, probabilities

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr import _checks, _memory, _wavefunction
-from torch_prime_sr._precision import full_precision, widest_float
-from torch_prime_sr._spins import CPU, from_noise
+from torch_prime_sr._geometry.spin_states import CPU, from_noise
+from torch_prime_sr._runtime import checks, memory, wavefunction
+from torch_prime_sr._runtime.precision import full_precision, widest_float
 from torch_prime_sr.protocols import SpinSystem
 from torch_prime_sr.samplers._base import RandomSampler
 
@@ -44,8 +44,8 @@ class SpinSampler(RandomSampler):
         process_group: ProcessGroup | None = None,
     ) -> None:
         self.n_sites, self.magnetization = spin_space(hamiltonian, type(self).__name__)
-        self.n_proposals = _checks.integer("n_proposals", self.n_sites if n_proposals is None else n_proposals)
-        self.burn_in = _checks.integer("burn_in", _BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in, 0)
+        self.n_proposals = checks.integer("n_proposals", self.n_sites if n_proposals is None else n_proposals)
+        self.burn_in = checks.integer("burn_in", _BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in, 0)
         self.rule = _suitable_rule(rule, self.magnetization)
         self.acceptance = math.nan
         """The share of the last batch's proposals that changed a walker."""
@@ -57,18 +57,18 @@ class SpinSampler(RandomSampler):
 
     def sample(self, model: nn.Module) -> Tensor:
         """Advance the walkers and return them, `(n, n_sites)`, in the model's real dtype and on its device."""
-        dtype, device = _wavefunction.placement(model)
+        dtype, device = wavefunction.placement(model)
         with full_precision(device):
             walkers = self._current_walkers()
             n_proposals = self.n_proposals + (self.burn_in if walkers is None else 0)
             walkers = (self._initial_walkers() if walkers is None else walkers).to(device, dtype)
-            _wavefunction.profile(model, walkers)
-            offer = _wavefunction.fast_path(model, "spin_shortcuts")
+            wavefunction.profile(model, walkers)
+            offer = wavefunction.fast_path(model, "spin_shortcuts")
             shortcuts = offer() if offer else None
             # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
             varies = not self._first_moves and self.n_proposals % 2 == 0 and (self.rule == "flip" or self.n_sites == 2)
             accepted, n_made = torch.zeros(1, dtype=torch.long, device=device), n_proposals * len(walkers)
-            for run in _memory.split(n_proposals + varies, _MOVES_AT_ONCE):
+            for run in memory.split(n_proposals + varies, _MOVES_AT_ONCE):
                 shape = run.stop - run.start, len(walkers)
                 choices = torch.randint(len(self._moves), (math.prod(shape),), generator=self._generator, device=CPU)
                 sites = self._moves.index_select(0, choices).unflatten(0, shape).to(device)
@@ -100,7 +100,7 @@ def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Ten
     """The general form of `SpinShortcuts.metropolis`: one forward pass for each proposal that changes a walker."""
     walkers = walkers.clone()
     # Never carried over from the last batch, since the parameters have changed since.
-    log_amplitudes = _wavefunction.log_amplitudes(model, walkers)
+    log_amplitudes = wavefunction.log_amplitudes(model, walkers)
     accepted = torch.zeros_like(sites[0, :, 0])
     everyone = torch.arange(len(walkers), device=walkers.device)
     for move, threshold in zip(sites, thresholds.log(), strict=True):
@@ -110,7 +110,7 @@ def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Ten
         if len(rows) == 0:
             continue
         proposed = walkers[rows].scatter_(1, move[rows], -spins[rows])
-        new = _wavefunction.log_amplitudes(model, proposed)
+        new = wavefunction.log_amplitudes(model, proposed)
         # A walker that started where ψ vanishes wanders freely until it finds the support.
         accept = (2 * (new - log_amplitudes[rows]) > threshold[rows]) | (log_amplitudes[rows] == -math.inf)
         rows = rows[accept]

@@ -15,8 +15,8 @@ from lightning.pytorch import Trainer
 from tests.helpers import Opaque, flat, random_rbm, small_ferminet, train
 from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
-from torch_prime_sr._precision import full_precision, widest_float
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime.precision import full_precision, widest_float
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import SymmetricRBM, Symmetrized
 from torch_prime_sr.samplers import DirectSampler, ElectronSampler, FullSum, SpinSampler

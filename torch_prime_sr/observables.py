@@ -10,8 +10,8 @@ from itertools import combinations
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._chemistry.molecule import Molecule, checked_molecule
-from torch_prime_sr._estimate import estimate_observables
+from torch_prime_sr._estimates.loop import estimate_observables
+from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term, checked_terms
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from torch_prime_sr._cli.arguments import run_config, sweep_options
-from torch_prime_sr._runs.presets import PRESETS
 from torch_prime_sr._runs.problem import build
+from torch_prime_sr._studies.presets import PRESETS
 
 SYSTEMS = [name for name, preset in PRESETS.items() if not preset.grid]
 

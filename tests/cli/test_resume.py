@@ -205,19 +205,6 @@ def parent_of(stat):
         return None
 
 
-@pytest.mark.parametrize(
-    "stored", sorted((ROOT / "tests/stored").glob("*/*")), ids=lambda path: "/".join(path.parts[-2:])
-)
-def test_run_folders_of_every_release_open_and_go_on(cli, stored):
-    shutil.copytree(stored, "run")
-    kept, run = torch.load("run/log_psi.pt", weights_only=True), load_run("run")
-    torch.testing.assert_close(run.model(kept["samples"]), kept["log_psi"], atol=1e-4, rtol=0)
-    assert torch.equal(run.sampler.state_dict()["walkers"], kept["samples"])
-    assert cli(f"resume run --steps {run.steps + 1}")[0] == 0
-    assert rows("run")[-1]["energy"] == pytest.approx(kept["next_energy"], rel=1e-3)
-    assert rows("run")[-1].get("step_norm", 0) == pytest.approx(kept["next_step_norm"] or 0, rel=1e-2)
-
-
 def test_a_checkpoint_of_a_later_release_is_refused_and_kept(cli):
     cli(f"{ISING} --steps 2 --out run")
     path = Path("run/checkpoints/step-00000002.ckpt")

@@ -9,10 +9,10 @@ import torch
 
 from tests.cli.test_resume import assert_identical, rows
 from torch_prime_sr._runs.callbacks import ProgressBar, Recorder
-from torch_prime_sr._runs.comparison import Outcome, as_table
-from torch_prime_sr._runs.comparison_plot import comparison_figure
-from torch_prime_sr._runs.config import validate
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._studies.comparison import Outcome, as_table
+from torch_prime_sr._studies.comparison_plot import comparison_figure
+from torch_prime_sr._systems.base import validate
 
 PROBLEM = "tfi --lattice chain:6 --alpha 1 --walkers 30 --eval-batches 3 --burn-in 20 --steps 4 --checkpoint-every 2"
 SWEEP = f"sweep {PROBLEM} --out sweep"

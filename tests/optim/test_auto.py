@@ -265,7 +265,9 @@ def test_mad_clipping_keeps_a_small_share_of_an_excited_state_in_view():
         optimizer.param_groups[0].update(options)
         x, before = sampler.sample(model), flat(model)
         offsets = 0.5 * optimizer.diagnostics.curvature * torch.eye(len(x))[0] - ISING.local_energy(model, x)
-        optimizer.step(jacobian=log_derivatives(model, x), local_energies=lambda: ISING.local_energy(model, x) + offsets)
+        optimizer.step(
+            jacobian=log_derivatives(model, x), local_energies=lambda: ISING.local_energy(model, x) + offsets
+        )
         return flat(model) - before
 
     torch.testing.assert_close(change(energy_clip=5.0, clip_scale="mad"), change())

@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from tests.helpers import exact_energy, exact_gradient, flat, random_rbm
 from tests.training.test_vmc import ISING, QUIET, Stop, module
 from torch_prime_sr import memory_budget
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.samplers import FullSum
 from torch_prime_sr.training import VMC
 from torch_prime_sr.training._gradient import EnergyGradient

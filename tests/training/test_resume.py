@@ -9,7 +9,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from tests.helpers import flat, random_rbm, small_ferminet, train
 from tests.training.test_vmc import QUIET, module
-from torch_prime_sr import Lattice, Molecule, PrimeSR, _memory, memory_budget
+from torch_prime_sr import Lattice, Molecule, PrimeSR, memory_budget
+from torch_prime_sr._runtime import memory
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler
 from torch_prime_sr.training import VMC
@@ -75,7 +76,7 @@ def test_lightnings_periodic_checkpoints_resume_with_the_same_chunks(tmp_path):
     with memory_budget(30_000):
         Trainer(max_steps=5, callbacks=saver, **QUIET | {"enable_checkpointing": True}).fit(whole)
     sample = resumed.sampler.sample
-    resumed.sampler.sample = lambda model: budgets.append(_memory.budget(torch.device("cpu"))) or sample(model)
+    resumed.sampler.sample = lambda model: budgets.append(memory.budget(torch.device("cpu"))) or sample(model)
     with pytest.warns(UserWarning, match="callbacks used to create the checkpoint"):
         Trainer(max_steps=5, **QUIET).fit(resumed, ckpt_path=tmp_path / "step=2.ckpt", weights_only=True)
     assert budgets == [30_000] * 3

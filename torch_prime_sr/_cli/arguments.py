@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 from pydantic_settings import CliSettingsSource
 
 from torch_prime_sr._optim.settings import DEFAULT_LR
-from torch_prime_sr._runs.config import SYSTEMS, RunConfig, config_class, suggestion, validate
 from torch_prime_sr._runs.config_file import anchored, read_settings, typed
-from torch_prime_sr._runs.defaults import overridden
-from torch_prime_sr._runs.grid import Grid
-from torch_prime_sr._runs.presets import find_preset
+from torch_prime_sr._studies.grid import Grid
+from torch_prime_sr._studies.presets import find_preset
+from torch_prime_sr._systems.base import SYSTEMS, RunConfig, config_class, suggestion, validate
+from torch_prime_sr._systems.defaults import overridden
 
 _RUN_HELP = f"""usage: prime-sr run {{{",".join(SYSTEMS)}}} [settings]
        prime-sr run --config FILE [settings]

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
-from torch_prime_sr._cli import workers
-from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
+from torch_prime_sr._runs import processes as workers
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem, build, choose_device
+from torch_prime_sr._systems.base import MoleculeConfig, RunConfig
 
 
 def run(config: RunConfig) -> None:

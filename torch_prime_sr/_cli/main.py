@@ -8,8 +8,8 @@ from typing import Any
 
 from torch_prime_sr import __version__
 from torch_prime_sr._cli.arguments import Parser, run_config, sweep_options
-from torch_prime_sr._cli.reporting import run_plainly
-from torch_prime_sr._runs.presets import PRESETS
+from torch_prime_sr._runtime.reporting import run_plainly
+from torch_prime_sr._studies.presets import PRESETS
 
 _ACCELERATORS = ("auto", "cpu", "cuda")
 
@@ -33,7 +33,7 @@ def _dispatch(words: list[str]) -> None:
         _list_presets()
         return
     # Imported late, so that help and bad settings answer quickly.
-    module = import_module(f"torch_prime_sr._cli.{'sweeps' if name in ('sweep', 'plot') else 'commands'}")
+    module = import_module(f"torch_prime_sr.{'_studies.sweep' if name in ('sweep', 'plot') else '_cli.commands'}")
     getattr(module, name)(**options)
 
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_prime_sr import _memory
-from torch_prime_sr._precision import like
-from torch_prime_sr._products import add_lower_product, inner, lower_tiles, share_of, tile_side
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.precision import like
+from torch_prime_sr._runtime.products import add_lower_product, inner, lower_tiles, share_of, tile_side
+from torch_prime_sr._runtime.ranks import Ranks
 
 ALL = slice(None)
 
@@ -136,7 +136,7 @@ class DenseBlock(Block):
 
     def _column_chunks(self, n_rows: int) -> list[slice]:
         # Room for a piece, its copy in the dtype of the solve, and what the ranks exchange.
-        return _memory.chunks(self.matrix.shape[1], 32 * n_rows, self.matrix.device)
+        return memory.chunks(self.matrix.shape[1], 32 * n_rows, self.matrix.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +211,7 @@ class LinearBlock(Block):
 
     def _chunks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor, Tensor]]:
         row_bytes = 4 * (self.inputs[0].nbytes + self.gradients[0].nbytes)
-        for rows in _memory.chunks(len(self.inputs), row_bytes, self.inputs.device):
+        for rows in memory.chunks(len(self.inputs), row_bytes, self.inputs.device):
             yield rows, like(self.inputs[rows], dtype), like(self.gradients[rows], dtype)
 
 

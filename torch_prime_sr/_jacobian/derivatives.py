@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _memory, _wavefunction
 from torch_prime_sr._jacobian import tracing
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, as_real, factors_pay, n_columns
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
-from torch_prime_sr._modules import eagerly, substituted
-from torch_prime_sr._precision import full_precision
+from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._runtime.modules import eagerly, substituted
+from torch_prime_sr._runtime.precision import full_precision
 
 # What the cause of a fall back to the loop may say, and how to write the model otherwise.
 _CURES = {
@@ -40,15 +40,15 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
         model: A module from a batch to log ψ, `(n,)`.
         samples: The batch, `(n, ...)`.
     """
-    samples = _wavefunction.checked_samples(model, samples)
+    samples = wavefunction.checked_samples(model, samples)
     named = {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
     if not named:
         raise ValueError("The model has no trainable parameters, so there is nothing to differentiate.")
     parameters = list(named.values())
     with full_precision(samples.device):
-        profile = _wavefunction.profile(model, samples)
+        profile = wavefunction.profile(model, samples)
         n_parts = 2 if profile.is_complex else 1
-        if (own_blocks := _wavefunction.fast_path(model, "_jacobian_blocks")) is not None:
+        if (own_blocks := wavefunction.fast_path(model, "_jacobian_blocks")) is not None:
             wanted = set(map(id, parameters))
             blocks = [part for block in own_blocks(samples) for part in block.select(wanted)]
             return Jacobian(parameters, blocks, len(samples), n_parts)
@@ -140,7 +140,7 @@ def _traced_blocks(
     stored = rest if not rest or _fits(rest, n_parts * len(samples)) else ()
     row_bytes = n_parts * (working_bytes + sum(parameter.nbytes for parameter in stored))
     whole: list[Block] = []
-    for chunk in _memory.chunks(len(samples), row_bytes, samples.device) if factored or stored else ():
+    for chunk in memory.chunks(len(samples), row_bytes, samples.device) if factored or stored else ():
         pieces = blocks_of(chunk, factored, stored)
         whole = whole or _with_room(pieces, n_parts * len(samples))
         for block, piece in zip(whole, pieces, strict=True):
@@ -152,7 +152,7 @@ def _traced_blocks(
 
 
 def _fits(parameters: Sequence[Tensor], n_rows: int) -> bool:
-    return n_rows * sum(parameter.nbytes for parameter in parameters) <= _memory.budget(parameters[0].device)
+    return n_rows * sum(parameter.nbytes for parameter in parameters) <= memory.budget(parameters[0].device)
 
 
 def _tensors(block: Block) -> dict[str, Any]:
@@ -163,7 +163,7 @@ def _with_room(blocks: list[Block], n_rows: int) -> list[Block]:
     """Return unfilled blocks of the same kinds, so that chunks are copied in rather than kept and joined."""
     tensors = [_tensors(block) for block in blocks]
     needed = n_rows * sum(values[0].nbytes for each in tensors for values in each.values())
-    _memory.require(needed, blocks[0].parameters[0].device, "The factored Jacobian", "Use fewer samples in a step.")
+    memory.require(needed, blocks[0].parameters[0].device, "The factored Jacobian", "Use fewer samples in a step.")
     return [
         replace(block, **{name: values.new_empty(n_rows, *values.shape[1:]) for name, values in each.items()})
         for block, each in zip(blocks, tensors, strict=True)

@@ -6,11 +6,11 @@ from copy import copy
 import torch
 from torch import Tensor
 
-from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.blocks import ALL, Block, n_columns
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
-from torch_prime_sr._precision import full_precision
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._runtime.ranks import Ranks
 
 
 class Jacobian:
@@ -38,7 +38,7 @@ class Jacobian:
         """Return the `(n, P)` matrix, with the trainable parameters in order. It is complex if log ψ is."""
         first = self._parameters[0]
         n_bytes = 2 * self._n_parts * self.shape[0] * self.shape[1] * first.dtype.to_real().itemsize
-        _memory.require(n_bytes, first.device, "The dense Jacobian", "Pass the Jacobian to the optimizer as it is.")
+        memory.require(n_bytes, first.device, "The dense Jacobian", "Pass the Jacobian to the optimizer as it is.")
         recomputes = any(isinstance(block, RecomputedBlock) for block in self._blocks)
         with full_precision(first.device):
             rows = (self._matched(self._parameters) if recomputes else self)._rows()

@@ -7,9 +7,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.blocks import ALL, Block, DenseBlock, n_columns
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class RecomputedBlock(Block):
 
     def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
         column_bytes = max(counts) * self.parameters[0].dtype.to_real().itemsize
-        for columns in _memory.split(sum(n_columns(self.parameters)), _memory.budget(gram.device) // 2 // column_bytes):
+        for columns in memory.split(sum(n_columns(self.parameters)), memory.budget(gram.device) // 2 // column_bytes):
             panel: Block = DenseBlock((), self._panel(range(self.n_samples), columns))
             if self.weights is not None:
                 panel = panel.shifted(self.weights, ranks)
@@ -71,7 +71,7 @@ class RecomputedBlock(Block):
         """Yield runs of rows, counted from the first of `samples`, with their values."""
         samples = range(self.n_samples) if samples is None else samples
         row_bytes = self.n_parts * (self.working_bytes + sum(parameter.nbytes for parameter in parameters))
-        for chunk in _memory.chunks(len(samples), row_bytes, parameters[0].device):
+        for chunk in memory.chunks(len(samples), row_bytes, parameters[0].device):
             first, last = samples.start + chunk.start, samples.start + chunk.stop
             piece = self.compute(parameters, slice(first, last))
             if self.keep is not None:

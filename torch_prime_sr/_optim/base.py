@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_prime_sr import _checks, _memory
 from torch_prime_sr._jacobian.blocks import as_real, n_columns, shaped_like
 from torch_prime_sr._optim import inputs
-from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._optim.control import Control
 from torch_prime_sr._optim.probe import displaced_energies
 from torch_prime_sr._optim.settings import (
@@ -25,9 +23,11 @@ from torch_prime_sr._optim.settings import (
     refuse_differences,
     says_auto,
 )
-from torch_prime_sr._optim.step import Diagnostics, Memory, sr_step
-from torch_prime_sr._precision import full_precision
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._optim.step import Carried, Diagnostics, sr_step
+from torch_prime_sr._runtime import checks, memory
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._runtime.ranks import Ranks
 
 _STATE_VERSION = 2
 # The key in `state` for what belongs to the whole solve and not to one parameter.
@@ -100,13 +100,13 @@ class Reconfiguration(torch.optim.Optimizer):
                 weights = inputs.per_sample("weights", weights, matched.shape[0], device)
             # Read anew, since schedulers and users write to the groups.
             settings = Settings.of(self.param_groups, device)
-            memory = self._recall(parameters, settings.solve_dtype)
-            rates = self._learning_rates(memory.direction)
+            carried = self._recall(parameters, settings.solve_dtype)
+            rates = self._learning_rates(carried.direction)
             ranks = Ranks(self._process_group)
             probe = partial(displaced_energies, parameters, local_energies, given) if callable(local_energies) else None
             # The budget decides how many collectives a step has, so the ranks must agree on it.
-            with _memory.memory_budget(min(ranks.counts(_memory.budget(device), device))):
-                outcome = sr_step(matched, energies, weights, rates, memory, settings, ranks, probe)
+            with memory.memory_budget(min(ranks.counts(memory.budget(device), device))):
+                outcome = sr_step(matched, energies, weights, rates, carried, settings, ranks, probe)
             self._commit(parameters, *outcome)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -129,7 +129,7 @@ class Reconfiguration(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take a copy of saved state and settings. The process group stays as it is."""
-        _checks.stored_version("an optimizer state", state_dict, _STATE_VERSION)
+        checks.stored_version("an optimizer state", state_dict, _STATE_VERSION)
         groups = state_dict["param_groups"]
         if ("momentum" in groups[0]) != ("momentum" in self.defaults):
             saved_by = "SPRING or MinSR" if "momentum" in groups[0] else "PrimeSR"
@@ -169,7 +169,7 @@ class Reconfiguration(torch.optim.Optimizer):
             rates.append(direction.new_full((size,), learning_rate(group["lr"])))
         return torch.cat(rates)
 
-    def _recall(self, parameters: list[Tensor], dtype: torch.dtype) -> Memory:
+    def _recall(self, parameters: list[Tensor], dtype: torch.dtype) -> Carried:
         device = parameters[0].device
         pieces = []
         for parameter in parameters:
@@ -177,7 +177,7 @@ class Reconfiguration(torch.optim.Optimizer):
             pieces.append(as_real(torch.zeros_like(parameter) if direction is None else direction).flatten())
         shared = self._shared()
         basis, control = shared.get("basis"), shared.get("control")
-        return Memory(
+        return Carried(
             torch.cat([piece.to(device, dtype) for piece in pieces]),
             shared.get("momentum"),
             None if basis is None else basis.to(device),
@@ -185,16 +185,16 @@ class Reconfiguration(torch.optim.Optimizer):
             self.diagnostics,
         )
 
-    def _commit(self, parameters: list[Tensor], change: Tensor, memory: Memory) -> None:
-        assert memory.diagnostics is not None
+    def _commit(self, parameters: list[Tensor], change: Tensor, carried: Carried) -> None:
+        assert carried.diagnostics is not None
         sizes, dtype = n_columns(parameters), parameters[0].dtype.to_real()
-        change, direction = change.to(dtype), memory.direction.to(dtype)
+        change, direction = change.to(dtype), carried.direction.to(dtype)
         if not (change.isfinite().all() and direction.isfinite().all()):
             raise NonFiniteError(f"The step overflows {dtype}, so it was not taken. Check the local energies.")
         # Entries are replaced, never written to, so that an earlier `state_dict()` stays a snapshot.
         for parameter, moved, remembered in zip(parameters, change.split(sizes), direction.split(sizes), strict=True):
             parameter.add_(shaped_like(parameter, moved))
             self.state[parameter] = {"direction": shaped_like(parameter, remembered)}
-        shared = {"momentum": memory.momentum, "basis": memory.basis, "diagnostics": asdict(memory.diagnostics)}
-        control = {} if memory.control is None else {"control": dict(vars(memory.control))}
+        shared = {"momentum": carried.momentum, "basis": carried.basis, "diagnostics": asdict(carried.diagnostics)}
+        control = {} if carried.control is None else {"control": dict(vars(carried.control))}
         cast(dict[Any, Any], self.state)[_SHARED] = shared | control

@@ -9,15 +9,12 @@ from torch import Tensor
 
 from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._optim.equations import clip_energies
-from torch_prime_sr._ranks import Ranks
-from torch_prime_sr._weights import count_samples
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._runtime.weights import count_samples
 
 # Beyond this share of a batch, what remains no longer stands for |ψ|².
 MOST_LEFT_OUT = 0.25
-
-
-class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
-    """Too many samples, or the step itself, were NaN or infinite. Nothing has been changed."""
 
 
 @dataclass(frozen=True)

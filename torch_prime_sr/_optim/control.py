@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torch_prime_sr._optim import control_equations as rule
-from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._optim.probe import Probe
 from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import Space
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.ranks import Ranks
 
 _FIRST_RADIUS = 0.03
 # The weights of the newest value in the moving averages of what a probe, and what every step, measures.

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_prime_sr import _checks
+from torch_prime_sr._runtime import checks
 
 _COOLING_SHARE = 0.7
 
@@ -31,7 +31,7 @@ def cooldown_schedule(optimizer: Optimizer, total_steps: int) -> LRScheduler:
         >>> round(schedule.get_last_lr()[0], 6)
         0.2
     """
-    return _Cooldown(optimizer, _checks.integer("total_steps", total_steps))
+    return _Cooldown(optimizer, checks.integer("total_steps", total_steps))
 
 
 def cooldown_factor(step: int, total_steps: int) -> float:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_prime_sr import _checks
-from torch_prime_sr._precision import widest_float
+from torch_prime_sr._runtime import checks
+from torch_prime_sr._runtime.precision import widest_float
 
 DEFAULT_LR = 0.02
 DEFAULT_MOMENTUM = 0.9
@@ -71,7 +71,7 @@ def learning_rate(value: object) -> float:
         raise ValueError(
             f'lr must be a number, got {value!r}. Only PrimeSR sets its own rate, as PrimeSR(params, lr="auto").'
         )
-    rate = _checks.finite("lr", value.item() if isinstance(value, Tensor) else value)
+    rate = checks.finite("lr", value.item() if isinstance(value, Tensor) else value)
     if rate < 0:
         raise ValueError(f"lr must not be negative, got {rate}.")
     return rate
@@ -81,14 +81,14 @@ def checked(group: Mapping[str, Any]) -> dict[str, Any]:
     """Return a group's shared settings as plain numbers and strings, if they and its `lr` are valid."""
     learning_rate(group["lr"])
     values = {key: group[key] for key in SHARED_SETTINGS if key in group}
-    values["damping"] = _checks.positive("damping", values["damping"])
+    values["damping"] = checks.positive("damping", values["damping"])
     for key in ("norm_constraint", "energy_clip", "rank_rtol"):
         if values.get(key) is not None:
-            values[key] = _checks.positive(key, values[key])
+            values[key] = checks.positive(key, values[key])
     if (values.get("rank_rtol") or 0) >= 1:
         raise ValueError(f"rank_rtol must be below 1, got {values['rank_rtol']}.")
     if "momentum" in values:
-        values["momentum"] = _checks.finite("momentum", values["momentum"])
+        values["momentum"] = checks.finite("momentum", values["momentum"])
         if not 0 <= values["momentum"] <= 1:
             raise ValueError(f"momentum must be between 0 and 1, got {values['momentum']}.")
     if values["clip_scale"] not in ("std", "mad"):

@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._optim import equations, spectrum
-from torch_prime_sr._optim.batch import Batch, NonFiniteError, gather_batch
+from torch_prime_sr._optim.batch import Batch, gather_batch
 from torch_prime_sr._optim.control import Control, Move, agreed_direction, controlled_move
 from torch_prime_sr._optim.control_equations import least_clip
 from torch_prime_sr._optim.probe import Displaced, Probe
 from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import CentredRows, Space, smaller_space, solve_bytes
-from torch_prime_sr._precision import like
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.precision import like
+from torch_prime_sr._runtime.ranks import Ranks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,7 @@ class Diagnostics:
 
 
 @dataclass(frozen=True)
-class Memory:
+class Carried:
     """What one step hands to the next: `Δ`, `(P,)`, then `μ` and the leading eigenvectors, `(rows, m)`, if any."""
 
     direction: Tensor
@@ -70,12 +71,12 @@ def sr_step(
     energies: Tensor,
     weights: Tensor | None,
     learning_rates: Tensor,
-    memory: Memory,
+    carried: Carried,
     settings: Settings,
     ranks: Ranks,
     displaced: Displaced | None = None,
-) -> tuple[Tensor, Memory]:
-    """Return the change to the parameters, `(P,)`, and the next step's memory with the diagnostics.
+) -> tuple[Tensor, Carried]:
+    """Return the change to the parameters, `(P,)`, and the next step's state with the diagnostics.
 
     No input is modified.
 
@@ -84,25 +85,25 @@ def sr_step(
         energies: This rank's local energies, `(n,)`.
         weights: This rank's probabilities or counts, `(n,)`, or None for equal ones.
         learning_rates: One for each real parameter component, `(P,)`.
-        memory: The previous step's.
+        carried: The previous step's.
         settings: The constants of the method.
         ranks: The processes that share the batch.
         displaced: Gives this rank's local energies after a change to the parameters. `lr="auto"` needs it.
     """
     rows, batch = _prepare(jacobian._alike_on(ranks), energies, weights, settings, ranks)
-    least = least_clip(memory.control.curvature if memory.control else None, settings.clip_scale)
+    least = least_clip(carried.control.curvature if carried.control else None, settings.clip_scale)
     centred = rows.centre(batch.clipped(settings.energy_clip, settings.clip_scale, least)[:, : rows.n_parts])
     space = smaller_space(rows)
     if not space.gram.trace().isfinite():
         raise NonFiniteError("The Gram matrix overflowed, so the step was not taken. Check the scale of the model.")
-    diagnostics, basis = _momentum(space, rows, batch, memory, settings)
+    diagnostics, basis = _momentum(space, rows, batch, carried, settings)
     momentum = float(ranks.first(centred.new_tensor([diagnostics.momentum])))
     if settings.auto_lr:
         assert displaced is not None
         probe, scale = Probe(displaced, rows, batch, centred), float(learning_rates.max())
-        move = controlled_move(space, probe, memory.direction, momentum, scale, memory.control, settings)
+        move = controlled_move(space, probe, carried.direction, momentum, scale, carried.control, settings)
     else:
-        move = _constrained_move(space, centred, memory.direction, momentum, learning_rates, settings, ranks)
+        move = _constrained_move(space, centred, carried.direction, momentum, learning_rates, settings, ranks)
     change = learning_rates * move.direction
     energy, variance = batch.moments()
     diagnostics = replace(
@@ -118,7 +119,7 @@ def sr_step(
         energy=energy,
         variance=variance,
     )
-    return move.factor * change, Memory(move.direction, momentum, basis, move.control, diagnostics)
+    return move.factor * change, Carried(move.direction, momentum, basis, move.control, diagnostics)
 
 
 def _constrained_move(
@@ -148,7 +149,7 @@ def _prepare(
     # First, because even looking at the rows of a batch that cannot fit may take long.
     size = n_parts * sum(ranks.counts(len(energies), energies.device)), jacobian.shape[1]
     what = "A solve with {} rows and {} parameters".format(*size)
-    _memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
+    memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
 
     finite = like(energies, dtype).isfinite()
     for block in jacobian._blocks:
@@ -161,27 +162,27 @@ def _prepare(
 
 
 def _momentum(
-    space: Space, rows: CentredRows, batch: Batch, memory: Memory, settings: Settings
+    space: Space, rows: CentredRows, batch: Batch, carried: Carried, settings: Settings
 ) -> tuple[Diagnostics, Tensor | None]:
     """Return the fixed momentum or the paper's, with what is known of the spectrum."""
     if settings.momentum is not None:
         return Diagnostics(momentum=settings.momentum), None
-    if memory.control is None or memory.diagnostics is None:
-        return _adapt(space, rows, batch, memory, settings)
+    if carried.control is None or carried.diagnostics is None:
+        return _adapt(space, rows, batch, carried, settings)
     # The spectrum is half the cost of a step, and lr="auto" needs only a slow average from it.
-    last = replace(memory.diagnostics, momentum=memory.momentum or 0.0)
-    if not memory.control.needs_spectrum:
+    last = replace(carried.diagnostics, momentum=carried.momentum or 0.0)
+    if not carried.control.needs_spectrum:
         return last, None
-    found, basis = _adapt(space, rows, batch, memory, settings)
-    return found if memory.control.probes else last, basis
+    found, basis = _adapt(space, rows, batch, carried, settings)
+    return found if carried.control.probes else last, basis
 
 
 def _adapt(
-    space: Space, rows: CentredRows, batch: Batch, memory: Memory, settings: Settings
+    space: Space, rows: CentredRows, batch: Batch, carried: Carried, settings: Settings
 ) -> tuple[Diagnostics, Tensor | None]:
     """Choose the momentum, and return it with the subspace that the next step compares itself to."""
     n_rows = sum(rows.counts)
-    last = memory.momentum or 0.0
+    last = carried.momentum or 0.0
     n_kept = int((batch.probabilities > 0).sum())
     max_rank = rows.n_parts * (n_kept - 1)
     if max_rank == 0 or space.gram.trace() <= space.noise:
@@ -195,18 +196,18 @@ def _adapt(
     basis = space.row_basis(found.basis)
     known = Diagnostics(momentum=last, effective_dimension=found.dimension, rank=found.rank)
     size = spectrum.subspace_size(basis)
-    resized = memory.basis is None or len(memory.basis) != n_rows
-    if memory.momentum is None:
+    resized = carried.basis is None or len(carried.basis) != n_rows
+    if carried.momentum is None:
         overlap, shared_size = 1.0, size
-    elif memory.basis is None or (resized and not batch.is_weighted):
+    elif carried.basis is None or (resized and not batch.is_weighted):
         return known, basis
     else:
-        previous_size, n_samples = spectrum.subspace_size(memory.basis), batch.n_merged or n_kept
+        previous_size, n_samples = spectrum.subspace_size(carried.basis), batch.n_merged or n_kept
         shared_size = min(size, previous_size)
         # Once samples are merged, a row has no partner in the last batch.
         if resized or n_samples > len(batch.probabilities):
             overlap = equations.chance_overlap(size, previous_size, rows.n_parts * (n_samples - 1))
         else:
-            overlap = equations.subspace_overlap(basis, memory.basis)
+            overlap = equations.subspace_overlap(basis, carried.basis)
     momentum = equations.adaptive_momentum(found.dimension, found.rank, overlap, shared_size)
     return replace(known, momentum=momentum, overlap=overlap), basis

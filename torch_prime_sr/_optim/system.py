@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_prime_sr import _memory
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._optim.equations import damped_factor, factored_solve
-from torch_prime_sr._products import add_lower_product, mirror_lower
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.products import add_lower_product, mirror_lower
+from torch_prime_sr._runtime.ranks import Ranks
 
 
 class CentredRows:
@@ -106,7 +106,7 @@ class ParameterSpace:
         means = [rows.jacobian._transposed_times((weights * pick).flatten()) for pick in picks]
         self._mean = rows.ranks.sum(torch.stack(means))
         raw = weights.new_zeros(rows.jacobian.shape[1], rows.jacobian.shape[1])
-        fits = len(weights) * self._mean.nbytes <= _memory.budget(weights.device) // 4
+        fits = len(weights) * self._mean.nbytes <= memory.budget(weights.device) // 4
         self._kept_pieces = list(self._pieces()) if fits else None
         for piece in self._kept_pieces or self._pieces():
             add_lower_product(raw, piece.T)
@@ -146,7 +146,7 @@ class ParameterSpace:
         """Yield this rank's rows of `O`, a chunk of samples at a time."""
         rows = self._rows
         scales = rows.scales[rows.mine]
-        for chunk in _memory.chunks(len(scales), 3 * self._mean.nbytes, scales.device):
+        for chunk in memory.chunks(len(scales), 3 * self._mean.nbytes, scales.device):
             piece = rows.jacobian._rows(slice(rows.n_parts * chunk.start, rows.n_parts * chunk.stop))
             yield (piece.unflatten(0, (-1, rows.n_parts)) - self._mean).mul_(scales[chunk, :, None]).flatten(0, 1)
 

@@ -1,1 +1,1 @@
-"""A run: its config, the objects built from that, and its folder."""
+"""One run: its config file, folder, checkpoints and result."""

@@ -13,11 +13,11 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tqdm import tqdm
 
-from torch_prime_sr._files import write_atomically
 from torch_prime_sr._optim.step import Diagnostics
 from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem
+from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._vmc import SaveOnSignal
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 
-from torch_prime_sr import _checks
-from torch_prime_sr._runs.config import LOGISTICS, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.problem import Problem
+from torch_prime_sr._runtime import checks
+from torch_prime_sr._systems.base import LOGISTICS, RunConfig
 from torch_prime_sr.training._module import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 RUN_KEY = "prime_sr_run"
@@ -27,7 +27,7 @@ def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
         if (checkpoint := _load(path)) is None:
             damaged.append(path)
             continue
-        _checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
+        checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
         for each in damaged:
             warnings.warn(f"{each} is damaged, so the earlier {path.name} is used.", stacklevel=2)
         return checkpoint, damaged

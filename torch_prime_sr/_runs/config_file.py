@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from torch_prime_sr._runs.config import CONFIG_VERSION, RunConfig
-from torch_prime_sr._text import read_text
+from torch_prime_sr._runtime.text import read_text
+from torch_prime_sr._systems.base import CONFIG_VERSION, RunConfig
 
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "none": None, "~": None}
 

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from torch_prime_sr._files import write_atomically
-from torch_prime_sr._runs.config import MoleculeConfig, RunConfig, validate
 from torch_prime_sr._runs.config_file import as_yaml, read_settings
-from torch_prime_sr._text import read_text
+from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._runtime.text import read_text
+from torch_prime_sr._systems.base import MoleculeConfig, RunConfig, validate
 
 
 @dataclass(frozen=True)

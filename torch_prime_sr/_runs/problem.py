@@ -7,20 +7,20 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from torch_prime_sr import _memory, _wavefunction
-from torch_prime_sr._caveats import caveat_of
-from torch_prime_sr._chemistry.molecule import MOST_ELECTRONS, Molecule
-from torch_prime_sr._crystal import CELLS, Crystal
-from torch_prime_sr._lattice import Lattice
+from torch_prime_sr._estimates.caveats import caveat_of
+from torch_prime_sr._geometry.crystal import CELLS, Crystal
+from torch_prime_sr._geometry.lattice import Lattice
+from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
 from torch_prime_sr._optim.system import solve_bytes
-from torch_prime_sr._runs.config import (
+from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._systems.base import (
     HeisenbergConfig,
     IsingConfig,
     LatticeConfig,
     MoleculeConfig,
     RunConfig,
 )
-from torch_prime_sr._runs.user_model import build_user_model
+from torch_prime_sr._systems.user_code import build_user_model
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import RBM, FermiNet, SymmetricRBM
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler
@@ -147,7 +147,7 @@ def _molecule_problem(config: MoleculeConfig, device: torch.device) -> Problem:
 def _try(config: RunConfig, model: nn.Module, samples: torch.Tensor, device: torch.device) -> None:
     """Check on a few samples that the model is a wavefunction, and that its solve fits."""
     try:
-        is_complex = _wavefunction.profile(model, samples).is_complex
+        is_complex = wavefunction.profile(model, samples).is_complex
     except (RuntimeError, TypeError, IndexError) as error:
         raise ValueError(f"The model fails on samples of shape {tuple(samples.shape)}: {error}") from error
     n_parameters = sum(parameter.numel() for parameter in model.parameters())
@@ -167,7 +167,7 @@ def _require_memory(
     n_rows, n_columns = n_parts * config.walkers, n_parts * n_parameters
     solve = 0 if config.optimizer == "adam" else solve_bytes(n_rows, n_columns)
     needed = solve + 8 * (16 * n_columns + n_parts * n_rows * numbers_per_walker)
-    _memory.require(
+    memory.require(
         needed * (config.devices if device.type == "cpu" else 1),
         device,
         "This run",

@@ -7,9 +7,9 @@ import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from torch_prime_sr._caveats import caveat_of
-from torch_prime_sr._estimate import estimate_energy
-from torch_prime_sr._statistics import Estimate
+from torch_prime_sr._estimates.caveats import caveat_of
+from torch_prime_sr._estimates.loop import estimate_energy
+from torch_prime_sr._estimates.statistics import Estimate
 from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.training._metrics import energy_errors
 

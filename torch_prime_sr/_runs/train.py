@@ -10,17 +10,17 @@ from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Trainer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_prime_sr._files import write_atomically
-from torch_prime_sr._memory import fitting_budget, memory_budget
-from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._runs import callbacks
-from torch_prime_sr._runs.config import MoleculeConfig, RunConfig
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import convergence_plot
 from torch_prime_sr._runs.problem import Problem, choose_device
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._runtime.memory import fitting_budget, memory_budget
+from torch_prime_sr._systems.base import MoleculeConfig, RunConfig
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule, pretrain
 

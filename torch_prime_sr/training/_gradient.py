@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _memory, _wavefunction
 from torch_prime_sr._optim.batch import Batch, NonFiniteError, energy_parts, gather_batch
-from torch_prime_sr._precision import full_precision, widest_float
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._runtime.precision import full_precision, widest_float
+from torch_prime_sr._runtime.ranks import Ranks
 
 
 @dataclass
@@ -32,7 +32,7 @@ class EnergyGradient:
         energies, device = self.local_energies().detach(), self.samples.device
         dtype = widest_float(device)
         with full_precision(device):
-            log_amplitudes = _wavefunction.evaluate(self.model, self.samples).real.to(dtype)
+            log_amplitudes = wavefunction.evaluate(self.model, self.samples).real.to(dtype)
             batch = gather_batch(energies, log_amplitudes.isfinite(), self.weights, dtype, self.ranks)
             log_amplitudes = self.ranks.gather(log_amplitudes, batch.counts)
             first, first_amplitudes = self._first = self._first or (batch, log_amplitudes)
@@ -50,10 +50,10 @@ class EnergyGradient:
         totals = [torch.zeros_like(parameter) for parameter in parameters]
         # A sample that is left out must not enter the backward pass, where zero times NaN is NaN.
         kept = pulls.any(1)
-        samples, pulls = _wavefunction.checked_samples(self.model, self.samples)[kept], pulls[kept]
-        n_bytes = 2 * _wavefunction.profile(self.model, self.samples).bytes_per_sample
+        samples, pulls = wavefunction.checked_samples(self.model, self.samples)[kept], pulls[kept]
+        n_bytes = 2 * wavefunction.profile(self.model, self.samples).bytes_per_sample
         with torch.enable_grad():
-            for chunk in _memory.chunks(len(samples), n_bytes, samples.device) if len(samples) else ():
+            for chunk in memory.chunks(len(samples), n_bytes, samples.device) if len(samples) else ():
                 surrogate = (pulls[chunk] * energy_parts(self.model(samples[chunk]), pulls.dtype)).sum()
                 pieces = torch.autograd.grad(surrogate, parameters, materialize_grads=True)
                 totals = [total + piece for total, piece in zip(totals, pieces, strict=True)]

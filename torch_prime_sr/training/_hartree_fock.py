@@ -8,8 +8,8 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._chemistry.elements import atomic_number
-from torch_prime_sr._chemistry.molecule import Molecule
+from torch_prime_sr._geometry.elements import atomic_number
+from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr.samplers._electron_start import home_atoms
 
 _MOST_RESTARTS = 3

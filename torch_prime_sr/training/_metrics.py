@@ -8,11 +8,11 @@ from dataclasses import asdict
 import torch
 from torch import Tensor
 
-from torch_prime_sr._estimate import linearised
+from torch_prime_sr._estimates.loop import linearised
+from torch_prime_sr._estimates.statistics import exact_estimate
 from torch_prime_sr._optim.step import Diagnostics
-from torch_prime_sr._precision import like
-from torch_prime_sr._ranks import Ranks
-from torch_prime_sr._statistics import exact_estimate
+from torch_prime_sr._runtime.precision import like
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.protocols import Observable
 
 

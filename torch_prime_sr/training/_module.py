@@ -12,15 +12,15 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torch_prime_sr import _checks, _memory, _wavefunction
-from torch_prime_sr._estimate import Energy, check_sector, checked_observables, estimate_energy, measured
+from torch_prime_sr._estimates.loop import Energy, check_sector, checked_observables, estimate_energy, measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._optim.base import Reconfiguration
-from torch_prime_sr._optim.batch import NonFiniteError
 from torch_prime_sr._optim.optimizers import PrimeSR
 from torch_prime_sr._optim.settings import DEFAULT_CLIP, is_auto
-from torch_prime_sr._precision import with_precision
-from torch_prime_sr._ranks import Ranks
+from torch_prime_sr._runtime import checks, memory, wavefunction
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.precision import with_precision
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
@@ -85,7 +85,7 @@ class VMCHooks(_Module):
         observe_every: int = 1,
     ) -> None:
         super().__init__()
-        _wavefunction.placement(model)
+        wavefunction.placement(model)
         if not (hasattr(hamiltonian, "local_energy") and hasattr(sampler, "sample")):
             raise TypeError("VMC takes a model, a Hamiltonian (with local_energy) and a sampler, in that order.")
         check_sector(sampler, hamiltonian)
@@ -100,13 +100,13 @@ class VMCHooks(_Module):
             reference = None if known is None else known.energy
         self.automatic_optimization = False
         self.model, self.hamiltonian, self.sampler = model, hamiltonian, sampler
-        self.reference = None if reference is None else _checks.finite("reference", reference)
+        self.reference = None if reference is None else checks.finite("reference", reference)
         self.metrics: dict[str, float] = {}
         self._make_optimizer = optimizer
         self._make_scheduler = scheduler
-        self.max_recoveries = _checks.integer("max_recoveries", max_recoveries, minimum=0)
+        self.max_recoveries = checks.integer("max_recoveries", max_recoveries, minimum=0)
         self.observables = checked_observables({} if observables is None else observables, sampler)
-        self.observe_every = _checks.integer("observe_every", observe_every)
+        self.observe_every = checks.integer("observe_every", observe_every)
         self._recovery = Recovery()
         # Kept in checkpoints, by kind of device, so that a resumed run cuts its work into the same chunks.
         self._budgets: dict[str, int] = {}
@@ -175,11 +175,11 @@ class VMCHooks(_Module):
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def training_step(self, *_: Any) -> None:
         try:
-            with _memory.memory_budget(self._budget()):
+            with memory.memory_budget(self._budget()):
                 metrics = self._step_with_recovery()
         except RuntimeError as error:
-            if _memory.is_out_of_memory(error):
-                error.add_note(_memory.OUT_OF_MEMORY_CURE)
+            if memory.is_out_of_memory(error):
+                error.add_note(memory.OUT_OF_MEMORY_CURE)
             raise
         schedule = self.lr_schedulers()
         if isinstance(schedule, ReduceLROnPlateau):
@@ -194,7 +194,7 @@ class VMCHooks(_Module):
     def test_step(self, *_: Any) -> None:
         estimate = estimate_energy(self.model, self.hamiltonian, self.sampler)
         for name in ("mean", "error", "variance", "tau", "r_hat"):
-            value = torch.tensor(getattr(estimate, name), dtype=_wavefunction.placement(self.model)[0], device="cpu")
+            value = torch.tensor(getattr(estimate, name), dtype=wavefunction.placement(self.model)[0], device="cpu")
             self.log(f"test/{'energy' if name == 'mean' else name}", value, batch_size=1, on_step=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -207,7 +207,7 @@ class VMCHooks(_Module):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        _checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
+        checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
         stored = checkpoint[CHECKPOINT_KEY]
         self.sampler.load_state_dict(stored["sampler"])
         self._recovery = Recovery(**stored["recovery"])
@@ -218,12 +218,12 @@ class VMCHooks(_Module):
 
     def _budget(self) -> int:
         """Return the memory budget that is in force, or else the one that the run was given, as far as it fits here."""
-        kind, wanted = self.device.type, _memory.budget(self.device)
-        if _memory.is_chosen():
+        kind, wanted = self.device.type, memory.budget(self.device)
+        if memory.is_chosen():
             self._chosen_budgets |= {kind}
         elif kind in self._chosen_budgets:
             wanted = self._budgets[kind]
-        self._budgets[kind] = _memory.fitting_budget(wanted, self.device)
+        self._budgets[kind] = memory.fitting_budget(wanted, self.device)
         return self._budgets[kind]
 
     def _step_with_recovery(self) -> dict[str, float]:

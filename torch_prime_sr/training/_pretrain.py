@@ -5,10 +5,10 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr import _checks, _wavefunction
-from torch_prime_sr._chemistry.molecule import Molecule
-from torch_prime_sr._modules import uncompiled
-from torch_prime_sr._precision import full_precision
+from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._runtime import checks, wavefunction
+from torch_prime_sr._runtime.modules import uncompiled
+from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.samplers import ElectronSampler
@@ -68,16 +68,16 @@ def pretrain(
     model = cast(FermiNet, uncompiled(model)) if isinstance(model, nn.Module) else model
     if not isinstance(model, FermiNet):
         raise TypeError(f"Only a FermiNet can be pretrained, got {type(model).__name__}.")
-    steps = _checks.integer("steps", steps)
+    steps = checks.integer("steps", steps)
     try:
         from pyscf import lib
     except ImportError as error:
         raise ImportError(PYSCF_HINT) from error
 
-    dtype, device = _wavefunction.placement(model)
+    dtype, device = wavefunction.placement(model)
     sampler = ElectronSampler(ElectronicHamiltonian(model.molecule), n_walkers, n_proposals=2, burn_in=300, seed=seed)
     generator = torch.Generator("cpu").manual_seed(seed)
-    optimizer = torch.optim.Adam(model.parameters(), _checks.positive("lr", lr))
+    optimizer = torch.optim.Adam(model.parameters(), checks.positive("lr", lr))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     # One thread keeps PySCF's sums repeatable, and its pool from competing with torch's.
     with lib.with_omp_threads(1), full_precision(device):

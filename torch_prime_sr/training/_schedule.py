@@ -7,8 +7,8 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from torch_prime_sr import _checks
 from torch_prime_sr._optim.schedule import cooldown_schedule
+from torch_prime_sr._runtime import checks
 
 # A cooldown of this length never begins, and its saved state loads into one of a known length.
 _ENDLESS = 2**62
@@ -16,7 +16,7 @@ _ENDLESS = 2**62
 
 def inverse_time_schedule(optimizer: Optimizer, decay: float = 1e-4) -> LambdaLR:
     """Return a scheduler that sets the learning rate of step `k` to `lr / (1 + decay · k)`."""
-    if _checks.finite("decay", decay) < 0:
+    if checks.finite("decay", decay) < 0:
         raise ValueError(f"decay must not be negative, got {decay}.")
     return LambdaLR(optimizer, partial(_factor, decay))
 

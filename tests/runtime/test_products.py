@@ -1,0 +1,28 @@
+import pytest
+import torch
+
+from torch_prime_sr._runtime import products
+from torch_prime_sr._runtime.products import add_lower_product, inner, lower_tiles, mirror_lower, share_of
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("onednn", [False, products._HAS_ONEDNN])
+def test_tiled_products_match_plain_ones(dtype, onednn, monkeypatch):
+    monkeypatch.setattr(products, "_USE_ONEDNN", onednn)
+    matrix = torch.randn(90, 601, dtype=dtype).T
+    total = torch.zeros(601, 601, dtype=dtype)
+    add_lower_product(total, matrix)
+    torch.testing.assert_close(mirror_lower(total), matrix @ matrix.T, atol=1e-4, rtol=1e-5)
+    torch.testing.assert_close(
+        inner(matrix[1:].view(6, 100, 90), matrix), total[1:].view(6, 100, 601), atol=1e-4, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("n_shares", [2, 3])
+def test_shares_cover_the_triangle_once_and_evenly(n_shares):
+    covered = torch.zeros(n_shares, 100, 100)
+    for index in range(n_shares):
+        for tile in share_of(lower_tiles(100, 25), index, n_shares):
+            covered[index][tile] += 1
+    assert torch.equal(covered.sum(0).tril(), torch.ones(100, 100).tril())
+    assert covered.sum((1, 2)).max() < 1.05 * covered.sum() / n_shares

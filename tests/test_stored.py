@@ -1,0 +1,75 @@
+"""What users stored with a release opens, and goes on as it would have."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+
+from tests.cli.test_resume import rows
+from tests.training.test_vmc import QUIET
+from torch_prime_sr import Estimate, Lattice, Molecule, log_derivatives
+from torch_prime_sr.runs import load_run
+
+STORED = Path(__file__).parent / "stored"
+RUNS = sorted(path.parent for path in STORED.glob("*/*/log_psi.pt"))
+
+
+@pytest.mark.parametrize("stored", RUNS, ids=lambda path: "/".join(path.parts[-2:]))
+def test_run_folders_open_and_go_on(cli, stored):
+    shutil.copytree(stored, "run")
+    kept, run = torch.load("run/log_psi.pt", weights_only=True), load_run("run")
+    torch.testing.assert_close(run.model(kept["samples"]), kept["log_psi"], atol=1e-4, rtol=0)
+    assert torch.equal(run.sampler.state_dict()["walkers"], kept["samples"])
+    assert cli(f"resume run --steps {run.steps + 1}")[0] == 0
+    assert rows("run")[-1]["energy"] == pytest.approx(kept["next_energy"], rel=1e-3)
+    assert rows("run")[-1].get("step_norm", 0) == pytest.approx(kept["next_step_norm"] or 0, rel=1e-2)
+
+
+def test_a_sweep_is_recognised_extended_and_drawn(cli):
+    shutil.copytree(STORED / "v1/sweep", "sweep")
+    before = Path("sweep/results.csv").read_text()
+    command = "sweep heisenberg --lattice chain:4 --alpha 1 --walkers 8 --eval-batches 2 --momenta 0.5 --out sweep"
+    assert "Run 1" not in cli(f"{command} --steps 2")[1]
+    assert Path("sweep/results.csv").read_text() == before
+    assert cli(f"{command} --steps 3 --seeds 0 1")[1].count("Resuming") == 2
+    assert cli("plot sweep")[0] == 0
+
+
+@pytest.fixture
+def pickles():
+    return [torch.load(STORED / f"v1/{name}.pt", weights_only=False) for name in ("objects", "objects-next-step")]
+
+
+@pytest.mark.parametrize("name", ["ising", "heisenberg", "pauli", "symmetrized", "molecule"])
+def test_a_pickled_loop_takes_the_step_that_the_release_took(pickles, name):
+    model, hamiltonian, sampler, optimizer, schedule, observables = pickles[0]["loops"][name]
+    samples = sampler.sample(model)
+    found = {
+        "samples": samples,
+        "energies": hamiltonian.local_energy(model, samples),
+        "observed": [each.local_values(model, samples) for each in observables],
+        "parameters": [each.detach() for each in model.parameters()],
+        "reference": hamiltonian.reference_energy().energy,
+    }
+    optimizer.step(jacobian=log_derivatives(model, samples), local_energies=found["energies"], weights=sampler.weights)
+    schedule.step()
+    torch.testing.assert_close(found, pickles[1][name], atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["vmc", "vmc of spring"])
+def test_a_pickled_lightning_module_trains_as_it_did(pickles, name):
+    module = pickles[0]["values"][name]
+    Trainer(max_steps=2, **QUIET).fit(module)
+    torch.testing.assert_close([each.detach() for each in module.parameters()], pickles[1][name]["parameters"])
+
+
+def test_pickled_values_are_whole(pickles):
+    values = pickles[0]["values"]
+    assert torch.equal(values["lattice"].symmetries(), Lattice.kagome(2).symmetries())
+    assert repr(values["molecule"]) == repr(Molecule.named("N"))
+    assert values["estimate"] == Estimate(-1.0, 0.1, 2.0, 1.5, 1.01)
+    assert (values["diagnostics"].curvature, values["reference"].source) == (None, "exact; Lanczos")
+    assert torch.equal(values["jacobian"].dense(), values["dense"])
+    assert values["run"].sampler.sample(values["run"].model).shape[1] == values["run"].hamiltonian.n_sites

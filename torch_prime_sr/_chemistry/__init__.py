@@ -1,1 +1,0 @@
-"""Molecules: elements, geometries and XYZ files."""

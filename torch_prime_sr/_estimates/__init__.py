@@ -1,0 +1,1 @@
+"""The estimate loop, its error bars, and the reasons why an estimate may miss the ground state."""

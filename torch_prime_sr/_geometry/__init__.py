@@ -1,0 +1,1 @@
+"""Lattices, crystals, molecules and XYZ files."""

@@ -1,0 +1,251 @@
+"""Nuclei, charge and spin."""
+
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr._geometry import distances, stated, xyz
+from torch_prime_sr._geometry.elements import (
+    BOHR_IN_ANGSTROM,
+    SYMBOLS,
+    UNPAIRED_ELECTRONS,
+    atomic_number,
+)
+from torch_prime_sr._runtime import checks
+
+Unit = Literal["bohr", "angstrom"]
+
+MOST_ELECTRONS = 100
+_BOHR = {"bohr": 1.0, "angstrom": BOHR_IN_ANGSTROM}
+# Bond lengths in Bohr, at which the reference energies hold.
+_DIATOMICS = {"H2": ("H", "H", 1.4), "LiH": ("Li", "H", 3.015), "N2": ("N", "N", 2.068), "CO": ("C", "O", 2.173)}
+_WATER = [("O", (0, 0, 0.1173)), ("H", (0, 0.7572, -0.4692)), ("H", (0, -0.7572, -0.4692))]
+NAMES = (*SYMBOLS[:18], *_DIATOMICS, "H2O")
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Molecule:
+    """Fixed nuclei, with the number of electrons of each spin. It may have up to 100 electrons and 100 atoms.
+
+    Args:
+        atoms: Pairs of an element, from H to Kr, and a position.
+        unit: The positions' unit: `"bohr"` or `"angstrom"`.
+        charge: The total charge.
+        multiplicity: `n_up − n_down + 1`. By default that of the ground state for one atom with up to 18 electrons,
+            and the lowest possible for a molecule.
+
+    Example:
+        >>> carbon = Molecule.named("C")
+        >>> carbon.n_up, carbon.n_down
+        (4, 2)
+    """
+
+    symbols: tuple[str, ...]
+    charge: int
+    multiplicity: int
+    _positions: tuple[tuple[float, ...], ...]
+
+    def __init__(
+        self,
+        atoms: Iterable[tuple[str | int, Sequence[float]]],
+        *,
+        unit: Unit,
+        charge: int = 0,
+        multiplicity: int | None = None,
+    ) -> None:
+        unit, atoms = _checked_unit(unit), list(atoms)
+        placed = [_checked_atom(atom, unit) for atom in atoms]
+        numbers = [number for number, _ in placed]
+        charge = checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
+        n_electrons = sum(numbers) - charge
+        if not placed or n_electrons < 1:
+            raise ValueError(f"A molecule needs an atom and an electron, got {len(placed)} atoms and charge {charge}.")
+        if max(n_electrons, len(placed)) > MOST_ELECTRONS:
+            raise ValueError(
+                f"This molecule is too large: it has {n_electrons} electrons and {len(placed)} atoms, and the limit is "
+                f"{MOST_ELECTRONS} of each."
+            )
+        object.__setattr__(self, "symbols", tuple(SYMBOLS[number - 1] for number in numbers))
+        object.__setattr__(self, "charge", charge)
+        object.__setattr__(self, "multiplicity", _checked_multiplicity(multiplicity, n_electrons, charge, len(placed)))
+        object.__setattr__(self, "_positions", tuple(position for _, position in placed))
+        _check_distances([str(label) for label, _ in atoms], numbers, self._positions, unit)
+
+    @classmethod
+    def named(cls, name: str, charge: int = 0, multiplicity: int | None = None) -> "Molecule":
+        """Return an atom from H to Ar, or H2, LiH, N2, CO or H2O."""
+        # Case is free, except that Co is cobalt and not carbon monoxide.
+        known = {each.lower(): each for each in NAMES} | {"water": "H2O"}
+        found = None if name in SYMBOLS[18:] else known.get(str(name).lower())
+        if found is None:
+            raise ValueError(f"Unknown molecule {name!r}. The names are {', '.join(NAMES)}; others need an XYZ file.")
+        if found == "H2O":
+            return cls(_WATER, unit="angstrom", charge=charge, multiplicity=multiplicity)
+        atoms = [(found, (0.0, 0.0, 0.0))]
+        if found in _DIATOMICS:
+            first, second, length = _DIATOMICS[found]
+            atoms = [(first, (0.0, 0.0, 0.0)), (second, (0.0, 0.0, length))]
+        return cls(atoms, unit="bohr", charge=charge, multiplicity=multiplicity)
+
+    @classmethod
+    def from_xyz(
+        cls,
+        path: str | os.PathLike[str],
+        charge: int | None = None,
+        multiplicity: int | None = None,
+        *,
+        frame: int | None = None,
+        unit: Unit = "angstrom",
+    ) -> "Molecule":
+        """Read an XYZ file. If it has several frames, `frame` picks one: 0 is the first, and -1 the last.
+
+        A charge or multiplicity that is not given here comes from the file's comment or columns, if they state it.
+        """
+        unit = _checked_unit(unit)
+        found = xyz.read_frame(Path(path), frame, _BOHR[unit])
+        if unit != "bohr" and found.mentions_bohr:
+            warnings.warn(
+                f"The comment in {path} suggests unit bohr, but {unit} is used. Give the unit yourself.", stacklevel=2
+            )
+        statements = stated.in_text(found.comment) + stated.in_columns(found.columns)
+        return cls._as_stated(found.atoms, unit, statements, charge, multiplicity, str(path))
+
+    @classmethod
+    def from_ase(cls, atoms: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
+        """Convert `ase.Atoms`. What is not given here comes from their `info`, charges and magnetic moments."""
+        if any(atoms.pbc):
+            raise ValueError("These atoms have periodic boundaries, and only molecules are supported. Set pbc=False.")
+        # On reading a file, ASE moves some of its entries to a calculator's results.
+        entries = {**atoms.arrays, **getattr(atoms.calc, "results", {})}
+        columns = {
+            name: values.reshape(len(atoms), -1).tolist()
+            for name, values in entries.items()
+            if getattr(values, "shape", ())[:1] == (len(atoms),) and values.size and values.dtype.kind in "fi"
+        }
+        totals = {name: value for name, value in entries.items() if name not in columns}
+        statements = stated.in_info(totals | atoms.info) + stated.in_columns(columns)
+        placed = list(zip(atoms.numbers.tolist(), atoms.positions, strict=True))
+        return cls._as_stated(placed, "angstrom", statements, charge, multiplicity, "these atoms")
+
+    @classmethod
+    def from_pyscf(cls, mole: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
+        """Convert a built `pyscf.gto.Mole`. What is not given here comes from its electrons and magnetic moments."""
+        if hasattr(mole, "lattice_vectors") or mole.has_ecp():
+            raise ValueError("Periodic cells and pseudopotentials are not supported. Pass an all-electron Mole.")
+        if mole.natm == 0:
+            raise ValueError("This Mole has no atoms. Call its build() first.")
+        numbers = mole.atom_charges().tolist()
+        placed = [atom for atom in zip(numbers, mole.atom_coords(unit="Bohr"), strict=True) if atom[0]]
+        # Setting `nelectron` or `nelec` leaves `charge` as it was.
+        statements = [stated.Statement("charge", sum(numbers) - mole.nelectron, "the number of electrons")]
+        moments = [torch.tensor(each, device="cpu").flatten().tolist() for each in getattr(mole, "magmom", ())]
+        spin = [] if mole.spin is None else [stated.Statement("unpaired", mole.spin, f"spin={mole.spin}")]
+        # A spin of zero is also PySCF's default, so moments go before it.
+        statements += spin if mole.spin else stated.in_columns({"magmom": moments}) or spin
+        return cls._as_stated(placed, "bohr", statements, charge, multiplicity, "this Mole")
+
+    @classmethod
+    def _as_stated(
+        cls,
+        atoms: Sequence[tuple[int, Any]],
+        unit: Unit,
+        statements: Sequence[stated.Statement],
+        charge: int | None,
+        multiplicity: int | None,
+        where: str,
+    ) -> "Molecule":
+        charge = None if charge is None else checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
+        found = stated.resolve(statements, sum(number for number, _ in atoms), charge, multiplicity)
+        molecule = cls(atoms, unit=unit, charge=found.charge, multiplicity=found.multiplicity)
+        for doubt in found.doubts:
+            warnings.warn(f"In {where}, {doubt}", stacklevel=3)
+        return molecule
+
+    @property
+    def positions(self) -> Tensor:
+        """The nuclei in Bohr, `(n_atoms, 3)`, in float64 on the CPU."""
+        return torch.tensor(self._positions, dtype=torch.float64, device="cpu")
+
+    @property
+    def charges(self) -> Tensor:
+        """The atomic numbers, `(n_atoms,)`, in float64 on the CPU."""
+        return torch.tensor(list(map(atomic_number, self.symbols)), dtype=torch.float64, device="cpu")
+
+    @property
+    def n_electrons(self) -> int:
+        return sum(map(atomic_number, self.symbols)) - self.charge
+
+    @property
+    def n_up(self) -> int:
+        return (self.n_electrons + self.multiplicity - 1) // 2
+
+    @property
+    def n_down(self) -> int:
+        return self.n_electrons - self.n_up
+
+    def __repr__(self) -> str:
+        formula = "".join(f"{symbol}{self.symbols.count(symbol)}" for symbol in dict.fromkeys(self.symbols))
+        formula = re.sub(r"(?<=\D)1(?!\d)", "", formula)
+        return f"Molecule({formula}, charge={self.charge}, multiplicity={self.multiplicity})"
+
+
+def checked_molecule(molecule: object) -> Molecule:
+    """Return `molecule`, if it is one."""
+    if not isinstance(molecule, Molecule):
+        raise TypeError(f"Expected a Molecule, such as Molecule.named('LiH'), got {molecule!r}.")
+    return molecule
+
+
+def _checked_unit(unit: object) -> Unit:
+    name = str(unit).lower().replace("å", "a").replace("ö", "o")
+    if name not in _BOHR:
+        raise ValueError(f"unit must be 'bohr' or 'angstrom', got {unit!r}.")
+    return "bohr" if name == "bohr" else "angstrom"
+
+
+def _checked_atom(atom: Any, unit: str) -> tuple[int, tuple[float, ...]]:
+    bohr = _BOHR[unit]
+    try:
+        element, (x, y, z) = atom
+        position = float(x) / bohr, float(y) / bohr, float(z) / bohr
+    except (TypeError, ValueError):
+        raise ValueError(f"An atom is an element and three coordinates, like ('H', (0, 0, 1)), got {atom!r}.") from None
+    if not all(map(math.isfinite, position)):
+        raise ValueError(f"The coordinates of {atom!r} must be finite.")
+    return atomic_number(element), position
+
+
+def _checked_multiplicity(multiplicity: int | None, n_electrons: int, charge: int, n_atoms: int) -> int:
+    if multiplicity is None:
+        if n_atoms == 1 and n_electrons not in UNPAIRED_ELECTRONS:
+            raise ValueError(
+                "Ground-state multiplicities are known for atoms of up to 18 electrons. Give multiplicity."
+            )
+        return 1 + (UNPAIRED_ELECTRONS[n_electrons] if n_atoms == 1 else n_electrons % 2)
+    multiplicity = checks.integer("multiplicity", multiplicity)
+    if multiplicity > n_electrons + 1 or (n_electrons + multiplicity) % 2 == 0:
+        raise ValueError(
+            f"Charge {charge} and multiplicity {multiplicity} cannot go together: {n_electrons} electrons need an "
+            f"{'even' if n_electrons % 2 else 'odd'} multiplicity of at most {n_electrons + 1}."
+        )
+    return multiplicity
+
+
+def _check_distances(labels: Sequence[str], numbers: Sequence[int], positions: distances.Positions, unit: str) -> None:
+    for first, second in combinations(range(len(numbers)), 2):
+        if math.dist(positions[first], positions[second]) < xyz.SAME_POINT:
+            raise ValueError(f"Atoms {first + 1} and {second + 1} are on the same point. Remove or move one.")
+    for atom in range(len(numbers)):
+        if doubt := distances.doubt_of_label(atom, labels, numbers, positions):
+            raise ValueError(f"Atom {atom + 1}: {doubt}")
+    if doubt := distances.doubt_of_unit(numbers, positions, unit):
+        warnings.warn(doubt, stacklevel=3)

@@ -1,0 +1,1 @@
+"""What all other parts share: memory, precision, ranks, files and errors."""

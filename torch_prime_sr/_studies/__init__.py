@@ -1,0 +1,1 @@
+"""Many runs: presets, sweeps and scans, with their tables and plots."""

@@ -1,0 +1,140 @@
+"""The table that ends a sweep: each method's final energy, and how PRIME-SR fares against fixed momenta."""
+
+import csv
+import io
+import json
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.result import lies_below
+from torch_prime_sr._systems.base import RunConfig
+from torch_prime_sr.hamiltonians import Reference
+
+_IMPOSSIBLE = "below the ground state"
+_RESULT_COLUMNS = ("steps", "energy", "error", "variance", "r_hat", "reference")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run stands. `result` is its `result.json` if it ran to the end, and otherwise empty."""
+
+    config: RunConfig
+    folder: RunFolder
+    status: str
+    result: dict[str, Any]
+
+    @classmethod
+    def read(cls, folder: RunFolder, steps: int) -> "Outcome":
+        """Find out how the run in `folder` stands, if it is to take `steps` steps."""
+        config = folder.read_config()
+        result = json.loads(folder.result.read_text()) if folder.result.exists() else {}
+        # A run that was resumed by hand with recovery on has diverged all the same.
+        if folder.divergence.exists() or result.get("recoveries"):
+            return cls(config, folder, "diverged", {})
+        if result.get("steps") != steps:
+            return cls(config, folder, "unfinished", {})
+        known = result["reference"] and Reference(result["reference"], result["reference_source"])
+        if known and lies_below(result["energy"], result["error"], known):
+            return cls(config, folder, _IMPOSSIBLE, result)
+        return cls(config, folder, "finished" if result["mixing"] else "not mixing", result)
+
+
+@dataclass(frozen=True)
+class _Row:
+    """One method at one learning rate, over its seeds."""
+
+    config: RunConfig
+    statuses: list[str]
+    n_averaged: int
+    energy: float
+    error: float
+
+    @property
+    def counts(self) -> str:
+        return ", ".join(f"{self.statuses.count(status)} {status}" for status in sorted(set(self.statuses)))
+
+
+def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
+    """Return a line for each run."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["run", "optimizer", "momentum", "lr", "seed", "status", *_RESULT_COLUMNS])
+    for each in outcomes:
+        config, result = each.config, each.result | {"reference": reference}
+        settings = config.optimizer, config.fixed_momentum, config.lr, config.seed
+        writer.writerow([each.folder.path.name, *settings, each.status, *map(result.get, _RESULT_COLUMNS)])
+    return text.getvalue()
+
+
+def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) -> str:
+    """Return a line for each method and learning rate, and then a verdict for each learning rate."""
+    ordered = sorted(outcomes, key=_method_and_rate)
+    rows = [_over_seeds(list(group)) for _, group in groupby(ordered, _method_and_rate)]
+    in_millihartree = unit == "Hartree"
+    cells = [["method", "lr", "runs", f"energy ({unit})"]]
+    if reference:
+        cells[0].append("error (mHa)" if in_millihartree else "relative error")
+    for row in rows:
+        cells.append([row.config.method, _rate(row.config), row.counts])
+        if math.isfinite(row.energy):
+            cells[-1].append(f"{row.energy:.6f} ± {row.error:.6f}")
+            if reference:
+                scale, form = (1000, ".2f") if in_millihartree else (1 / abs(reference), ".2e")
+                cells[-1].append(f"{scale * (row.energy - reference):{form}} ± {scale * row.error:{form}}")
+    widths = [max(len(line[index]) for line in cells if index < len(line)) for index in range(len(cells[0]))]
+    lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    verdicts = [_verdict(row, rows, reference) for row in rows if row.config.optimizer == "prime-sr"]
+    return "\n".join([*lines, *filter(None, verdicts)])
+
+
+def _method_and_rate(outcome: Outcome) -> tuple[float, str]:
+    return outcome.config.rate_order, outcome.config.method
+
+
+def _rate(config: RunConfig) -> str:
+    return config.lr if config.lr == "auto" else f"{config.lr:g}"
+
+
+def _over_seeds(outcomes: list[Outcome]) -> _Row:
+    """Average the finished seeds. Their scatter includes the sampling noise, but a few seeds can agree by chance."""
+    results = [each.result for each in outcomes if each.result and each.status != _IMPOSSIBLE]
+    energies, energy, error = [result["energy"] for result in results], math.nan, math.nan
+    if results:
+        scatter = statistics.stdev(energies) / math.sqrt(len(results)) if len(results) > 1 else 0.0
+        energy = statistics.fmean(energies)
+        error = max(scatter, math.hypot(*(result["error"] for result in results)) / len(results))
+    return _Row(outcomes[0].config, [each.status for each in outcomes], len(results), energy, error)
+
+
+def _verdict(adaptive: _Row, rows: list[_Row], reference: float | None) -> str:
+    """Compare PRIME-SR with the fixed momenta at its own rate, or with those at any rate if it sets its own."""
+    rivals = [
+        row
+        for row in rows
+        if row.config.optimizer in ("spring", "minsr") and adaptive.config.lr in ("auto", row.config.lr)
+    ]
+    best = min((row for row in rivals if math.isfinite(row.energy)), key=lambda row: row.energy, default=None)
+    if best is None or not math.isfinite(adaptive.energy):
+        return ""
+    start = f"At lr {_rate(adaptive.config)}, PRIME-SR's"
+    at_rate = "" if best.config.lr == adaptive.config.lr else f" at lr {_rate(best.config)}"
+    rival = f"that of the best fixed momentum ({best.config.method}{at_rate})"
+    doubts = "".join(
+        f" Beware: {row.config.method} has {row.counts}."
+        for row in (adaptive, best)
+        if set(row.statuses) != {"finished"}
+    )
+    if min(adaptive.n_averaged, best.n_averaged) == 1:
+        doubts += " With one seed, the error bar covers sampling only and not the luck of the run: add --seeds."
+    # A ratio means nothing if its denominator could be zero, or if its numerator is negative.
+    if reference is None or best.energy - reference <= 2 * best.error or adaptive.energy < reference:
+        difference, noise = adaptive.energy - best.energy, math.hypot(adaptive.error, best.error)
+        return f"{start} energy minus {rival} is {difference:+.2e} ± {noise:.1e}.{doubts}"
+    ratio = (adaptive.energy - reference) / (best.energy - reference)
+    noise = math.hypot(adaptive.error, ratio * best.error) / (best.energy - reference)
+    return f"{start} error is {ratio:.2f} ± {noise:.2f} times {rival}.{doubts}"

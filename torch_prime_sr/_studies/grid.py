@@ -1,0 +1,56 @@
+"""The runs that make up a sweep."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, PAPER_NORM_CONSTRAINT
+from torch_prime_sr._systems.base import LOGISTICS, MoleculeConfig, RunConfig, validate
+from torch_prime_sr._systems.defaults import overridden
+
+_SWEPT = {"optimizer", "momentum", "lr", "schedule", "seed"}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values to run over. An empty axis keeps the config's own value, and `momenta` apply to spring alone."""
+
+    optimizers: Sequence[str] = ()
+    momenta: Sequence[Any] = ()
+    lrs: Sequence[Any] = ()
+    seeds: Sequence[Any] = ()
+
+    def runs(self, base: RunConfig) -> dict[str, RunConfig]:
+        """Return each run's config by the name of its folder. One seed is complete before the next begins."""
+        optimizers = self.optimizers or (("prime-sr", "spring") if self.momenta else (base.optimizer,))
+        methods = [
+            {"optimizer": optimizer, "momentum": momentum}
+            for optimizer in optimizers
+            for momentum in ((self.momenta or [base.fixed_momentum]) if optimizer == "spring" else [None])
+        ]
+        shared = {"system": base.system, **base.model_dump()}
+        # Where prime-sr sets its own rate, the others take the first number that is given, or their default.
+        fixed = next(({"lr": lr} for lr in self.lrs if lr != "auto"), {})
+        configs = [
+            validate(overridden(shared, method | (rate if _takes(method, rate) else fixed) | {"seed": seed}))
+            for seed in self.seeds or [base.seed]
+            for rate in [{"lr": lr} for lr in self.lrs] or [{}]
+            for method in methods
+        ]
+        return {f"{each.method.replace(' ', '-')}_lr-{each.lr}_seed-{each.seed}": each for each in configs}
+
+
+def _takes(method: dict[str, Any], rate: dict[str, Any]) -> bool:
+    return rate.get("lr") != "auto" or method["optimizer"] == "prime-sr"
+
+
+def shared_settings(config: RunConfig) -> dict[str, Any]:
+    """Return what runs must have in common to be compared: all that shapes them, but for a sweep's axes."""
+    settings = {"system": config.system, **config.model_dump(mode="json", exclude=LOGISTICS | _SWEPT)}
+    if config.lr == "auto" and config.norm_constraint == AUTO_NORM_CONSTRAINT:
+        settings["norm_constraint"] = PAPER_NORM_CONSTRAINT  # Each kind of rate has its own default.
+    if isinstance(config, MoleculeConfig) and config.file is not None:
+        # Each run has its own copy of the file.
+        settings["molecule"] = f"{config.label} ({hashlib.sha256(config.file.read_bytes()).hexdigest()[:8]})"
+    return settings

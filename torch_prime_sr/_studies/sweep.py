@@ -1,0 +1,128 @@
+"""What `sweep` and `plot` do."""
+
+import io
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from torch_prime_sr._cli.commands import carry_on, new_problem
+from torch_prime_sr._runs.checkpoints import RUN_KEY, model_digest, newest_whole
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runtime import checks
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._runtime.reporting import CommandError
+from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
+from torch_prime_sr._studies.comparison_plot import comparison_figure
+from torch_prime_sr._studies.grid import Grid, shared_settings
+from torch_prime_sr._systems.base import RunConfig
+
+
+def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> None:
+    """Run what is left of a grid, and print its table. The run folders are all the state that a sweep has."""
+    grid.runs(config)  # Refuses bad values before the slower checks.
+    root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
+    problem = new_problem(_as_begun(config, root))
+    if reference is None:
+        known = problem.hamiltonian.reference_energy()
+        reference = None if known is None else known.energy
+    else:
+        checks.finite("--reference", reference)
+    _check_is_same_sweep(root, problem.config)
+    runs = grid.runs(problem.config)
+    sources = {label: _sources(each) for label, each in runs.items()}
+    try:
+        for number, (label, each) in enumerate(runs.items(), 1):
+            if _sources(each) != sources[label]:
+                raise ValueError("The file of the model or the molecule has changed during the sweep. Put it back.")
+            _finish(each, RunFolder(root / label), f"Run {number} of {len(runs)}")
+    except BaseException as error:
+        error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
+        raise
+
+    outcomes = [Outcome.read(folder, problem.config.steps) for folder in _runs_in(root, depths=[1])]
+    if not outcomes:
+        return
+    print(f"\n{as_table(outcomes, reference, problem.unit)}", flush=True)
+    # If another copy of the sweep is writing the summary just now, it has the same to say.
+    with suppress(BlockingIOError), RunFolder(root).locked():
+        write_atomically(root / "results.csv", as_csv(outcomes, reference).encode())
+        if stepped := [each.folder for each in outcomes if len(each.folder.metric_lines()) > 1]:
+            _save_figure(stepped, root / "comparison.png", None, reference)
+
+
+def plot(folders: Sequence[Path], out: Path, window: int | None, reference: float | None) -> None:
+    """Draw the runs that are in `folders`, or directly or in sweeps below them."""
+    if window is not None:
+        checks.integer("--window", window)
+    if reference is not None:
+        checks.finite("--reference", reference)
+    runs: dict[Path, RunFolder] = {}
+    for folder in folders:
+        if not (found := _runs_in(folder, depths=range(3))):
+            raise FileNotFoundError(f"{folder} holds no run, either itself or in its folders.")
+        runs |= {each.path.resolve(): each for each in found}
+    _save_figure(list(runs.values()), out, window, reference)
+
+
+def _runs_in(root: Path, depths: Iterable[int]) -> list[RunFolder]:
+    found = [RunFolder(path.parent) for depth in depths for path in sorted(root.glob("*/" * depth + "config.yaml"))]
+    return [folder for folder in found if folder.checkpoints.exists() or folder.metrics.exists()]
+
+
+def _sources(config: RunConfig) -> tuple[object, ...]:
+    return shared_settings(config), model_digest(config)
+
+
+def _as_begun(config: RunConfig, root: Path) -> RunConfig:
+    """Return `config` with the defaults of version 1, if the sweep in `root` was begun with those."""
+    former = config.with_first_defaults()
+    filled = (former.model_fields_set - config.model_fields_set) & shared_settings(former).keys()
+    stored = [folder.read_config() for folder in _runs_in(root, depths=[1]) if filled]
+    same = (shared_settings(each).get(name) == getattr(former, name) for each in stored for name in filled)
+    return former if stored and all(same) else config
+
+
+def _check_is_same_sweep(root: Path, config: RunConfig) -> None:
+    if RunFolder(root).config.exists():
+        raise FileExistsError(f"{root} is the folder of a single run. Give another --out.")
+    wanted = shared_settings(config) | {"model file digest": model_digest(config)}
+    for folder in _runs_in(root, depths=[1]):
+        checkpoint = newest_whole(folder)[0] if ":" in config.model else None
+        digest = checkpoint[RUN_KEY]["model_file"] if checkpoint else model_digest(config)
+        stored = shared_settings(folder.read_config()) | {"model file digest": digest}
+        for name, value in wanted.items():
+            if stored.get(name) != value:
+                raise FileExistsError(
+                    f"{folder.path} has {name} {stored.get(name)!r}, and this sweep has {value!r}, so they cannot be "
+                    "compared. Give another --out."
+                )
+
+
+def _finish(config: RunConfig, folder: RunFolder, heading: str) -> None:
+    """Take a run to its end or its divergence, unless it is there already or another process has it."""
+    folder.checkpoints.mkdir(parents=True, exist_ok=True)
+    try:
+        with folder.locked() as lock:
+            if not folder.config.exists():
+                folder.write_config(config)
+            outcome = Outcome.read(folder, config.steps)
+            if outcome.status == "unfinished" or (outcome.result and outcome.config.eval_batches < config.eval_batches):
+                print(f"\n{heading}", flush=True)
+                carry_on(folder, config, lock)
+    except BlockingIOError:
+        print(f"\n{heading} is left to the process that is using {folder.path}", flush=True)
+    except (CommandError, NonFiniteError):
+        if not folder.divergence.exists():
+            raise
+        print(f"prime-sr: {folder.path} diverged.", file=sys.stderr)
+
+
+def _save_figure(runs: list[RunFolder], path: Path, window: int | None, reference: float | None) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--out must end in .png, .pdf or .svg, got {path}.")
+    image = io.BytesIO()
+    comparison_figure(runs, window, reference).savefig(image, format=path.suffix[1:].lower(), dpi=110)
+    write_atomically(path, image.getvalue())
+    print(f"Wrote {path}")
