@@ -1,6 +1,6 @@
 """A whole PRIME-SR step with the paper's FermiNet, 1,000 walkers, 10 proposals and float32.
 
-Times are also given in yardsticks: one float32 product of two 4000×4000 matrices, timed in the same run. The textbook
+Times are also given in units of one float32 product of two 4000×4000 matrices, timed in the same run. The textbook
 contender has the same network and optimizer, with a dense vmap Jacobian and the general Laplacian.
 """
 
@@ -35,10 +35,10 @@ def work(device, name, textbook=False, repeats=1):
     derivatives = dense_jacobian if textbook else log_derivatives
     parts = model, sampler, PrimeSR(model.named_parameters(), clip_scale="mad"), hamiltonian.local_energy, derivatives
     matrix, product = torch.randn(2, 4000, 4000, device=device)
-    # Steps and yardsticks alternate, so that both meet the same load on the machine.
+    # Steps and products alternate, so that both meet the same load on the machine.
     rows = [
         harness.timed_step(*parts, device)
-        | {"yardstick": harness.seconds(lambda: torch.mm(matrix, matrix, out=product), device)[0]}
+        | {"product": harness.seconds(lambda: torch.mm(matrix, matrix, out=product), device)[0]}
         for _ in range(1 + repeats)
     ]
     harness.report(**harness.medians(rows[1:]))
@@ -47,8 +47,8 @@ def work(device, name, textbook=False, repeats=1):
 def compare(device, names):
     for name in names:
         ours = harness.in_process(__file__, device, name=name, repeats=1 if name == "N2" else 7)
-        yardstick = ours.pop("yardstick")
-        print(f"{name}: {ours['step'] / yardstick:.2f} yardsticks of {yardstick:.2f} s, {ours.pop('memory'):.2f} GB")
+        product = ours.pop("product")
+        print(f"{name}: {ours['step'] / product:.2f} matrix products of {product:.2f} s, {ours.pop('memory'):.2f} GB")
         plain = {} if name == "N2" else harness.in_process(__file__, device, name=name, textbook=True)
         for phase, seconds in ours.items():
             versus = f"; textbook {plain[phase]:.2f} s, {plain[phase] / seconds:.1f} times as long" if plain else ""

@@ -8,9 +8,10 @@ from torch_prime_sr._estimates import caveats
 from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry
 from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
 from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import eagerly
+from torch_prime_sr._runtime.modules import eagerly, uncompiled
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.hamiltonians._references import Reference, published_molecule_energy
+from torch_prime_sr.protocols import ForwardLaplacian, HasMolecule
 
 # Two backward passes keep about this many times what a forward pass allocates.
 _GRAPH_FACTOR = 4
@@ -44,17 +45,19 @@ class ElectronicHamiltonian:
         """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for electrons `(n, n_electrons, 3)`. On a node it is not finite."""
         samples = self._checked(model, samples)
         with full_precision(samples.device):
-            derivatives = wavefunction.fast_path(model, "gradient_and_laplacian")
-            gradient, laplacian = derivatives(samples) if derivatives else gradient_and_laplacian(model, samples)
+            if (own := wavefunction.fast_path(model, ForwardLaplacian)) is None:
+                gradient, laplacian = gradient_and_laplacian(model, samples)
+            else:
+                gradient, laplacian = own.gradient_and_laplacian(samples)
             kinetic: Tensor = -0.5 * (laplacian + gradient.square().sum((1, 2)))
-        self._caveat(model, warn=True)
+        self.find_caveat(model, warn=True)
         return kinetic + self._potential(samples)
 
     def reference_energy(self) -> Reference | None:
         """Return the published energy for this geometry, charge and multiplicity, if there is one."""
         return published_molecule_energy(self.molecule)
 
-    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
         return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
 
     def _potential(self, electrons: Tensor) -> Tensor:
@@ -76,7 +79,7 @@ class ElectronicHamiltonian:
                 f"Electrons must be floating-point with shape (n, {self.molecule.n_electrons}, 3), got {samples.dtype} "
                 f"with shape {tuple(samples.shape)}. Does the sampler belong to this Hamiltonian?"
             )
-        other = getattr(model, "molecule", None)
+        other = inner.molecule if isinstance(inner := uncompiled(model), HasMolecule) else None
         if isinstance(other, Molecule) and other.n_up != self.molecule.n_up:
             raise ValueError(f"The model is for {other}, but the Hamiltonian for {self.molecule}. Use one molecule.")
         return samples

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.lattice import checked_sites
+from torch_prime_sr._geometry.lattice import ARRAYS, checked_sites
 from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision, like
@@ -80,8 +80,7 @@ class PauliSum:
         samples = self._checked(model, samples)
         with full_precision(samples.device):
             is_complex = wavefunction.profile(model, samples).is_complex or self.is_complex
-            offer = wavefunction.fast_path(model, "spin_shortcuts") if len(self.flips) else None
-            shortcuts = offer() if offer else None
+            shortcuts = wavefunction.spin_shortcuts(model) if len(self.flips) else None
             flips = self.flips.to(samples.device)
             values = []
             for chunk in memory.chunks(len(samples), self.bytes_per_sample, samples.device):
@@ -166,7 +165,7 @@ def checked_terms(n_sites: int, terms: Iterable[Any]) -> list[Term]:
     for term in terms:
         if not (isinstance(term, Sequence) and len(term) == 3 and isinstance(term[1], str)):
             raise ValueError(f"A term is a coefficient, letters and sites, like (0.5, 'XX', (0, 1)), got {term!r}.")
-        coefficient, letters = term[0].item() if hasattr(term[0], "item") else term[0], term[1].upper()
+        coefficient, letters = term[0].item() if isinstance(term[0], ARRAYS) else term[0], term[1].upper()
         sites = checked_sites(f"The term {term!r}", term[2], n_sites)
         if not (isinstance(coefficient, int | float | complex) and cmath.isfinite(coefficient)):
             raise ValueError(f"The coefficient of the term {term!r} must be a finite number.")

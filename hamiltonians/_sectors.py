@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._geometry import spin_states
-from torch_prime_sr._geometry.lattice import Lattice, sublattice
+from torch_prime_sr._geometry.lattice import Lattice, crystal_of, sublattice
 from torch_prime_sr._runtime import wavefunction
-from torch_prime_sr._runtime.modules import uncompiled
-from torch_prime_sr.models import RBM, SymmetricRBM, Symmetrized
+from torch_prime_sr.hamiltonians._lanczos import lowest_eigenvalue
+from torch_prime_sr.protocols import HasLattice, HasPermutations
 
 if TYPE_CHECKING:
     from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
@@ -34,17 +34,19 @@ class Symmetry:
 
 def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, generator: torch.Generator) -> str | None:
     """Return a warning, unless a theorem or exact diagonalisation puts the ground state in the model's sector."""
-    if type(uncompiled(model)) is RBM or not any(parameter.requires_grad for parameter in model.parameters()):
+    declared = wavefunction.fast_path(model, HasPermutations)
+    is_free = declared is not None and len(declared.site_permutations()) == 0
+    if is_free or not any(parameter.requires_grad for parameter in model.parameters()):
         return None
     noise = torch.rand(_N_SAMPLES, hamiltonian.n_sites, generator=generator, device="cpu")
     samples = spin_states.from_noise(noise, hamiltonian.magnetization)
     symmetries = _symmetries_of(model, hamiltonian, samples)
-    shared = all(hamiltonian._operator.commutes_with(each.sites, each.sign) for each in symmetries)
+    shared = all(hamiltonian.pauli_sum.commutes_with(each.sites, each.sign) for each in symmetries)
     if not symmetries or (shared and _has_known_signs(hamiltonian, symmetries)):
         return None
     if spin_states.n_states(hamiltonian.n_sites, hamiltonian.magnetization) <= _MOST_STATES:
         lowest, ground = _lowest_in_sector(hamiltonian, symmetries), hamiltonian.ground_state_energy()
-        if lowest - ground <= 1e-8 * hamiltonian._operator.norm_bound:
+        if lowest - ground <= 1e-8 * hamiltonian.pauli_sum.norm_bound:
             return None
         finding = f"The ground state, at {ground:.6g}, is not in it: the sector's lowest energy is {lowest:.6g}"
     elif shared:
@@ -84,15 +86,15 @@ def _candidates(model: nn.Module, hamiltonian: "SpinHamiltonian") -> Tensor:
     """Return permutations, `(n, n_sites)`: those of a ring, of the lattice, and of our symmetric models."""
     line = torch.arange(hamiltonian.n_sites, device="cpu")
     groups = [(line + line[:, None]) % len(line), line.flip(0)[None]]
-    if (lattice := _lattice_of(hamiltonian)) is not None and lattice._crystal is not None:
+    if (lattice := _lattice_of(hamiltonian)) is not None and crystal_of(lattice) is not None:
         groups.append(lattice.symmetries())
-    groups += [part._images.cpu() for part in model.modules() if isinstance(part, SymmetricRBM | Symmetrized)]
+    groups += [part.site_permutations().cpu() for part in model.modules() if isinstance(part, HasPermutations)]
     permutations: Tensor = torch.cat([group for group in groups if group.shape[1] == len(line)]).unique(dim=0)
     return permutations[1:] if len(line) > 1 else permutations  # The first is the identity.
 
 
 def _lattice_of(hamiltonian: "SpinHamiltonian") -> Lattice | None:
-    return getattr(hamiltonian, "lattice", None)
+    return hamiltonian.lattice if isinstance(hamiltonian, HasLattice) else None
 
 
 def _generators(symmetries: list[Symmetry], n_sites: int) -> list[Symmetry]:
@@ -119,7 +121,7 @@ def _has_known_signs(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry])
     lattice, rotated = _lattice_of(hamiltonian), hamiltonian.rotated_sites
     half = (sublattice(lattice) if lattice else None) or frozenset()
     for sites in (frozenset(), rotated, rotated ^ half):
-        if hamiltonian._operator.has_positive_ground_state(sites):
+        if hamiltonian.pauli_sum.has_positive_ground_state(sites):
             characters = (_character(sites, each, hamiltonian) for each in symmetries)
             if all(abs(found - each.character) < 1e-2 for found, each in zip(characters, symmetries, strict=True)):
                 return True
@@ -159,7 +161,9 @@ def _lowest_in_sector(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry]
         (np.real_if_close(phases[rows] / abs(phases[rows])) / np.sqrt(sizes[columns]), (rows, columns)),
         (len(states), len(sizes)),
     )
-    return hamiltonian._lowest_eigenvalue((basis.conj().T @ hamiltonian.to_sparse() @ basis).tocsr())
+    return lowest_eigenvalue(
+        (basis.conj().T @ hamiltonian.to_sparse() @ basis).tocsr(), hamiltonian.pauli_sum.norm_bound
+    )
 
 
 def _describe(symmetries: list[Symmetry]) -> str:

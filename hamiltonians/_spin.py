@@ -1,4 +1,4 @@
-"""What all spin Hamiltonians share: local energies, the sparse matrix and Lanczos."""
+"""What all spin Hamiltonians share: local energies, the sparse matrix and the exact energy."""
 
 import warnings
 from collections.abc import Collection, Iterable
@@ -7,20 +7,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
 import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._estimates import caveats
 from torch_prime_sr._geometry import spin_states
 from torch_prime_sr._runtime import checks, memory, wavefunction
+from torch_prime_sr.hamiltonians._lanczos import lowest_eigenvalue
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
 from torch_prime_sr.hamiltonians._references import Reference
 from torch_prime_sr.hamiltonians._sectors import excluded_ground_state
 
 # Lanczos on this many states takes a few seconds.
 _CHEAP_STATES = 300_000
-_DENSE_STATES = 64
 _LANCZOS_VECTORS = 25
 
 
@@ -49,6 +48,10 @@ class SpinHamiltonian:
         self._operator = PauliSum(n_sites, terms, self.rotated_sites, project)
         self._warned_of_signs = False
 
+    @property
+    def pauli_sum(self) -> PauliSum:
+        return self._operator
+
     @cached_property
     def needs_signs(self) -> bool:
         """Whether the ground state may change sign in this basis, so that a real log ψ cannot represent it."""
@@ -63,10 +66,10 @@ class SpinHamiltonian:
                 "sampler from this Hamiltonian, or pass magnetization=None for all sectors."
             )
         self._warn_of_signs(model, samples)
-        self._caveat(model, warn=True)
+        self.find_caveat(model, warn=True)
         return energies
 
-    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
         return caveats.find(self, model, excluded_ground_state, warn)
 
     def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
@@ -113,19 +116,7 @@ class SpinHamiltonian:
 
     def ground_state_energy(self) -> float:
         """Return the lowest eigenvalue within the sector, by Lanczos."""
-        return self._lowest_eigenvalue(self.to_sparse())
-
-    def _lowest_eigenvalue(self, matrix: "scipy.sparse.csr_array") -> float:
-        if matrix.nnz == np.count_nonzero(matrix.diagonal()):
-            return float(matrix.diagonal().real.min())
-        if matrix.shape[0] <= _DENSE_STATES:
-            return float(np.linalg.eigvalsh(matrix.toarray())[0])
-        start = np.random.default_rng(0).random(matrix.shape[0]).astype(matrix.dtype)
-        # ARPACK cannot find an eigenvalue of exactly zero, so the whole spectrum is moved below that.
-        shift = 1.1 * self._operator.norm_bound
-        shifted = scipy.sparse.linalg.LinearOperator(matrix.shape, lambda v: matrix @ v - shift * v, dtype=matrix.dtype)
-        lowest = scipy.sparse.linalg.eigsh(shifted, k=1, which="SA", v0=start, tol=1e-12, return_eigenvectors=False)
-        return float(lowest[0] + shift)
+        return lowest_eigenvalue(self.to_sparse(), self._operator.norm_bound)
 
     def reference_energy(self) -> Reference | None:
         """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""

@@ -38,8 +38,7 @@ class FermiNet(nn.Module):
         cusp: Whether to multiply by a factor with the exact cusp where two electrons meet.
     """
 
-    # The fast paths read these modules' weights, so a part of any other type turns them off.
-    _part_types = (nn.ModuleList, nn.Linear, Mixing, Orbitals, Cusp)
+    part_types = (nn.ModuleList, nn.Linear, Mixing, Orbitals, Cusp)
 
     def __init__(
         self,
@@ -92,7 +91,7 @@ class FermiNet(nn.Module):
         jet = torch.cat([self._jet(electrons[chunk]) for chunk in chunks], dim=1)
         return jet[1:-1].T.reshape(electrons.shape), jet[-1]
 
-    def _forward_without_autograd(self, electrons: Tensor) -> Tensor:
+    def forward_without_autograd(self, electrons: Tensor) -> Tensor:
         return self._signed(electrons, autograd=False)[1]
 
     def _signed(self, electrons: Tensor, autograd: bool = True) -> tuple[Tensor, Tensor]:
@@ -146,8 +145,8 @@ class FermiNet(nn.Module):
         matrices = self._as_matrices(laplacian.multiply(rows, laplacian.spread(envelopes)))
         jet = laplacian.log_sum(*laplacian.log_determinant(matrices))
         if self.cusp is not None:
-            terms, reach = self.cusp.terms(separations[0], self._n_up)
-            local = laplacian.chain(separations, terms, -terms / reach, 2 * terms / reach.square())
+            terms, ranges = self.cusp.terms(separations[0], self._n_up)
+            local = laplacian.chain(separations, terms, -terms / ranges, 2 * terms / ranges.square())
             jet += self._n_electrons * laplacian.pair_mean(local, slice(None)).sum((2, 3))
         return jet
 

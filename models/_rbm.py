@@ -49,7 +49,10 @@ class RBM(nn.Module):
         """Return cheap amplitude ratios for the present parameters, or None if those could overflow."""
         return RBMShortcuts.if_safe(self.weight, self.hidden_bias, self.visible_bias)
 
-    def _jacobian_blocks(self, spins: Tensor) -> list[Block]:
+    def site_permutations(self) -> Tensor:
+        return torch.empty(0, self.n_sites, dtype=torch.long, device="cpu")
+
+    def jacobian_blocks(self, spins: Tensor) -> list[Block]:
         spins = spins.to(self.weight.dtype, copy=True)
         gradients = _as_rows(nn.functional.linear(spins, self.weight, self.hidden_bias).tanh_())
         inputs = spins.repeat_interleave(2, dim=0) if spins.is_complex() else spins
@@ -107,12 +110,15 @@ class SymmetricRBM(nn.Module):
         """Return cheap amplitude ratios for the present parameters, or None if those could overflow."""
         return RBMShortcuts.if_safe(*self._expanded())
 
+    def site_permutations(self) -> Tensor:
+        return self._images
+
     def _expanded(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the plain RBM's parameters, with each filter's images side by side."""
         weight = self.filters[:, self._images].flatten(0, 1)
         return weight, self.hidden_bias.repeat_interleave(len(self._images)), self.visible_bias[self._orbits]
 
-    def _jacobian_blocks(self, spins: Tensor) -> list[Block]:
+    def jacobian_blocks(self, spins: Tensor) -> list[Block]:
         weight, hidden_bias, _ = self._expanded()
         # Samples run along the last axis here, so that permuting sites moves whole rows.
         spins = spins.to(weight.dtype).T.contiguous()

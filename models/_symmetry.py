@@ -42,6 +42,9 @@ class Symmetrized(nn.Module):
         values: Tensor = self.model(images.flatten(0, 1)).reshape(images.shape[:2])
         return values.logsumexp(1) - math.log(values.shape[1])
 
+    def site_permutations(self) -> Tensor:
+        return self._images
+
 
 def checked_group(symmetries: object, n_sites: int) -> Tensor:
     """Return `symmetries` as sorted rows, if they are permutations of the sites that form a group."""

@@ -15,7 +15,7 @@ from torch_prime_sr._geometry.distances import is_connected
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.protocols import Hamiltonian
+from torch_prime_sr.protocols import Hamiltonian, HasMolecule
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
 from torch_prime_sr.samplers._electron_start import first_walkers
@@ -54,7 +54,7 @@ class ElectronSampler(RandomSampler):
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        molecule = getattr(hamiltonian, "molecule", None)
+        molecule = hamiltonian.molecule if isinstance(hamiltonian, HasMolecule) else None
         if not isinstance(molecule, Molecule):
             raise TypeError(
                 f"ElectronSampler needs an ElectronicHamiltonian as its first argument, got "
@@ -100,7 +100,7 @@ class ElectronSampler(RandomSampler):
         super().load_state_dict(state)
         self.width, self._turn = state["width"], state.get("turn", 0)
 
-    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
         return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
 
     def _identity(self) -> dict[str, Any]:

@@ -63,8 +63,7 @@ class SpinSampler(RandomSampler):
             n_proposals = self.n_proposals + (self.burn_in if walkers is None else 0)
             walkers = (self._initial_walkers() if walkers is None else walkers).to(device, dtype)
             wavefunction.profile(model, walkers)
-            offer = wavefunction.fast_path(model, "spin_shortcuts")
-            shortcuts = offer() if offer else None
+            shortcuts = wavefunction.spin_shortcuts(model)
             # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
             varies = not self._first_moves and self.n_proposals % 2 == 0 and (self.rule == "flip" or self.n_sites == 2)
             accepted, n_made = torch.zeros(1, dtype=torch.long, device=device), n_proposals * len(walkers)

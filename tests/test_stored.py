@@ -42,6 +42,7 @@ def pickles():
     return [torch.load(STORED / f"v1/{name}.pt", weights_only=False) for name in ("objects", "objects-next-step")]
 
 
+@pytest.mark.filterwarnings("ignore:The model's symmetry")
 @pytest.mark.parametrize("name", ["ising", "heisenberg", "pauli", "symmetrized", "molecule"])
 def test_a_pickled_loop_takes_the_step_that_the_release_took(pickles, name):
     model, hamiltonian, sampler, optimizer, schedule, observables = pickles[0]["loops"][name]

@@ -14,6 +14,7 @@ from torch_prime_sr._estimates.loop import estimate_observables
 from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term, checked_terms
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+from torch_prime_sr.protocols import HasLattice
 
 __all__ = [
     "DipoleMoment",
@@ -79,7 +80,7 @@ class StructureFactor(PauliObservable):
     ) -> None:
         n_sites, letters = _n_sites(hamiltonian), _letters(axes)
         if positions is None:
-            if not hasattr(hamiltonian, "lattice"):
+            if not isinstance(hamiltonian, HasLattice):
                 raise ValueError("This Hamiltonian has no lattice. Pass positions=lattice.positions.")
             positions = hamiltonian.lattice.positions
         places = torch.as_tensor(positions, dtype=torch.float64, device="cpu")
@@ -108,10 +109,10 @@ class VScore:
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return the local energies less `E∞`, from which the estimators form the score."""
-        constant = self.hamiltonian._operator.polynomials[()].get((), 0).real
+        constant = self.hamiltonian.pauli_sum.polynomials[()].get((), 0).real
         return self.hamiltonian.local_energy(model, samples) - constant
 
-    def _linearise(self, values: Tensor, weights: Tensor) -> Tensor:
+    def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
         """Expand the score to first order in the two means that it depends on, which carries their errors over."""
         mean = (weights * values).sum()
         squares = (values - mean).abs().square()

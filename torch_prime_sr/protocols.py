@@ -1,13 +1,25 @@
-"""The seams between models, Hamiltonians and samplers. Your own classes need only match them, not inherit."""
+"""The seams between models, Hamiltonians and samplers. Your own classes need only match them, not inherit.
+
+The names in `__all__` are public. The others declare what a part may offer besides, one ability each.
+"""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 
 from torch import Tensor, nn
+from torch.distributed import ProcessGroup
+
+if TYPE_CHECKING:
+    from torch_prime_sr._geometry.lattice import Lattice
+    from torch_prime_sr._geometry.molecule import Molecule
+    from torch_prime_sr._jacobian.blocks import Block
+    from torch_prime_sr.hamiltonians import Reference
 
 __all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShortcuts", "SpinSystem"]
 
 
+@runtime_checkable
 class Hamiltonian(Protocol):
     """Anything with a local energy. `VMC` also uses `reference_energy()` and `molecule`, where there are such."""
 
@@ -16,6 +28,7 @@ class Hamiltonian(Protocol):
         ...
 
 
+@runtime_checkable
 class Observable(Protocol):
     """Anything whose expectation is the mean of a local value."""
 
@@ -86,4 +99,114 @@ class ForwardLaplacian(Protocol):
 
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gradient of log ψ, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`."""
+        ...
+
+
+# What a Hamiltonian or an observable may offer.
+
+
+@runtime_checkable
+class HasReference(Protocol):
+    def reference_energy(self) -> "Reference | None": ...
+
+
+@runtime_checkable
+class HasMolecule(Protocol):
+    molecule: "Molecule"
+
+
+@runtime_checkable
+class HasLattice(Protocol):
+    lattice: "Lattice"
+
+
+@runtime_checkable
+class HasSector(Protocol):
+    magnetization: int | None
+
+
+@runtime_checkable
+class HasCaveats(Protocol):
+    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
+        """Return why `model` cannot reach the ground state, if a reason is known. With `warn`, also say it once."""
+        ...
+
+
+@runtime_checkable
+class HasHamiltonian(Protocol):
+    """An observable that takes its basis and sector from a Hamiltonian."""
+
+    hamiltonian: Hamiltonian
+
+
+@runtime_checkable
+class FunctionOfMeans(Protocol):
+    def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Turn local values into ones whose mean and error are the observable's."""
+        ...
+
+
+# What a sampler may offer.
+
+
+@runtime_checkable
+class CanSample(Protocol):
+    def sample(self, model: nn.Module) -> Tensor: ...
+
+
+@runtime_checkable
+class HasAcceptance(Protocol):
+    acceptance: float
+
+
+@runtime_checkable
+class Freezable(Protocol):
+    def frozen(self) -> AbstractContextManager[None]:
+        """Stop adapting the proposals, inside a `with` block."""
+        ...
+
+
+@runtime_checkable
+class Reseedable(Protocol):
+    def reseed(self, seed: int) -> None: ...
+
+
+@runtime_checkable
+class Distributable(Protocol):
+    process_group: ProcessGroup | None
+
+
+# What a model may offer. Each is asked for through `fast_path`, which declines if a subclass may have outdated it.
+
+
+class HasSpinShortcuts(Protocol):
+    def spin_shortcuts(self) -> SpinShortcuts | None: ...
+
+
+class HasJacobian(Protocol):
+    def jacobian_blocks(self, samples: Tensor) -> "list[Block]":
+        """Return the columns of all parameters, from formulas in place of tracing."""
+        ...
+
+
+class HasInPlaceForward(Protocol):
+    def forward_without_autograd(self, samples: Tensor) -> Tensor: ...
+
+
+class HasDeterminants(Protocol):
+    """A sum of determinants, and so antisymmetric by construction."""
+
+    def orbital_matrices(self, electrons: Tensor) -> Tensor: ...
+
+
+@runtime_checkable
+class HasFixedParts(Protocol):
+    part_types: ClassVar[tuple[type[nn.Module], ...]]
+    """The fast paths read these modules' weights, so a part of any other type turns them off."""
+
+
+@runtime_checkable
+class HasPermutations(Protocol):
+    def site_permutations(self) -> Tensor:
+        """Return the permutations that the model is invariant under, `(n, n_sites)`. No rows mean no symmetry."""
         ...

@@ -113,7 +113,7 @@ def test_equals_an_autograd_loop_and_gives_the_same_step(name):
     twin, energies = copy.deepcopy(model), torch.randn(WIDTH)
     jacobian, expected = log_derivatives(model, x), autograd_jacobian(twin, x)
     torch.testing.assert_close(jacobian.dense(), expected, atol=1e-12, rtol=1e-12)
-    assert sum(isinstance(block, LinearBlock) for block in jacobian._blocks) == n_factored
+    assert sum(isinstance(block, LinearBlock) for block in jacobian._matrix.blocks) == n_factored
     assert all(parameter.grad is None for parameter in model.parameters())
     with memory_budget(20_000):
         torch.testing.assert_close(log_derivatives(model, x).dense(), expected)

@@ -28,7 +28,7 @@ def test_a_gram_matrix_built_in_pieces_gives_the_same_step(n, names):
     x[3] = torch.nan
     with memory_budget(n * 1000):
         jacobian = log_derivatives(model, x)
-        assert isinstance(jacobian._blocks[-1], RecomputedBlock)
+        assert isinstance(jacobian._matrix.blocks[-1], RecomputedBlock)
         with pytest.warns(RuntimeWarning, match="Left 1 of"):
             PrimeSR(map(model.get_parameter, names)).step(jacobian=jacobian, local_energies=energies)
     with pytest.warns(RuntimeWarning, match="Left 1 of"):

@@ -55,7 +55,7 @@ def test_the_jacobian_is_factored_and_equals_autograd(molecule):
     twin, energies = copy.deepcopy(model), torch.randn(10)
     jacobian, expected = log_derivatives(model, x), autograd_jacobian(twin, x)
     torch.testing.assert_close(jacobian.dense(), expected)
-    assert sum(isinstance(block, LinearBlock) for block in jacobian._blocks) >= 5
+    assert sum(isinstance(block, LinearBlock) for block in jacobian._matrix.blocks) >= 5
     MinSR(model.parameters()).step(jacobian=jacobian, local_energies=energies)
     MinSR(twin.parameters()).step(jacobian=expected, local_energies=energies)
     torch.testing.assert_close(flat(model), flat(twin), atol=1e-9, rtol=0)
@@ -69,7 +69,7 @@ def test_float32_fast_paths_match_the_plain_forward_pass():
     x = ElectronSampler(hamiltonian, 200, burn_in=20, seed=0).sample(model)
     precise = Opaque(copy.deepcopy(model).double())
     with torch.no_grad():
-        assert (model._forward_without_autograd(x) - precise(x.double())).abs().median() < 1e-4
+        assert (model.forward_without_autograd(x) - precise(x.double())).abs().median() < 1e-4
     assert (hamiltonian.local_energy(model, x) - hamiltonian.local_energy(precise, x.double())).abs().median() < 1e-3
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,17 +11,11 @@ from torch import nn
 from torch_prime_sr._runtime import wavefunction
 from torch_prime_sr._runtime.modules import eagerly, perturbed
 from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr.protocols import HasCaveats
 
 _found: WeakKeyDictionary[nn.Module, WeakKeyDictionary[Any, str | None]] = WeakKeyDictionary()
 # The system and a model at perturbed parameters, and a random stream, give a message or None.
 Search = Callable[[Any, nn.Module, torch.Generator], str | None]
-
-
-@runtime_checkable
-class HasCaveats(Protocol):
-    """A Hamiltonian or a sampler that can tell whether a model suits it."""
-
-    def _caveat(self, model: nn.Module, warn: bool = False) -> str | None: ...
 
 
 def find(system: Any, model: nn.Module, search: Search, warn: bool) -> str | None:
@@ -38,4 +32,4 @@ def find(system: Any, model: nn.Module, search: Search, warn: bool) -> str | Non
 
 def caveat_of(part: object, model: nn.Module, warn: bool = False) -> str | None:
     """Return why the energy of `model` is not the ground state's, if `part` knows a reason."""
-    return part._caveat(model, warn) if isinstance(part, HasCaveats) else None
+    return part.find_caveat(model, warn) if isinstance(part, HasCaveats) else None

@@ -15,7 +15,17 @@ from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._runtime.weights import count_samples
-from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
+from torch_prime_sr.protocols import (
+    Distributable,
+    Freezable,
+    FunctionOfMeans,
+    Hamiltonian,
+    HasAcceptance,
+    HasHamiltonian,
+    HasSector,
+    Observable,
+    Sampler,
+)
 
 _HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
@@ -45,16 +55,15 @@ def measured(observable: Observable, model: nn.Module, samples: Tensor) -> Tenso
 
 def linearised(observable: Observable, values: Tensor, weights: Tensor | None) -> Tensor:
     """Return values whose mean and error are the observable's. They are `values`, unless it is a function of means."""
-    if not hasattr(observable, "_linearise"):
+    if not isinstance(observable, FunctionOfMeans):
         return values
     weights = torch.ones_like(values.real) if weights is None else weights
-    result: Tensor = observable._linearise(values, weights / weights.sum())
-    return result
+    return observable.linearise(values, weights / weights.sum())
 
 
 def check_sector(sampler: Sampler, hamiltonian: object) -> None:
     """Refuse a sampler of other spin states than the Hamiltonian's. Samples alone cannot show that some are missed."""
-    if not (hasattr(sampler, "magnetization") and hasattr(hamiltonian, "magnetization")):
+    if not (isinstance(sampler, HasSector) and isinstance(hamiltonian, HasSector)):
         return
     if sampler.magnetization != hamiltonian.magnetization:
         raise ValueError(
@@ -65,11 +74,15 @@ def check_sector(sampler: Sampler, hamiltonian: object) -> None:
 
 def checked_observables(observables: object, sampler: Sampler) -> dict[str, Observable]:
     """Return a copy of `observables`, if it maps names to observables that `sampler` can measure."""
-    if not (isinstance(observables, Mapping) and all(hasattr(each, "local_values") for each in observables.values())):
+    if not (isinstance(observables, Mapping) and all(isinstance(each, Observable) for each in observables.values())):
         raise TypeError(f"observables must be a dict from names to objects with local_values, got {observables!r}.")
-    for each in observables.values():
-        check_sector(sampler, getattr(each, "hamiltonian", None))
+    for hamiltonian in _hamiltonians(observables):
+        check_sector(sampler, hamiltonian)
     return dict(observables)
+
+
+def _hamiltonians(observables: Mapping[str, Observable]) -> list[Hamiltonian]:
+    return [each.hamiltonian for each in observables.values() if isinstance(each, HasHamiltonian)]
 
 
 def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler, n_batches: int = 100) -> Estimate:
@@ -93,10 +106,10 @@ def estimate_observables(
 ) -> dict[str, Estimate]:
     """Estimate several named observables from the same samples, as `estimate_energy` does the energy."""
     observables, n_batches = checked_observables(observables, sampler), checks.integer("n_batches", n_batches)
-    ranks = Ranks(getattr(sampler, "process_group", None))
-    with getattr(sampler, "frozen", nullcontext)():
+    ranks = Ranks(sampler.process_group if isinstance(sampler, Distributable) else None)
+    with sampler.frozen() if isinstance(sampler, Freezable) else nullcontext():
         samples = sampler.sample(model)
-        parts = [sampler, *(getattr(each, "hamiltonian", None) for each in observables.values())]
+        parts = [sampler, *_hamiltonians(observables)]
         # Said again here, since this result is what gets reported.
         for caveat in filter(None, dict.fromkeys(caveat_of(part, model) for part in parts)):
             warnings.warn(caveat, stacklevel=3)
@@ -108,7 +121,7 @@ def estimate_observables(
         weights, acceptance = [], 0.0
         for _ in range(n_batches):
             samples = sampler.sample(model)
-            acceptance += getattr(sampler, "acceptance", 1.0) / n_batches
+            acceptance += (sampler.acceptance if isinstance(sampler, HasAcceptance) else 1.0) / n_batches
             if sampler.weights is not None:
                 weights.append(ranks.gather(sampler.weights).to("cpu", copy=True))
             for name, observable in observables.items():

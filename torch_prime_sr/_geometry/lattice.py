@@ -4,12 +4,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_prime_sr._geometry.crystal import Crystal
 from torch_prime_sr._runtime import checks
 
 Bond = tuple[int, int]
+ARRAYS = Tensor, np.ndarray, np.generic
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -110,6 +112,11 @@ def checked_lattice(lattice: object) -> Lattice:
     return lattice
 
 
+def crystal_of(lattice: Lattice) -> Crystal | None:
+    """Return the geometry behind a lattice, or None if it was made from a list of bonds."""
+    return lattice._crystal
+
+
 def sublattice(lattice: Lattice) -> frozenset[int] | None:
     """Return a set of sites that holds exactly one end of every bond, or None if the lattice is not bipartite."""
     neighbours: list[list[int]] = [[] for _ in range(lattice.n_sites)]
@@ -132,7 +139,7 @@ def sublattice(lattice: Lattice) -> frozenset[int] | None:
 
 def checked_sites(what: str, sites: Any, n_sites: int) -> tuple[int, ...]:
     """Return `sites` as a tuple, if they are distinct and exist."""
-    sites = sites.tolist() if hasattr(sites, "tolist") else sites
+    sites = sites.tolist() if isinstance(sites, ARRAYS) else sites
     if not isinstance(sites, Iterable):
         raise ValueError(f"{what} must be a sequence of sites, got {sites!r}.")
     numbers = tuple(checks.integer(f"Each site in {what}", site, minimum=0) for site in sites)

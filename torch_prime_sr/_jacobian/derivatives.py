@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from torch_prime_sr._jacobian import tracing
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, as_real, factors_pay, n_columns
 from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
 from torch_prime_sr._runtime import memory, wavefunction
 from torch_prime_sr._runtime.modules import eagerly, substituted
 from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr.protocols import HasJacobian
 
 # What the cause of a fall back to the loop may say, and how to write the model otherwise.
 _CURES = {
@@ -48,17 +50,16 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
     with full_precision(samples.device):
         profile = wavefunction.profile(model, samples)
         n_parts = 2 if profile.is_complex else 1
-        if (own_blocks := wavefunction.fast_path(model, "_jacobian_blocks")) is not None:
-            wanted = set(map(id, parameters))
-            blocks = [part for block in own_blocks(samples) for part in block.select(wanted)]
-            return Jacobian(parameters, blocks, len(samples), n_parts)
+        if (own := wavefunction.fast_path(model, HasJacobian)) is not None:
+            return Jacobian(
+                BlockMatrix(parameters, own.jacobian_blocks(samples), len(samples), n_parts).selected(parameters)
+            )
 
         samples = samples.clone()  # Columns that are recomputed must not see later changes to the caller's tensor.
         first_rows = autograd_rows(model, parameters, samples[:1])
         try:
             blocks = _traced_blocks(model, named, samples, n_parts, profile.bytes_per_sample)
-            jacobian = Jacobian(parameters, blocks, len(samples), n_parts)
-            _verify(jacobian, first_rows)
+            _verify(BlockMatrix(parameters, blocks, len(samples), n_parts), first_rows)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
@@ -67,8 +68,8 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
                 f"cannot differentiate this model: {str(error).splitlines()[0]} To avoid this, {_cure(error)}.",
                 stacklevel=2,
             )
-            return Jacobian(parameters, [_looped_block(model, parameters, samples, n_parts)], len(samples), n_parts)
-        return jacobian
+            blocks = [_looped_block(model, parameters, samples, n_parts)]
+        return Jacobian(BlockMatrix(parameters, blocks, len(samples), n_parts))
 
 
 def _cure(error: RuntimeError) -> str:
@@ -89,13 +90,13 @@ def autograd_rows(model: nn.Module, parameters: Sequence[Tensor], samples: Tenso
     return torch.stack(rows)
 
 
-def _verify(jacobian: Jacobian, expected: Tensor) -> None:
+def _verify(matrix: BlockMatrix, expected: Tensor) -> None:
     """Compare the first sample's rows with autograd's, in case the model reaches a parameter behind tracing's back."""
     tolerance = 30 * torch.finfo(expected.dtype).eps ** 0.5
-    sizes = n_columns(jacobian._parameters)
+    sizes = n_columns(matrix.parameters)
     errors, norms = (
         torch.stack([piece.norm() for piece in rows.split(sizes, dim=1)])
-        for rows in (jacobian._rows(slice(len(expected))) - expected, expected)
+        for rows in (matrix.rows(slice(1)) - expected, expected)
     )
     if (errors > tolerance * (norms + tolerance * (1 + norms.norm()))).any():
         raise RuntimeError("it uses a parameter other than through the module that holds it.")

@@ -40,10 +40,21 @@ class Reconfiguration(torch.optim.Optimizer):
     def __init__(
         self, params: ParamsT, process_group: "torch.distributed.ProcessGroup | None", **defaults: Any
     ) -> None:
-        if process_group is not None and not isinstance(process_group, torch.distributed.ProcessGroup):
-            raise TypeError(f"process_group must be a torch.distributed group or None, got {process_group!r}.")
-        self._process_group = process_group
+        self._process_group: torch.distributed.ProcessGroup | None = None
         super().__init__(params, defaults | checked(defaults))
+        self.process_group = process_group
+
+    @property
+    def process_group(self) -> "torch.distributed.ProcessGroup | None":
+        """The ranks that step together. All must set it at once, and then have the first one's parameters."""
+        return self._process_group
+
+    @process_group.setter
+    def process_group(self, group: "torch.distributed.ProcessGroup | None") -> None:
+        if group is not None and not isinstance(group, torch.distributed.ProcessGroup):
+            raise TypeError(f"process_group must be a torch.distributed group or None, got {group!r}.")
+        self._process_group = group
+        self._take_first_ranks(self.param_groups)
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -94,10 +105,10 @@ class Reconfiguration(torch.optim.Optimizer):
             with torch.enable_grad():
                 given = local_energies() if callable(local_energies) else local_energies
             is_complex = isinstance(given, Tensor) and given.is_complex()
-            matched = inputs.as_jacobian(jacobian, everything, names, is_complex)
-            energies = inputs.per_sample("local_energies", given, matched.shape[0], device)
+            matched = inputs.as_matrix(jacobian, everything, names, is_complex)
+            energies = inputs.per_sample("local_energies", given, matched.n_samples, device)
             if weights is not None:
-                weights = inputs.per_sample("weights", weights, matched.shape[0], device)
+                weights = inputs.per_sample("weights", weights, matched.n_samples, device)
             # Read anew, since schedulers and users write to the groups.
             settings = Settings.of(self.param_groups, device)
             carried = self._recall(parameters, settings.solve_dtype)
@@ -121,7 +132,7 @@ class Reconfiguration(torch.optim.Optimizer):
                 raise ValueError(f"{type(self).__name__} has no setting {min(unknown)}. Remove it from the group.")
             refuse_differences([*self.param_groups[:1], param_group])
         super().add_param_group(param_group)
-        self._share_over(self._process_group, self.param_groups[-1:])
+        self._take_first_ranks(self.param_groups[-1:])
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state as tensors, numbers, strings and plain containers, with a format version."""
@@ -152,11 +163,10 @@ class Reconfiguration(torch.optim.Optimizer):
         # A copy is a local optimizer: process groups cannot be copied.
         self.__dict__.setdefault("_process_group", None)
 
-    def _share_over(self, group: "torch.distributed.ProcessGroup | None", groups: list[dict[str, Any]]) -> None:
-        """Take steps together with the ranks of `group`, starting from the first rank's parameters in `groups`."""
-        self._process_group = group
-        for parameter in (each for added in groups for each in added["params"]) if group is not None else ():
-            parameter.detach().copy_(Ranks(group).first(parameter.detach()))
+    def _take_first_ranks(self, groups: list[dict[str, Any]]) -> None:
+        if self._process_group is not None:
+            for parameter in (each for group in groups for each in group["params"]):
+                parameter.detach().copy_(Ranks(self._process_group).first(parameter.detach()))
 
     def _shared(self) -> Mapping[str, Any]:
         shared: Mapping[str, Any] = cast(dict[Any, Any], self.state).get(_SHARED, {})

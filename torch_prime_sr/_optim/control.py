@@ -138,8 +138,8 @@ def _with_renewal(control: Control, space: Space, previous: Tensor, image: Tenso
 
 def _probed(control: Control, probe: Probe, direction: Tensor, image: Tensor, longest: float) -> Control:
     """Measure the curvature and the bend one trust radius to either side along `direction`."""
-    reach = control.radius / float(direction.norm())
-    response = probe.measure(reach * direction, reach * image)
+    scale = control.radius / float(direction.norm())
+    response = probe.measure(scale * direction, scale * image)
     radius, curvature = control.radius, control.curvature
     if (spread := float(probe.energies.norm())) > 0:
         weight = _PROBE_WEIGHT if control.step else 1.0

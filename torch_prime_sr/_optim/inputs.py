@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_prime_sr._jacobian.blocks import DenseBlock, as_real, n_columns
-from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._jacobian.jacobian import Jacobian, current_columns
+from torch_prime_sr._jacobian.matrix import BlockMatrix
 
 JacobianLike = Jacobian | Tensor | Mapping[str, Tensor] | Sequence[Tensor]
 
@@ -51,13 +52,13 @@ def per_sample(name: str, values: object, n_samples: int, device: torch.device) 
     return values.detach()
 
 
-def as_jacobian(
+def as_matrix(
     given: JacobianLike, parameters: Sequence[Tensor], names: Sequence[str] | None, complex_energies: bool
-) -> Jacobian:
-    """Return `given` as a Jacobian over the trainable ones among `parameters`, in their order."""
+) -> BlockMatrix:
+    """Return `given` as a matrix over the trainable ones among `parameters`, in their order."""
     trainable = [parameter for parameter in parameters if parameter.requires_grad]
     if isinstance(given, Jacobian):
-        return given._matched(trainable)
+        return current_columns(given, trainable)
     if isinstance(given, Tensor):
         _check_tensor("jacobian", given, trainable[0])
         width = sum(n_columns(trainable))
@@ -76,7 +77,7 @@ def as_jacobian(
             f"jacobian must be a Jacobian, a tensor, or a dict or tuple of tensors, got {type(given).__name__}."
         )
     matrices = [
-        ((parameter,), _as_matrix(label, entry, parameter, complex_energies))
+        ((parameter,), _as_columns(label, entry, parameter, complex_energies))
         for parameter, (label, entry) in zip(trainable, entries, strict=True)
     ]
     return _from_matrices(trainable, matrices)
@@ -118,7 +119,7 @@ def _by_shape(given: Mapping[str, Tensor], parameters: Sequence[Tensor]) -> list
     return entries
 
 
-def _as_matrix(label: str, entry: Tensor, parameter: Tensor, complex_energies: bool) -> Tensor:
+def _as_columns(label: str, entry: Tensor, parameter: Tensor, complex_energies: bool) -> Tensor:
     _check_tensor(label, entry, parameter)
     if parameter.is_complex() and entry.is_complex() and entry.shape[1:] == parameter.shape:
         if complex_energies:
@@ -143,7 +144,7 @@ def _check_tensor(label: str, entry: object, parameter: Tensor) -> None:
         )
 
 
-def _from_matrices(parameters: Sequence[Tensor], matrices: Sequence[tuple[tuple[Tensor, ...], Tensor]]) -> Jacobian:
+def _from_matrices(parameters: Sequence[Tensor], matrices: Sequence[tuple[tuple[Tensor, ...], Tensor]]) -> BlockMatrix:
     lengths = {len(matrix) for _, matrix in matrices}
     if len(lengths) > 1:
         raise ValueError(f"The entries of jacobian disagree on the number of samples: {sorted(lengths)}.")
@@ -156,4 +157,4 @@ def _from_matrices(parameters: Sequence[Tensor], matrices: Sequence[tuple[tuple[
         if is_complex:
             rows = as_real(rows.to(rows.dtype.to_complex())).mT.flatten(0, 1)
         blocks.append(DenseBlock(covered, rows))
-    return Jacobian(parameters, blocks, lengths.pop(), 2 if is_complex else 1)
+    return BlockMatrix(parameters, blocks, lengths.pop(), 2 if is_complex else 1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._optim import equations, spectrum
 from torch_prime_sr._optim.batch import Batch, gather_batch
 from torch_prime_sr._optim.control import Control, Move, agreed_direction, controlled_move
@@ -67,7 +67,7 @@ class Carried:
 
 
 def sr_step(
-    jacobian: Jacobian,
+    jacobian: BlockMatrix,
     energies: Tensor,
     weights: Tensor | None,
     learning_rates: Tensor,
@@ -90,7 +90,7 @@ def sr_step(
         ranks: The processes that share the batch.
         displaced: Gives this rank's local energies after a change to the parameters. `lr="auto"` needs it.
     """
-    rows, batch = _prepare(jacobian._alike_on(ranks), energies, weights, settings, ranks)
+    rows, batch = _prepare(jacobian.alike_on(ranks), energies, weights, settings, ranks)
     least = least_clip(carried.control.curvature if carried.control else None, settings.clip_scale)
     centred = rows.centre(batch.clipped(settings.energy_clip, settings.clip_scale, least)[:, : rows.n_parts])
     space = smaller_space(rows)
@@ -142,21 +142,16 @@ def _constrained_move(
 
 
 def _prepare(
-    jacobian: Jacobian, energies: Tensor, weights: Tensor | None, settings: Settings, ranks: Ranks
+    jacobian: BlockMatrix, energies: Tensor, weights: Tensor | None, settings: Settings, ranks: Ranks
 ) -> tuple[CentredRows, Batch]:
     """Return `O` and the batch, without the samples that are not finite."""
-    n_parts, dtype = jacobian._n_parts, settings.solve_dtype
+    n_parts, dtype = jacobian.n_parts, settings.solve_dtype
     # First, because even looking at the rows of a batch that cannot fit may take long.
-    size = n_parts * sum(ranks.counts(len(energies), energies.device)), jacobian.shape[1]
+    size = n_parts * sum(ranks.counts(len(energies), energies.device)), jacobian.n_columns
     what = "A solve with {} rows and {} parameters".format(*size)
     memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
 
-    finite = like(energies, dtype).isfinite()
-    for block in jacobian._blocks:
-        finite = finite & block.finite_rows().view(-1, n_parts).all(1)
-    if not finite.all():
-        keep = finite.repeat_interleave(n_parts)
-        jacobian = jacobian._with_blocks(block.keep_rows(keep) for block in jacobian._blocks)
+    jacobian, finite = jacobian.finite_only(like(energies, dtype).isfinite())
     batch = gather_batch(energies, finite, weights, dtype, ranks)
     return CentredRows(jacobian, batch.probabilities, batch.scales, ranks, batch.counts), batch
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._optim.equations import damped_factor, factored_solve
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.products import add_lower_product, mirror_lower
@@ -23,19 +23,16 @@ class CentredRows:
         counts: The number of samples on each rank.
     """
 
-    def __init__(self, jacobian: Jacobian, weights: Tensor, scales: Tensor, ranks: Ranks, counts: list[int]) -> None:
-        self.n_parts = jacobian._n_parts
-        self.eps = torch.finfo(jacobian._parameters[0].dtype).eps
+    def __init__(self, jacobian: BlockMatrix, weights: Tensor, scales: Tensor, ranks: Ranks, counts: list[int]) -> None:
+        self.n_parts = jacobian.n_parts
+        self.eps = torch.finfo(jacobian.dtype).eps
         self.ranks = ranks
         self.counts = [self.n_parts * count for count in counts]
         self.weights = weights[:, None].expand(-1, self.n_parts)
         self.scales = scales[:, None].expand(-1, self.n_parts)
         start = sum(counts[: ranks.index])
         self.mine = slice(start, start + counts[ranks.index])
-        # Removing most of the mean first spares the products a cancellation; `centre` removes what remains.
-        self.jacobian = jacobian._with_blocks(
-            block.shifted(self.weights[self.mine], ranks) for block in jacobian._blocks
-        )
+        self.jacobian = jacobian.shifted(self.weights[self.mine], ranks)
 
     def centre(self, values: Tensor) -> Tensor:
         """Centre and scale one value for each row."""
@@ -44,13 +41,13 @@ class CentredRows:
 
     def times(self, vector: Tensor) -> Tensor:
         """Return `O v`."""
-        return self.centre(self.ranks.gather(self.jacobian._times(vector), self.counts))
+        return self.centre(self.ranks.gather(self.jacobian.times(vector), self.counts))
 
     def transposed_times(self, vector: Tensor) -> Tensor:
         """Return `Oᵀ y`."""
         scaled = self.scales * vector.reshape(-1, self.n_parts)
         coefficients = (scaled - self.weights * scaled.sum(0))[self.mine]
-        return self.ranks.sum(self.jacobian._transposed_times(coefficients.flatten()))
+        return self.ranks.sum(self.jacobian.transposed_times(coefficients.flatten()))
 
 
 class SampleSpace:
@@ -60,8 +57,7 @@ class SampleSpace:
         self._rows = rows
         size, weights = sum(rows.counts), rows.weights[:, 0]
         raw = weights.new_zeros(size, size)
-        for block in rows.jacobian._blocks:
-            block.add_gram(raw, rows.ranks, rows.counts)
+        rows.jacobian.add_gram(raw, rows.ranks, rows.counts)
         self.gram = mirror_lower(rows.ranks.sum(raw))
         self.noise = 16 * rows.eps * float(self.gram.diagonal() @ rows.weights.flatten())
         """A trace below this is round-off, which is all that centring leaves of identical samples."""
@@ -103,9 +99,9 @@ class ParameterSpace:
         self._rows = rows
         weights = rows.weights[rows.mine]
         picks = torch.eye(rows.n_parts, dtype=weights.dtype, device=weights.device)
-        means = [rows.jacobian._transposed_times((weights * pick).flatten()) for pick in picks]
+        means = [rows.jacobian.transposed_times((weights * pick).flatten()) for pick in picks]
         self._mean = rows.ranks.sum(torch.stack(means))
-        raw = weights.new_zeros(rows.jacobian.shape[1], rows.jacobian.shape[1])
+        raw = weights.new_zeros(rows.jacobian.n_columns, rows.jacobian.n_columns)
         fits = len(weights) * self._mean.nbytes <= memory.budget(weights.device) // 4
         self._kept_pieces = list(self._pieces()) if fits else None
         for piece in self._kept_pieces or self._pieces():
@@ -147,7 +143,7 @@ class ParameterSpace:
         rows = self._rows
         scales = rows.scales[rows.mine]
         for chunk in memory.chunks(len(scales), 3 * self._mean.nbytes, scales.device):
-            piece = rows.jacobian._rows(slice(rows.n_parts * chunk.start, rows.n_parts * chunk.stop))
+            piece = rows.jacobian.rows(chunk)
             yield (piece.unflatten(0, (-1, rows.n_parts)) - self._mean).mul_(scales[chunk, :, None]).flatten(0, 1)
 
 
@@ -161,4 +157,4 @@ def solve_bytes(n_rows: int, n_parameters: int, itemsize: int = 8) -> int:
 
 def smaller_space(rows: CentredRows) -> Space:
     """Build the Gram matrix in whichever space is smaller."""
-    return SampleSpace(rows) if sum(rows.counts) <= rows.jacobian.shape[1] else ParameterSpace(rows)
+    return SampleSpace(rows) if sum(rows.counts) <= rows.jacobian.n_columns else ParameterSpace(rows)

@@ -23,6 +23,7 @@ from torch_prime_sr._runtime.memory import fitting_budget, memory_budget
 from torch_prime_sr._systems.base import MoleculeConfig, RunConfig
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule, pretrain
+from torch_prime_sr.training._module import has_blown_up
 
 _OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
 
@@ -61,7 +62,7 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         problem.model.to(device)
         result = Result.measure(problem, config.eval_batches, trainer.global_step, module.n_recoveries)
         estimate = result.estimate
-        if module._recovery.is_wild(estimate.mean, estimate.variance):
+        if has_blown_up(module, estimate.mean, estimate.variance):
             callbacks.set_aside_blown_up(folder, trainer)
             raise DivergenceError(
                 f"The very last step blew up, and left an energy of {estimate}. Resume with more --steps and a "

@@ -16,6 +16,11 @@ class Ranks:
 
     group: "dist.ProcessGroup | None" = None
 
+    @classmethod
+    def of_world(cls, size: int) -> "Ranks":
+        """Return all processes of a job that has `size` of them."""
+        return cls(dist.group.WORLD if size > 1 else None)
+
     @property
     def size(self) -> int:
         return 1 if self.group is None else dist.get_world_size(self.group)

@@ -1,10 +1,9 @@
 """What is asked of a wavefunction module, and how one is evaluated in chunks."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import torch
@@ -14,6 +13,9 @@ from torch.overrides import TorchFunctionMode
 
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.modules import eagerly, uncompiled
+from torch_prime_sr.protocols import HasFixedParts, HasInPlaceForward, HasSpinShortcuts, SpinShortcuts
+
+Seam = TypeVar("Seam")
 
 _PROBE_SIZE = 5
 # Keeps each tensor of a chunk to a few megabytes, which stay in the cache and which the allocator reuses.
@@ -73,11 +75,12 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
 
 def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     """Return log ψ, `(n,)`, computed in chunks. Autograd must be off."""
-    in_place = fast_path(model, "_forward_without_autograd")
+    in_place = fast_path(model, HasInPlaceForward)
     # The profile counts every tensor that `forward` makes. Working in place keeps under a third of them alive.
-    n_bytes = profile(model, samples).bytes_per_sample // (3 if in_place else 1)
+    n_bytes = profile(model, samples).bytes_per_sample // (1 if in_place is None else 3)
     chunks = memory.chunks(len(samples), n_bytes, samples.device)
-    return torch.cat([(in_place or model)(samples[chunk]).reshape(-1) for chunk in chunks])
+    forward = model if in_place is None else in_place.forward_without_autograd
+    return torch.cat([forward(samples[chunk]).reshape(-1) for chunk in chunks])
 
 
 def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:
@@ -85,9 +88,10 @@ def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:
     return evaluate(model, samples).real.nan_to_num(nan=-math.inf, neginf=-math.inf)
 
 
-def fast_path(model: nn.Module, name: str) -> Callable[..., Any] | None:
-    """Return the model's method `name`, unless something may have changed the function that it was written for."""
+def fast_path(model: nn.Module, seam: type[Seam]) -> Seam | None:
+    """Return the model if it has the one method of `seam`, and nothing may have changed the function behind that."""
     model = uncompiled(model)
+    (name,) = (name for name in vars(seam) if not name.startswith("_"))
     owner = next((cls for cls in type(model).__mro__ if name in vars(cls)), None)
     if owner is None:
         return None
@@ -95,16 +99,15 @@ def fast_path(model: nn.Module, name: str) -> Callable[..., Any] | None:
     harmless = {"__init__", "extra_repr", "reset_parameters"}
     for layer in (model, *type(model).__mro__[: type(model).__mro__.index(owner)]):
         replaced = (attribute for attribute, value in vars(layer).items() if callable(value))
-        if any(hasattr(owner, attribute) and attribute not in harmless for attribute in replaced):
+        if any(attribute in dir(owner) for attribute in replaced if attribute not in harmless):
             return None
-    known_parts = getattr(owner, "_part_types", None)
+    known_parts = model.part_types if isinstance(model, HasFixedParts) else ()
     for module in model.modules():
         if module._forward_hooks or module._forward_pre_hooks or parametrize.is_parametrized(module):
             return None
         if module is not model and known_parts and type(module) not in known_parts:
             return None
-    method: Callable[..., Any] = getattr(model, name)
-    return method
+    return cast(Seam, model)
 
 
 def _refuse_batch_and_random_layers(model: nn.Module) -> None:
@@ -171,3 +174,9 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
     per_sample = (sum(batch.sizes) - sum(singles.sizes) // len(samples)) // (len(samples) - 1)
     largest = max([samples.nbytes, *set(batch.sizes) - set(singles.sizes)]) // len(samples)
     return Profile(max(per_sample, _LARGEST_TENSOR_WEIGHT * largest), together.is_complex(), frozenset(batch.functions))
+
+
+def spin_shortcuts(model: nn.Module) -> SpinShortcuts | None:
+    """Return the model's cheap amplitude ratios at its present parameters, if it has any."""
+    offer = fast_path(model, HasSpinShortcuts)
+    return None if offer is None else offer.spin_shortcuts()

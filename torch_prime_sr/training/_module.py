@@ -21,7 +21,17 @@ from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.precision import with_precision
 from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
+from torch_prime_sr.protocols import (
+    CanSample,
+    Distributable,
+    Hamiltonian,
+    HasAcceptance,
+    HasMolecule,
+    HasReference,
+    Observable,
+    Reseedable,
+    Sampler,
+)
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
 from torch_prime_sr.training._flavours import is_a
@@ -37,7 +47,7 @@ else:
 
 CHECKPOINT_KEY = "prime_sr"
 CHECKPOINT_VERSION = 2
-# One wild batch is an outlier, and is drawn again. This many in a row are a blow-up.
+# One batch that is an outlier is drawn again. This many in a row are a blow-up.
 _PATIENCE = 3
 _ON_PROGRESS_BAR = ("energy", "momentum")
 
@@ -86,8 +96,10 @@ class VMCHooks(_Module):
     ) -> None:
         super().__init__()
         wavefunction.placement(model)
-        if not (hasattr(hamiltonian, "local_energy") and hasattr(sampler, "sample")):
-            raise TypeError("VMC takes a model, a Hamiltonian (with local_energy) and a sampler, in that order.")
+        if not (isinstance(hamiltonian, Hamiltonian) and isinstance(sampler, CanSample)):
+            raise TypeError(
+                "VMC takes a model, a Hamiltonian (with local_energy) and a sampler (with sample), in that order."
+            )
         check_sector(sampler, hamiltonian)
         for name, factory in (("optimizer", optimizer), ("scheduler", None if scheduler == "auto" else scheduler)):
             if factory is not None and not callable(factory):
@@ -96,7 +108,7 @@ class VMCHooks(_Module):
                     f"optimizer=partial(SPRING, momentum=0.9), got a {type(factory).__name__}."
                 )
         if reference == "auto":
-            known = getattr(hamiltonian, "reference_energy", lambda: None)()
+            known = hamiltonian.reference_energy() if isinstance(hamiltonian, HasReference) else None
             reference = None if known is None else known.energy
         self.automatic_optimization = False
         self.model, self.hamiltonian, self.sampler = model, hamiltonian, sampler
@@ -118,11 +130,11 @@ class VMCHooks(_Module):
 
     @property
     def _ranks(self) -> Ranks:
-        return Ranks(torch.distributed.group.WORLD if self.trainer.world_size > 1 else None)
+        return Ranks.of_world(self.trainer.world_size)
 
     @property
     def _clip_scale(self) -> str:
-        return "mad" if hasattr(self.hamiltonian, "molecule") else "std"
+        return "mad" if isinstance(self.hamiltonian, HasMolecule) else "std"
 
     def forward(self, samples: Tensor) -> Tensor:
         """Return the model's log ψ."""
@@ -138,7 +150,7 @@ class VMCHooks(_Module):
             with_precision(self.model, torch.float64)
         if is_a(trainer.strategy.checkpoint_io, "TorchCheckpointIO", exactly=True):
             trainer.strategy.checkpoint_io = AtomicCheckpointIO()
-        if hasattr(self.sampler, "process_group"):
+        if isinstance(self.sampler, Distributable):
             self.sampler.process_group = self._ranks.group
         elif trainer.world_size > 1:
             raise TypeError(
@@ -157,7 +169,7 @@ class VMCHooks(_Module):
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must make a torch.optim.Optimizer, got {type(optimizer).__name__}.")
         if isinstance(optimizer, Reconfiguration):
-            optimizer._share_over(self._ranks.group, optimizer.param_groups)
+            optimizer.process_group = self._ranks.group
         if self._make_scheduler is None:
             return optimizer
         if self._make_scheduler != "auto":
@@ -250,7 +262,8 @@ class VMCHooks(_Module):
                 )
             recovery.count += 1
             # A sampler that has no stream of its own draws on torch's, which was not wound back.
-            getattr(self.sampler, "reseed", lambda _: None)(recovery.count)
+            if isinstance(self.sampler, Reseedable):
+                self.sampler.reseed(recovery.count)
             rank_zero_warn(
                 f"{problem}. Going back to the state of step {good_step} with a new random stream (recovery "
                 f"{recovery.count} of {self.max_recoveries}).",
@@ -258,21 +271,21 @@ class VMCHooks(_Module):
             )
 
     def _has_new_hamiltonian(self) -> bool:
-        """Return whether the wild batches come from a change of the problem, as in a scan, and not from the model."""
+        """Return whether the outliers come from a change of the problem, as in a scan, and not from the model."""
         recovery, trusted = self._recovery, self._recovery.trusted
         if trusted is None or trusted["step"] >= self._in_use[0]:
             return False
         with recovery.visit(self.model, self.sampler), suppress(NonFiniteError):
             # These parameters were healthy, so if they too are out of line, the Hamiltonian has changed.
             moments = self._moments(self.hamiltonian.local_energy(self.model, self.sampler.sample(self.model)))
-            return math.isfinite(sum(moments)) and recovery.is_wild(*moments, trusted["history"] or None)
+            return math.isfinite(sum(moments)) and recovery.is_outlier(*moments, trusted["history"] or None)
         return False
 
     def _moments(self, energies: Tensor) -> tuple[float, float]:
         return _metrics.batch_moments(Energy(self.hamiltonian), energies, self.sampler.weights, self._ranks)
 
     def _advance(self) -> dict[str, float] | None:
-        """Take one step and return its metrics, or return None if the batch is too wild to step on.
+        """Take one step and return its metrics, or return None if the batch is an outlier.
 
         Sampling happens here because a loader would prefetch stale samples.
         """
@@ -282,12 +295,12 @@ class VMCHooks(_Module):
         with _metrics.timed(times, "local_energy", self.device):
             energies = self.hamiltonian.local_energy(self.model, samples)
         energy, variance = self._moments(energies)
-        if self._recovery.is_wild(energy, variance):
+        if self._recovery.is_outlier(energy, variance):
             return None
         observed = self._observe(samples) if (self.global_step + 1) % self.observe_every == 0 else {}
         reported = self._update(samples, energies, times)
         self._recovery.note_healthy(energy, variance)
-        acceptance = getattr(self.sampler, "acceptance", None)
+        acceptance = self.sampler.acceptance if isinstance(self.sampler, HasAcceptance) else None
         return {
             "energy": energy,
             "variance": variance,
@@ -327,6 +340,11 @@ class VMCHooks(_Module):
                 observable, values, self.sampler.weights, self._ranks
             )
         return means
+
+
+def has_blown_up(module: VMCHooks, energy: float, variance: float) -> bool:
+    """Return whether an estimate lies far outside the module's recent steps."""
+    return module._recovery.is_outlier(energy, variance)
 
 
 class _Ticks:

@@ -1,5 +1,6 @@
 """Fitting a FermiNet's orbitals to those of Hartree-Fock."""
 
+from collections.abc import Iterable
 from typing import cast
 
 import torch
@@ -11,6 +12,7 @@ from torch_prime_sr._runtime.modules import uncompiled
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
+from torch_prime_sr.models._ferminet_layers import Orbitals
 from torch_prime_sr.samplers import ElectronSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
 from torch_prime_sr.training._hartree_fock import HartreeFock
@@ -25,7 +27,7 @@ def _shape_envelopes(model: FermiNet, target: HartreeFock) -> None:
     """Give each orbital its size and its atoms. Adam would need thousands of steps to shrink one to a core."""
     decays = target.decays()
     heights = (decays**3 / torch.pi * target.populations().clamp(min=_LEAST_POPULATION)).sqrt()
-    for orbitals, _ in model._orbitals_by_spin():
+    for orbitals in cast(Iterable[Orbitals], model.orbitals):
         orbitals.envelope_decay.copy_(decays.repeat(model.n_determinants))
         orbitals.envelope_weight.copy_(heights.repeat(1, model.n_determinants))
 
@@ -39,8 +41,8 @@ def _scatter(electrons: Tensor, molecule: Molecule, generator: torch.Generator) 
     some, rest = electrons.tensor_split([len(electrons) // 4])
     electrons = torch.cat([ElectronMoves(molecule, some, generator).jump(some)[0], rest])
     draws = torch.rand(*electrons.shape[:2], 1, generator=generator, dtype=electrons.dtype, device="cpu")
-    reaches = (draws < 0.25) + 3 * (draws < 0.05)
-    return electrons + reaches * torch.randn(electrons.shape, generator=generator, dtype=electrons.dtype, device="cpu")
+    lengths = (draws < 0.25) + 3 * (draws < 0.05)
+    return electrons + lengths * torch.randn(electrons.shape, generator=generator, dtype=electrons.dtype, device="cpu")
 
 
 def pretrain(

@@ -35,7 +35,7 @@ class Recovery:
     trusted: dict[str, Any] | None = None
     recent: dict[str, Any] | None = None
 
-    def is_wild(self, energy: float, variance: float, history: list[tuple[float, float]] | None = None) -> bool:
+    def is_outlier(self, energy: float, variance: float, history: list[tuple[float, float]] | None = None) -> bool:
         """Return whether a batch is not finite, or lies far outside what the recent `history` suggests."""
         history = self.history if history is None else history
         if not math.isfinite(energy + variance):
@@ -44,8 +44,12 @@ class Recovery:
             return False
         usual, spread = (statistics.median(values) for values in zip(*history, strict=True))
         # The spread is that of single samples, far above the noise of their mean. Near an eigenstate it vanishes.
-        reach = max(5 * spread, 0.05 * abs(usual), 1e-9)
-        return energy > usual + reach or energy < usual - reach - abs(usual) or math.sqrt(variance) > 20 * reach
+        tolerance = max(5 * spread, 0.05 * abs(usual), 1e-9)
+        return (
+            energy > usual + tolerance
+            or energy < usual - tolerance - abs(usual)
+            or math.sqrt(variance) > 20 * tolerance
+        )
 
     def note_healthy(self, energy: float, variance: float) -> None:
         self.healthy_steps += 1

@@ -9,6 +9,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.training._flavours import is_a
 
 
@@ -39,7 +40,7 @@ class SignalHooks:
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         due, self._requeue_is_due = self._requeue_is_due, False
-        news = module._ranks.counts(2 * self._received + due, module.device)
+        news = Ranks.of_world(trainer.world_size).counts(2 * self._received + due, module.device)
         if not any(news):
             return
         # Lightning would pass this step to the loggers only after the callbacks.
