@@ -5,14 +5,13 @@ import pytest
 import torch
 
 from torch_prime_sr._cli.arguments import run_config, sweep_options
-from torch_prime_sr._runs.problem import build
 from torch_prime_sr._studies.presets import PRESETS
 
 SYSTEMS = [name for name, preset in PRESETS.items() if not preset.grid]
 
 
 def problem(name):
-    return build(run_config(["--preset", name]), torch.device("cpu"))
+    return run_config(["--preset", name]).build(torch.device("cpu"))
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

@@ -158,7 +158,7 @@ def test_recoveries_are_counted_and_their_limit_keeps_the_checkpoint(cli, monkey
 
     def spoilt(self, model, samples):
         calls.append(1)
-        return healthy(self, model, samples) * (torch.nan if 5 <= len(calls) <= 10 else 1)
+        return healthy(self, model, samples) * (torch.nan if 6 <= len(calls) <= 13 else 1)
 
     monkeypatch.setattr(TransverseFieldIsing, "local_energy", spoilt)
     status, _, errors = cli(f"{ISING} --lr 0.02 --steps 8 --checkpoint-every 1 --max-recoveries 0 --out run")
@@ -192,6 +192,7 @@ def test_two_devices_save_on_a_signal_and_resume_on_one(cli, start):
 def test_a_rank_that_dies_ends_the_job_with_an_error(start):
     process = start("--devices 2")
     ranks = [path.parent.name for path in Path("/proc").glob("[0-9]*/stat") if parent_of(path) == process.pid]
+    ranks = [rank for rank in ranks if b"spawn_main" in Path("/proc", rank, "cmdline").read_bytes()]
     os.kill(max(map(int, ranks)), signal.SIGKILL)
     errors = process.communicate(timeout=60)[1]
     assert (process.returncode, "died of signal 9" in errors, "Traceback" in errors) == (1, True, False)
@@ -211,3 +212,20 @@ def test_a_checkpoint_of_a_later_release_is_refused_and_kept(cli):
     torch.save(torch.load(path, weights_only=True) | {"prime_sr": {"version": 99}}, path)
     assert "Upgrade torch-prime-sr" in cli("resume run --steps 3")[2]
     assert path.exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")
+def test_no_rank_writes_on_once_the_supervisor_is_killed(start):
+    process = start("--devices 2")
+    process.kill()
+    process.communicate(timeout=20)  # Ends only when every process that shares its standard error has.
+    assert not Path("run/result.json").exists()
+
+
+def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(UserWarning, match="without locks"), RunFolder(tmp_path).locked():
+        pass

@@ -12,7 +12,8 @@ from torch_prime_sr._runs.callbacks import ProgressBar, Recorder
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._studies.comparison import Outcome, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
-from torch_prime_sr._systems.base import validate
+from torch_prime_sr._systems.table import validate
+from torch_prime_sr._systems.units import PAULI
 
 PROBLEM = "tfi --lattice chain:6 --alpha 1 --walkers 30 --eval-batches 3 --burn-in 20 --steps 4 --checkpoint-every 2"
 SWEEP = f"sweep {PROBLEM} --out sweep"
@@ -155,21 +156,21 @@ def outcome(momentum, energy, error=0.001):
 
 def test_the_table_compares_with_the_best_fixed_momentum():
     runs = [outcome(None, -9.5), outcome(None, -9.7), outcome(0, -9), outcome(0.9, -9.8), outcome(0.9, None)]
-    table = as_table(runs, -10, "Pauli")
+    table = as_table(runs, -10, PAULI)
     assert "-9.600000 ± 0.100000  4.00e-02 ± 1.00e-02" in table
     assert "1 diverged, 1 finished" in table
     assert "error is 2.00 ± 0.50 times that of the best fixed momentum (spring 0.9). Beware: spring 0.9" in table
     for unresolved in (None, -9.801):
-        assert "is +2.00e-01 ± 1.0e-01" in as_table(runs, unresolved, "Pauli")
+        assert "is +2.00e-01 ± 1.0e-01" in as_table(runs, unresolved, PAULI)
 
 
 def test_the_verdict_claims_no_more_than_the_runs_show():
     impossible = replace(outcome(0, -10.5), status="below the ground state")
-    assert "error is 2.00" in as_table([outcome(None, -9.8), outcome(0, -9.9), impossible], -10, "Pauli")
-    assert "is -2.00e-01" in as_table([outcome(None, -10.1), outcome(0, -9.9)], -10, "Pauli")
+    assert "error is 2.00" in as_table([outcome(None, -9.8), outcome(0, -9.9), impossible], -10, PAULI)
+    assert "is -2.00e-01" in as_table([outcome(None, -10.1), outcome(0, -9.9)], -10, PAULI)
     pair = [outcome(None, -9.8), outcome(0, -9.9)]
-    assert "With one seed" in as_table(pair, -10, "Pauli")
-    assert "With one seed" not in as_table(2 * pair, -10, "Pauli")
+    assert "With one seed" in as_table(pair, -10, PAULI)
+    assert "With one seed" not in as_table(2 * pair, -10, PAULI)
 
 
 def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):

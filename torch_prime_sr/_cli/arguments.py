@@ -9,11 +9,12 @@ from typing import Any, NoReturn
 from pydantic_settings import CliSettingsSource
 
 from torch_prime_sr._optim.settings import DEFAULT_LR
-from torch_prime_sr._runs.config_file import anchored, read_settings, typed
+from torch_prime_sr._runs.config_file import read_settings, typed
 from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
-from torch_prime_sr._systems.base import SYSTEMS, RunConfig, config_class, suggestion, validate
+from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.defaults import overridden
+from torch_prime_sr._systems.table import SYSTEMS, anchored, suggestion, system_class, validate
 
 _RUN_HELP = f"""usage: prime-sr run {{{",".join(SYSTEMS)}}} [settings]
        prime-sr run --config FILE [settings]
@@ -39,8 +40,6 @@ _AXES = {
     "lrs": ("lr", "learning rates, by default 0.02; auto is for prime-sr alone"),
     "seeds": ("seed", "seeds of the parameters and the walkers"),
 }
-# Settings whose defaults follow from others. A run's config.yaml has them filled in, and so they go stale.
-_DERIVED = {"multiplicity": ("molecule", "charge"), "proposals": ("lattice",)}
 
 
 class Parser(argparse.ArgumentParser):
@@ -50,7 +49,7 @@ class Parser(argparse.ArgumentParser):
         raise ValueError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
 
 
-def run_config(words: Sequence[str]) -> RunConfig:
+def run_config(words: Sequence[str]) -> System:
     """Combine the defaults, a preset, a config file and flags, in rising order of priority."""
     given, flags = _sources("run").parse_known_args(words)
     if given.preset and find_preset(given.preset).grid:
@@ -110,25 +109,20 @@ def _settings_and_flags(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the settings of the preset and the file, and those of the flags."""
     in_preset = dict(find_preset(preset).settings) if preset else {}
-    settings = overridden(in_preset, in_file)
-    if flags and not flags[0].startswith("-"):
-        settings["system"] = flags.pop(0)
-    if settings.get("system") == "molecule" and flags and not flags[0].startswith("-"):
-        flags.insert(0, "--molecule")
-    if "system" not in settings and {"-h", "--help"} & set(flags):
+    system = flags.pop(0) if flags and not flags[0].startswith("-") else (in_preset | in_file).get("system")
+    if system is None and {"-h", "--help"} & set(flags):
         print(_RUN_HELP)
         raise SystemExit(0)
-    cls = config_class(settings.get("system"))
-    overrides = _parse_flags(cls, command, settings["system"], flags)
-    if ":" in str((settings | overrides).get("model")):
-        for name in (in_preset.keys() - in_file.keys()) & set(cls.built_in_settings):
-            del settings[name]
-    _warn_of_stale_settings(in_file, overrides)
-    return settings, overrides
+    cls = system_class(system)
+    if cls.positional and flags and not flags[0].startswith("-"):
+        flags.insert(0, f"--{cls.positional}")
+    overrides = anchored(_parse_flags(cls, command, flags), Path())
+    _warn_of_stale_settings(cls, in_file, overrides)
+    return overridden(cls.preset_for(in_preset, in_file | overrides), in_file) | {"system": system}, overrides
 
 
-def _warn_of_stale_settings(in_file: dict[str, Any], overrides: dict[str, Any]) -> None:
-    for name, sources in _DERIVED.items():
+def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], overrides: dict[str, Any]) -> None:
+    for name, sources in cls.derived_settings.items():
         changed = [
             each
             for each in sources
@@ -142,17 +136,15 @@ def _warn_of_stale_settings(in_file: dict[str, Any], overrides: dict[str, Any]) 
             )
 
 
-def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> RunConfig:
-    if ":" in (overrides.get("model") or ""):
-        overrides["model"] = anchored(overrides["model"], Path())
+def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> System:
     if isinstance(overrides.get("model_args"), dict):
         given_args = {name: typed(value) for name, value in overrides["model_args"].items()}
         overrides["model_args"] = dict(settings.get("model_args") or {}) | given_args
     return validate(overridden(settings, overrides))
 
 
-def _parse_flags(cls: type[RunConfig], command: str, system: str, flags: list[str]) -> dict[str, Any]:
-    parser = Parser(prog=f"prime-sr {command} {system}", usage="%(prog)s [settings]", description=cls.__doc__)
+def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str, Any]:
+    parser = Parser(prog=f"prime-sr {command} {cls.name}", usage="%(prog)s [settings]", description=cls.__doc__)
     parser.allow_abbrev = False
     sources = parser.add_argument_group("sources, which flags override")
     sources.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings.")
@@ -168,5 +160,5 @@ def _parse_flags(cls: type[RunConfig], command: str, system: str, flags: list[st
     parsed, unknown = parser.parse_known_args(flags)
     if unknown:
         name = unknown[0].lstrip("-").split("=")[0]
-        raise ValueError(f"Unknown argument {unknown[0]!r} for {system}. {suggestion(name, cls).replace('_', '-')}")
+        raise ValueError(f"Unknown argument {unknown[0]!r} for {cls.name}. {suggestion(name, cls).replace('_', '-')}")
     return source(parsed_args=parsed)()

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +32,9 @@ def _dispatch(words: list[str]) -> None:
         _list_presets()
         return
     # Imported late, so that help and bad settings answer quickly.
-    module = import_module(f"torch_prime_sr.{'_studies.sweep' if name in ('sweep', 'plot') else '_cli.commands'}")
-    getattr(module, name)(**options)
+    from torch_prime_sr._cli import commands
+
+    getattr(commands, name)(**options)
 
 
 def _list_presets() -> None:

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torch_prime_sr._jacobian.blocks import n_columns, shaped_like
 from torch_prime_sr._optim import inputs
-from torch_prime_sr._optim.batch import MOST_LEFT_OUT, Batch, NonFiniteError, energy_parts
+from torch_prime_sr._optim.batch import MOST_LEFT_OUT, Batch, energy_parts
 from torch_prime_sr._optim.system import CentredRows
+from torch_prime_sr._runtime.errors import NonFiniteError
 
 Displaced = Callable[[Tensor], Tensor]
 """From a change of the parameters, `(P,)`, to this rank's local energies there, `(n,)`."""

@@ -1,23 +1,22 @@
 """What a run does after each step: record it, show it, and now and then save a checkpoint."""
 
-import io
 import sys
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard.writer import SummaryWriter
 from tqdm import tqdm
 
 from torch_prime_sr._optim.step import Diagnostics
 from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.problem import Problem
 from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._systems.base import Problem
 from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._vmc import SaveOnSignal
 
@@ -26,11 +25,11 @@ _ON_BAR = {"energy": ".6f", "momentum": ".4f"}
 
 
 class Recorder(Callback):
-    """Writes each step's metrics to `metrics.csv` and to TensorBoard, unbuffered, so that a kill loses none."""
+    """Writes each step's metrics to `metrics.csv`, unbuffered so that a kill loses none, and to TensorBoard."""
 
     def __init__(self, folder: RunFolder, start: int) -> None:
         self._folder, self._start = folder, start
-        self._events = folder.events / f"events.out.tfevents.{time.time_ns()}"
+        self._events: Any = None
         self._columns: list[str] = []
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
@@ -42,13 +41,11 @@ class Recorder(Callback):
             kept = [lines[0], *(line for line in lines[1:] if int(line.partition(",")[0]) <= self._start)]
             self._columns = lines[0].split(",")
             write_atomically(folder.metrics, "".join(f"{line}\n" for line in kept).encode())
-        folder.events.mkdir(exist_ok=True)
-        outdated, buffer = list(folder.events.glob("events.out.tfevents.*")), io.BytesIO()
-        for row in folder.read_metrics():
-            RecordWriter(buffer).write(_event(row))
-        for path in outdated:
+        for path in folder.events.glob("events.out.tfevents.*"):
             path.unlink()
-        self._events.write_bytes(buffer.getvalue())
+        self._events = SummaryWriter(str(folder.events), flush_secs=5)
+        for row in folder.read_metrics():
+            self._add_event(row)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if not trainer.is_global_zero:
@@ -57,19 +54,29 @@ class Recorder(Callback):
         if not self._columns:
             self._columns = list(row | dict.fromkeys(field.name for field in fields(Diagnostics)))
             self._folder.metrics.write_text(",".join(self._columns) + "\n")
-        with self._folder.metrics.open("a") as table, self._events.open("ab") as events:
+        with self._folder.metrics.open("a") as table:
             table.write(",".join(str(row.get(name, "")) for name in self._columns) + "\n")
-            RecordWriter(events).write(_event(row))
+        self._add_event(row)
 
+    def on_fit_end(self, *_: Any) -> None:
+        if self._events is not None:
+            events, self._events = self._events, None
+            events.close()
 
-def _event(row: Mapping[str, float]) -> bytes:
-    values = [Summary.Value(tag=key, simple_value=row[key]) for key in row if key not in ("step", "wall_time")]
-    event = Event(wall_time=row["wall_time"], step=int(row["step"]), summary=Summary(value=values))
-    return bytes(event.SerializeToString())
+    def on_exception(self, *_: Any) -> None:
+        with suppress(OSError):
+            self.on_fit_end()
+
+    def _add_event(self, row: Mapping[str, float]) -> None:
+        # One event for the whole row, since `add_scalar` on each column would cost a small run as much as its steps.
+        values = [Summary.Value(tag=key, simple_value=row[key]) for key in row if key not in ("step", "wall_time")]
+        self._events.file_writer.add_summary(Summary(value=values), int(row["step"]), row["wall_time"])
 
 
 class ProgressBar(Callback):
     """Shows the step, the energy and the momentum."""
+
+    _bar: Any = None
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._bar = tqdm(
@@ -89,7 +96,7 @@ class ProgressBar(Callback):
         self._bar.update()
 
     def on_train_end(self, *_: Any) -> None:
-        if hasattr(self, "_bar"):
+        if self._bar is not None:
             self._bar.close()
 
     def on_exception(self, *_: Any) -> None:
@@ -101,7 +108,7 @@ class Checkpoints(SaveOnSignal):
 
     def __init__(self, folder: RunFolder, problem: Problem) -> None:
         super().__init__()
-        self._folder, self._interval, self._record = folder, problem.config.checkpoint_every, run_record(problem)
+        self._folder, self._every, self._record = folder, problem.config.checkpoint_every, run_record(problem)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[RUN_KEY] = self._record
@@ -113,7 +120,7 @@ class Checkpoints(SaveOnSignal):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         super().on_train_batch_end(trainer, module)
-        if trainer.global_step % self._interval == 0 or trainer.global_step == trainer.max_steps:
+        if trainer.global_step % self._every == 0 or trainer.global_step == trainer.max_steps:
             self.save(trainer, module)
 
     def save(self, trainer: Trainer, module: Any) -> None:

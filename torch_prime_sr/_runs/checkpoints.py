@@ -1,6 +1,5 @@
 """Finding a run's newest whole checkpoint, and checking that it belongs to the run's config."""
 
-import hashlib
 import pickle
 import warnings
 import zipfile
@@ -10,14 +9,13 @@ from typing import Any
 import torch
 
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.problem import Problem
 from torch_prime_sr._runtime import checks
-from torch_prime_sr._systems.base import LOGISTICS, RunConfig
+from torch_prime_sr._systems import user_code
+from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.settings import LOGISTICS
 from torch_prime_sr.training._module import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 RUN_KEY = "prime_sr_run"
-# These two may be paths, which change when a folder moves.
-_FREE_TO_CHANGE = LOGISTICS | {"model", "molecule"}
 
 
 def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
@@ -36,27 +34,36 @@ def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
     return None, []
 
 
-def model_digest(config: RunConfig) -> str | None:
-    """Return a digest of the file that the user's own model is in, if there is one."""
-    source = Path(config.model.rpartition(":")[0])
-    return hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else None
-
-
 def run_record(problem: Problem) -> dict[str, Any]:
-    """Return what a checkpoint must agree with: the settings that shape the run, the model's file and the atoms."""
-    molecule = getattr(problem.hamiltonian, "molecule", None)
+    """Return what a checkpoint must agree with: the settings that shape the run, the user's file and the atoms."""
+    config = problem.config
     return {
-        "settings": problem.config.model_dump(mode="json", exclude=_FREE_TO_CHANGE),
-        "model_file": model_digest(problem.config),
-        "atoms": None if molecule is None else [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()],
+        # Paths change when a folder moves.
+        "settings": config.model_dump(mode="json", exclude={*LOGISTICS, *config.path_settings}),
+        "model_file": user_code.digest(config.user_code),
+        "atoms": problem.atoms,
     }
+
+
+def open_run(folder: RunFolder, device: torch.device, **changes: object) -> tuple[Problem, int, int]:
+    """Return a run's parts at its newest whole checkpoint, with its numbers of steps and of recoveries."""
+    problem = folder.read_config(devices=1, **changes).build(device)
+    checkpoint, _ = newest_whole(folder)
+    if checkpoint is None:
+        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
+    restore_model(problem, checkpoint)
+    problem.model.to(device)
+    stored = checkpoint[CHECKPOINT_KEY]
+    problem.sampler.load_state_dict(stored["sampler"])
+    return problem, checkpoint["global_step"], stored["recovery"]["count"]
 
 
 def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     """Load the parameters, if the folder's config still describes the run that saved them."""
     then, now = checkpoint[RUN_KEY], run_record(problem)
-    # Version 1 had one schedule, and so no setting for it.
-    for name, value in ({"schedule": "inverse-time"} | then["settings"]).items():
+    # A setting that came after the run had its default. But the one schedule of version 1 is not today's default.
+    later = {name: type(problem.config).model_fields[name].default for name in now["settings"]}
+    for name, value in (later | {"schedule": "inverse-time"} | then["settings"]).items():
         if now["settings"].get(name) != value:
             raise ValueError(
                 f"config.yaml has {name} {now['settings'].get(name)!r}, but the run was trained with {value!r}. Put "
@@ -68,7 +75,7 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
             "back, or start a new run with --config."
         )
     if then["model_file"] != now["model_file"]:
-        warnings.warn(f"The file of the model {problem.config.model} has changed since it was trained.", stacklevel=2)
+        warnings.warn(f"The file of {problem.config.user_code} has changed since the run was trained.", stacklevel=2)
     try:
         problem.model.load_state_dict(
             {key.removeprefix("model."): each for key, each in checkpoint["state_dict"].items()}

@@ -7,7 +7,8 @@ from typing import Any
 import yaml
 
 from torch_prime_sr._runtime.text import read_text
-from torch_prime_sr._systems.base import CONFIG_VERSION, RunConfig
+from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.table import CONFIG_VERSION, anchored
 
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "none": None, "~": None}
 
@@ -39,12 +40,8 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise ValueError(f"{place}: {name!r} has no value. Give one, write null, or remove the line.")
         is_null = value.style is None and value.value.lower() in ("null", "none", "~")
         settings[name] = None if is_null else value.value
-    if "." in (settings.get("molecule") or ""):
-        # A geometry file is found from the config, wherever the command is typed.
-        settings["molecule"] = str(path.absolute().parent / Path(settings["molecule"]).expanduser())
-    if ":" in (settings.get("model") or ""):
-        settings["model"] = anchored(settings["model"], path.parent)
-    return settings
+    # Files are found from the config, wherever the command is typed.
+    return anchored(settings, path.parent)
 
 
 def typed(text: Any) -> Any:
@@ -70,13 +67,6 @@ def _typed_tree(node: yaml.Node, path: Path) -> Any:
     return node.value if getattr(node, "style", None) else typed(node.value)
 
 
-def anchored(model: str, folder: Path) -> str:
-    """Make `file.py:Class` absolute, and `module:Class` too if that module is a file in `folder`."""
-    source, _, name = model.rpartition(":")
-    path = folder.absolute() / Path(source if source.endswith(".py") else f"{source}.py").expanduser()
-    return f"{path}:{name}" if source.endswith(".py") or path.is_file() else model
-
-
 class _Dumper(yaml.SafeDumper):
     """Quotes the text that `typed` would read as something else."""
 
@@ -87,7 +77,7 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_str)
 
 
-def as_yaml(config: RunConfig) -> str:
+def as_yaml(config: System) -> str:
     """Return every setting, with the format version."""
-    values = {"version": CONFIG_VERSION, "system": config.system, **config.model_dump()}
+    values = {"version": CONFIG_VERSION, "system": config.name, **config.model_dump()}
     return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True)

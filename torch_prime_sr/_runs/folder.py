@@ -1,18 +1,21 @@
 """The files of a run."""
 
 import csv
+import errno
 import itertools
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import filelock
+
 from torch_prime_sr._runs.config_file import as_yaml, read_settings
 from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._runtime.text import read_text
-from torch_prime_sr._systems.base import MoleculeConfig, RunConfig, validate
+from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.table import validate
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def create(cls, config: RunConfig) -> "RunFolder":
+    def create(cls, config: System) -> "RunFolder":
         """Make a folder that no other run has, and store the config in it."""
         if config.out is None:
             for number in itertools.count(1):
@@ -79,30 +82,24 @@ class RunFolder:
         return sorted(self.checkpoints.glob("step-*.ckpt"))
 
     @contextmanager
-    def locked(self) -> Iterator[int]:
-        """Be the folder's only writer, and yield the descriptor that holds the lock.
+    def locked(self) -> Iterator[None]:
+        """Be the folder's only writer. The system frees the lock when this process ends, however it ends."""
+        # A lock that is only a file's existence would outlive a killed job, and block its requeue.
+        lock = filelock.FileLock(self.path / ".lock", blocking=False, fallback_to_soft=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise BlockingIOError(f"{self.path} is in use by another process. Let it finish, or stop it.") from None
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            warnings.warn(f"{self.path} is on a file system without locks. Never run it twice at once.", stacklevel=2)
+        try:
+            yield
+        finally:
+            lock.release()
 
-        The system frees the lock when the last process with that descriptor ends, however it ends.
-        """
-        with (self.path / ".lock").open("a") as file:
-            try:
-                if sys.platform == "win32":
-                    import msvcrt
-
-                    msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-                else:
-                    import fcntl
-
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise BlockingIOError(f"{self.path} is in use by another process. Let it finish, or stop it.") from None
-            except OSError:
-                warnings.warn(
-                    f"{self.path} is on a file system without locks. Never run it twice at once.", stacklevel=2
-                )
-            yield file.fileno()
-
-    def read_config(self, **changes: object) -> RunConfig:
+    def read_config(self, **changes: object) -> System:
         """Return the stored config, with those `changes` that are not None."""
         if not self.config.is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml.")
@@ -110,12 +107,12 @@ class RunFolder:
             read_settings(self.config) | {key: value for key, value in changes.items() if value is not None}
         )
 
-    def write_config(self, config: RunConfig) -> None:
+    def write_config(self, config: System) -> None:
         """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
         changes: dict[str, str | None] = {"out": None}
-        if isinstance(config, MoleculeConfig) and config.file is not None:
-            changes["molecule"] = name = f"{config.file.stem}.xyz"
-            write_atomically(self.path / name, config.file.read_bytes())
+        for setting, (source, name) in config.input_files.items():
+            write_atomically(self.path / name, source.read_bytes())
+            changes[setting] = name
         write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
 
     def read_metrics(self) -> list[dict[str, float]]:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torch_prime_sr._systems.units import Unit
+
 # What a plot shows of the optimizer, by column of metrics.csv: a label and a scale.
 STEP_PANELS = {
     "momentum": ("momentum", "linear"),
@@ -23,7 +25,7 @@ def trailing_mean(values: "Sequence[float] | np.ndarray[Any, Any]", window: int)
     return np.asarray((totals[ends] - totals[ends - widths]) / widths)
 
 
-def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference: float | None, unit: str) -> bytes:
+def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference: float | None, unit: Unit) -> bytes:
     """Return a PNG of the error (or the energy, without a reference), the variance, and what the optimizer used."""
     steps, energy, variance = ([row[name] for row in rows] for name in ("step", "energy", "variance"))
     shown = [name for name in STEP_PANELS if name in rows[-1]]
@@ -41,11 +43,10 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
         (np.asarray(energy), {"alpha": 0.25, "linewidth": 0.7, "label": "each step"}),
         (trailing_mean(energy, 100), {"label": "running mean"}),
     ):
-        scale = 1000 if unit == "Hartree" else 1 / abs(reference or 1)
+        scale = unit.error_scale(reference or 0)
         left.plot(steps, scale * np.abs(values - reference) if reference else values, color="C0", **style)
-    error_label = "energy error (mHa)" if unit == "Hartree" else "relative energy error"
     left.legend()
-    left.set(ylabel=error_label if reference else f"energy ({unit})")
+    left.set(ylabel=unit.error_label if reference else f"energy ({unit.name})")
     right.plot(steps, variance, linewidth=0.7)
     right.set(ylabel="variance of the local energy")
     if max(variance) > 0:

@@ -1,34 +1,40 @@
-"""Training in this process, or in one process for each device under a supervisor."""
+"""Training in this process, or in one process for each device under torch's launcher."""
 
+import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
-import time
 import warnings
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch.multiprocessing.spawn import ProcessExitedException, start_processes
 
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.problem import Problem, build, choose_device
-from torch_prime_sr._runtime.reporting import CommandError, quieten_lightning, run_plainly
+from torch_prime_sr._runs.train import train
+from torch_prime_sr._runtime.devices import choose_device
+from torch_prime_sr._runtime.errors import CommandError
+from torch_prime_sr._runtime.reporting import quieten_lightning, run_plainly
+from torch_prime_sr._systems import user_code
+from torch_prime_sr._systems.base import Problem
+from torch_prime_sr.training import DivergenceError
 
-_STOPS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
+_STOPS = tuple(each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGUSR1"))
 # How long the other ranks get to end by themselves once one has ended badly.
 _GRACE_SECONDS = 10
 
 
 def train_and_print(problem: Problem, folder: RunFolder) -> None:
     """Train as one of the ranks, and print the result on the first."""
-    from torch_prime_sr._runs.train import train
-    from torch_prime_sr.training import DivergenceError
-
     quieten_lightning()
     try:
-        result = train(problem, folder)
+        with user_code.explained(problem.config.user_code):
+            result = train(problem, folder)
     except DivergenceError as error:
         raise CommandError(str(error)) from error
     if result is not None:
@@ -36,70 +42,60 @@ def train_and_print(problem: Problem, folder: RunFolder) -> None:
         print(result, flush=True)
 
 
-def launch(folder: RunFolder, n_ranks: int, lock: int) -> None:
-    """Run the folder's config on `n_ranks` processes. Pass signals on, and end them all if one fails.
+def launch(folder: RunFolder, n_ranks: int) -> None:
+    """Run the folder's config on `n_ranks` processes, and end them all if one fails."""
+    ranks: Any = None
 
-    The ranks inherit the descriptor `lock`, so the folder stays locked for as long as any of them lives.
-    """
-    shared = {"OMP_NUM_THREADS": str(max(torch.get_num_threads() // n_ranks, 1)), "WORLD_SIZE": str(n_ranks)}
-    shared |= {"NODE_RANK": "0", "GROUP_RANK": "0", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks: list[subprocess.Popen[bytes]] = []
-
+    # The launcher passes no signals on, and each rank needs them to save at the end of its step.
     def pass_on(number: int, _: object) -> None:
-        for rank in ranks:
-            rank.send_signal(number)
+        if ranks is None:
+            raise SystemExit(128 + number)
+        for rank in ranks.processes:
+            with suppress(ProcessLookupError):
+                if rank.is_alive():
+                    os.kill(rank.pid, number)
 
     with tempfile.TemporaryDirectory() as meeting:
         before = {number: signal.signal(number, pass_on) for number in _STOPS}
         try:
-            for index in range(n_ranks):
-                command = [sys.executable, "-P", "-m", __name__, str(folder.path), str(Path(meeting, "store"))]
-                environment = os.environ | shared | {"LOCAL_RANK": str(index), "RANK": str(index)}
-                ranks.append(subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, pass_fds=[lock]))
-            failure = _first_failure(ranks)
+            shared = folder, Path(meeting, "store"), max(torch.get_num_threads() // n_ranks, 1)
+            ranks = start_processes(_rank, shared, n_ranks, join=False, daemon=True)
+            while not ranks.join(grace_period=_GRACE_SECONDS):
+                pass
+        except ProcessExitedException as failure:
+            status = failure.exit_code
+            if status - 128 in _STOPS or -status in _STOPS:
+                raise SystemExit(status if status > 0 else 128 - status) from None
+            fate = f"died of signal {-status}" if status < 0 else "failed"
+            raise CommandError(f"Rank {failure.error_index} {fate}, so the run ended.") from None
         finally:
-            for rank in ranks:
-                rank.kill()
-                rank.communicate()
             for number, handler in before.items():
                 signal.signal(number, handler)
-    if failure is not None:
-        index, status = failure
-        if status - 128 in _STOPS or -status in _STOPS:
-            raise SystemExit(status if status > 0 else 128 - status)
-        raise CommandError(f"Rank {index} {f'died of signal {-status}' if status < 0 else 'failed'}, so the run ended.")
 
 
-def _first_failure(ranks: list["subprocess.Popen[bytes]"]) -> tuple[int, int] | None:
-    """Wait for the ranks, and return the index and status of the first to end badly."""
-    failure, deadline = None, float("inf")
-    while True:
-        statuses = [rank.poll() for rank in ranks]
-        if failure is None and any(statuses):
-            # A rank that was killed is the cause, and those that lost it are the effect.
-            failure = min(
-                ((index, status) for index, status in enumerate(statuses) if status), key=lambda each: each[1]
-            )
-            deadline = time.monotonic() + _GRACE_SECONDS
-        if None not in statuses or time.monotonic() > deadline:
-            return failure
-        time.sleep(0.05)
-
-
-def _work(folder: RunFolder, meeting: str) -> None:
+def _rank(index: int, *shared: Any) -> None:
     threading.Thread(target=_end_with_supervisor, daemon=True).start()
-    index, config = int(os.environ["RANK"]), folder.read_config()
+    sys.exit(run_plainly(partial(_work, index, *shared)))
+
+
+def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int) -> None:
+    config = folder.read_config()
+    torch.set_num_threads(n_threads)
+    os.environ.update(
+        RANK=str(index), LOCAL_RANK=str(index), WORLD_SIZE=str(config.devices), NODE_RANK="0", GROUP_RANK="0"
+    )
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     device = choose_device(config.accelerator)
     if device.type == "cuda":
         torch.cuda.set_device(index)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The supervisor has built it, and warned, already.
-        problem = build(config, device)
+        problem = config.build(device)
     if index:
         warnings.simplefilter("ignore")
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     backend = "nccl" if device.type == "cuda" else "gloo"
-    torch.distributed.init_process_group(backend, Path(meeting).as_uri(), rank=index, world_size=config.devices)
+    torch.distributed.init_process_group(backend, meeting.as_uri(), rank=index, world_size=config.devices)
     try:
         train_and_print(problem, folder)
     except RuntimeError as error:
@@ -110,10 +106,8 @@ def _work(folder: RunFolder, meeting: str) -> None:
 
 
 def _end_with_supervisor() -> None:
-    """The supervisor holds this process's standard input open, so its end shows that it has been killed."""
-    os.read(0, 1)
+    """The supervisor holds the folder's lock, so a rank must not write on once that has been killed."""
+    supervisor = multiprocessing.parent_process()
+    assert supervisor is not None
+    supervisor.join()
     os._exit(1)
-
-
-if __name__ == "__main__":
-    sys.exit(run_plainly(lambda: _work(RunFolder(Path(sys.argv[1])), sys.argv[2])))

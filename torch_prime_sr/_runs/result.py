@@ -5,20 +5,16 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from torch_prime_sr._estimates.caveats import caveat_of
 from torch_prime_sr._estimates.loop import estimate_energy
 from torch_prime_sr._estimates.statistics import Estimate
+from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.training._metrics import energy_errors
 
-if TYPE_CHECKING:
-    from torch_prime_sr._runs.problem import Problem
-    from torch_prime_sr.runs import Run
-
 RESULT_VERSION = 1
-_UNITS = {"Pauli": "in Pauli matrices (4 times the spin-1/2 value for a bond)", "Hartree": "in Hartree"}
 
 
 def lies_below(energy: float, error: float, reference: Reference) -> bool:
@@ -33,21 +29,21 @@ class Result:
 
     estimate: Estimate
     reference: Reference | None
-    unit: str
+    unit: Unit
     steps: int
     recoveries: int
     caveat: str | None = None
     """Why this may not be the ground state's energy."""
 
     @classmethod
-    def measure(cls, run: "Problem | Run", n_batches: int, steps: int, recoveries: int) -> "Result":
+    def measure(cls, run: Problem, steps: int, recoveries: int) -> "Result":
         """Estimate the energy of a run's model."""
         caveat = caveat_of(run.hamiltonian, run.model)
         with warnings.catch_warnings():
             if caveat:
                 warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
-            estimate = estimate_energy(run.model, run.hamiltonian, run.sampler, n_batches)
-        return cls(estimate, run.hamiltonian.reference_energy(), run.unit, steps, recoveries, caveat)
+            estimate = estimate_energy(run.model, run.hamiltonian, run.sampler, run.config.eval_batches)
+        return cls(estimate, run.reference, run.unit, steps, recoveries, caveat)
 
     @property
     def relative_error(self) -> float | None:
@@ -65,7 +61,7 @@ class Result:
             "tau": estimate.tau,
             "r_hat": estimate.r_hat if math.isfinite(estimate.r_hat) else None,
             "mixing": estimate.mixing,
-            "unit": self.unit,
+            "unit": self.unit.name,
             "steps": self.steps,
             "recoveries": self.recoveries,
             "reference": reference and reference.energy,
@@ -88,16 +84,11 @@ class Result:
         lines = [f"Energy     {self.estimate}"]
         if self.reference is not None:
             lines.append(f"Reference  {self.reference.energy:.10g} ({self.reference.source})")
-        if self.unit == "Hartree" and self.reference is not None:
-            difference = 1000 * (self.estimate.mean - self.reference.energy)
-            lines.append(f"Error      {difference:+.3f} ± {1000 * self.estimate.error:.3f} mHa")
-        elif self.unit == "Hartree":
-            lines.append(f"Error bar  {1000 * self.estimate.error:.3f} mHa; no reference is known for this molecule")
-        elif self.reference is not None and self.relative_error is not None:
-            noise = self.estimate.error / abs(self.reference.energy)
-            lines.append(f"Relative error {self.relative_error:.1e} ± {noise:.1e}")
+        reference = self.reference.energy if self.reference else None
+        if line := self.unit.error_line(self.estimate.mean, self.estimate.error, reference):
+            lines.append(line)
         if self.recoveries:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
         if self.caveat:
             lines.append(f"Caveat     {self.caveat}")
-        return "\n".join([*lines, f"Energies are {_UNITS[self.unit]}."])
+        return "\n".join([*lines, f"Energies are {self.unit.phrase}."])

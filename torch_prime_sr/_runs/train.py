@@ -15,14 +15,13 @@ from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._runs import callbacks
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import convergence_plot
-from torch_prime_sr._runs.problem import Problem, choose_device
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
+from torch_prime_sr._runtime.devices import choose_device
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._runtime.memory import fitting_budget, memory_budget
-from torch_prime_sr._systems.base import MoleculeConfig, RunConfig
-from torch_prime_sr.models import FermiNet
-from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule, pretrain
+from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule
 from torch_prime_sr.training._module import has_blown_up
 
 _OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
@@ -52,15 +51,15 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         ],
     )
     device = trainer.strategy.root_device
-    if isinstance(config, MoleculeConfig) and config.model == "ferminet" and config.pretrain_steps and not saved:
-        _pretrain(config, problem, device)
+    if not saved:
+        config.prepare(problem.model, device)
     module = _module(config, problem)
     budget = memory_budget(fitting_budget(int(1e9 * config.memory_gb), device)) if config.memory_gb else nullcontext()
     with budget, _recording_divergence(folder, trainer):
         trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
         # Lightning leaves the model on the CPU.
         problem.model.to(device)
-        result = Result.measure(problem, config.eval_batches, trainer.global_step, module.n_recoveries)
+        result = Result.measure(problem, trainer.global_step, module.n_recoveries)
         estimate = result.estimate
         if has_blown_up(module, estimate.mean, estimate.variance):
             callbacks.set_aside_blown_up(folder, trainer)
@@ -88,16 +87,7 @@ def _recording_divergence(folder: RunFolder, trainer: Trainer) -> Iterator[None]
         raise
 
 
-def _pretrain(config: MoleculeConfig, problem: Problem, device: torch.device) -> None:
-    assert isinstance(problem.model, FermiNet)
-    print("Pretraining on Hartree-Fock orbitals", flush=True)
-    try:
-        pretrain(problem.model.to(device), config.pretrain_steps, seed=config.seed)
-    except ImportError as error:
-        raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
-
-
-def _module(config: RunConfig, problem: Problem) -> VMC:
+def _module(config: System, problem: Problem) -> VMC:
     schedule: Callable[[torch.optim.Optimizer], LRScheduler]
     if config.schedule == "cooldown":
         schedule = partial(cooldown_schedule, total_steps=config.steps)
@@ -107,7 +97,7 @@ def _module(config: RunConfig, problem: Problem) -> VMC:
     return VMC(problem.model, problem.hamiltonian, problem.sampler, optimizer, schedule, config.max_recoveries)
 
 
-def _optimizer(config: RunConfig, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:
+def _optimizer(config: System, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:
     settings = config.model_dump(include={"lr", "energy_clip", "clip_scale"})
     if config.optimizer == "adam":
         return torch.optim.Adam([{"params": list(parameters), **settings}])

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,7 +30,9 @@ def substituted(model: nn.Module, values: Mapping[int, Tensor]) -> Iterator[None
     `torch.func.functional_call` loses the parameters of a submodule that is registered twice, and leaves behind what
     the forward pass has derived from the substitutes, as weight normalisation and recurrent layers do.
     """
-    tables = [table for module in model.modules() for table in (vars(module), module._parameters, module._buffers)]
+    tables: list[dict[str, Any]] = [
+        table for module in model.modules() for table in (vars(module), module._parameters, module._buffers)
+    ]
     saved = [dict(table) for table in tables]
     try:
         for module in model.modules():

@@ -7,6 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
@@ -19,6 +20,7 @@ def run_plainly(action: Callable[[], None]) -> int:
     """Run `action`, and return its exit status."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, _exit) if on_main_thread else None
+    thread_hook, threading.excepthook = threading.excepthook, partial(_unless_os_error, threading.excepthook)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -34,6 +36,7 @@ def run_plainly(action: Callable[[], None]) -> int:
             print(f"prime-sr: interrupted. {note}", file=sys.stderr)
         return int(stop.code or 0) if isinstance(stop, SystemExit) else 128 + signal.SIGINT
     finally:
+        threading.excepthook = thread_hook
         if before is not None:
             signal.signal(signal.SIGTERM, before)
     return 0
@@ -57,6 +60,12 @@ def _with_memory_errors(action: Callable[[], None]) -> None:
         )
         plain.__notes__ = [note for note in getattr(error, "__notes__", ()) if note != OUT_OF_MEMORY_CURE]
         raise plain from error
+
+
+def _unless_os_error(show: Callable[[Any], object], failure: Any) -> None:
+    # TensorBoard's thread would print a traceback for a full disk, which it reports to the main thread anyway.
+    if not isinstance(failure.exc_value, OSError):
+        show(failure)
 
 
 def _exit(number: int, _: Any) -> None:

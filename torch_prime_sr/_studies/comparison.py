@@ -12,7 +12,8 @@ from typing import Any
 
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.result import lies_below
-from torch_prime_sr._systems.base import RunConfig
+from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
 
 _IMPOSSIBLE = "below the ground state"
@@ -23,7 +24,7 @@ _RESULT_COLUMNS = ("steps", "energy", "error", "variance", "r_hat", "reference")
 class Outcome:
     """How a run stands. `result` is its `result.json` if it ran to the end, and otherwise empty."""
 
-    config: RunConfig
+    config: System
     folder: RunFolder
     status: str
     result: dict[str, Any]
@@ -48,7 +49,7 @@ class Outcome:
 class _Row:
     """One method at one learning rate, over its seeds."""
 
-    config: RunConfig
+    config: System
     statuses: list[str]
     n_averaged: int
     energy: float
@@ -71,20 +72,19 @@ def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
     return text.getvalue()
 
 
-def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: str) -> str:
+def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: Unit) -> str:
     """Return a line for each method and learning rate, and then a verdict for each learning rate."""
     ordered = sorted(outcomes, key=_method_and_rate)
     rows = [_over_seeds(list(group)) for _, group in groupby(ordered, _method_and_rate)]
-    in_millihartree = unit == "Hartree"
-    cells = [["method", "lr", "runs", f"energy ({unit})"]]
+    cells = [["method", "lr", "runs", f"energy ({unit.name})"]]
     if reference:
-        cells[0].append("error (mHa)" if in_millihartree else "relative error")
+        cells[0].append(unit.error_label)
     for row in rows:
         cells.append([row.config.method, _rate(row.config), row.counts])
         if math.isfinite(row.energy):
             cells[-1].append(f"{row.energy:.6f} ± {row.error:.6f}")
             if reference:
-                scale, form = (1000, ".2f") if in_millihartree else (1 / abs(reference), ".2e")
+                scale, form = unit.error_scale(reference), ".2f" if unit.error_unit else ".2e"
                 cells[-1].append(f"{scale * (row.energy - reference):{form}} ± {scale * row.error:{form}}")
     widths = [max(len(line[index]) for line in cells if index < len(line)) for index in range(len(cells[0]))]
     lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
@@ -96,7 +96,7 @@ def _method_and_rate(outcome: Outcome) -> tuple[float, str]:
     return outcome.config.rate_order, outcome.config.method
 
 
-def _rate(config: RunConfig) -> str:
+def _rate(config: System) -> str:
     return config.lr if config.lr == "auto" else f"{config.lr:g}"
 
 

@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import STEP_PANELS, trailing_mean
 from torch_prime_sr._studies.grid import shared_settings
-from torch_prime_sr._systems.base import MoleculeConfig, RunConfig
+from torch_prime_sr._systems.base import System
 
 _MOST_ROWS = 24
 
 
 @dataclass(frozen=True)
 class _History:
-    config: RunConfig
+    config: System
     settings: dict[str, Any]
     energy: "np.ndarray[Any, Any]"
     optimizer: dict[str, "np.ndarray[Any, Any]"]
@@ -58,7 +58,7 @@ def comparison_figure(folders: Sequence[RunFolder], window: int | None, referenc
     for runs, (left, *others) in zip(rows, grid, strict=True):
         panels = dict(zip(STEP_PANELS, others, strict=True))
         known = runs[0].reference if reference is None else reference
-        length = window or (3000 if isinstance(runs[0].config, MoleculeConfig) else 100)
+        length = window or runs[0].config.plot_window
         for method in sorted({each.method for each in runs}):
             seeds = [each for each in runs if each.method == method]
             curves = [trailing_mean(each.energy, length) for each in seeds]
@@ -101,7 +101,7 @@ def _read(folder: RunFolder) -> _History:
 
 
 def _hamiltonian(history: _History) -> tuple[Any, ...]:
-    return history.config.system, *(history.settings[name] for name in history.config.hamiltonian_settings)
+    return history.config.name, *(history.settings[name] for name in history.config.hamiltonian_settings)
 
 
 def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, style: dict[str, Any]) -> None:
@@ -132,6 +132,6 @@ def _title(history: _History, others: list[_History]) -> str:
     shown = [
         f"{name} {value}"
         for name, value in history.settings.items()
-        if name == "field" or any(each.get(name) != value for each in namesakes)
+        if name in history.config.title_settings or any(each.get(name) != value for each in namesakes)
     ]
     return ", ".join([history.config.label, *shown])

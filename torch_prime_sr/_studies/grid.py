@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, PAPER_NORM_CONSTRAINT
-from torch_prime_sr._systems.base import LOGISTICS, MoleculeConfig, RunConfig, validate
+from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.defaults import overridden
+from torch_prime_sr._systems.settings import LOGISTICS
+from torch_prime_sr._systems.table import validate
 
 _SWEPT = {"optimizer", "momentum", "lr", "schedule", "seed"}
 
@@ -21,7 +23,7 @@ class Grid:
     lrs: Sequence[Any] = ()
     seeds: Sequence[Any] = ()
 
-    def runs(self, base: RunConfig) -> dict[str, RunConfig]:
+    def runs(self, base: System) -> dict[str, System]:
         """Return each run's config by the name of its folder. One seed is complete before the next begins."""
         optimizers = self.optimizers or (("prime-sr", "spring") if self.momenta else (base.optimizer,))
         methods = [
@@ -29,7 +31,7 @@ class Grid:
             for optimizer in optimizers
             for momentum in ((self.momenta or [base.fixed_momentum]) if optimizer == "spring" else [None])
         ]
-        shared = {"system": base.system, **base.model_dump()}
+        shared = {"system": base.name, **base.model_dump()}
         # Where prime-sr sets its own rate, the others take the first number that is given, or their default.
         fixed = next(({"lr": lr} for lr in self.lrs if lr != "auto"), {})
         configs = [
@@ -45,12 +47,12 @@ def _takes(method: dict[str, Any], rate: dict[str, Any]) -> bool:
     return rate.get("lr") != "auto" or method["optimizer"] == "prime-sr"
 
 
-def shared_settings(config: RunConfig) -> dict[str, Any]:
+def shared_settings(config: System) -> dict[str, Any]:
     """Return what runs must have in common to be compared: all that shapes them, but for a sweep's axes."""
-    settings = {"system": config.system, **config.model_dump(mode="json", exclude=LOGISTICS | _SWEPT)}
+    settings = {"system": config.name, **config.model_dump(mode="json", exclude=LOGISTICS | _SWEPT)}
     if config.lr == "auto" and config.norm_constraint == AUTO_NORM_CONSTRAINT:
         settings["norm_constraint"] = PAPER_NORM_CONSTRAINT  # Each kind of rate has its own default.
-    if isinstance(config, MoleculeConfig) and config.file is not None:
+    for setting, (source, _) in config.input_files.items():
         # Each run has its own copy of the file.
-        settings["molecule"] = f"{config.label} ({hashlib.sha256(config.file.read_bytes()).hexdigest()[:8]})"
+        settings[setting] = f"{source.stem} ({hashlib.sha256(source.read_bytes()).hexdigest()[:8]})"
     return settings

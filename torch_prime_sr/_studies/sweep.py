@@ -1,4 +1,4 @@
-"""What `sweep` and `plot` do."""
+"""Running a sweep, and drawing any set of runs."""
 
 import io
 import sys
@@ -6,26 +6,27 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from torch_prime_sr._cli.commands import carry_on, new_problem
-from torch_prime_sr._runs.checkpoints import RUN_KEY, model_digest, newest_whole
+from torch_prime_sr._runs.checkpoints import RUN_KEY, newest_whole
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.lifecycle import carry_on, new_problem
 from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.errors import CommandError, NonFiniteError
 from torch_prime_sr._runtime.files import write_atomically
-from torch_prime_sr._runtime.reporting import CommandError
 from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
 from torch_prime_sr._studies.grid import Grid, shared_settings
-from torch_prime_sr._systems.base import RunConfig
+from torch_prime_sr._systems import user_code
+from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.table import with_first_defaults
 
 
-def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> None:
+def sweep(config: System, grid: Grid, name: str, reference: float | None) -> None:
     """Run what is left of a grid, and print its table. The run folders are all the state that a sweep has."""
     grid.runs(config)  # Refuses bad values before the slower checks.
     root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
     problem = new_problem(_as_begun(config, root))
     if reference is None:
-        known = problem.hamiltonian.reference_energy()
+        known = problem.reference
         reference = None if known is None else known.energy
     else:
         checks.finite("--reference", reference)
@@ -35,7 +36,7 @@ def sweep(config: RunConfig, grid: Grid, name: str, reference: float | None) -> 
     try:
         for number, (label, each) in enumerate(runs.items(), 1):
             if _sources(each) != sources[label]:
-                raise ValueError("The file of the model or the molecule has changed during the sweep. Put it back.")
+                raise ValueError("A file that the runs read has changed during the sweep. Put it back.")
             _finish(each, RunFolder(root / label), f"Run {number} of {len(runs)}")
     except BaseException as error:
         error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
@@ -71,26 +72,26 @@ def _runs_in(root: Path, depths: Iterable[int]) -> list[RunFolder]:
     return [folder for folder in found if folder.checkpoints.exists() or folder.metrics.exists()]
 
 
-def _sources(config: RunConfig) -> tuple[object, ...]:
-    return shared_settings(config), model_digest(config)
+def _sources(config: System) -> tuple[object, ...]:
+    return shared_settings(config), user_code.digest(config.user_code)
 
 
-def _as_begun(config: RunConfig, root: Path) -> RunConfig:
+def _as_begun(config: System, root: Path) -> System:
     """Return `config` with the defaults of version 1, if the sweep in `root` was begun with those."""
-    former = config.with_first_defaults()
+    former = with_first_defaults(config)
     filled = (former.model_fields_set - config.model_fields_set) & shared_settings(former).keys()
     stored = [folder.read_config() for folder in _runs_in(root, depths=[1]) if filled]
     same = (shared_settings(each).get(name) == getattr(former, name) for each in stored for name in filled)
     return former if stored and all(same) else config
 
 
-def _check_is_same_sweep(root: Path, config: RunConfig) -> None:
+def _check_is_same_sweep(root: Path, config: System) -> None:
     if RunFolder(root).config.exists():
         raise FileExistsError(f"{root} is the folder of a single run. Give another --out.")
-    wanted = shared_settings(config) | {"model file digest": model_digest(config)}
+    wanted = shared_settings(config) | {"model file digest": user_code.digest(config.user_code)}
     for folder in _runs_in(root, depths=[1]):
-        checkpoint = newest_whole(folder)[0] if ":" in config.model else None
-        digest = checkpoint[RUN_KEY]["model_file"] if checkpoint else model_digest(config)
+        checkpoint = newest_whole(folder)[0] if config.user_code else None
+        digest = checkpoint[RUN_KEY]["model_file"] if checkpoint else user_code.digest(config.user_code)
         stored = shared_settings(folder.read_config()) | {"model file digest": digest}
         for name, value in wanted.items():
             if stored.get(name) != value:
@@ -100,17 +101,17 @@ def _check_is_same_sweep(root: Path, config: RunConfig) -> None:
                 )
 
 
-def _finish(config: RunConfig, folder: RunFolder, heading: str) -> None:
+def _finish(config: System, folder: RunFolder, heading: str) -> None:
     """Take a run to its end or its divergence, unless it is there already or another process has it."""
     folder.checkpoints.mkdir(parents=True, exist_ok=True)
     try:
-        with folder.locked() as lock:
+        with folder.locked():
             if not folder.config.exists():
                 folder.write_config(config)
             outcome = Outcome.read(folder, config.steps)
             if outcome.status == "unfinished" or (outcome.result and outcome.config.eval_batches < config.eval_batches):
                 print(f"\n{heading}", flush=True)
-                carry_on(folder, config, lock)
+                carry_on(folder, config)
     except BlockingIOError:
         print(f"\n{heading} is left to the process that is using {folder.path}", flush=True)
     except (CommandError, NonFiniteError):

@@ -1,4 +1,4 @@
-"""The defaults that depend on other settings: on the optimizer, on the kind of rate, and on a config's version.
+"""The defaults that depend on other settings: on the optimizer, and on the kind of rate.
 
 Settings come here as they were typed, before they are converted and checked.
 """
@@ -10,11 +10,6 @@ from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, DEFAULT_LR, PAP
 
 DEFAULT_LR_DECAY = 1e-4
 ADAM_LR = 3e-3
-# What version 1 gave symmetric-rbm, by whether it is complex.
-_FIRST_SYMMETRIC_RBM: dict[bool, dict[str, float]] = {
-    False: {"alpha": 8.0, "norm_constraint": 3e-4},
-    True: {"alpha": 16.0, "damping": 0.05, "steps": 1500},
-}
 
 
 def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,12 +42,6 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
         if before[name] != after[name] and _equal(kept.get(name), before[name]):
             del kept[name]
     return kept | dict(changes)
-
-
-def first_defaults(optimizer: str, model: str, is_complex: bool) -> dict[str, float]:
-    """Return the defaults of config version 1 that have changed since."""
-    rate = {} if optimizer == "adam" else {"lr": DEFAULT_LR}
-    return rate | (_FIRST_SYMMETRIC_RBM[is_complex] if model == "symmetric-rbm" else {})
 
 
 def _equal(typed: Any, value: Any) -> bool:

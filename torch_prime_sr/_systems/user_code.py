@@ -1,43 +1,114 @@
-"""Building the model class that a config names."""
+"""Calling the code that a config names, and tracing a failure back to the user's own line."""
 
+import hashlib
 import importlib
-import importlib.util
 import inspect
 import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import torch
-from torch import nn
+from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.memory import is_out_of_memory
 
-from torch_prime_sr._runtime.precision import with_precision
-from torch_prime_sr._systems.base import RunConfig
+_PACKAGE = __name__.partition(".")[0]
 
 
-def build_user_model(config: RunConfig, **system: object) -> nn.Module:
-    """Call the class with `model_args`, and with those of `system` that its signature names."""
-    source, _, name = config.model.rpartition(":")
+def anchored(code: str, folder: Path) -> str:
+    """Make `file.py:name` absolute, and `module:name` too if that module is a file in `folder`."""
+    source, _, name = code.rpartition(":")
+    path = folder.absolute() / Path(source if source.endswith(".py") else f"{source}.py").expanduser()
+    return f"{path}:{name}" if source.endswith(".py") or (source and path.is_file()) else code
+
+
+def digest(code: str | None) -> str | None:
+    """Return a digest of the file that the code is in, if it is given by a file."""
+    source = Path((code or "").rpartition(":")[0])
+    return hashlib.sha256(source.read_bytes()).hexdigest() if source.is_file() else None
+
+
+def load(code: str) -> Any:
+    """Return the function or class."""
+    source, _, name = code.rpartition(":")
+    with explained(code, f"Could not load {code}"):
+        try:
+            return getattr(_run(Path(source)) if source.endswith(".py") else importlib.import_module(source), name)
+        except SystemExit as error:
+            cure = "the file exits when it is imported. Put its script under if __name__ == '__main__'"
+            raise RuntimeError(cure).with_traceback(error.__traceback__) from None
+
+
+def call(code: str, offered: Mapping[str, object], keywords: Mapping[str, object], cure: str) -> Any:
+    """Call the code with `keywords`, and with those of `offered` that its signature names."""
+    function = load(code)
+    with explained(code, f"Could not call {code}"):
+        signature = inspect.signature(function)
+    arguments = {key: value for key, value in offered.items() if key in signature.parameters} | dict(keywords)
     try:
-        factory = getattr(_load_file(Path(source)) if source.endswith(".py") else importlib.import_module(source), name)
-        wanted = {key: value for key, value in system.items() if key in inspect.signature(factory).parameters}
-        model = factory(**wanted | config.model_args)
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise ValueError(f"{definition_of(function)}: {error}. {cure}") from None
+    with explained(code, f"{code.rpartition(':')[2]} failed"):
+        return function(**arguments)
+
+
+def definition_of(thing: Any) -> str:
+    """Return the file and line of a function or class."""
+    with suppress(OSError, TypeError):
+        return f"{inspect.getsourcefile(thing)}, line {inspect.getsourcelines(thing)[1]}"
+    return repr(thing)
+
+
+@contextmanager
+def explained(code: str | None, failure: str | None = None) -> Iterator[None]:
+    """Turn an exception into one line, which names the innermost line of the user's own that it passed through.
+
+    Args:
+        code: The user's code. Without any, nothing is caught.
+        failure: Begins the message. Without it, only an exception from the user's code is caught.
+    """
+    try:
+        yield
     except Exception as error:
-        raise ValueError(
-            f"Could not build the model {config.model}: {type(error).__name__}: {error}. It is called with model_args, "
-            f"and with {' and '.join(system)} if it has such a parameter."
-        ) from error
-    if not isinstance(model, nn.Module):
-        raise ValueError(f"The model {config.model} must give a torch.nn.Module, got {type(model).__name__}.")
-    return with_precision(model, getattr(torch, config.dtype))
+        if code is None or is_out_of_memory(error) or isinstance(error, MemoryError | NonFiniteError):
+            raise
+        place = _users_line(error, code)
+        if place is None and failure is None:
+            raise
+        cause = error.msg if isinstance(error, SyntaxError) else " ".join(str(error).split())
+        raise ValueError(": ".join(filter(None, (failure, place, type(error).__name__, cause)))) from error
 
 
-def _load_file(path: Path) -> Any:
-    specification: Any = importlib.util.spec_from_file_location(f"_prime_sr_model_{path.stem}", path)
-    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+def _users_line(error: Exception, code: str) -> str | None:
+    if isinstance(error, SyntaxError):
+        return f"{error.filename}, line {error.lineno}"
+    source = code.rpartition(":")[0]
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        path, package = Path(frame.f_code.co_filename), frame.f_globals.get("__name__", "").partition(".")[0]
+        if source.endswith(".py"):
+            # The file itself, or a module or package that it imports from beside it.
+            is_users = path == Path(source) or any(
+                path.is_relative_to(Path(source).with_name(name)) for name in (package or "-", f"{package}.py")
+            )
+        else:
+            is_users = package == source.partition(".")[0]
+        if is_users and package != _PACKAGE:
+            return f"{path}, line {line}, in {frame.f_code.co_name}"
+    return None
+
+
+def _run(path: Path) -> ModuleType:
+    """Run a file as a module. Cached bytecode is passed over, since it can miss an edit within the same second."""
+    # The name is that which pickles of the user's classes carry.
+    module = sys.modules[f"_prime_sr_model_{path.stem}"] = ModuleType(f"_prime_sr_model_{path.stem}")
+    module.__file__ = str(path)
     # As when the file is run as a script, it may import its neighbours.
     sys.path.insert(0, str(path.parent))
     try:
-        specification.loader.exec_module(module)
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
     finally:
         sys.path.remove(str(path.parent))
     return module

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._optim.batch import Batch, NonFiniteError, energy_parts, gather_batch
+from torch_prime_sr._optim.batch import Batch, energy_parts, gather_batch
 from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.precision import full_precision, widest_float
 from torch_prime_sr._runtime.ranks import Ranks
 

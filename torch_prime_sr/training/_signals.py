@@ -6,8 +6,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.training._flavours import is_a

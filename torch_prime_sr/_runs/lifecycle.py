@@ -1,0 +1,72 @@
+"""Starting a run, and carrying one on."""
+
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch_prime_sr._runs import processes
+from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runtime.devices import choose_device
+from torch_prime_sr._systems.base import Problem, System
+
+
+def new_problem(config: System) -> Problem:
+    """Build a run that is yet to start, and check all that can be checked before anything is written."""
+    return config.build_new(choose_device(config.accelerator, config.devices))
+
+
+def run(config: System) -> None:
+    """Start a run in a new folder."""
+    problem = new_problem(config)
+    folder = RunFolder.create(problem.config)
+    with folder.locked(), _resume_hint(folder):
+        print(f"Writing to {folder.path}", flush=True)
+        _train(problem, folder)
+
+
+def carry_on(folder: RunFolder, config: System) -> None:
+    """Train in a locked folder from its newest whole checkpoint, or from the start if it has none yet."""
+    problem = config.build(choose_device(config.accelerator, config.devices))
+    checkpoint, damaged = newest_whole(folder)
+    if checkpoint is not None:
+        restore_model(problem, checkpoint)
+    elif folder.result.exists() or len(folder.read_metrics()) > folder.read_config().checkpoint_every:
+        raise ValueError(f"{folder.path} has lost its checkpoints, and starting again would overwrite its results.")
+    done = checkpoint["global_step"] if checkpoint else 0
+    if config.steps < done:
+        raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
+    for path in damaged:
+        path.replace(path.with_suffix(".damaged"))
+    planned = folder.read_config().steps
+    folder.write_config(problem.config)
+    if done < config.steps and folder.result.exists():
+        folder.result.replace(folder.result.with_name("previous-result.json"))
+    folder.divergence.unlink(missing_ok=True)
+    print(
+        f"Resuming {folder.path} at step {done} of {config.steps}" if done else f"Writing to {folder.path}", flush=True
+    )
+    if done and config.schedule == "cooldown" and config.steps != planned:
+        print(f"The cooldown now ends at step {config.steps}, and goes on as if it had been planned so.", flush=True)
+    with _resume_hint(folder):
+        _train(problem, folder)
+
+
+def _train(problem: Problem, folder: RunFolder) -> None:
+    if problem.heading:
+        print(problem.heading, flush=True)
+    if problem.config.devices > 1:
+        processes.launch(folder, problem.config.devices)
+    else:
+        processes.train_and_print(problem, folder)
+
+
+@contextmanager
+def _resume_hint(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        saved = folder.saved_checkpoints()
+        state = f"The newest checkpoint is {saved[-1].name}" if saved else "There is no checkpoint yet"
+        error.add_note(f"{state}. Continue with: prime-sr resume {shlex.quote(str(folder.path))}")
+        raise

@@ -1,0 +1,19 @@
+"""`prime-sr run tfi`."""
+
+from torch_prime_sr._geometry.lattice import Lattice
+from torch_prime_sr._systems.spins import LatticeSystem
+from torch_prime_sr.hamiltonians import TransverseFieldIsing
+
+
+class IsingSystem(LatticeSystem):
+    """The transverse-field Ising model, H = -J sum ZZ - h sum X, in Pauli matrices."""
+
+    field: float = 1.0
+    """The transverse field h."""
+
+    name = "tfi"
+    hamiltonian_settings = ("lattice", "open", "coupling", "field")
+    title_settings = ("field",)
+
+    def _hamiltonian(self, lattice: Lattice) -> TransverseFieldIsing:
+        return TransverseFieldIsing(lattice, self.field, self.coupling)

@@ -1,0 +1,153 @@
+"""`prime-sr run molecule`."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+import torch
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import nn
+
+from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
+from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.built_in import BuiltInSystem
+from torch_prime_sr._systems.units import HARTREE
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.models import FermiNet
+from torch_prime_sr.samplers import ElectronSampler
+
+# Networks that train in reasonable time on a CPU, by the most electrons that each is for.
+_NETWORKS = {
+    2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2, "steps": 600},
+    3: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
+    4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4, "steps": 1100},
+    10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
+    MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
+}
+
+
+def _is_file(molecule: str) -> bool:
+    return bool(re.search(r"[./\\]", molecule))
+
+
+def _anchored(molecule: str, folder: Path) -> str:
+    return str(folder.absolute() / Path(molecule).expanduser()) if _is_file(molecule) else molecule
+
+
+class MoleculeSystem(BuiltInSystem):
+    """An atom or molecule with FermiNet, in Hartree. The paper's network is --width 256 --pair-width 16 --layers 4
+    --determinants 16 --no-cusp."""
+
+    molecule: str
+    """A name such as LiH, or an XYZ file. It may follow the word molecule directly."""
+    charge: int | None = None
+    """The total charge. By default what the XYZ file states, or else 0."""
+    multiplicity: PositiveInt | None = None
+    """Unpaired electrons plus one. By default as the XYZ file states, or else an atom's ground state or the lowest."""
+    frame: int | None = None
+    """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
+    unit: Literal["angstrom", "bohr"] = "angstrom"
+    """The unit of an XYZ file."""
+    model: str = "ferminet"
+    """ferminet, or your own class as file.py:Class or module:Class."""
+    width: PositiveInt | None = None
+    """Features of each electron. By default sized for the molecule, as the next three are."""
+    pair_width: PositiveInt | None = None
+    """Features of each pair of electrons."""
+    layers: PositiveInt | None = None
+    """Residual layers."""
+    determinants: PositiveInt | None = None
+    """Determinants in the sum."""
+    cusp: bool = True
+    """Multiply by a factor with the exact electron-electron cusp."""
+    pretrain_steps: NonNegativeInt = 1000
+    """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
+    steps: PositiveInt = 1500
+    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four."""
+    walkers: Annotated[int, Field(ge=2)] = 500
+    """Samples in each step."""
+    eval_batches: PositiveInt = 800
+    """Batches in the final evaluation."""
+    clip_scale: Literal["std", "mad"] = "mad"
+    """The deviation: standard, or mean absolute."""
+    dtype: Literal["float32", "float64"] = "float32"
+    """The model's precision."""
+
+    name = "molecule"
+    positional = "molecule"
+    plot_window = 3000
+    built_in_models = ("ferminet",)
+    built_in_settings = ("width", "pair_width", "layers", "determinants", "cusp", "pretrain_steps")
+    hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit")
+    derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"multiplicity": ("molecule", "charge")}
+    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
+        **BuiltInSystem.path_settings,
+        "molecule": _anchored,
+    }
+
+    @property
+    def label(self) -> str:
+        return Path(self.molecule).stem
+
+    @property
+    def input_files(self) -> dict[str, tuple[Path, str]]:
+        return {"molecule": (Path(self.molecule), f"{self.label}.xyz")} if _is_file(self.molecule) else {}
+
+    def build_new(self, device: torch.device) -> Problem:
+        if not self._pretrains or find_spec("pyscf") is not None:
+            return self.build(device)
+        from torch_prime_sr.training._pretrain import PYSCF_HINT
+
+        warnings.warn(f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
+        return self.model_copy(update={"pretrain_steps": 0}).build(device)
+
+    def prepare(self, model: nn.Module, device: torch.device) -> None:
+        # Imported late, since it loads Lightning, which `--help` should not wait for.
+        from torch_prime_sr.training import pretrain
+
+        if self._pretrains and isinstance(model, FermiNet):
+            print("Pretraining on Hartree-Fock orbitals", flush=True)
+            try:
+                pretrain(model.to(device), self.pretrain_steps, seed=self.seed)
+            except ImportError as error:
+                raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
+
+    @property
+    def _pretrains(self) -> bool:
+        return self.model == "ferminet" and self.pretrain_steps > 0
+
+    def _build(self, device: torch.device) -> Problem:
+        molecule = self._read()
+        hamiltonian = ElectronicHamiltonian(molecule)
+        config = self.with_defaults(
+            charge=molecule.charge, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000
+        )
+        if self.user_code:
+            model = self._user_model(molecule=molecule)
+            self._try(model, hamiltonian, torch.randn(8, molecule.n_electrons, 3, dtype=self._dtype), device)
+        else:
+            config = config.with_defaults(
+                **next(each for most, each in _NETWORKS.items() if molecule.n_electrons <= most)
+            )
+            sizes: Any = config.width, config.pair_width, config.layers, config.determinants
+            ferminet: Any = partial(FermiNet, molecule, *sizes, cusp=self.cusp)
+            with torch.device("meta"):
+                n_parameters = sum(parameter.numel() for parameter in ferminet().parameters())
+            self._require_memory(n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device, 1)
+            model = ferminet(dtype=self._dtype)
+        moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
+        sampler = ElectronSampler(hamiltonian, self.walkers, **moves)
+        atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
+        return Problem(config, model, hamiltonian, sampler, HARTREE, heading=str(molecule), atoms=atoms)
+
+    def _read(self) -> Molecule:
+        if not _is_file(self.molecule):
+            return Molecule.named(self.molecule, self.charge or 0, self.multiplicity)
+        file = Path(self.molecule)
+        if file.exists() and not file.is_file():
+            raise ValueError(f"{file} is not a regular file, and the run needs a copy of it. Save the geometry first.")
+        return Molecule.from_xyz(file, self.charge, self.multiplicity, frame=self.frame, unit=self.unit)

@@ -1,0 +1,81 @@
+"""The table of systems, and the way from typed settings to one of them."""
+
+import difflib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.defaults import method_defaults
+from torch_prime_sr._systems.heisenberg import HeisenbergSystem
+from torch_prime_sr._systems.ising import IsingSystem
+from torch_prime_sr._systems.molecule import MoleculeSystem
+
+CONFIG_VERSION = 2
+SYSTEMS: dict[str, type[System]] = {each.name: each for each in (IsingSystem, HeisenbergSystem, MoleculeSystem)}
+
+
+def system_class(system: object) -> type[System]:
+    """Return the class for a system's name."""
+    if system not in SYSTEMS:
+        problem = "No system is named" if system is None else f"Unknown system {system!r}"
+        raise ValueError(f"{problem}. Give one of {', '.join(SYSTEMS)}, or 'system:' in a config, or a --preset.")
+    return SYSTEMS[str(system)]
+
+
+def validate(values: Mapping[str, Any]) -> System:
+    """Return the config for settings that include `system`, or raise an error that lists what is wrong."""
+    settings = dict(values)
+    cls = system_class(settings.pop("system", None))
+    version = str(settings.pop("version", CONFIG_VERSION))
+    if version not in map(str, range(1, CONFIG_VERSION + 1)):
+        raise ValueError(
+            f"The config has version {version}, and this release reads up to {CONFIG_VERSION}. Upgrade it."
+        )
+    for key in settings:
+        if key not in cls.model_fields:
+            raise ValueError(f"Unknown setting {key!r} for {values['system']}. {suggestion(key, cls)}")
+    try:
+        config = cls(**method_defaults(settings) | settings)
+    except ValidationError as error:
+        problems = {str(problem["loc"][:1]): _describe(problem) for problem in reversed(error.errors())}
+        raise ValueError(" ".join(reversed(problems.values()))) from None
+    # Later defaults go by what was given.
+    config.model_fields_set.intersection_update(settings)
+    return with_first_defaults(config) if version == "1" else config
+
+
+def with_first_defaults(config: System) -> System:
+    """Return the config as version 1 would have completed the settings that were given."""
+    return validate(
+        {"system": config.name} | config.first_defaults() | config.model_dump(include=config.model_fields_set)
+    )
+
+
+def anchored(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Return `settings` with their files found from `folder`, whichever system they turn out to be for."""
+    finders = {name: find for system in SYSTEMS.values() for name, find in system.path_settings.items()}
+    return {
+        name: finders[name](value, folder) if name in finders and isinstance(value, str) else value
+        for name, value in settings.items()
+    }
+
+
+def suggestion(key: str, cls: type[System]) -> str:
+    """Return a hint at the setting that a misspelt `key` stands for."""
+    close = difflib.get_close_matches(key.lower(), [*cls.model_fields, "system"], n=1)
+    return f"Did you mean {close[0]!r}?" if close else "List the settings with 'prime-sr run SYSTEM --help'."
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    message = str(problem["msg"]).removeprefix("Value error, ")
+    if not problem["loc"]:
+        return f"Invalid settings: {message}."
+    name = str(problem["loc"][0])
+    if name == "lr":
+        message = "Input should be auto or a positive number"
+    if problem["type"] == "missing":
+        return f"The setting {name!r} is required: pass --{name.replace('_', '-')}."
+    return f"Invalid {name} {problem['input']!r}: {message[0].lower()}{message[1:]}."
