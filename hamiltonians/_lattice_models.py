@@ -43,21 +43,27 @@ class TransverseFieldIsing(SpinHamiltonian):
 
 
 class Heisenberg(SpinHamiltonian):
-    """`H = J Σ σ·σ + J₂ Σ σ·σ` over bonds and next bonds, in Pauli matrices: four times the spin-½ energy.
+    """`H = J Σ (σˣσˣ + σʸσʸ + Δ σᶻσᶻ)` over bonds, plus the same with `J₂` over next bonds.
+
+    It is in Pauli matrices, and so has four times the spin-½ energy.
 
     Args:
         lattice: The sites and bonds.
         coupling: `J`. Positive is antiferromagnetic.
         j2: `J₂`, between next-nearest neighbours.
-        sign_rule: Whether to rotate one sublattice (Marshall's rule), which makes the antiferromagnet's ground state
-            positive. `"auto"` does so for an antiferromagnet on a bipartite lattice.
-        magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest for an antiferromagnet, and otherwise
-            None.
+        sign_rule: Whether to rotate one sublattice (Marshall's rule), which makes the ground state positive for a
+            positive `J` and any `Δ`. `"auto"` does so for such a `J` on a bipartite lattice.
+        magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest where the ground state is known to
+            lie there, and otherwise None.
+        delta: `Δ`. 0 is the XY model.
 
     Example:
         >>> round(Heisenberg(Lattice.chain(4)).ground_state_energy(), 6)
         -8.0
     """
+
+    # Serves the pickles of version 0.1, which had no anisotropy.
+    delta = 1.0
 
     def __init__(
         self,
@@ -66,10 +72,12 @@ class Heisenberg(SpinHamiltonian):
         j2: float = 0.0,
         sign_rule: bool | Literal["auto"] = "auto",
         magnetization: int | Literal["auto"] | None = "auto",
+        delta: float = 1.0,
     ) -> None:
         self.lattice = checked_lattice(lattice)
         self.coupling = checks.finite("coupling", coupling)
         self.j2 = checks.finite("j2", j2)
+        self.delta = checks.finite("delta", delta)
         if self.j2 and not lattice.next_bonds:
             raise ValueError("j2 needs next-nearest neighbours, and this lattice has none. Give it next_bonds.")
         if sign_rule not in (True, False, "auto"):
@@ -79,16 +87,35 @@ class Heisenberg(SpinHamiltonian):
         if self.sign_rule and half is None:
             raise ValueError("The sign rule needs a bipartite lattice, and this one has an odd loop. Use 'auto'.")
         if magnetization == "auto":
-            magnetization = lattice.n_sites % 2 if max(self.coupling, self.j2) > 0 else None
+            magnetization = lattice.n_sites % 2 if self._is_unpolarised(half) else None
         shells = (self.coupling, lattice.bonds), (self.j2, lattice.next_bonds if self.j2 else ())
-        terms = [(value, 2 * axis, bond) for value, bonds in shells for bond in bonds for axis in "XYZ"]
+        axes = {"XX": 1.0, "YY": 1.0, "ZZ": self.delta}
+        terms = [(value * axes[each], each, bond) for value, bonds in shells for bond in bonds for each in axes]
         super().__init__(lattice.n_sites, terms, magnetization, half if self.sign_rule and half else ())
 
+    def _is_unpolarised(self, half: frozenset[int] | None) -> bool:
+        """Return whether the sector of the smallest magnetisation is sure to hold a ground state."""
+        if self.delta == 1:
+            # Every multiplet has a member there. A ferromagnet's is sampled better by single flips.
+            return max(self.coupling, self.j2) > 0
+        # Frustration, or a larger sublattice, can give an anisotropic ground state a moment.
+        balanced = half is not None and abs(2 * len(half) - self.lattice.n_sites) <= 1
+        return balanced and not self.j2 and self.coupling * self.delta > -abs(self.coupling)
+
     def _known_energy(self) -> Reference | None:
-        if max(self.coupling, self.j2) <= 0:
+        # Aligned spins give each bond its least energy. Without anisotropy, every sector has a state that is as low.
+        if all(each * self.delta <= -abs(each) for each in (self.coupling, self.j2)) and (
+            self.delta == 1 or self.magnetization in (None, self.n_sites, -self.n_sites)
+        ):
             aligned = self.coupling * len(self.lattice.bonds) + self.j2 * len(self.lattice.next_bonds)
-            return Reference(aligned, "exact; closed form")
+            return Reference(self.delta * aligned, "exact; closed form")
         if self.magnetization not in (None, 0):
+            return None
+        is_even_ring = self.n_sites >= 4 and self.n_sites % 2 == 0 and self.lattice == Lattice.chain(self.n_sites)
+        if self.delta == self.j2 == 0 and is_even_ring:
+            # Free fermions at half filling.
+            return Reference(-4 * abs(self.coupling) / math.sin(math.pi / self.n_sites), "exact; closed form")
+        if self.delta != 1:
             return None
         return published_lattice_energy("heisenberg", self.lattice, self.coupling, self.j2)
 

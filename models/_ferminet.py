@@ -10,17 +10,8 @@ from torch import Tensor, nn
 from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
 from torch_prime_sr._runtime import checks, memory
 from torch_prime_sr.models import laplacian
-from torch_prime_sr.models._ferminet_layers import (
-    Cusp,
-    Mixing,
-    Orbitals,
-    call,
-    call_without_autograd,
-    new_linear,
-    residual_tanh,
-    residual_tanh_jet,
-    residual_tanh_without_autograd,
-)
+from torch_prime_sr.models._ferminet_arithmetic import InPlace, Jets, Plain
+from torch_prime_sr.models._ferminet_layers import Cusp, Mixing, Orbitals, new_linear
 
 
 class FermiNet(nn.Module):
@@ -76,11 +67,11 @@ class FermiNet(nn.Module):
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of ψ and log|ψ|, each `(n,)`."""
-        return self._signed(electrons)
+        return self._signed(electrons, Plain())
 
     def orbital_matrices(self, electrons: Tensor) -> Tensor:
         """Return the matrices, `(n, n_determinants, electron, orbital)`, whose determinants are summed."""
-        return self._matrices(electrons)[0]
+        return self._matrices(electrons, Plain())[0]
 
     @torch.no_grad()
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,10 +83,10 @@ class FermiNet(nn.Module):
         return jet[1:-1].T.reshape(electrons.shape), jet[-1]
 
     def forward_without_autograd(self, electrons: Tensor) -> Tensor:
-        return self._signed(electrons, autograd=False)[1]
+        return self._signed(electrons, InPlace())[1]
 
-    def _signed(self, electrons: Tensor, autograd: bool = True) -> tuple[Tensor, Tensor]:
-        matrices, separations = self._matrices(electrons, autograd)
+    def _signed(self, electrons: Tensor, arithmetic: Plain) -> tuple[Tensor, Tensor]:
+        matrices, separations = self._matrices(electrons, arithmetic)
         signs, logs = torch.linalg.slogdet(matrices)
         # On a node every log is -inf. The floor keeps the result -inf there, and not NaN.
         largest = logs.detach().amax(1, keepdim=True).clamp(min=torch.finfo(logs.dtype).min)
@@ -105,44 +96,27 @@ class FermiNet(nn.Module):
             log_psi = log_psi + self.cusp.terms(separations, self._n_up)[0].sum((1, 2, 3))
         return total.sign(), log_psi
 
-    def _matrices(self, electrons: Tensor, autograd: bool = True) -> tuple[Tensor, Tensor]:
-        """Return the orbital matrices, and the distances between electrons, `(n, i, j, 1)`."""
-        linear = call if autograd else call_without_autograd
-        activate = residual_tanh if autograd else residual_tanh_without_autograd
-        to_nuclei, between = self._differences(electrons)
-        distances = to_nuclei.norm(dim=-1, keepdim=True)
-        # The norm of a zero vector has no derivative, so the diagonal is moved off zero and then masked.
-        diagonal = torch.eye(self._n_electrons, dtype=electrons.dtype, device=electrons.device)[..., None]
-        separations = (between + diagonal).norm(dim=-1, keepdim=True) * (1 - diagonal)
-        singles, pairs = torch.cat([to_nuclei, distances], -1).flatten(-2), torch.cat([between, separations], -1)
+    def _matrices(self, electrons: Tensor, arithmetic: Plain) -> tuple[Tensor, Tensor]:
+        """Return the orbital matrices, and the distances between electrons, `(n, i, j, 1)`, as values or as jets."""
+        linear, activate = arithmetic.linear, arithmetic.residual_tanh
+        singles, pairs, distances = arithmetic.features(*self._differences(electrons))
+        separations = pairs[..., 3:].clone()
         for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
-            pair_means = [pairs[:, :, spin].mean(2) for spin in self._spins]
+            pair_means = [arithmetic.pair_mean(pairs, spin) for spin in self._spins]
             singles = activate(singles, layer(singles, pair_means, self._spins, linear))
             if isinstance(pair_layer, nn.Linear):
                 pairs = activate(pairs, linear(pair_layer, pairs))
-        rows = [
-            linear(orbitals.linear, singles[:, spin]) * orbitals.envelope_terms(distances[:, spin]).sum(-2)
-            for orbitals, spin in self._orbitals_by_spin()
-        ]
-        return self._as_matrices(torch.cat(rows, dim=-2)), separations
+        by_spin = list(zip(cast(Iterable[Orbitals], self.orbitals), self._spins, strict=True))
+        rows = torch.cat([linear(each.linear, singles[..., spin, :]) for each, spin in by_spin], dim=-2)
+        envelopes = torch.cat(
+            [arithmetic.envelopes(each, distances[..., spin, :, :]) for each, spin in by_spin], dim=-2
+        )
+        orbitals = arithmetic.enveloped(rows, envelopes).unflatten(-1, (self.n_determinants, self._n_electrons))
+        return orbitals.transpose(-3, -2), separations
 
     def _jet(self, electrons: Tensor) -> Tensor:
-        """Follow `_signed` step by step with the rules in `laplacian`, and return the jet of log|ψ|."""
-        to_nuclei, between = self._differences(electrons)
-        distances = laplacian.norm(to_nuclei)
-        singles = laplacian.spread(torch.cat([laplacian.vector(to_nuclei), distances], -1).flatten(-2))
-        pairs = torch.cat([laplacian.vector(between), laplacian.norm(between)], -1)
-        pairs.diagonal(dim1=2, dim2=3).zero_()
-        separations = pairs[..., 3:].clone()
-        for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
-            pair_means = [laplacian.pair_mean(pairs, spin) for spin in self._spins]
-            singles = residual_tanh_jet(singles, layer(singles, pair_means, self._spins, laplacian.linear))
-            if isinstance(pair_layer, nn.Linear):
-                pairs = residual_tanh_jet(pairs, laplacian.linear(pair_layer, pairs))
-        by_spin = self._orbitals_by_spin()
-        rows = torch.cat([laplacian.linear(each.linear, singles[:, :, spin]) for each, spin in by_spin], dim=-2)
-        envelopes = torch.cat([each.envelope_jet(distances[:, :, spin]) for each, spin in by_spin], dim=-2)
-        matrices = self._as_matrices(laplacian.multiply(rows, laplacian.spread(envelopes)))
+        """Return the jet of log|ψ|."""
+        matrices, separations = self._matrices(electrons, Jets())
         jet = laplacian.log_sum(*laplacian.log_determinant(matrices))
         if self.cusp is not None:
             terms, ranges = self.cusp.terms(separations[0], self._n_up)
@@ -157,9 +131,3 @@ class FermiNet(nn.Module):
             )
         nuclei = self._nuclei.to(electrons.dtype).to(electrons.device)
         return electrons[:, :, None] - nuclei, electrons[:, :, None] - electrons[:, None]
-
-    def _as_matrices(self, rows: Tensor) -> Tensor:
-        return torch.transpose(rows.unflatten(-1, (self.n_determinants, self._n_electrons)), -3, -2)
-
-    def _orbitals_by_spin(self) -> list[tuple[Orbitals, slice]]:
-        return list(zip(cast(Iterable[Orbitals], self.orbitals), self._spins, strict=True))

@@ -5,9 +5,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._runtime.products import inner
-from torch_prime_sr.models import laplacian
-
 Linear = Callable[[nn.Linear, Tensor], Tensor]
 
 
@@ -18,32 +15,6 @@ def new_linear(n_inputs: int, n_outputs: int, dtype: torch.dtype, fan_in: int = 
     if bias:
         nn.init.normal_(layer.bias)
     return layer
-
-
-def call(layer: nn.Linear, inputs: Tensor) -> Tensor:
-    outputs: Tensor = layer(inputs)
-    return outputs
-
-
-def call_without_autograd(layer: nn.Linear, inputs: Tensor) -> Tensor:
-    outputs = inner(inputs, layer.weight)
-    return outputs if layer.bias is None else outputs.add_(layer.bias)
-
-
-def residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:
-    """Return `tanh(inputs)`, plus `old` where the widths allow a skip connection."""
-    return old + inputs.tanh() if old.shape == inputs.shape else inputs.tanh()
-
-
-def residual_tanh_without_autograd(old: Tensor, inputs: Tensor) -> Tensor:
-    """The same in place, as `2 sigmoid(2x) − 1`: on the CPU torch's sigmoid is several times as fast as its tanh."""
-    halves = inputs.mul_(2).sigmoid_().sub_(0.5)
-    return old.add_(halves, alpha=2) if old.shape == inputs.shape else halves.mul_(2)
-
-
-def residual_tanh_jet(old: Tensor, inputs: Tensor) -> Tensor:
-    """The same for jets. It overwrites `old`."""
-    return laplacian.tanh(inputs, add_to=old if old.shape == inputs.shape else None)
 
 
 class Mixing(nn.Module):
@@ -75,11 +46,6 @@ class Orbitals(nn.Module):
     def envelope_terms(self, distances: Tensor) -> Tensor:
         """Return each atom's term, `(..., n_atoms, n_orbitals)`, for distances `(..., n_atoms, 1)`."""
         return self.envelope_weight * torch.exp(distances * -self.envelope_decay.abs())
-
-    def envelope_jet(self, distances: Tensor) -> Tensor:
-        """Return the envelopes' local jet, `(5, ..., n_orbitals)`, from that of the distances."""
-        terms, decay = self.envelope_terms(distances[0]), self.envelope_decay.abs()
-        return laplacian.chain(distances, terms, -decay * terms, decay.square() * terms).sum(-2)
 
 
 class Cusp(nn.Module):

@@ -2,6 +2,7 @@
 
 from torch_prime_sr.samplers._electron import ElectronSampler
 from torch_prime_sr.samplers._exact import DirectSampler, FullSum
+from torch_prime_sr.samplers._metropolis import MetropolisSampler
 from torch_prime_sr.samplers._spin import SpinSampler
 
-__all__ = ["DirectSampler", "ElectronSampler", "FullSum", "SpinSampler"]
+__all__ = ["DirectSampler", "ElectronSampler", "FullSum", "MetropolisSampler", "SpinSampler"]

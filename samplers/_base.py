@@ -77,6 +77,8 @@ class RandomSampler(SharedSampler):
 
     # A run that version 0.1 began keeps that version's moves. Its pickles lack this attribute, and so get True.
     _first_moves = True
+    # Where the chains of all ranks begin, if that was given.
+    _start: Tensor | None = None
 
     def __init__(self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None) -> None:
         super().__init__(process_group)
@@ -113,6 +115,14 @@ class RandomSampler(SharedSampler):
         self._saved_walkers = None if state["walkers"] is None else state["walkers"].to(CPU, copy=True)
         self._stream = self._walkers = None
 
+    def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
+        """Begin the burn-in at the walkers in another sampler's `state` if they fit, and return whether they do."""
+        alike = all(state.get(key) == value for key, value in self._identity().items() if key != "n_walkers")
+        if not alike or state["walkers"] is None:
+            return False
+        self._start = state["walkers"].to(CPU, copy=True)
+        return True
+
     def reseed(self, seed: int) -> None:
         """Start a new random stream, determined by `seed` and the original seed. The walkers stay."""
         self._seed = _mix(self._seed, checks.integer("seed", seed, 0))
@@ -144,6 +154,10 @@ class RandomSampler(SharedSampler):
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU)
+
+    def _share_of(self, start: Tensor) -> Tensor:
+        """Return this rank's first walkers. If `start` has too few they repeat, and the burn-in parts them."""
+        return start[torch.arange(self.n_walkers, device=CPU)[self._share(self.n_walkers)] % len(start)]
 
     def _current_walkers(self) -> Tensor | None:
         """Return this rank's walkers, or None if there have been none yet."""

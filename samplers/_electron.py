@@ -85,7 +85,7 @@ class ElectronSampler(RandomSampler):
         with full_precision(device):
             walkers = self._current_walkers()
             if walkers is None:
-                walkers = first_walkers(self.molecule, self._n_local, self._generator).to(dtype).to(device)
+                walkers = self._initial_walkers().to(dtype).to(device)
                 for run in memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT):
                     walkers = self._advance(model, walkers, run.stop - run.start, adapt=True)
             self._walkers = self._advance(model, walkers.to(device, dtype), self.n_proposals, adapt=not self._frozen)
@@ -93,18 +93,31 @@ class ElectronSampler(RandomSampler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers, width and random state. With several ranks, all must call it."""
-        return super().state_dict() | {"width": self.width, "turn": self._turn}
+        return super().state_dict() | {"width": self.width, "turn": self._turn, "nuclei": self.molecule.positions}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()`."""
         super().load_state_dict(state)
         self.width, self._turn = state["width"], state.get("turn", 0)
 
+    def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
+        """Begin at another sampler's walkers if they fit. Where the nuclei have moved, electrons follow the nearest."""
+        before, now = state.get("nuclei"), self.molecule.positions
+        if state.get("walkers") is not None and before is not None and before.shape == now.shape:
+            nearest = (state["walkers"][:, :, None] - before).norm(dim=-1).argmin(-1)
+            state = {**state, "walkers": state["walkers"] + (now - before)[nearest]}
+        return super().adopt_walkers(state)
+
     def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
         return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "electron", "n_up": self.molecule.n_up, "n_down": self.molecule.n_down}
+
+    def _initial_walkers(self) -> Tensor:
+        if self._start is not None:
+            return self._share_of(self._start)
+        return first_walkers(self.molecule, self._n_local, self._generator)
 
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, adapt: bool) -> Tensor:
         moves = ElectronMoves(self.molecule, walkers, self._generator)

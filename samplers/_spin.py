@@ -92,6 +92,8 @@ class SpinSampler(RandomSampler):
         return super()._identity() | {"kind": "spin", "n_sites": self.n_sites, "magnetization": self.magnetization}
 
     def _initial_walkers(self) -> Tensor:
+        if self._start is not None:
+            return self._share_of(self._start)
         return from_noise(self._uniform(self._n_local, self.n_sites), self.magnetization)
 
 

@@ -146,6 +146,13 @@ class FunctionOfMeans(Protocol):
         ...
 
 
+@runtime_checkable
+class ArrayObservable(Protocol):
+    def local_components(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return the local values of several quantities that share their work, `(n, n_components)`."""
+        ...
+
+
 # What a sampler may offer.
 
 
@@ -174,6 +181,13 @@ class Reseedable(Protocol):
 @runtime_checkable
 class Distributable(Protocol):
     process_group: ProcessGroup | None
+
+
+@runtime_checkable
+class AdoptsWalkers(Protocol):
+    def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
+        """Begin the burn-in at the walkers in another sampler's `state` if they fit, and return whether they do."""
+        ...
 
 
 # What a model may offer. Each is asked for through `fast_path`, which declines if a subclass may have outdated it.

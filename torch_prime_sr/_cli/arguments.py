@@ -1,20 +1,21 @@
-"""From the words after `prime-sr run` or `prime-sr sweep` to a config."""
+"""From the words after `prime-sr run`, `sweep` or `scan` to a config."""
 
 import argparse
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from pydantic_settings import CliSettingsSource
 
 from torch_prime_sr._optim.settings import DEFAULT_LR
-from torch_prime_sr._runs.config_file import read_settings, typed
+from torch_prime_sr._runs.config_file import read_settings
+from torch_prime_sr._runtime.text import typed
 from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.defaults import overridden
-from torch_prime_sr._systems.table import SYSTEMS, anchored, suggestion, system_class, validate
+from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS, anchored, suggestion, system_class, validate
 
 _RUN_HELP = f"""usage: prime-sr run {{{",".join(SYSTEMS)}}} [settings]
        prime-sr run --config FILE [settings]
@@ -25,7 +26,8 @@ Train a wavefunction and print its energy. Flags override the file or preset.
 
   prime-sr run tfi --lattice chain:10 --field 1
   prime-sr run heisenberg --lattice square:4x4
-  prime-sr run molecule LiH"""
+  prime-sr run molecule LiH
+  prime-sr run custom problem.py:build"""
 
 _SWEEP_HELP = """Train once for each combination of the values below, with recovery off, and print a table. The other
 arguments are those of 'prime-sr run', with --out for the sweep's folder. Repeat the command to continue
@@ -33,6 +35,12 @@ an interrupted sweep. For example:
 
   prime-sr sweep tfi --lattice chain:10 --momenta 0 0.9 0.99 --seeds 0 1 2
   prime-sr sweep --preset heisenberg-100-momentum --steps 3000"""
+_SCAN_HELP = """Train once for each value of a setting, each time starting from the point before, and draw the results.
+The other arguments are those of 'prime-sr run', with --out for the scan's folder. Repeat the command to
+continue an interrupted scan. For example:
+
+  prime-sr scan tfi --lattice chain:10 --vary field 3 2 1 --observe magnetization-x
+  prime-sr scan molecule stretch.xyz --vary frame"""
 # Each axis of a sweep, with the setting that it runs over and its help.
 _AXES = {
     "optimizers": ("optimizer", "any of prime-sr, spring, minsr and adam; with --momenta, by default the first two"),
@@ -55,7 +63,7 @@ def run_config(words: Sequence[str]) -> System:
     if given.preset and find_preset(given.preset).grid:
         raise ValueError(f"{given.preset} is a sweep. Start it with 'prime-sr sweep --preset {given.preset}'.")
     in_file = read_settings(given.config) if given.config else {}
-    return _combine(*_settings_and_flags("run", given.preset, in_file, flags))
+    return validate(_merged(*_settings_and_flags("run", given.preset, in_file, flags)))
 
 
 def sweep_options(words: Sequence[str]) -> dict[str, Any]:
@@ -93,8 +101,64 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
         axes["momenta"] = [overrides.pop("momentum")]
     # A sweep compares at a fixed rate unless it is told otherwise.
     rate = {} if settings.get("optimizer") == "adam" else {"lr": DEFAULT_LR}
-    config = _combine(rate | settings | {"max_recoveries": 0}, overrides)
+    config = validate(_merged(rate | settings | {"max_recoveries": 0}, overrides))
     return {"config": config, "grid": Grid(**axes), "name": given.preset or config.label, "reference": given.reference}
+
+
+def scan_options(words: Sequence[str]) -> dict[str, Any]:
+    """Return the arguments of a scan: a config for each value, the setting that they differ in, and the pass."""
+    parser = _sources(
+        "scan",
+        add_help=True,
+        usage="%(prog)s [SYSTEM] [settings] --vary NAME VALUE... [options]",
+        description=_SCAN_HELP,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "--vary",
+        required=True,
+        action="append",
+        metavar="NAME VALUE...",
+        help="a numeric setting, a keyword of your own problem, or frame, which by default runs through an XYZ file",
+    )
+    passes = parser.add_mutually_exclusive_group()
+    for order, text in {
+        "reverse": "start from the last value; a second pass shows hysteresis",
+        "independent": "start each point afresh",
+    }.items():
+        passes.add_argument(f"--{order}", dest="order", action="store_const", const=order, default="forward", help=text)
+    given, flags = parser.parse_known_args(_joined(words, ["vary"]))
+    if len(given.vary) > 1:
+        raise ValueError("A scan varies one setting. Give --vary once.")
+    name, *values = given.vary[0].replace(",", " ").split() or [""]
+    name = name.replace("-", "_")
+    in_file = read_settings(given.config) if given.config else {}
+    settings, overrides = _settings_and_flags("scan", given.preset, in_file, flags)
+    if name in overrides:
+        raise ValueError(f"--{name} and --vary {name} contradict each other. Give one of them.")
+    cls, shared = system_class(settings["system"]), _merged(settings, overrides)
+    changes = [cls.varied(shared, name, value) for value in values or cls.all_values(shared, name)]
+    _warn_of_stale_settings(cls, in_file, overrides | changes[-1])
+    configs = [validate(overridden(shared, each)) for each in changes]
+    found = [each.value_of(name) for each in configs]
+    if not all(isinstance(each, int | float) for each in found) or len(set(found)) < len(found):
+        raise ValueError(
+            f"--vary takes distinct numbers, got {' '.join(values)}. To come back, scan again with --reverse."
+        )
+    return {"configs": configs, "setting": name, "order": given.order}
+
+
+def _joined(words: Sequence[str], names: Collection[str]) -> list[str]:
+    """Make one word of each of these flags with its values, some of which may begin with a minus sign."""
+    joined: list[str] = []
+    is_open = False
+    for word in words:
+        if is_open and not word.startswith("--") and word != "-h":
+            joined[-1] += f"{',' if '=' in joined[-1] else '='}{word}"
+        else:
+            joined.append(word)
+            is_open = word.startswith("--") and word[2:].partition("=")[0].replace("-", "_") in names
+    return joined
 
 
 def _sources(command: str, add_help: bool = False, **texts: Any) -> Parser:
@@ -136,11 +200,14 @@ def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], override
             )
 
 
-def _combine(settings: dict[str, Any], overrides: dict[str, Any]) -> System:
-    if isinstance(overrides.get("model_args"), dict):
-        given_args = {name: typed(value) for name, value in overrides["model_args"].items()}
-        overrides["model_args"] = dict(settings.get("model_args") or {}) | given_args
-    return validate(overridden(settings, overrides))
+def _merged(settings: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Return `settings` under `overrides`, whose keywords join those of the file."""
+    keywords = {
+        name: dict(settings.get(name) or {}) | {key: typed(value) for key, value in given.items()}
+        for name, given in overrides.items()
+        if isinstance(given, dict)
+    }
+    return overridden(settings, overrides | keywords)
 
 
 def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str, Any]:
@@ -157,7 +224,7 @@ def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str,
         cli_hide_none_type=True,
         cli_parse_none_str="null",
     )
-    parsed, unknown = parser.parse_known_args(flags)
+    parsed, unknown = parser.parse_known_args(_joined(flags, CONTAINERS))
     if unknown:
         name = unknown[0].lstrip("-").split("=")[0]
         raise ValueError(f"Unknown argument {unknown[0]!r} for {cls.name}. {suggestion(name, cls).replace('_', '-')}")

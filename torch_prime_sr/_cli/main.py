@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_prime_sr import __version__
-from torch_prime_sr._cli.arguments import Parser, run_config, sweep_options
+from torch_prime_sr._cli.arguments import Parser, run_config, scan_options, sweep_options
 from torch_prime_sr._runtime.reporting import run_plainly
 from torch_prime_sr._studies.presets import PRESETS
 
@@ -20,11 +20,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(words: list[str]) -> None:
     options: dict[str, Any]
-    # The flags of `run` and `sweep` depend on the system, so they parse their own.
+    # The flags of `run`, `sweep` and `scan` depend on the system, so they parse their own.
     if words[:1] == ["run"]:
         name, options = "run", {"config": run_config(words[1:])}
     elif words[:1] == ["sweep"]:
         name, options = "sweep", sweep_options(words[1:])
+    elif words[:1] == ["scan"]:
+        name, options = "scan", scan_options(words[1:])
     else:
         options = vars(_parser().parse_args(words or ["--help"]))
         name = str(options.pop("command"))
@@ -58,6 +60,7 @@ def _parser() -> Parser:
     resume.add_argument("--accelerator", choices=_ACCELERATORS)
     resume.add_argument("--checkpoint-every", type=int, help="steps between checkpoints")
     resume.add_argument("--max-recoveries", type=int, help="the new total of recoveries allowed")
+    resume.add_argument("--eval-batches", type=int, help="batches in the final evaluation")
     resume.add_argument("--memory-gb", type=float, help="the memory budget of each process")
 
     evaluate = commands.add_parser("evaluate", help="sample a trained wavefunction again")
@@ -67,6 +70,11 @@ def _parser() -> Parser:
     evaluate.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
     evaluate.add_argument("--json", action="store_true", help="print in the form of result.json")
 
+    for each in (resume, evaluate):
+        each.add_argument("--observe", nargs="+", action="extend", metavar="NAME", help="what to measure besides")
+        each.add_argument("--threads", type=int, help="threads of each process")
+
+    commands.add_parser("scan", help="run through the values of a setting, and draw the results")
     commands.add_parser("presets", help="list the paper's experiments")
     commands.add_parser("sweep", help="run over optimizers, momenta, learning rates and seeds, and compare")
     plot = commands.add_parser("plot", help="draw the error, momentum, rate and damping of several runs")

@@ -1,7 +1,8 @@
 """Measuring a wavefunction at fixed parameters."""
 
 import warnings
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from torch_prime_sr._runtime.precision import like
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._runtime.weights import count_samples
 from torch_prime_sr.protocols import (
+    ArrayObservable,
     Distributable,
     Freezable,
     FunctionOfMeans,
@@ -26,6 +28,8 @@ from torch_prime_sr.protocols import (
     Observable,
     Sampler,
 )
+
+Observables = Mapping[str, Observable | ArrayObservable]
 
 _HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
@@ -53,7 +57,7 @@ def measured(observable: Observable, model: nn.Module, samples: Tensor) -> Tenso
     return values.detach()
 
 
-def linearised(observable: Observable, values: Tensor, weights: Tensor | None) -> Tensor:
+def linearised(observable: object, values: Tensor, weights: Tensor | None) -> Tensor:
     """Return values whose mean and error are the observable's. They are `values`, unless it is a function of means."""
     if not isinstance(observable, FunctionOfMeans):
         return values
@@ -81,7 +85,7 @@ def checked_observables(observables: object, sampler: Sampler) -> dict[str, Obse
     return dict(observables)
 
 
-def _hamiltonians(observables: Mapping[str, Observable]) -> list[Hamiltonian]:
+def _hamiltonians(observables: Observables) -> list[Hamiltonian]:
     return [each.hamiltonian for each in observables.values() if isinstance(each, HasHamiltonian)]
 
 
@@ -98,14 +102,21 @@ def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler
         sampler: Its walkers move on; its proposal width, if it has one, stays as it is.
         n_batches: The number of batches that are averaged.
     """
-    return estimate_observables(model, {"energy": Energy(hamiltonian)}, sampler, n_batches)["energy"]
+    return estimate_all(model, {"energy": Energy(hamiltonian)}, sampler, n_batches)["energy"]
 
 
 def estimate_observables(
     model: nn.Module, observables: Mapping[str, Observable], sampler: Sampler, n_batches: int = 100
 ) -> dict[str, Estimate]:
     """Estimate several named observables from the same samples, as `estimate_energy` does the energy."""
-    observables, n_batches = checked_observables(observables, sampler), checks.integer("n_batches", n_batches)
+    return estimate_all(model, checked_observables(observables, sampler), sampler, n_batches)
+
+
+def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int) -> dict[str, Estimate]:
+    """Estimate each observable, and the components of an array as `NAME[0]`, `NAME[1]` and so on."""
+    n_batches = checks.integer("n_batches", n_batches)
+    for hamiltonian in _hamiltonians(observables):
+        check_sector(sampler, hamiltonian)
     ranks = Ranks(sampler.process_group if isinstance(sampler, Distributable) else None)
     with sampler.frozen() if isinstance(sampler, Freezable) else nullcontext():
         samples = sampler.sample(model)
@@ -117,33 +128,43 @@ def estimate_observables(
             return _summed(model, observables, samples, _collect(sampler.weights, ranks), ranks)
         for _ in range(n_batches // 10):
             sampler.sample(model)
-        batches: dict[str, list[Tensor]] = {name: [] for name in observables}
+        batches: dict[str, list[Tensor]] = defaultdict(list)
         weights, acceptance = [], 0.0
         for _ in range(n_batches):
             samples = sampler.sample(model)
             acceptance += (sampler.acceptance if isinstance(sampler, HasAcceptance) else 1.0) / n_batches
             if sampler.weights is not None:
                 weights.append(ranks.gather(sampler.weights).to("cpu", copy=True))
-            for name, observable in observables.items():
-                batches[name].append(measured(observable, model, samples))
+            for name, values in _measure_all(observables, model, samples):
+                batches[name].append(values)
 
     estimates = {}
-    for name, values in batches.items():
+    for name, series in batches.items():
         if weights:
-            estimate = _over_batches(name, observables[name], values, weights, ranks)
+            estimate = _over_batches(name, observables.get(name), series, weights, ranks)
         else:
-            estimate = _over_chains(name, observables[name], values, ranks)
-        if estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE:
-            estimate = replace(estimate, mixing=False)
-            warnings.warn(
-                f"The walkers are not mixing (R-hat {estimate.r_hat:.2f}, tau {estimate.tau:.1f} batches, acceptance "
-                f"{acceptance:.1%}), so the {name} may be wrong by more than its error bar. Raise n_proposals, "
-                "burn_in or n_batches.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        estimates[name] = estimate
+            estimate = _over_chains(name, observables.get(name), series, ranks)
+        stuck = estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE
+        estimates[name] = replace(estimate, mixing=not stuck)
+    if doubtful := {name.partition("[")[0]: each for name, each in estimates.items() if not each.mixing}:
+        worst = max(doubtful.values(), key=lambda each: each.r_hat)
+        warnings.warn(
+            f"The walkers are not mixing (R-hat {worst.r_hat:.2f}, tau {worst.tau:.1f} batches, acceptance "
+            f"{acceptance:.1%}), so the {' and the '.join(doubtful)} may be wrong by more than its error bar. Raise "
+            "n_proposals, burn_in or n_batches.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return estimates
+
+
+def _measure_all(observables: Observables, model: nn.Module, samples: Tensor) -> Iterator[tuple[str, Tensor]]:
+    for name, observable in observables.items():
+        if isinstance(observable, Observable):
+            yield name, measured(observable, model, samples)
+        else:
+            for index, values in enumerate(observable.local_components(model, samples).unbind(1)):
+                yield f"{name}[{index}]", values
 
 
 def _is_exact_sum(model: nn.Module, sampler: Sampler, samples: Tensor, n_batches: int, ranks: Ranks) -> bool:
@@ -165,16 +186,16 @@ def _agree(first: Tensor, second: Tensor) -> bool:
 
 
 def _summed(
-    model: nn.Module, observables: Mapping[str, Observable], samples: Tensor, weights: Tensor, ranks: Ranks
+    model: nn.Module, observables: Observables, samples: Tensor, weights: Tensor, ranks: Ranks
 ) -> dict[str, Estimate]:
     estimates = {}
-    for name, observable in observables.items():
-        terms = _finite(name, _collect(measured(observable, model, samples), ranks), weights > 0, 0.0)
-        estimates[name] = exact_estimate(linearised(observable, terms, weights), weights)
+    for name, values in _measure_all(observables, model, samples):
+        terms = _finite(name, _collect(values, ranks), weights > 0, 0.0)
+        estimates[name] = exact_estimate(linearised(observables.get(name), terms, weights), weights)
     return estimates
 
 
-def _over_chains(name: str, observable: Observable, batches: list[Tensor], ranks: Ranks) -> Estimate:
+def _over_chains(name: str, observable: object, batches: list[Tensor], ranks: Ranks) -> Estimate:
     chains = _collect(torch.stack(batches, dim=1), ranks)
     if chains.numel() < 2:
         raise ValueError("An error bar needs at least 2 samples. Use more walkers or more batches.")
@@ -182,7 +203,7 @@ def _over_chains(name: str, observable: Observable, batches: list[Tensor], ranks
 
 
 def _over_batches(
-    name: str, observable: Observable, batches: list[Tensor], weights: list[Tensor], ranks: Ranks
+    name: str, observable: object, batches: list[Tensor], weights: list[Tensor], ranks: Ranks
 ) -> Estimate:
     """Estimate from weighted samples, whose rows belong to no chain."""
     n_merged = [count_samples(each) or 0 for each in weights]

@@ -28,11 +28,14 @@ class Estimate:
     """False if the chains disagree or hardly move, so that the mean may be wrong by more than `error`."""
 
     def __str__(self) -> str:
-        digits = min(max(1 - math.floor(math.log10(self.error)), 0), 12) if 0 < self.error < math.inf else 10
-        return (
-            f"{self.mean:.{digits}f} ± {self.error:.{digits}f} "
-            f"(variance {self.variance:.3g}, tau {self.tau:.2f}, R-hat {self.r_hat:.3f})"
-        )
+        details = f"variance {self.variance:.3g}, tau {self.tau:.2f}, R-hat {self.r_hat:.3f}"
+        return f"{with_error(self.mean, self.error)} ({details})"
+
+
+def with_error(mean: float, error: float) -> str:
+    """Return both, to two digits of the error."""
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 10
+    return f"{mean:.{digits}f} ± {error:.{digits}f}"
 
 
 def chain_estimate(values: Tensor) -> Estimate:

@@ -76,6 +76,27 @@ class Crystal:
         distinct: Tensor = torch.stack(found).unique(dim=0)
         return distinct
 
+    def wavevectors(self) -> Tensor:
+        """Return those that fit the cells, Cartesian, `(n, dimension)`.
+
+        With several sites in a cell, a structure factor differs between zones, so two are taken along each axis.
+        """
+        zones = 1 if len(self._basis) == 1 else 2
+        steps = _tensor(list(product(*(range(zones * side) for side in self.shape))))
+        wavevectors: Tensor = 2 * math.pi * (steps / _tensor(self.shape)) @ self._vectors.inverse().T
+        return wavevectors
+
+    def pairs_by_separation(self) -> list[list[tuple[int, int]]]:
+        """Group the ordered pairs of sites by the vector between them, up to its sign and the crystal's periods."""
+        coordinates = self._coordinates()
+        # Every site lies on a sixth of the primitive vectors.
+        ways = [(6 * sign * (coordinates[:, None] - coordinates)).round().long().flatten(0, 1) for sign in (1, -1)]
+        keys = [(each % (6 * _tensor(self.shape).long()) if self.periodic else each).tolist() for each in ways]
+        groups: dict[tuple[int, ...], list[tuple[int, int]]] = {}
+        for index, both in enumerate(zip(*keys, strict=True)):
+            groups.setdefault(tuple(min(both)), []).append(divmod(index, self.n_sites))
+        return list(groups.values())
+
     @property
     def _vectors(self) -> Tensor:
         return _tensor(CELLS[self.kind][0])

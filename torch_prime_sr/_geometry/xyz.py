@@ -72,12 +72,21 @@ class _Block:
     trailer: list[_Line]
 
 
-def read_frame(path: Path, index: int | None, bohr: float) -> Frame:
-    """Return a file's only frame, or the one at `index`. `bohr` is one Bohr in the file's unit."""
+def count_frames(path: Path) -> int:
+    return len(_frames_in(path))
+
+
+def _frames_in(path: Path) -> list[_Block]:
     lines = [_Line(path, number, text) for number, text in enumerate(read_text(path).split("\n"), start=1)]
     frames = _split_frames(lines)
     if not frames:
         raise ValueError(f"{path}, line 1: the file has no atoms.")
+    return frames
+
+
+def read_frame(path: Path, index: int | None, bohr: float) -> Frame:
+    """Return a file's only frame, or the one at `index`. `bohr` is one Bohr in the file's unit."""
+    frames = _frames_in(path)
     if index is None and len(frames) > 1:
         raise frames[1].start.error(
             f"a second frame starts here, and the file has {len(frames)} frames. Choose one with frame=0 "
@@ -120,7 +129,8 @@ def _split_frames(lines: list[_Line]) -> list[_Block]:
         rows = filled[first:position]
         # A comment may look like an atom, and is taken for one only if the count needs it.
         if comment is not None and _is_atom(comment) and sum(row.is_row for row in rows) < count:
-            comment, rows = None, [comment, *rows]
+            rows = [comment, *rows]
+            comment = None
         # QM9 follows the atoms with frequencies and names.
         n_rows = len(rows) if any(row.is_row for row in rows[count:]) else min(count, len(rows))
         if n_rows != count or not n_rows:

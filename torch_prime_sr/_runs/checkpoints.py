@@ -22,7 +22,7 @@ def newest_whole(folder: RunFolder) -> tuple[dict[str, Any] | None, list[Path]]:
     """Return the newest checkpoint that loads, or None if none was saved, and the damaged ones that are newer."""
     damaged: list[Path] = []
     for path in reversed(folder.saved_checkpoints()):
-        if (checkpoint := _load(path)) is None:
+        if (checkpoint := load_whole(path)) is None:
             damaged.append(path)
             continue
         checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
@@ -62,7 +62,7 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     """Load the parameters, if the folder's config still describes the run that saved them."""
     then, now = checkpoint[RUN_KEY], run_record(problem)
     # A setting that came after the run had its default. But the one schedule of version 1 is not today's default.
-    later = {name: type(problem.config).model_fields[name].default for name in now["settings"]}
+    later = {name: type(problem.config).model_fields[name].get_default() for name in now["settings"]}
     for name, value in (later | {"schedule": "inverse-time"} | then["settings"]).items():
         if now["settings"].get(name) != value:
             raise ValueError(
@@ -84,7 +84,8 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
         raise ValueError(f"The checkpoint does not fit the model any more: {' '.join(str(error).split())}") from error
 
 
-def _load(path: Path) -> dict[str, Any] | None:
+def load_whole(path: Path) -> dict[str, Any] | None:
+    """Return what torch saved in a file, or None if that is damaged."""
     try:
         # torch.load alone would not notice changed bytes inside a tensor.
         with zipfile.ZipFile(path) as archive:

@@ -1,16 +1,13 @@
 """Configs as YAML files."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from torch_prime_sr._runtime.text import read_text
+from torch_prime_sr._runtime.text import read_text, typed
 from torch_prime_sr._systems.base import System
-from torch_prime_sr._systems.table import CONFIG_VERSION, anchored
-
-_WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "none": None, "~": None}
+from torch_prime_sr._systems.table import CONFIG_VERSION, CONTAINERS, anchored
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -31,7 +28,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         name, place = str(key.value).replace("-", "_"), f"{path}, line {key.start_mark.line + 1}"
         if name in settings:
             raise ValueError(f"{place}: {name!r} is set twice. Remove one.")
-        if name == "model_args" and isinstance(value, yaml.MappingNode):
+        if name in CONTAINERS and isinstance(value, yaml.CollectionNode):
             settings[name] = _typed_tree(value, path)
             continue
         if not isinstance(value, yaml.ScalarNode):
@@ -44,25 +41,13 @@ def read_settings(path: Path) -> dict[str, Any]:
     return anchored(settings, path.parent)
 
 
-def typed(text: Any) -> Any:
-    """Read an unquoted word as the number, truth value or null that it spells, and otherwise as text."""
-    if not isinstance(text, str):
-        return text
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text
-
-
 def _typed_tree(node: yaml.Node, path: Path) -> Any:
     if isinstance(node, yaml.SequenceNode):
         return [_typed_tree(item, path) for item in node.value]
     if isinstance(node, yaml.MappingNode):
         values = {key.value: _typed_tree(value, path) for key, value in node.value}
         if len(values) < len(node.value):
-            raise ValueError(f"{path}, line {node.start_mark.line + 1}: a key in model_args is set twice. Remove one.")
+            raise ValueError(f"{path}, line {node.start_mark.line + 1}: a nested key is set twice. Remove one.")
         return values
     return node.value if getattr(node, "style", None) else typed(node.value)
 

@@ -3,11 +3,13 @@
 import csv
 import errno
 import itertools
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -25,7 +27,7 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def create(cls, config: System) -> "RunFolder":
+    def create(cls, config: System, start: bytes | None = None) -> "RunFolder":
         """Make a folder that no other run has, and store the config in it."""
         if config.out is None:
             for number in itertools.count(1):
@@ -40,7 +42,7 @@ class RunFolder:
                     "with 'prime-sr resume'."
                 )
         try:
-            folder.write_config(config)
+            folder.write_config(config, start)
         except BaseException:
             folder.checkpoints.rmdir()  # Gives up the claim, so that the same command can be tried again.
             raise
@@ -49,6 +51,10 @@ class RunFolder:
     @property
     def config(self) -> Path:
         return self.path / "config.yaml"
+
+    @property
+    def start(self) -> Path:
+        return self.path / "start.pt"
 
     @property
     def metrics(self) -> Path:
@@ -107,13 +113,21 @@ class RunFolder:
             read_settings(self.config) | {key: value for key, value in changes.items() if value is not None}
         )
 
-    def write_config(self, config: System) -> None:
+    def write_config(self, config: System, start: bytes | None = None) -> None:
         """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
         changes: dict[str, str | None] = {"out": None}
+        if start is not None:
+            write_atomically(self.start, start)
+        if config.start_from is not None:
+            changes["start_from"] = self.start.name
         for setting, (source, name) in config.input_files.items():
             write_atomically(self.path / name, source.read_bytes())
             changes[setting] = name
         write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
+
+    def read_result(self) -> dict[str, Any]:
+        """Return `result.json`, or nothing if the run has not ended."""
+        return dict(json.loads(self.result.read_text())) if self.result.exists() else {}
 
     def read_metrics(self) -> list[dict[str, float]]:
         """Return each complete row of `metrics.csv`, without its empty cells."""

@@ -3,26 +3,46 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from torch_prime_sr._runs import processes
 from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.start import apply_start, packed_start
 from torch_prime_sr._runtime.devices import choose_device
 from torch_prime_sr._systems.base import Problem, System
 
 
 def new_problem(config: System) -> Problem:
     """Build a run that is yet to start, and check all that can be checked before anything is written."""
-    return config.build_new(choose_device(config.accelerator, config.devices))
+    problem = config.build_new(choose_device(config.accelerator, config.devices))
+    if config.start_from:
+        apply_start(problem, Path(config.start_from))
+    return problem
 
 
 def run(config: System) -> None:
     """Start a run in a new folder."""
     problem = new_problem(config)
-    folder = RunFolder.create(problem.config)
+    folder = RunFolder.create(problem.config, packed_start(config.start_from))
     with folder.locked(), _resume_hint(folder):
         print(f"Writing to {folder.path}", flush=True)
         _train(problem, folder)
+
+
+def finish(folder: RunFolder, config: System, heading: str) -> None:
+    """Take one of a study's runs to its end, unless it is there already or has diverged."""
+    folder.checkpoints.mkdir(parents=True, exist_ok=True)
+    with folder.locked():
+        if not folder.config.exists():
+            folder.write_config(config, packed_start(config.start_from))
+        stored, result = folder.read_config(), folder.read_result()
+        measured = stored.eval_batches >= config.eval_batches and result.get("observables", {}).keys() >= {
+            *config.observe
+        }
+        if not folder.divergence.exists() and not (result.get("steps") == config.steps and measured):
+            print(f"\n{heading}", flush=True)
+            carry_on(folder, config.model_copy(update={"start_from": stored.start_from}))
 
 
 def carry_on(folder: RunFolder, config: System) -> None:

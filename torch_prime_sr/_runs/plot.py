@@ -1,4 +1,4 @@
-"""A run's convergence plot."""
+"""A run's pictures."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torch_prime_sr._runs.observed import Observed
 from torch_prime_sr._systems.units import Unit
 
 # What a plot shows of the optimizer, by column of metrics.csv: a label and a scale.
@@ -55,6 +56,36 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
     for axes in figure.axes:
         axes.set_xlabel("step")
         axes.grid(alpha=0.3)
+    return as_png(figure)
+
+
+def array_plot(observed: Observed, name: str, title: str) -> bytes:
+    """Return a PNG of an array over its points: a map in two dimensions, and otherwise against their length."""
+    ((kind, listed),) = observed.points.items()
+    label, points = ("q/π", np.array(listed) / np.pi) if kind == "wavevectors" else ("separation", np.array(listed))
+    means, errors = np.array([(each.mean, each.error) for each in observed.estimates]).T
+    figure = Figure(figsize=(6.4, 5), layout="constrained")
+    axes = figure.subplots()
+    if points.shape[1] == 2:
+        largest = np.abs(means).max()
+        colours: Any = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest} if means.min() < -0.01 * largest else {}
+        size = (200 / np.sqrt(len(points))) ** 2 / 2
+        dots = axes.scatter(
+            points[:, 0], points[:, 1], c=means, s=min(size, 900), edgecolors="grey", linewidths=0.5, **colours
+        )
+        figure.colorbar(dots, label=name)
+        axes.margins(0.12)
+        axes.set(xlabel=f"{label}, x", ylabel=f"{label}, y", aspect="equal")
+    else:
+        line = "-" if points.shape[1] == 1 else ""
+        axes.errorbar(np.linalg.norm(points, axis=1), means, errors, fmt=f"o{line}", markersize=4, linewidth=1)
+        axes.set(xlabel=label if line else f"|{label}|", ylabel=name)
+        axes.grid(alpha=0.3)
+    axes.set_title(title)
+    return as_png(figure)
+
+
+def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120)
     return buffer.getvalue()

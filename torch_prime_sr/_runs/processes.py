@@ -17,7 +17,7 @@ from torch.multiprocessing.spawn import ProcessExitedException, start_processes
 
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.train import train
-from torch_prime_sr._runtime.devices import choose_device
+from torch_prime_sr._runtime.devices import choose_device, using_threads
 from torch_prime_sr._runtime.errors import CommandError
 from torch_prime_sr._runtime.reporting import quieten_lightning, run_plainly
 from torch_prime_sr._systems import user_code
@@ -33,7 +33,7 @@ def train_and_print(problem: Problem, folder: RunFolder) -> None:
     """Train as one of the ranks, and print the result on the first."""
     quieten_lightning()
     try:
-        with user_code.explained(problem.config.user_code):
+        with using_threads(problem.config.threads), user_code.explained(problem.config.user_code):
             result = train(problem, folder)
     except DivergenceError as error:
         raise CommandError(str(error)) from error

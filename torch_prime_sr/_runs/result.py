@@ -4,11 +4,12 @@ import json
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch_prime_sr._estimates.caveats import caveat_of
-from torch_prime_sr._estimates.loop import estimate_energy
+from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate
+from torch_prime_sr._runs.observed import Observed
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
@@ -34,16 +35,20 @@ class Result:
     recoveries: int
     caveat: str | None = None
     """Why this may not be the ground state's energy."""
+    observables: dict[str, Observed] = field(default_factory=dict)
 
     @classmethod
     def measure(cls, run: Problem, steps: int, recoveries: int) -> "Result":
-        """Estimate the energy of a run's model."""
+        """Estimate the energy of a run's model, and its observables on the same samples."""
+        measurements = run.measurements()
+        wanted = {"energy": Energy(run.hamiltonian), **{name: each.observable for name, each in measurements.items()}}
         caveat = caveat_of(run.hamiltonian, run.model)
         with warnings.catch_warnings():
             if caveat:
                 warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
-            estimate = estimate_energy(run.model, run.hamiltonian, run.sampler, run.config.eval_batches)
-        return cls(estimate, run.reference, run.unit, steps, recoveries, caveat)
+            estimates = estimate_all(run.model, wanted, run.sampler, run.config.eval_batches)
+        observables = {name: Observed.among(estimates, name, each) for name, each in measurements.items()}
+        return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, caveat, observables)
 
     @property
     def relative_error(self) -> float | None:
@@ -53,7 +58,7 @@ class Result:
 
     def as_json(self) -> str:
         estimate, reference = self.estimate, self.reference
-        values = {
+        values: dict[str, object] = {
             "version": RESULT_VERSION,
             "energy": estimate.mean,
             "error": estimate.error,
@@ -68,6 +73,8 @@ class Result:
             "reference_source": reference and reference.source,
             "relative_error": self.relative_error,
         }
+        if self.observables:
+            values["observables"] = {name: each.as_json() for name, each in self.observables.items()}
         return json.dumps(values | ({"caveat": self.caveat} if self.caveat else {}), indent=2) + "\n"
 
     def warn_if_impossible(self) -> None:
@@ -87,6 +94,7 @@ class Result:
         reference = self.reference.energy if self.reference else None
         if line := self.unit.error_line(self.estimate.mean, self.estimate.error, reference):
             lines.append(line)
+        lines += [each.as_text(name) for name, each in self.observables.items()]
         if self.recoveries:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
         if self.caveat:

@@ -14,8 +14,9 @@ from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._runs import callbacks
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.plot import convergence_plot
+from torch_prime_sr._runs.plot import array_plot, convergence_plot
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
+from torch_prime_sr._runs.start import apply_start
 from torch_prime_sr._runtime.devices import choose_device
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.files import write_atomically
@@ -51,7 +52,9 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         ],
     )
     device = trainer.strategy.root_device
-    if not saved:
+    if not saved and config.start_from:
+        print(apply_start(problem, folder.start), flush=True)
+    elif not saved:
         config.prepare(problem.model, device)
     module = _module(config, problem)
     budget = memory_budget(fitting_budget(int(1e9 * config.memory_gb), device)) if config.memory_gb else nullcontext()
@@ -70,6 +73,9 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     if not trainer.is_global_zero:
         return None
     write_atomically(folder.result, result.as_json().encode())
+    for name, observed in result.observables.items():
+        if observed.points:
+            write_atomically(folder.path / f"{name}.png", array_plot(observed, name, config.label))
     if rows := folder.read_metrics():
         title = f"{config.label}, {config.method}, lr {config.lr}"
         write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit))
@@ -101,7 +107,7 @@ def _optimizer(config: System, parameters: Iterator[tuple[str, torch.nn.Paramete
     settings = config.model_dump(include={"lr", "energy_clip", "clip_scale"})
     if config.optimizer == "adam":
         return torch.optim.Adam([{"params": list(parameters), **settings}])
-    settings |= config.model_dump(include={"damping", "norm_constraint"})
+    settings |= config.model_dump(include={"damping", "norm_constraint", "solve_dtype"})
     if config.fixed_momentum is not None:
         settings["momentum"] = config.fixed_momentum
     return _OPTIMIZERS[config.optimizer](parameters, **settings)

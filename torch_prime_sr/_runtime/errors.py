@@ -5,5 +5,9 @@ class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
     """Too many samples, or the step itself, were NaN or infinite. Nothing has been changed."""
 
 
+class NotAWavefunctionError(ValueError):
+    """A module does not map each sample, by itself, to one value of log ψ."""
+
+
 class CommandError(Exception):
     """A failure that is not the input's fault, with a message for the user."""

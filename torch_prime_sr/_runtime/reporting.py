@@ -19,7 +19,7 @@ from torch_prime_sr._runtime.memory import OUT_OF_MEMORY_CURE, is_out_of_memory
 def run_plainly(action: Callable[[], None]) -> int:
     """Run `action`, and return its exit status."""
     on_main_thread = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, _exit) if on_main_thread else None
+    before = signal.signal(signal.SIGTERM, _stop) if on_main_thread else None
     thread_hook, threading.excepthook = threading.excepthook, partial(_unless_os_error, threading.excepthook)
     try:
         with warnings.catch_warnings():
@@ -68,7 +68,7 @@ def _unless_os_error(show: Callable[[Any], object], failure: Any) -> None:
         show(failure)
 
 
-def _exit(number: int, _: Any) -> None:
+def _stop(number: int, _: Any) -> None:
     raise SystemExit(128 + number)
 
 

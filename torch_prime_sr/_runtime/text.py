@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -12,6 +14,7 @@ _MARKS = (
 )
 # What word processors and PDFs put in place of a minus sign or a space.
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": "", "\ufeff": "", "\x1a": ""})
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "none": None, "~": None}
 
 
 def read_text(path: Path) -> str:
@@ -26,3 +29,15 @@ def read_text(path: Path) -> str:
         # Keys, symbols and numbers are ASCII, so a wrong guess can garble only comments and file names.
         text = data.decode("cp1252", errors="replace")
     return re.sub(r"\r*\n|\r", "\n", text.translate(_LOOKALIKES))
+
+
+def typed(text: Any) -> Any:
+    """Read an unquoted word as the number, truth value or null that it spells, and otherwise as text."""
+    if not isinstance(text, str):
+        return text
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text

@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
 from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.errors import NotAWavefunctionError
 from torch_prime_sr._runtime.modules import eagerly, uncompiled
 from torch_prime_sr.protocols import HasFixedParts, HasInPlaceForward, HasSpinShortcuts, SpinShortcuts
 
@@ -113,12 +114,12 @@ def fast_path(model: nn.Module, seam: type[Seam]) -> Seam | None:
 def _refuse_batch_and_random_layers(model: nn.Module) -> None:
     for name, module in model.named_modules():
         if isinstance(module, nn.modules.batchnorm._BatchNorm) and (module.training or module.running_mean is None):
-            raise ValueError(
+            raise NotAWavefunctionError(
                 f"The model is not a wavefunction: its batch norm {name!r} mixes samples. Use LayerNorm instead."
             )
         is_recurrent = isinstance(module, nn.RNNBase) and module.num_layers > 1 and module.dropout > 0
         if module.training and (is_recurrent or (isinstance(module, nn.modules.dropout._DropoutNd) and module.p > 0)):
-            raise ValueError(
+            raise NotAWavefunctionError(
                 f"The model is not a wavefunction: its dropout {name!r} is random. Remove it, or call model.eval()."
             )
 
@@ -151,12 +152,14 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
         together = model(samples)
     if not isinstance(together, Tensor) or together.shape != (len(samples),):
         found = f"shape {tuple(together.shape)}" if isinstance(together, Tensor) else f"a {type(together).__name__}"
-        raise ValueError(
+        raise NotAWavefunctionError(
             f"A wavefunction must return log ψ as one tensor of shape (n,), but for n = {len(samples)} samples the "
             f"model returned {found}. If it ends in Linear(..., 1), add .squeeze(-1)."
         )
     if not (together.is_floating_point() or together.is_complex()):
-        raise ValueError(f"A wavefunction must return real or complex log ψ, but the model returned {together.dtype}.")
+        raise NotAWavefunctionError(
+            f"A wavefunction must return real or complex log ψ, but the model returned {together.dtype}."
+        )
 
     with _Allocations() as singles:
         alone = torch.cat([model(sample[None]).reshape(1) for sample in samples])
@@ -166,7 +169,7 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
     )
     mismatch = ((together - alone).exp() - 1).abs() / (10 * eps**0.5 + 100 * eps * together.abs())
     if mismatch.nanmedian() > 1 or not torch.equal(random_state, _random_state(samples.device)):
-        raise ValueError(
+        raise NotAWavefunctionError(
             "The model is not a wavefunction: a sample's value changes from call to call, or with the rest of its "
             "batch. Remove randomness and anything that mixes samples."
         )

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import math
 import statistics
 from collections.abc import Sequence
@@ -33,16 +32,21 @@ class Outcome:
     def read(cls, folder: RunFolder, steps: int) -> "Outcome":
         """Find out how the run in `folder` stands, if it is to take `steps` steps."""
         config = folder.read_config()
-        result = json.loads(folder.result.read_text()) if folder.result.exists() else {}
+        result = folder.read_result()
         # A run that was resumed by hand with recovery on has diverged all the same.
         if folder.divergence.exists() or result.get("recoveries"):
             return cls(config, folder, "diverged", {})
         if result.get("steps") != steps:
             return cls(config, folder, "unfinished", {})
-        known = result["reference"] and Reference(result["reference"], result["reference_source"])
-        if known and lies_below(result["energy"], result["error"], known):
-            return cls(config, folder, _IMPOSSIBLE, result)
-        return cls(config, folder, "finished" if result["mixing"] else "not mixing", result)
+        return cls(config, folder, status_of(result), result)
+
+
+def status_of(result: dict[str, Any]) -> str:
+    """Return whether a `result.json` can be believed, or why not."""
+    known = result["reference"] and Reference(result["reference"], result["reference_source"])
+    if known and lies_below(result["energy"], result["error"], known):
+        return _IMPOSSIBLE
+    return "finished" if result["mixing"] else "not mixing"
 
 
 @dataclass(frozen=True)
@@ -86,10 +90,14 @@ def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: Unit) -
             if reference:
                 scale, form = unit.error_scale(reference), ".2f" if unit.error_unit else ".2e"
                 cells[-1].append(f"{scale * (row.energy - reference):{form}} ± {scale * row.error:{form}}")
-    widths = [max(len(line[index]) for line in cells if index < len(line)) for index in range(len(cells[0]))]
-    lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
     verdicts = [_verdict(row, rows, reference) for row in rows if row.config.optimizer == "prime-sr"]
-    return "\n".join([*lines, *filter(None, verdicts)])
+    return "\n".join([*aligned(cells), *filter(None, verdicts)])
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    """Return the lines of a table, whose first is the longest."""
+    widths = [max(len(line[index]) for line in cells if index < len(line)) for index in range(len(cells[0]))]
+    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
 
 
 def _method_and_rate(outcome: Outcome) -> tuple[float, str]:

@@ -47,12 +47,20 @@ def _takes(method: dict[str, Any], rate: dict[str, Any]) -> bool:
     return rate.get("lr") != "auto" or method["optimizer"] == "prime-sr"
 
 
+def shaping_settings(config: System) -> dict[str, Any]:
+    """Return all that shapes a run. Files stand by their contents, since each run has its own copy."""
+    # Imported late, since it loads Lightning, which `--help` should not wait for.
+    from torch_prime_sr._runs.start import start_digest
+
+    settings = {"system": config.name, **config.model_dump(mode="json", exclude=LOGISTICS)}
+    for setting, (source, _) in config.input_files.items():
+        settings[setting] = f"{source.stem} ({hashlib.sha256(source.read_bytes()).hexdigest()[:8]})"
+    return settings | {"start_from": config.start_from and start_digest(config.start_from)}
+
+
 def shared_settings(config: System) -> dict[str, Any]:
     """Return what runs must have in common to be compared: all that shapes them, but for a sweep's axes."""
-    settings = {"system": config.name, **config.model_dump(mode="json", exclude=LOGISTICS | _SWEPT)}
+    settings = {name: value for name, value in shaping_settings(config).items() if name not in _SWEPT}
     if config.lr == "auto" and config.norm_constraint == AUTO_NORM_CONSTRAINT:
         settings["norm_constraint"] = PAPER_NORM_CONSTRAINT  # Each kind of rate has its own default.
-    for setting, (source, _) in config.input_files.items():
-        # Each run has its own copy of the file.
-        settings[setting] = f"{source.stem} ({hashlib.sha256(source.read_bytes()).hexdigest()[:8]})"
     return settings

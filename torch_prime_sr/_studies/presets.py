@@ -33,7 +33,7 @@ _COMMON = {
 }
 _SPINS = _COMMON | {"steps": 10_000, "burn_in": 3000, "alpha": 5, "dtype": "float64", "clip_scale": "std"}
 _SPINS |= {"model": "rbm", "complex": False, "open": False, "coupling": 1}
-_HEISENBERG = _SPINS | {"system": "heisenberg", "j2": 0, "magnetization": None}
+_HEISENBERG = _SPINS | {"system": "heisenberg", "j2": 0, "delta": 1, "magnetization": None}
 _ELECTRONS = _COMMON | {"system": "molecule", "steps": 100_000, "burn_in": 5000, "pretrain_steps": 0}
 _ELECTRONS |= {"width": 256, "pair_width": 16, "layers": 4, "determinants": 16, "cusp": False}
 _ELECTRONS |= {"model": "ferminet", "dtype": "float32", "clip_scale": "mad"}

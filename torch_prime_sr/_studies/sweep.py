@@ -8,13 +8,14 @@ from pathlib import Path
 
 from torch_prime_sr._runs.checkpoints import RUN_KEY, newest_whole
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.lifecycle import carry_on, new_problem
+from torch_prime_sr._runs.lifecycle import finish, new_problem
 from torch_prime_sr._runtime import checks
 from torch_prime_sr._runtime.errors import CommandError, NonFiniteError
 from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
 from torch_prime_sr._studies.grid import Grid, shared_settings
+from torch_prime_sr._studies.scan import SCAN_FILE
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.table import with_first_defaults
@@ -86,8 +87,8 @@ def _as_begun(config: System, root: Path) -> System:
 
 
 def _check_is_same_sweep(root: Path, config: System) -> None:
-    if RunFolder(root).config.exists():
-        raise FileExistsError(f"{root} is the folder of a single run. Give another --out.")
+    if RunFolder(root).config.exists() or (root / SCAN_FILE).exists():
+        raise FileExistsError(f"{root} is the folder of a single run or a scan. Give another --out.")
     wanted = shared_settings(config) | {"model file digest": user_code.digest(config.user_code)}
     for folder in _runs_in(root, depths=[1]):
         checkpoint = newest_whole(folder)[0] if config.user_code else None
@@ -103,15 +104,8 @@ def _check_is_same_sweep(root: Path, config: System) -> None:
 
 def _finish(config: System, folder: RunFolder, heading: str) -> None:
     """Take a run to its end or its divergence, unless it is there already or another process has it."""
-    folder.checkpoints.mkdir(parents=True, exist_ok=True)
     try:
-        with folder.locked():
-            if not folder.config.exists():
-                folder.write_config(config)
-            outcome = Outcome.read(folder, config.steps)
-            if outcome.status == "unfinished" or (outcome.result and outcome.config.eval_batches < config.eval_batches):
-                print(f"\n{heading}", flush=True)
-                carry_on(folder, config)
+        finish(folder, config, heading)
     except BlockingIOError:
         print(f"\n{heading} is left to the process that is using {folder.path}", flush=True)
     except (CommandError, NonFiniteError):

@@ -1,8 +1,9 @@
 """What a system is: settings that build a problem, and all else that depends on the kind of problem."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from torch_prime_sr._estimates.caveats import caveat_of
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._optim.system import solve_bytes
 from torch_prime_sr._runtime import memory
+from torch_prime_sr._systems.measurements import Measurement, Offers
 from torch_prime_sr._systems.settings import RunSettings
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
@@ -28,6 +30,7 @@ class Problem:
     hamiltonian: Any
     sampler: Any
     unit: Unit
+    offers: Offers = field(default_factory=dict)
     heading: str | None = None
     """What is printed before training, where the settings alone do not show what was built."""
     atoms: list[Any] | None = None
@@ -36,6 +39,14 @@ class Problem:
     @property
     def reference(self) -> Reference | None:
         return self.hamiltonian.reference_energy() if isinstance(self.hamiltonian, HasReference) else None
+
+    def measurements(self) -> dict[str, Measurement]:
+        """Return those that the config asks for."""
+        return {name: self.offers[name]() for name in self.config.observe}
+
+
+def anchored_path(path: str, folder: Path) -> str:
+    return str(folder.absolute() / Path(path).expanduser())
 
 
 class System(RunSettings):
@@ -50,7 +61,7 @@ class System(RunSettings):
     """Those that a figure's title always shows."""
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Those whose defaults follow from others. A stored config has them filled in, and so they can go stale."""
-    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {}
+    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {"start_from": anchored_path}
     """Those that may name a file, each with the function that finds it from a folder."""
     plot_window: ClassVar[int] = 100
     """The steps that a comparison of runs averages over."""
@@ -70,6 +81,30 @@ class System(RunSettings):
         """The user's own `file.py:name` or `module:name`, if the system calls one."""
         return None
 
+    @property
+    def model_identity(self) -> dict[str, Any]:
+        """What another run must agree on, for its parameters to mean the same here."""
+        return {}
+
+    @classmethod
+    def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any]:
+        """Return the changes to `settings` that give one point of a scan."""
+        numeric = [
+            each for each, found in cls.model_fields.items() if re.search(r"\b(int|float)\b", str(found.annotation))
+        ]
+        if name not in numeric:
+            raise ValueError(f"--vary takes a numeric setting, got {name!r}. {cls.name} has {', '.join(numeric)}.")
+        return {name: value}
+
+    @classmethod
+    def all_values(cls, settings: Mapping[str, Any], name: str) -> list[str]:
+        """Return what a scan over `name` runs through if it is given no values."""
+        raise ValueError(f"--vary takes a setting and its values, as in --vary {name} 3 2 1.")
+
+    def value_of(self, name: str) -> Any:
+        """Return the value that `varied` has set."""
+        return getattr(self, name)
+
     @classmethod
     def preset_for(cls, preset: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
         """Return those of a preset's settings that still apply beside the `given` ones."""
@@ -84,6 +119,10 @@ class System(RunSettings):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             problem = self._build(device)
+        for name in self.observe:
+            if name not in problem.offers:
+                offered = ", ".join(problem.offers) or "nothing but its energy"
+                raise ValueError(f"Cannot observe {name!r}. This problem offers {offered}.")
         caveat_of(problem.hamiltonian, problem.model, warn=True)
         return problem
 

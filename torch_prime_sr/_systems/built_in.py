@@ -25,7 +25,10 @@ class BuiltInSystem(System):
     built_in_models: ClassVar[tuple[str, ...]]
     built_in_settings: ClassVar[tuple[str, ...]]
     """Those that only the built-in models read."""
-    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {"model": user_code.anchored}
+    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
+        **System.path_settings,
+        "model": user_code.anchored,
+    }
 
     @model_validator(mode="after")
     def _settings_suit_the_model(self) -> Self:
@@ -43,6 +46,11 @@ class BuiltInSystem(System):
     def user_code(self) -> str | None:
         return self.model if ":" in self.model else None
 
+    @property
+    def model_identity(self) -> dict[str, Any]:
+        sizes = {} if self.user_code else {name: getattr(self, name) for name in self.built_in_settings}
+        return {"system": self.name, "model": self.model.rpartition(":")[2], **sizes}
+
     @classmethod
     def preset_for(cls, preset: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
         unused = cls.built_in_settings if ":" in str(given.get("model")) else ()
@@ -55,7 +63,7 @@ class BuiltInSystem(System):
     def _user_model(self, **offered: object) -> nn.Module:
         """Call the user's class with `model_args`, and with those of `offered` that its signature names."""
         cure = f"It is called with model_args, and with {' and '.join(offered)} if it has such a parameter."
-        model = user_code.call(self.model, offered, self.model_args, cure)
+        model = user_code.call(self.model, user_code.load(self.model), offered, self.model_args, cure)
         if not isinstance(model, nn.Module):
             raise ValueError(f"The model {self.model} must give a torch.nn.Module, got {type(model).__name__}.")
         return with_precision(model, self._dtype)

@@ -13,6 +13,7 @@ class IsingSystem(LatticeSystem):
 
     name = "tfi"
     hamiltonian_settings = ("lattice", "open", "coupling", "field")
+    correlated_axes = "z"
     title_settings = ("field",)
 
     def _hamiltonian(self, lattice: Lattice) -> TransverseFieldIsing:

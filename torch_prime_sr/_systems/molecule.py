@@ -13,8 +13,10 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from torch import nn
 
 from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._geometry.xyz import count_frames
+from torch_prime_sr._systems.base import Problem, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
+from torch_prime_sr._systems.measurements import for_electrons
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
@@ -35,7 +37,7 @@ def _is_file(molecule: str) -> bool:
 
 
 def _anchored(molecule: str, folder: Path) -> str:
-    return str(folder.absolute() / Path(molecule).expanduser()) if _is_file(molecule) else molecule
+    return anchored_path(molecule, folder) if _is_file(molecule) else molecule
 
 
 class MoleculeSystem(BuiltInSystem):
@@ -97,6 +99,17 @@ class MoleculeSystem(BuiltInSystem):
     def input_files(self) -> dict[str, tuple[Path, str]]:
         return {"molecule": (Path(self.molecule), f"{self.label}.xyz")} if _is_file(self.molecule) else {}
 
+    @property
+    def model_identity(self) -> dict[str, Any]:
+        shaping = {name: value for name, value in super().model_identity.items() if name != "pretrain_steps"}
+        return {"system": self.name, "charge": self.charge, "multiplicity": self.multiplicity} | shaping
+
+    @classmethod
+    def all_values(cls, settings: Mapping[str, Any], name: str) -> list[str]:
+        if name != "frame" or not _is_file(str(settings.get("molecule"))):
+            return super().all_values(settings, name)
+        return [str(frame) for frame in range(count_frames(Path(settings["molecule"])))]
+
     def build_new(self, device: torch.device) -> Problem:
         if not self._pretrains or find_spec("pyscf") is not None:
             return self.build(device)
@@ -118,7 +131,7 @@ class MoleculeSystem(BuiltInSystem):
 
     @property
     def _pretrains(self) -> bool:
-        return self.model == "ferminet" and self.pretrain_steps > 0
+        return self.model == "ferminet" and self.pretrain_steps > 0 and not self.start_from
 
     def _build(self, device: torch.device) -> Problem:
         molecule = self._read()
@@ -142,10 +155,12 @@ class MoleculeSystem(BuiltInSystem):
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
         sampler = ElectronSampler(hamiltonian, self.walkers, **moves)
         atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
-        return Problem(config, model, hamiltonian, sampler, HARTREE, heading=str(molecule), atoms=atoms)
+        return Problem(config, model, hamiltonian, sampler, HARTREE, for_electrons(molecule), str(molecule), atoms)
 
     def _read(self) -> Molecule:
         if not _is_file(self.molecule):
+            if self.frame not in (None, 0, -1):
+                raise ValueError(f"frame is for an XYZ file, and the named molecule {self.molecule} has only one.")
             return Molecule.named(self.molecule, self.charge or 0, self.multiplicity)
         file = Path(self.molecule)
         if file.exists() and not file.is_file():

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, DEFAULT_MOMENTUM, PAPER_NORM_CONSTRAINT
@@ -12,7 +12,7 @@ from torch_prime_sr._systems.defaults import DEFAULT_LR_DECAY
 # The settings that leave the course of a run as it is.
 LOGISTICS = {
     *("steps", "eval_batches", "checkpoint_every", "max_recoveries"),
-    *("out", "accelerator", "devices", "memory_gb"),
+    *("out", "accelerator", "devices", "threads", "memory_gb", "observe"),
 }
 
 
@@ -58,6 +58,13 @@ class RunSettings(BaseSettings):
     """Clip local energies at this many deviations; null for no clipping."""
     clip_scale: Literal["std", "mad"] = "std"
     """The deviation: standard, or mean absolute."""
+    solve_dtype: Literal["float32", "float64"] | None = None
+    """The precision of the optimizer's solve. By default float64, where the device has it."""
+    start_from: str | None = None
+    """Another run's folder, whose trained parameters, and walkers if they fit, this run starts from."""
+    observe: list[str] = Field(default_factory=list)
+    """What to measure beside the energy. For spins: magnetization-x, -y, -z, correlations, structure-factor and
+    v-score. For a molecule: dipole."""
     eval_batches: PositiveInt = 200
     """Batches in the final evaluation."""
     checkpoint_every: PositiveInt = 200
@@ -68,6 +75,8 @@ class RunSettings(BaseSettings):
     """auto takes CUDA where there is one."""
     devices: PositiveInt = 1
     """Processes on this machine that share the walkers: one for each GPU, or for a share of the cores."""
+    threads: PositiveInt | None = None
+    """Threads of each process. By default torch's number, shared between the processes."""
     memory_gb: PositiveFloat | None = None
     """The memory budget of each process. By default 1 on the CPU, and a quarter of a GPU."""
     max_recoveries: NonNegativeInt = 3
@@ -77,6 +86,12 @@ class RunSettings(BaseSettings):
     def settings_customise_sources(cls, settings_cls: Any, init_settings: Any, *_: Any, **__: Any) -> Any:
         # Environment variables must not change a run.
         return (init_settings,)
+
+    @field_validator("observe", mode="before")
+    @classmethod
+    def _split_names(cls, names: object) -> object:
+        words = " ".join(map(str, names)) if isinstance(names, list | tuple) else str(names or "")
+        return list(dict.fromkeys(words.replace(",", " ").split()))
 
     @model_validator(mode="after")
     def _settings_go_together(self) -> Self:
@@ -89,6 +104,8 @@ class RunSettings(BaseSettings):
         solve = self.damping, self.norm_constraint or PAPER_NORM_CONSTRAINT
         if self.optimizer == "adam" and solve != (RunSettings.model_fields["damping"].default, PAPER_NORM_CONSTRAINT):
             raise ValueError("damping and norm_constraint are for the other optimizers, and 'adam' would ignore them")
+        if self.optimizer == "adam" and self.solve_dtype:
+            raise ValueError("solve_dtype is for the other optimizers, and 'adam' would ignore it")
         if self.devices > self.walkers:
             raise ValueError(f"{self.walkers} walkers cannot be split over {self.devices} devices")
         return self

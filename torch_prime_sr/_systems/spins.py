@@ -14,6 +14,7 @@ from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.spin_states import from_noise
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.built_in import BuiltInSystem
+from torch_prime_sr._systems.measurements import for_spins
 from torch_prime_sr._systems.units import PAULI
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 from torch_prime_sr.models import RBM, SymmetricRBM
@@ -42,6 +43,7 @@ class LatticeSystem(BuiltInSystem):
 
     built_in_models = ("rbm", "symmetric-rbm")
     built_in_settings = ("alpha", "complex")
+    correlated_axes: ClassVar[str] = "xyz"
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"proposals": ("lattice",)}
 
     @field_validator("lattice")
@@ -57,6 +59,18 @@ class LatticeSystem(BuiltInSystem):
     def label(self) -> str:
         return f"{self.name}-{self.lattice.replace(':', '-')}"
 
+    @property
+    def model_identity(self) -> dict[str, Any]:
+        kind, sides = self._shape
+        return {"system": self.name, "lattice": f"{kind}:{'x'.join(map(str, sides))}"} | super().model_identity
+
+    @property
+    def _shape(self) -> tuple[str, list[int]]:
+        """The kind of lattice, and its side along each axis."""
+        kind, text = self.lattice.split(":")
+        sides = [int(side) for side in text.split("x")]
+        return kind, sides * (_dimension(kind) // len(sides))
+
     def first_defaults(self) -> dict[str, Any]:
         return super().first_defaults() | (_FIRST_SYMMETRIC_RBM[self.complex] if self.model == "symmetric-rbm" else {})
 
@@ -64,10 +78,9 @@ class LatticeSystem(BuiltInSystem):
     def _hamiltonian(self, lattice: Lattice) -> SpinHamiltonian: ...
 
     def _build(self, device: torch.device) -> Problem:
-        kind, text = self.lattice.split(":")
-        sides = [int(side) for side in text.split("x")]
+        kind, sides = self._shape
         # Memory is checked before the lattice is built, which for an absurd size would itself take long.
-        n_sites = Crystal(kind, tuple(sides * (_dimension(kind) // len(sides))), True).n_sites
+        n_sites = Crystal(kind, tuple(sides), True).n_sites
         config = self
         if self.model == "symmetric-rbm":
             # A filter has one weight for each site, so a small lattice needs more of them.
@@ -95,7 +108,7 @@ class LatticeSystem(BuiltInSystem):
             hamiltonian, self.walkers, n_proposals=self.proposals, burn_in=self.burn_in, seed=self.seed
         )
         config = config.with_defaults(proposals=sampler.n_proposals, burn_in=sampler.burn_in)
-        return Problem(config, model, hamiltonian, sampler, PAULI)
+        return Problem(config, model, hamiltonian, sampler, PAULI, for_spins(hamiltonian, self.correlated_axes))
 
 
 def _dimension(kind: str) -> int:

@@ -3,18 +3,28 @@
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 from pydantic import ValidationError
 
 from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.custom import CustomSystem
 from torch_prime_sr._systems.defaults import method_defaults
 from torch_prime_sr._systems.heisenberg import HeisenbergSystem
 from torch_prime_sr._systems.ising import IsingSystem
 from torch_prime_sr._systems.molecule import MoleculeSystem
 
 CONFIG_VERSION = 2
-SYSTEMS: dict[str, type[System]] = {each.name: each for each in (IsingSystem, HeisenbergSystem, MoleculeSystem)}
+SYSTEMS: dict[str, type[System]] = {
+    each.name: each for each in (IsingSystem, HeisenbergSystem, MoleculeSystem, CustomSystem)
+}
+# The settings that hold several values, each with its kind of container.
+CONTAINERS = {
+    name: get_origin(field.annotation)
+    for system in SYSTEMS.values()
+    for name, field in system.model_fields.items()
+    if get_origin(field.annotation) in (list, dict)
+}
 
 
 def system_class(system: object) -> type[System]:

@@ -31,3 +31,4 @@ class Unit:
 
 PAULI = Unit("Pauli", "in Pauli matrices (4 times the spin-1/2 value for a bond)")
 HARTREE = Unit("Hartree", "in Hartree", "mHa")
+MODEL_UNITS = Unit("model units", "in the Hamiltonian's own unit")

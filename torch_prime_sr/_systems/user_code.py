@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.errors import NonFiniteError, NotAWavefunctionError
 from torch_prime_sr._runtime.memory import is_out_of_memory
 
 _PACKAGE = __name__.partition(".")[0]
@@ -41,9 +42,8 @@ def load(code: str) -> Any:
             raise RuntimeError(cure).with_traceback(error.__traceback__) from None
 
 
-def call(code: str, offered: Mapping[str, object], keywords: Mapping[str, object], cure: str) -> Any:
-    """Call the code with `keywords`, and with those of `offered` that its signature names."""
-    function = load(code)
+def call(code: str, function: Any, offered: Mapping[str, object], keywords: Mapping[str, object], cure: str) -> Any:
+    """Call what `load` returned with `keywords`, and with those of `offered` that its signature names."""
     with explained(code, f"Could not call {code}"):
         signature = inspect.signature(function)
     arguments = {key: value for key, value in offered.items() if key in signature.parameters} | dict(keywords)
@@ -55,20 +55,23 @@ def call(code: str, offered: Mapping[str, object], keywords: Mapping[str, object
         return function(**arguments)
 
 
-def definition_of(thing: Any) -> str:
-    """Return the file and line of a function or class."""
-    with suppress(OSError, TypeError):
-        return f"{inspect.getsourcefile(thing)}, line {inspect.getsourcelines(thing)[1]}"
-    return repr(thing)
+def definition_of(thing: Any, otherwise: str | None = None) -> str:
+    """Return the file and line of a function or class, unless it is this library's or torch's."""
+    with suppress(OSError, TypeError, AttributeError):
+        if thing.__module__.partition(".")[0] not in (_PACKAGE, "torch"):
+            thing = inspect.unwrap(thing)
+            return f"{inspect.getsourcefile(thing)}, line {inspect.getsourcelines(thing)[1]}"
+    return otherwise or repr(thing)
 
 
 @contextmanager
-def explained(code: str | None, failure: str | None = None) -> Iterator[None]:
+def explained(code: str | None, failure: str | None = None, model: str | None = None) -> Iterator[None]:
     """Turn an exception into one line, which names the innermost line of the user's own that it passed through.
 
     Args:
         code: The user's code. Without any, nothing is caught.
         failure: Begins the message. Without it, only an exception from the user's code is caught.
+        model: Begins it instead, if a module has turned out to be no wavefunction.
     """
     try:
         yield
@@ -79,7 +82,11 @@ def explained(code: str | None, failure: str | None = None) -> Iterator[None]:
         if place is None and failure is None:
             raise
         cause = error.msg if isinstance(error, SyntaxError) else " ".join(str(error).split())
-        raise ValueError(": ".join(filter(None, (failure, place, type(error).__name__, cause)))) from error
+        start = model if model and isinstance(error, NotAWavefunctionError) else failure
+        # The line that raised says more than that of a definition.
+        start = None if place and re.search(r", line \d+$", start or "") else start
+        kind = type(error).__name__ if place or not isinstance(error, ValueError) else None
+        raise ValueError(": ".join(filter(None, (start, place, kind, cause)))) from error
 
 
 def _users_line(error: Exception, code: str) -> str | None:

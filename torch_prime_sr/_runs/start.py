@@ -1,0 +1,89 @@
+"""Starting a run from what another has trained."""
+
+import hashlib
+import io
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runtime import checks
+from torch_prime_sr._systems.base import Problem
+from torch_prime_sr.protocols import AdoptsWalkers
+from torch_prime_sr.training._module import CHECKPOINT_KEY
+
+_START_VERSION = 1
+
+
+class MismatchError(ValueError):
+    """The other run's model is not this one's."""
+
+
+def read_start(path: Path) -> dict[str, Any]:
+    """Return the parameters and walkers of a run's newest checkpoint, or those in a run's `start.pt`."""
+    if path.is_file():
+        start = load_whole(path)
+        checks.stored_version(
+            "a run's folder or start.pt", start if start and "identity" in start else None, _START_VERSION
+        )
+        assert start is not None
+        return start
+    folder = RunFolder(path)
+    config, (checkpoint, _) = folder.read_config(), newest_whole(folder)
+    if checkpoint is None:
+        raise FileNotFoundError(f"{path} has no checkpoint to start from. Train it with 'prime-sr resume {path}'.")
+    atoms = checkpoint[RUN_KEY]["atoms"]
+    return {
+        "version": _START_VERSION,
+        "origin": path.resolve().name,
+        "identity": {"system": config.name, "elements": atoms and atoms[0], **config.model_identity},
+        "parameters": {key.removeprefix("model."): each for key, each in checkpoint["state_dict"].items()},
+        "sampler": checkpoint[CHECKPOINT_KEY]["sampler"],
+    }
+
+
+def packed_start(start_from: str | None) -> bytes | None:
+    """Return the contents of `start.pt`, by which a run no longer depends on the one that it started from."""
+    if start_from is None:
+        return None
+    file = io.BytesIO()
+    torch.save(read_start(Path(start_from)), file)
+    return file.getvalue()
+
+
+def start_digest(start_from: str) -> str | None:
+    """Return what tells two starts apart, wherever they are kept."""
+    if not Path(start_from).exists():
+        return None
+    tensors = (each for each in read_start(Path(start_from))["parameters"].values() if isinstance(each, torch.Tensor))
+    return hashlib.sha256(b"".join(each.numpy(force=True).tobytes() for each in tensors)).hexdigest()[:8]
+
+
+def apply_start(problem: Problem, path: Path) -> str:
+    """Load the trainable parameters, and the walkers if they fit. Return a line that says which.
+
+    Buffers and frozen parameters stay, since they may describe the new problem, as the positions of nuclei do.
+    """
+    start, identity = read_start(path), problem.config.model_identity
+    refusal = f"Cannot start from {path}"
+    if problem.atoms:
+        identity = {"system": problem.config.name, "elements": problem.atoms[0], **identity}
+    for name, value in identity.items():
+        if (theirs := start["identity"].get(name)) != value:
+            raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
+    saved, model = start["parameters"], problem.model
+    trainable = {name: each for name, each in model.named_parameters() if each.requires_grad}
+    if unmatched := (trainable.keys() - saved.keys()) | (saved.keys() - model.state_dict().keys()):
+        raise MismatchError(f"{refusal}: only one of the two models has the parameter {min(unmatched)!r}.")
+    for name, ours in trainable.items():
+        if saved[name].shape != ours.shape or saved[name].is_complex() > ours.is_complex():
+            raise MismatchError(
+                f"{refusal}: its parameter {name!r} is {saved[name].dtype} of shape {tuple(saved[name].shape)}, and "
+                f"this model's is {ours.dtype} of shape {tuple(ours.shape)}. Build both models alike."
+            )
+    for name, ours in trainable.items():
+        ours.detach().copy_(saved[name])
+    adopted = isinstance(problem.sampler, AdoptsWalkers) and problem.sampler.adopt_walkers(start["sampler"])
+    return f"Starting from the parameters of {start['origin']}, with {'its' if adopted else 'new'} walkers"

@@ -1,0 +1,133 @@
+"""Running through the values of one setting."""
+
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.lifecycle import finish, new_problem
+from torch_prime_sr._runs.start import MismatchError, apply_start
+from torch_prime_sr._runtime import checks
+from torch_prime_sr._runtime.errors import CommandError
+from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._studies import scan_summary
+from torch_prime_sr._studies.grid import shaping_settings
+from torch_prime_sr._studies.scan_summary import PASSES, Point
+from torch_prime_sr._systems import user_code
+from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.settings import LOGISTICS
+
+SCAN_FILE = "scan.json"
+_SCAN_VERSION = 1
+# What ends one point and not the scan. A full disk, an OSError, would end every point.
+_FAILURES = ValueError, MemoryError, CommandError
+
+
+def scan(configs: Sequence[System], setting: str, order: str) -> None:
+    """Run what is left of a scan, and summarise all the points in its folder.
+
+    Args:
+        configs: One for each value, in the order given.
+        setting: What they differ in.
+        order: One of `PASSES`.
+    """
+    first = configs[0]
+    root = Path(first.out).expanduser() if first.out else Path("runs", f"scan-{first.label}-{setting}")
+    unit = _first_that_builds(configs).unit
+    record = _record(first, setting)
+    _check_is_same_scan(root, record)
+    root.mkdir(parents=True, exist_ok=True)
+    with RunFolder(root).locked():
+        write_atomically(root / SCAN_FILE, f"{json.dumps(record, indent=2)}\n".encode())
+        try:
+            points = _run_points(configs[::-1] if order == "reverse" else configs, setting, order, root)
+        except BaseException as error:
+            error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
+            raise
+        known = {each.folder for each in points}
+        earlier = [each for each in _stored_points(root, setting) if each.folder not in known]
+        points = sorted(points + earlier, key=lambda each: PASSES.index(each.order))
+        print(f"\n{scan_summary.as_table(points, setting, unit)}", flush=True)
+        write_atomically(root / "scan.csv", scan_summary.as_csv(points, setting).encode())
+        if not any(each.result for each in points):
+            raise CommandError("No point of the scan has a result.")
+        write_atomically(root / "scan.png", scan_summary.as_picture(points, setting, unit, first.label))
+        print(f"Wrote {root / 'scan.csv'} and {root / 'scan.png'}")
+
+
+def _first_that_builds(configs: Sequence[System]) -> Problem:
+    """Return a point's problem. A fault that all of them have is raised here, before anything is written."""
+    failures = []
+    for config in configs:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Each point warns when its turn comes.
+                return new_problem(config)
+        except _FAILURES as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def _record(config: System, setting: str) -> dict[str, Any]:
+    """Return what the points of one scan have in common."""
+    settings = shaping_settings(config) | {"file digest": user_code.digest(config.user_code)}
+    for nested in (settings, *(each for each in settings.values() if isinstance(each, dict))):
+        nested.pop(setting, None)
+    # A pass from the other end may well start from another state.
+    del settings["start_from"]
+    return {"version": _SCAN_VERSION, "settings": {"--vary": setting, **settings}}
+
+
+def _check_is_same_scan(root: Path, record: dict[str, Any]) -> None:
+    if not (root / SCAN_FILE).exists():
+        if root.is_file() or any(not each.name.startswith(".") for each in root.glob("*")):
+            raise FileExistsError(f"{root} exists and is not a scan's folder, so it is left alone. Give another --out.")
+        return
+    stored = json.loads((root / SCAN_FILE).read_text())
+    checks.stored_version("a scan", stored, _SCAN_VERSION)
+    for name, value in stored["settings"].items():
+        if (wanted := record["settings"].get(name)) != value:
+            raise FileExistsError(f"{root} has {name} {value!r}, and this scan has {wanted!r}. Give another --out.")
+
+
+def _run_points(configs: Sequence[System], setting: str, order: str, root: Path) -> list[Point]:
+    points, previous = [], None
+    for number, config in enumerate(configs, 1):
+        value = config.value_of(setting)
+        label = f"{setting}-{value}".removesuffix(".0")
+        folder = RunFolder(root / (label if order == PASSES[0] else f"{label}-{order}"))
+        try:
+            finish(folder, _settled(config, folder, previous), f"Point {number} of {len(configs)}: {setting} {value}")
+        except _FAILURES as error:
+            print(f"prime-sr: the point at {setting} {value} failed: {error}", file=sys.stderr, flush=True)
+        points.append(Point.read(folder, value, order))
+        if points[-1].result and order != "independent":
+            previous = folder
+    return points
+
+
+def _settled(config: System, folder: RunFolder, previous: RunFolder | None) -> System:
+    """Return a point's config, with its defaults filled in and its start chosen. One that has begun keeps those."""
+    if folder.config.exists():
+        return folder.read_config().model_copy(update=config.model_dump(include=LOGISTICS & config.model_fields_set))
+    if previous is None:
+        return new_problem(config).config
+    problem = new_problem(config.model_copy(update={"start_from": None}))
+    try:
+        apply_start(problem, previous.path)
+    except MismatchError:
+        print(f"\nThe model of {previous.path.name} does not fit {folder.path.name}, which starts afresh.", flush=True)
+        return problem.config
+    return problem.config.model_copy(update={"start_from": str(previous.path.absolute())})
+
+
+def _stored_points(root: Path, setting: str) -> list[Point]:
+    points = []
+    for path in root.glob(f"{setting}-*/config.yaml"):
+        folder = RunFolder(path.parent)
+        order = next((each for each in PASSES if folder.path.name.endswith(each)), PASSES[0])
+        points.append(Point.read(folder, folder.read_config().value_of(setting), order))
+    return sorted(points, key=lambda each: each.value)

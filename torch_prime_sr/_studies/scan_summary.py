@@ -1,0 +1,177 @@
+"""The table, `scan.csv` and `scan.png` that end a scan."""
+
+import csv
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torch_prime_sr._estimates.statistics import with_error
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.plot import as_png
+from torch_prime_sr._studies.comparison import aligned, status_of
+from torch_prime_sr._systems.units import Unit
+
+PASSES = ("forward", "reverse", "independent")
+_MARKERS = dict(zip(PASSES, "os^", strict=True))
+# An array with more components than this is left to the files.
+_MOST_COLUMNS = 3
+
+
+@dataclass(frozen=True)
+class Point:
+    """One run of a scan. `result` is its `result.json`, or empty."""
+
+    folder: RunFolder
+    value: float
+    order: str
+    status: str
+    result: dict[str, Any]
+
+    @classmethod
+    def read(cls, folder: RunFolder, value: float, order: str) -> "Point":
+        if folder.divergence.exists():
+            return cls(folder, value, order, "diverged", {})
+        result = folder.read_result()
+        return cls(folder, value, order, status_of(result) if result else "failed", result)
+
+    def observed(self, most: float = math.inf) -> dict[str, tuple[float, float]]:
+        """Return each observable's mean and error, and those of an array's components if it has at `most` so many."""
+        columns = {}
+        for name, found in self.result.get("observables", {}).items():
+            if not isinstance(found["mean"], list):
+                columns[name] = found["mean"], found["error"]
+            elif len(found["mean"]) <= most:
+                pairs = zip(found["mean"], found["error"], strict=True)
+                columns |= {f"{name}[{index}]": pair for index, pair in enumerate(pairs)}
+        return columns
+
+
+def as_csv(points: Sequence[Point], setting: str) -> str:
+    rows = []
+    for each in points:
+        row = {
+            setting: each.value,
+            **{name: each.result.get(name) for name in ("energy", "error", "variance", "reference")},
+        }
+        row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
+        for name, (mean, error) in each.observed().items():
+            row |= {name: mean, f"{name}_error": error}
+        rows.append(row)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
+    """Return a line for each point, and then the reasons to doubt any."""
+    rows = []
+    for each in points:
+        row = {setting: f"{each.value:g}"} | ({"pass": each.order} if len({p.order for p in points}) > 1 else {})
+        if result := each.result:
+            row[f"energy ({unit.name})"] = with_error(result["energy"], result["error"])
+            if result["reference"] is not None:
+                off = unit.error_scale(result["reference"]) * (result["energy"] - result["reference"])
+                row |= {"reference": f"{result['reference']:.6f}", unit.error_label: f"{off:.2g}"}
+        rows.append(row | {name: with_error(*pair) for name, pair in each.observed(_MOST_COLUMNS).items()})
+    names = list({name: None for row in rows for name in row})
+    cells = [[*(row.get(name, "") for name in names), each.status] for row, each in zip(rows, points, strict=True)]
+    caveats = {
+        f"Caveat at {setting} {each.value:g}: {each.result['caveat']}": None
+        for each in points
+        if "caveat" in each.result
+    }
+    return "\n".join([*aligned([[*names, "status"], *cells]), *caveats, *_hysteresis(points, setting, unit)])
+
+
+def _hysteresis(points: Sequence[Point], setting: str, unit: Unit) -> list[str]:
+    """Name the passes that end higher than another by more than noise, and by over 1 mHa or a part in a thousand."""
+    lines = []
+    for low, high in combinations(sorted((p for p in points if p.result), key=lambda p: p.result["energy"]), 2):
+        gap, noise = high.result["energy"] - low.result["energy"], math.hypot(low.result["error"], high.result["error"])
+        matters = unit.error_scale(low.result["energy"]) * gap > (1 if unit.error_unit else 1e-3)
+        if low.value == high.value and gap > 5 * noise and matters:
+            lines.append(
+                f"Hysteresis at {setting} {low.value:g}: the {high.order} pass ends {gap:.3g} above the {low.order} "
+                "one, so it is trapped or has not converged. The lower energy is the better."
+            )
+    return lines
+
+
+def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) -> bytes:
+    """Return a PNG with the energy, its error where that is known, and each observable."""
+    points = sorted((each for each in points if each.result), key=lambda each: each.value)
+    known = [each for each in points if each.result["reference"] is not None]
+    names = list({name: None for each in points for name in each.result.get("observables", {})})
+    n_panels = 1 + (len(known) > 1) + len(names)
+    n_columns = 2 if n_panels == 4 else min(n_panels, 3)
+    n_rows = math.ceil(n_panels / n_columns)
+    figure = Figure(figsize=(5 * n_columns, 4 * n_rows), layout="constrained")
+    figure.suptitle(title)
+    panels = iter([figure.add_subplot(n_rows, n_columns, index + 1) for index in range(n_panels)])
+
+    axes = next(panels)
+    _draw(axes, f"energy ({unit.name})", [(each, each.result["energy"], each.result["error"]) for each in points])
+    if known:
+        exact = all(each.result["reference_source"].startswith("exact") for each in known)
+        places = [(each.value, each.result["reference"]) for each in known]
+        axes.plot(*zip(*places, strict=True), "kx", markersize=9, label="exact" if exact else "reference")
+    axes.legend()
+    if len(known) > 1:
+        scales = [(each, each.result, unit.error_scale(each.result["reference"])) for each in known]
+        errors = [
+            (each, scale * (found["energy"] - found["reference"]), scale * found["error"])
+            for each, found, scale in scales
+        ]
+        _draw(axes := next(panels), unit.error_label, errors)
+        axes.axhline(0, color="black", linewidth=0.8)
+    for name, axes in zip(names, panels, strict=True):
+        having = [(each, found) for each in points if (found := each.result.get("observables", {}).get(name))]
+        _draw_observable(axes, name, having)
+    for axes in figure.axes:
+        axes.set_xlabel(setting)
+        axes.grid(alpha=0.3)
+        axes.locator_params("x", integer=all(isinstance(each.value, int) for each in points))
+    return as_png(figure)
+
+
+def _draw_observable(axes: Axes, name: str, having: list[tuple[Point, dict[str, Any]]]) -> None:
+    """Draw a curve for each component. Of a long array, those that change most get a colour."""
+    table = [(each, np.atleast_1d(found["mean"]), np.atleast_1d(found["error"])) for each, found in having]
+    size = min(len(means) for _, means, _ in table)
+    if size == 1:
+        _draw(axes, name, [(each, means[0], errors[0]) for each, means, errors in table])
+        return
+    changes = np.ptp([means[:size] for _, means, _ in table], axis=0)
+    named = sorted(np.argsort(-changes)[:_MOST_COLUMNS])
+    for index in range(size):
+        style = (
+            {"color": f"C{named.index(index)}", "label": f"[{index}]"}
+            if index in named
+            else {"color": "lightgrey", "zorder": 1}
+        )
+        _draw(axes, name, [(each, means[index], errors[index]) for each, means, errors in table], **style)
+    axes.legend(title="component")
+
+
+def _draw(axes: Axes, ylabel: str, values: list[tuple[Point, float, float]], **style: Any) -> None:
+    for index, order in enumerate(PASSES):
+        if own := [(each.value, mean, error) for each, mean, error in values if each.order == order]:
+            look: Any = {
+                "color": f"C{index}",
+                "label": None if style else order,
+                "linewidth": 1,
+                "markersize": 4,
+            } | style
+            places, means, errors = np.array(own).T
+            axes.errorbar(places, means, errors, marker=_MARKERS[order], **look)
+            style = style and style | {"label": None}
+    axes.set_ylabel(ylabel)
