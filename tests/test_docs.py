@@ -12,10 +12,11 @@ from pathlib import Path
 import pytest
 
 import torch_prime_sr
-from torch_prime_sr._cli.arguments import run_config, sweep_options
+from torch_prime_sr._cli.arguments import run_config, scan_options, sweep_options
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The walkers are not mixing"),
     pytest.mark.filterwarnings("ignore:The model's symmetry.*No theorem"),
@@ -39,7 +40,7 @@ def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     exec(compile(code, page.name, "exec"), {"__name__": "manual"})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for text in blocks(page, "yaml"):
@@ -50,13 +51,35 @@ def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monk
     for words in re.findall(r"prime-sr sweep (.*)", "".join(blocks(page, "sh"))):
         options = sweep_options(shlex.split(words, comments=True))
         assert options["grid"].runs(options["config"])
+    for words in re.findall(r"prime-sr scan (.*)", "".join(blocks(page, "sh"))):
+        assert "frame" in words or scan_options(shlex.split(words, comments=True))["configs"]
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/[!_]*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    for language, text in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
+        if file := re.match(r"# (\w+\.py)\n", text):
+            Path(file[1]).write_text(text)
+        elif language == "python":
+            exec(text, names)
+        else:
+            small = "--steps 2 --walkers 12 --burn-in 2 --eval-batches 2" + " --pretrain-steps 2" * ("molecule" in text)
+            status, _, errors = cli(f"{text.removeprefix('prime-sr')} {small}")
+            assert (status, "failed" in errors) == (0, False), errors
+    assert len(list(Path().glob("*/scan.png"))) == 1
+
+
+# A problem for `prime-sr run custom` is no script, and is tested with that command.
+SCRIPTS = [each for each in sorted(ROOT.glob("examples/[!_]*.py")) if "def build(" not in each.read_text()]
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(script.parent)

@@ -31,18 +31,29 @@ class Observed:
         return {**values, "mixing": all(each.mixing for each in self.estimates), **self.points}
 
     def as_text(self, name: str) -> str:
-        cells = [with_error(each.mean, each.error) for each in self.estimates]
+        cells = [with_error(each.mean, each.error) if each.error else f"{each.mean:.10g}" for each in self.estimates]
         if not self.points:
             return f"{name:10} {', '.join(cells)}"
-        ((kind, points),) = self.points.items()
-        scale, heading = (math.pi, f"{name}, by q/π") if kind == "wavevectors" else (1, f"{name}, by separation")
+        axis, places = named_points(self.points)
+        heading = f"{name}, by {axis}"
         shown = sorted(sorted(range(len(cells)), key=lambda index: -abs(self.estimates[index].mean))[:_MOST_ROWS])
         if len(shown) < len(cells):
             heading += f"; the {len(shown)} largest of {len(cells)}"
-        places = [", ".join(f"{round(each / scale, 3) + 0:g}" for each in points[index]) for index in shown]
-        width = max(map(len, places))
-        rows = (
-            f"  {place:{width}}  {' ' * (cells[index][0] != '-')}{cells[index]}"
-            for place, index in zip(places, shown, strict=True)
-        )
+        width = max(len(places[index]) for index in shown)
+        rows = (f"  {places[index]:{width}}  {' ' * (cells[index][0] != '-')}{cells[index]}" for index in shown)
         return "\n".join([heading, *rows])
+
+
+def scaled_points(entry: Mapping[str, Any]) -> tuple[str, list[list[float]]]:
+    """Return what an array runs over, and its points in that unit. `entry` may be one of `result.json`."""
+    if "wavevectors" in entry:
+        return "q/π", [[each / math.pi for each in point] for point in entry["wavevectors"]]
+    if "positions" in entry:
+        return "separation", entry["positions"]
+    return "component", [[index] for index in range(len(entry["mean"]))]
+
+
+def named_points(entry: Mapping[str, Any]) -> tuple[str, list[str]]:
+    """The same, with each point as text."""
+    axis, points = scaled_points(entry)
+    return axis, [", ".join(f"{round(each, 3) + 0:g}" for each in point) for point in points]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torch_prime_sr._runs.observed import Observed
+from torch_prime_sr._runs.observed import Observed, scaled_points
 from torch_prime_sr._systems.units import Unit
 
 # What a plot shows of the optimizer, by column of metrics.csv: a label and a scale.
@@ -61,8 +61,8 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
 
 def array_plot(observed: Observed, name: str, title: str) -> bytes:
     """Return a PNG of an array over its points: a map in two dimensions, and otherwise against their length."""
-    ((kind, listed),) = observed.points.items()
-    label, points = ("q/π", np.array(listed) / np.pi) if kind == "wavevectors" else ("separation", np.array(listed))
+    label, listed = scaled_points(observed.points)
+    points = np.array(listed)
     means, errors = np.array([(each.mean, each.error) for each in observed.estimates]).T
     figure = Figure(figsize=(6.4, 5), layout="constrained")
     axes = figure.subplots()

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from torch_prime_sr._estimates.statistics import with_error
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.observed import named_points
 from torch_prime_sr._runs.plot import as_png
 from torch_prime_sr._studies.comparison import aligned, status_of
 from torch_prime_sr._systems.units import Unit
@@ -150,16 +151,17 @@ def _draw_observable(axes: Axes, name: str, having: list[tuple[Point, dict[str, 
     if size == 1:
         _draw(axes, name, [(each, means[0], errors[0]) for each, means, errors in table])
         return
-    changes = np.ptp([means[:size] for _, means, _ in table], axis=0)
-    named = sorted(np.argsort(-changes)[:_MOST_COLUMNS])
-    for index in range(size):
-        style = (
-            {"color": f"C{named.index(index)}", "label": f"[{index}]"}
-            if index in named
-            else {"color": "lightgrey", "zorder": 1}
-        )
+    curves = np.array([means[:size] for _, means, _ in table])
+    # Opposite separations, or wavevectors, have the same curve.
+    distinct = np.unique(curves.round(9), axis=1, return_index=True)[1] if size > _MOST_COLUMNS else range(size)
+    named = sorted(sorted(distinct, key=lambda index: -np.ptp(curves[:, index]))[:_MOST_COLUMNS])
+    axis, places = named_points(having[0][1])
+    for index in sorted(distinct):
+        style: Any = {"color": "lightgrey", "zorder": 1}
+        if index in named:
+            style = {"color": f"C{named.index(index)}", "label": places[index]}
         _draw(axes, name, [(each, means[index], errors[index]) for each, means, errors in table], **style)
-    axes.legend(title="component")
+    axes.legend(title=axis)
 
 
 def _draw(axes: Axes, ylabel: str, values: list[tuple[Point, float, float]], **style: Any) -> None:

@@ -136,7 +136,7 @@ class System(RunSettings):
     @abstractmethod
     def _build(self, device: torch.device) -> Problem: ...
 
-    def _require_memory(self, n_parameters: int, numbers_per_walker: int, device: torch.device, n_parts: int) -> None:
+    def require_memory(self, n_parameters: int, numbers_per_walker: int, device: torch.device, n_parts: int) -> None:
         """Refuse a run by what no chunking can shrink: the solve, copies of the parameters, and the layers' factors."""
         n_rows, n_columns = n_parts * self.walkers, n_parts * n_parameters
         solve = 0 if self.optimizer == "adam" else solve_bytes(n_rows, n_columns)

@@ -74,6 +74,6 @@ class BuiltInSystem(System):
         with user_code.explained(self.user_code, failure):
             is_complex = wavefunction.profile(model, samples).is_complex
         n_parameters = sum(parameter.numel() for parameter in model.parameters())
-        self._require_memory(n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
+        self.require_memory(n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
         with user_code.explained(self.user_code, failure):
             hamiltonian.local_energy(model, samples)

@@ -75,7 +75,7 @@ class CustomSystem(System):
             samples, is_complex = user_parts.try_out(trial, self.problem, user_code.definition_of(function))
         n_parameters = sum(parameter.numel() for parameter in trial.model.parameters())
         sized = self.model_copy(update={"walkers": max(len(samples), 2)})
-        sized._require_memory(n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
+        sized.require_memory(n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
         if trial.sampler.weights is None and "walkers" in self.model_fields_set and len(samples) != self.walkers:
             raise ValueError(
                 f"walkers is {self.walkers}, but {type(trial.sampler).__name__} gives {len(samples)} samples. Give the "

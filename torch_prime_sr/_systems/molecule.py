@@ -150,7 +150,7 @@ class MoleculeSystem(BuiltInSystem):
             ferminet: Any = partial(FermiNet, molecule, *sizes, cusp=self.cusp)
             with torch.device("meta"):
                 n_parameters = sum(parameter.numel() for parameter in ferminet().parameters())
-            self._require_memory(n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device, 1)
+            self.require_memory(n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device, 1)
             model = ferminet(dtype=self._dtype)
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
         sampler = ElectronSampler(hamiltonian, self.walkers, **moves)

@@ -86,13 +86,13 @@ class LatticeSystem(BuiltInSystem):
             # A filter has one weight for each site, so a small lattice needs more of them.
             config = self.with_defaults(alpha=float(min(max(round(256 / n_sites), 8), 16)))
         if self.user_code:
-            self._require_memory(n_sites, 4 * n_sites, device, 1)
+            self.require_memory(n_sites, 4 * n_sites, device, 1)
         else:
             n_hidden = round(config.alpha * n_sites)
             n_parameters = n_hidden * (n_sites if self.model == "rbm" else 1)
             # The tables of weights count as if they were spread over the walkers.
             per_walker = 2 * (n_sites + n_hidden) + 8 * n_sites * n_hidden // self.walkers
-            self._require_memory(n_parameters, per_walker, device, 2 if self.complex else 1)
+            self.require_memory(n_parameters, per_walker, device, 2 if self.complex else 1)
 
         lattice = getattr(Lattice, kind)(*sides, periodic=not self.open)
         hamiltonian = self._hamiltonian(lattice)
