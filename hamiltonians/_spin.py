@@ -21,6 +21,11 @@ from torch_prime_sr.hamiltonians._sectors import excluded_ground_state
 # Lanczos on this many states takes a few seconds.
 _CHEAP_STATES = 300_000
 _LANCZOS_VECTORS = 25
+_LACK_OF_SIGNS = (
+    "This Hamiltonian has positive or complex off-diagonal elements in this basis, so its ground state changes sign. A "
+    "real log ψ is a positive wavefunction, and will converge above the ground-state energy. Use a model with complex "
+    "output (--complex on the command line)."
+)
 
 
 class SpinHamiltonian:
@@ -75,12 +80,7 @@ class SpinHamiltonian:
     def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
         if self.needs_signs and not self._warned_of_signs and not wavefunction.profile(model, samples).is_complex:
             self._warned_of_signs = True
-            warnings.warn(
-                "This Hamiltonian has positive or complex off-diagonal elements in this basis, so its "
-                "ground state changes sign. A real log ψ is a positive wavefunction, and will converge above the "
-                "ground-state energy. Use a model with complex output (--complex on the command line).",
-                stacklevel=3,
-            )
+            warnings.warn(_LACK_OF_SIGNS, stacklevel=3)
 
     def exchange_pairs(self) -> Tensor:
         """Return the pairs of sites that the Hamiltonian flips together, or all pairs if those leave a site cut off."""
@@ -135,3 +135,13 @@ class SpinHamiltonian:
 
     def _known_energy(self) -> Reference | None:
         return None
+
+
+def lack_of_signs(hamiltonian: object, model: nn.Module) -> str | None:
+    """Return the warning that a positive model has had, if the ground state needs signs."""
+    if not (isinstance(hamiltonian, SpinHamiltonian) and hamiltonian.needs_signs):
+        return None
+    noise = torch.rand(8, hamiltonian.n_sites, generator=torch.Generator("cpu"), device="cpu")
+    dtype, device = wavefunction.placement(model)
+    samples = spin_states.from_noise(noise, hamiltonian.magnetization).to(dtype).to(device)
+    return None if wavefunction.profile(model, samples).is_complex else _LACK_OF_SIGNS

@@ -66,7 +66,8 @@ class MetropolisSampler(RandomSampler):
         self.burn_in = checks.integer("burn_in", burn_in, 0)
         self.acceptance = math.nan
         self._start: Tensor = initial.detach().to(CPU, copy=True)
-        self._origin = hashlib.sha256(repr(self._start.tolist()).encode()).hexdigest()
+        # Tells samplers apart whose walkers may belong to other states.
+        self.origin = hashlib.sha256(repr(self._start.tolist()).encode()).hexdigest()
         self._has_warned = False
         super().__init__(len(initial), seed, process_group)
 
@@ -102,11 +103,11 @@ class MetropolisSampler(RandomSampler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
-        return super().state_dict() | {"origin": self._origin}
+        return super().state_dict() | {"origin": self.origin}
 
     def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
         """Begin at another sampler's walkers if it had the same `initial`, and so the same particle number."""
-        return state.get("origin") == self._origin and super().adopt_walkers(state)
+        return state.get("origin") == self.origin and super().adopt_walkers(state)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "metropolis", "shape": list(self._start.shape[1:])}

@@ -9,6 +9,8 @@ import pytest
 from tests.cli.test_resume import ROOT, assert_identical
 from tests.cli.test_run import TINY, result
 from tests.cli.test_scan import table
+from torch_prime_sr._runs.callbacks import ProgressBar
+from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr.runs import load_run
 
 SOURCE = """import torch
@@ -68,7 +70,8 @@ def test_it_resumes_sweeps_scans_and_is_drawn(cli, bosons):
     assert_identical("run", "whole")
     assert "2 finished" in cli(f"sweep {flags} --seeds 0 1 --out sweep")[1]
     assert cli("plot run sweep")[0] == 0
-    assert "with its walkers" in cli(f"scan {flags} --vary interaction 1 2 --out scan")[1]
+    assert "with its walkers" in cli(f"run {flags} --start-from run")[1]
+    assert "with new walkers" in cli(f"scan {flags} --vary interaction 1 2 --out scan")[1]
     assert [row["interaction"] for row in table()] == ["1", "2"]
     assert "its parameter 'layers.0.weight' is" in cli(f"run {bosons} --start-from run")[2]
 
@@ -124,3 +127,44 @@ def test_an_exception_during_training_names_the_line_and_keeps_the_checkpoint(cl
     Path("mine.py").write_text(SOURCE.replace("return x.square().sum(1)", late))
     status, _, errors = cli("run custom mine.py --lr 0.02 --checkpoint-every 1 --out run")
     assert (status, "line 11, in local_energy: KeyError" in errors, load_run("run").steps) == (2, True, 3)
+
+
+def test_a_hamiltonian_that_depends_on_the_seed_keeps_each_reference_in_a_sweep(cli):
+    Path("mine.py").write_text(
+        "import torch\n"
+        "from torch_prime_sr import Lattice, hamiltonians, models, samplers\n"
+        "def build():\n"
+        "    ring = hamiltonians.TransverseFieldIsing(Lattice.chain(3), float(torch.rand(())))\n"
+        "    return models.RBM(3), ring, samplers.FullSum(ring)\n"
+    )
+    status, output, _ = cli("sweep custom mine.py --steps 2 --seeds 0 1 --out sweep")
+    assert (status, "depends on the seed" in output, Path("sweep/comparison.png").exists()) == (0, True, True)
+    references = {line.rpartition(",")[2] for line in Path("sweep/results.csv").read_text().splitlines()[1:]}
+    assert len(references) == 2
+
+
+def test_keywords_keep_their_values_and_are_never_taken_for_settings(cli):
+    Path("mine.py").write_text(SOURCE.replace("size=1", "size=1, cut=0, sizes=(), damping=0, walkers=12"))
+    assert cli("run custom mine.py --steps 1 --eval-batches 2 --args cut=inf sizes=[1,2] --out run")[0] == 0
+    assert RunFolder(Path("run")).read_config().args == {"cut": np.inf, "sizes": [1, 2]}
+    assert "Rename the keyword" in cli("scan custom mine.py --vary damping 1 2")[2]
+    assert "as --walkers" in cli("run custom mine.py --args walkers=20")[2]
+
+
+@pytest.mark.filterwarnings("default")
+def test_an_observable_that_fails_costs_nothing_else(cli):
+    more = "{'variance': Width(), 'root': type('Root', (), {'local_values': lambda s, m, x: x[:, 0].sqrt()})()}"
+    Path("mine.py").write_text(SOURCE.replace('{"width": Width()}', more))
+    command = "scan custom mine.py --steps 1 --eval-batches 3 --vary size 1 --out scan --observe"
+    assert cli(f"{command} variance")[0] == 0
+    assert "root is left out" in cli(f"{command} root")[2]
+    (row,), found = table(), result("scan/size-1")
+    assert float(row["variance"]) == found["variance"]
+    assert float(row["observed_variance"]) == found["observables"]["variance"]["mean"]
+
+
+def test_a_file_that_is_edited_during_a_scan_stops_it(cli, monkeypatch):
+    Path("mine.py").write_text(SOURCE)
+    monkeypatch.setattr(ProgressBar, "on_train_batch_end", lambda *_: Path("mine.py").write_text(f"{SOURCE}# new\n"))
+    status, _, errors = cli("scan custom mine.py --steps 1 --eval-batches 2 --vary size 1 2 --out scan")
+    assert (status, "changed during the scan" in errors, Path("scan/size-2").exists()) == (2, True, False)

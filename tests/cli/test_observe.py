@@ -50,6 +50,7 @@ def test_observables_are_printed_stored_and_drawn_and_leave_the_energy_alone(cli
     assert all(name in output for name in found)
     # Two spin-1 sublattices in a singlet.
     assert found["correlations"]["mean"] == pytest.approx([3, -2, 1, -2], abs=0.1)
+    assert found["correlations"]["positions"] == [[0], [1], [2], [-1]]
     assert found["structure-factor"]["mean"] == pytest.approx([0, 2, 8, 2], abs=0.3)
     assert all(Path(f"run/{name}.png").stat().st_size for name in ("correlations", "structure-factor"))
     cli(f"{command} --out plain")

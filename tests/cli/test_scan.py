@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +71,26 @@ def test_a_point_that_fails_or_diverges_is_passed_over(cli):
     assert (status, [row["status"] for row in table()][1]) == (0, "diverged")
     assert output.count("parameters of lr-0.01") == 2
     assert "lr 1e+300 failed" in errors
+
+
+@pytest.mark.filterwarnings("ignore:This Hamiltonian has positive")
+def test_a_missing_sign_reaches_the_table_and_a_chosen_schedule_every_point(cli):
+    output = cli(
+        f"scan heisenberg --lattice chain:5 --delta -1e-1 {SMALL} --schedule cooldown --vary lr 0.01 0.02 --out scan"
+    )[1]
+    assert "Caveat at lr 0.01, 0.02: This Hamiltonian has positive" in output
+    assert all("--complex" in row["caveat"] for row in table())
+    assert "schedule: cooldown" in Path("scan/lr-0.02/config.yaml").read_text()
+
+
+def test_a_scan_knows_its_start_and_outlives_it(cli):
+    for seed in (0, 1):
+        cli(f"{SCAN.replace('scan', 'run')} --seed {seed} --out run{seed}")
+    command = f"{SCAN} --vary field 2 --out scan --start-from"
+    assert "parameters of run0" in cli(f"{command} run0")[1]
+    assert "has start_from" in cli(f"{command} run1")[2]
+    shutil.rmtree("run0")
+    assert cli(f"{command} run0")[0] == 0
 
 
 def test_a_model_that_changes_its_size_starts_afresh(cli):

@@ -1,12 +1,13 @@
 """From the words after `prime-sr run`, `sweep` or `scan` to a config."""
 
 import argparse
+import re
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pydantic_settings import CliSettingsSource
+from pydantic_settings import CliSettingsSource, SettingsError
 
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
@@ -63,7 +64,7 @@ def run_config(words: Sequence[str]) -> System:
     if given.preset and find_preset(given.preset).grid:
         raise ValueError(f"{given.preset} is a sweep. Start it with 'prime-sr sweep --preset {given.preset}'.")
     in_file = read_settings(given.config) if given.config else {}
-    return validate(_merged(*_settings_and_flags("run", given.preset, in_file, flags)))
+    return validate(overridden(*_settings_and_flags("run", given.preset, in_file, flags)))
 
 
 def sweep_options(words: Sequence[str]) -> dict[str, Any]:
@@ -101,7 +102,7 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
         axes["momenta"] = [overrides.pop("momentum")]
     # A sweep compares at a fixed rate unless it is told otherwise.
     rate = {} if settings.get("optimizer") == "adam" else {"lr": DEFAULT_LR}
-    config = validate(_merged(rate | settings | {"max_recoveries": 0}, overrides))
+    config = validate(overridden(rate | settings | {"max_recoveries": 0}, overrides))
     return {"config": config, "grid": Grid(**axes), "name": given.preset or config.label, "reference": given.reference}
 
 
@@ -136,10 +137,10 @@ def scan_options(words: Sequence[str]) -> dict[str, Any]:
     settings, overrides = _settings_and_flags("scan", given.preset, in_file, flags)
     if name in overrides:
         raise ValueError(f"--{name} and --vary {name} contradict each other. Give one of them.")
-    cls, shared = system_class(settings["system"]), _merged(settings, overrides)
+    cls, shared = system_class(settings["system"]), overridden(settings, overrides)
     changes = [cls.varied(shared, name, value) for value in values or cls.all_values(shared, name)]
     _warn_of_stale_settings(cls, in_file, overrides | changes[-1])
-    configs = [validate(overridden(shared, each)) for each in changes]
+    configs = [validate(overridden(settings, overrides | each)) for each in changes]
     found = [each.value_of(name) for each in configs]
     if not all(isinstance(each, int | float) for each in found) or len(set(found)) < len(found):
         raise ValueError(
@@ -154,7 +155,11 @@ def _joined(words: Sequence[str], names: Collection[str]) -> list[str]:
     is_open = False
     for word in words:
         if is_open and not word.startswith("--") and word != "-h":
-            joined[-1] += f"{',' if '=' in joined[-1] else '='}{word}"
+            # pydantic would split the list in key=[1,2] at its commas.
+            value = re.sub(r"^(\w+)=([\[{].*)", r'{"\1": \2}', word)
+            joined[-1] += f"{',' if '=' in joined[-1] else '='}{value}"
+        elif re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"  # argparse takes -1e-3 for a flag.
         else:
             joined.append(word)
             is_open = word.startswith("--") and word[2:].partition("=")[0].replace("-", "_") in names
@@ -182,6 +187,9 @@ def _settings_and_flags(
         flags.insert(0, f"--{cls.positional}")
     overrides = anchored(_parse_flags(cls, command, flags), Path())
     _warn_of_stale_settings(cls, in_file, overrides)
+    for name, keywords in overrides.items():
+        if isinstance(keywords, dict):
+            overrides[name] = dict(in_file.get(name) or {}) | {key: typed(value) for key, value in keywords.items()}
     return overridden(cls.preset_for(in_preset, in_file | overrides), in_file) | {"system": system}, overrides
 
 
@@ -198,16 +206,6 @@ def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], override
                 f"applies. Pass --{name} null for the default.",
                 stacklevel=2,
             )
-
-
-def _merged(settings: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Return `settings` under `overrides`, whose keywords join those of the file."""
-    keywords = {
-        name: dict(settings.get(name) or {}) | {key: typed(value) for key, value in given.items()}
-        for name, given in overrides.items()
-        if isinstance(given, dict)
-    }
-    return overridden(settings, overrides | keywords)
 
 
 def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str, Any]:
@@ -228,4 +226,7 @@ def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str,
     if unknown:
         name = unknown[0].lstrip("-").split("=")[0]
         raise ValueError(f"Unknown argument {unknown[0]!r} for {cls.name}. {suggestion(name, cls).replace('_', '-')}")
-    return source(parsed_args=parsed)()
+    try:
+        return source(parsed_args=parsed)()
+    except SettingsError as error:
+        raise ValueError(f"{str(error).partition(':')[0]}. Write key=value, with any list or dict in JSON.") from None

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_prime_sr._estimates.caveats import caveat_of
 from torch_prime_sr._estimates.statistics import Estimate, chain_estimate, exact_estimate, weighted_estimate
 from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.errors import NoEstimateError
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._runtime.weights import count_samples
@@ -146,7 +146,7 @@ def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n
             estimate = _over_chains(name, observables.get(name), series, ranks)
         stuck = estimate.r_hat > _HIGHEST_R_HAT or acceptance < _LOWEST_ACCEPTANCE
         estimates[name] = replace(estimate, mixing=not stuck)
-    if doubtful := {name.partition("[")[0]: each for name, each in estimates.items() if not each.mixing}:
+    if doubtful := {str(name).partition("[")[0]: each for name, each in estimates.items() if not each.mixing}:
         worst = max(doubtful.values(), key=lambda each: each.r_hat)
         warnings.warn(
             f"The walkers are not mixing (R-hat {worst.r_hat:.2f}, tau {worst.tau:.1f} batches, acceptance "
@@ -226,7 +226,9 @@ def _finite(name: str, values: Tensor, counted: Tensor | bool, allowed: float) -
     n_bad = int((~finite & counted).sum())
     message = f"{n_bad} of {values.numel()} local values of the {name} are not finite"
     if n_bad > allowed * values.numel():
-        raise NonFiniteError(f"{message}, so there is no estimate. Check the model for overflow.")
+        error = NoEstimateError(f"{message}, so there is no estimate. Check the model for overflow.")
+        error.quantity = str(name).partition("[")[0]
+        raise error
     if n_bad:
         warnings.warn(f"{message}, and were left out of the estimate.", RuntimeWarning, stacklevel=5)
     return torch.where(finite, values, values[finite].mean())

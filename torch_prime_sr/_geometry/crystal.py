@@ -86,6 +86,14 @@ class Crystal:
         wavevectors: Tensor = 2 * math.pi * (steps / _tensor(self.shape)) @ self._vectors.inverse().T
         return wavevectors
 
+    def separations(self) -> Tensor:
+        """Return the shortest way from site 0 to each site, Cartesian, `(n_sites, dimension)`."""
+        shifts = _tensor(list(product((0, -1, 1) if self.periodic else (0,), repeat=len(self.shape)))) * _tensor(
+            self.shape
+        )
+        ways = (self._coordinates()[:, None] - self._coordinates()[0] + shifts) @ self._vectors
+        return ways[range(self.n_sites), ways.norm(dim=-1).round(decimals=6).argmin(1)]
+
     def pairs_by_separation(self) -> list[list[tuple[int, int]]]:
         """Group the ordered pairs of sites by the vector between them, up to its sign and the crystal's periods."""
         coordinates = self._coordinates()

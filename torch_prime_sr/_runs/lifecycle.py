@@ -47,26 +47,29 @@ def finish(folder: RunFolder, config: System, heading: str) -> None:
 
 def carry_on(folder: RunFolder, config: System) -> None:
     """Train in a locked folder from its newest whole checkpoint, or from the start if it has none yet."""
+    stored = folder.read_config()
+    # What the run has been observing, it goes on observing.
+    config = config.model_copy(update={"observe": list(dict.fromkeys([*stored.observe, *config.observe]))})
     problem = config.build(choose_device(config.accelerator, config.devices))
     checkpoint, damaged = newest_whole(folder)
     if checkpoint is not None:
         restore_model(problem, checkpoint)
-    elif folder.result.exists() or len(folder.read_metrics()) > folder.read_config().checkpoint_every:
+    elif folder.result.exists() or len(folder.read_metrics()) > stored.checkpoint_every:
         raise ValueError(f"{folder.path} has lost its checkpoints, and starting again would overwrite its results.")
     done = checkpoint["global_step"] if checkpoint else 0
     if config.steps < done:
         raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
     for path in damaged:
         path.replace(path.with_suffix(".damaged"))
-    planned = folder.read_config().steps
-    folder.write_config(problem.config)
-    if done < config.steps and folder.result.exists():
+    is_outdated = done < config.steps or (config.eval_batches, config.observe) != (stored.eval_batches, stored.observe)
+    if is_outdated and folder.result.exists():
         folder.result.replace(folder.result.with_name("previous-result.json"))
+    folder.write_config(problem.config)
     folder.divergence.unlink(missing_ok=True)
     print(
         f"Resuming {folder.path} at step {done} of {config.steps}" if done else f"Writing to {folder.path}", flush=True
     )
-    if done and config.schedule == "cooldown" and config.steps != planned:
+    if done and config.schedule == "cooldown" and config.steps != stored.steps:
         print(f"The cooldown now ends at step {config.steps}, and goes on as if it had been planned so.", flush=True)
     with _resume_hint(folder):
         _train(problem, folder)

@@ -78,7 +78,9 @@ def array_plot(observed: Observed, name: str, title: str) -> bytes:
         axes.set(xlabel=f"{label}, x", ylabel=f"{label}, y", aspect="equal")
     else:
         line = "-" if points.shape[1] == 1 else ""
-        axes.errorbar(np.linalg.norm(points, axis=1), means, errors, fmt=f"o{line}", markersize=4, linewidth=1)
+        places = points[:, 0] if line else np.linalg.norm(points, axis=1)
+        order = places.argsort()
+        axes.errorbar(places[order], means[order], errors[order], fmt=f"o{line}", markersize=4, linewidth=1)
         axes.set(xlabel=label if line else f"|{label}|", ylabel=name)
         axes.grid(alpha=0.3)
     axes.set_title(title)

@@ -10,6 +10,7 @@ from torch_prime_sr._estimates.caveats import caveat_of
 from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate
 from torch_prime_sr._runs.observed import Observed
+from torch_prime_sr._runtime.errors import NoEstimateError
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
@@ -41,14 +42,25 @@ class Result:
     def measure(cls, run: Problem, steps: int, recoveries: int) -> "Result":
         """Estimate the energy of a run's model, and its observables on the same samples."""
         measurements = run.measurements()
-        wanted = {"energy": Energy(run.hamiltonian), **{name: each.observable for name, each in measurements.items()}}
-        caveat = caveat_of(run.hamiltonian, run.model)
-        with warnings.catch_warnings():
-            if caveat:
-                warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
-            estimates = estimate_all(run.model, wanted, run.sampler, run.config.eval_batches)
+        while True:
+            wanted = {name: each.observable for name, each in measurements.items()}
+            try:
+                with warnings.catch_warnings():
+                    if caveat := caveat_of(run.hamiltonian, run.model):
+                        warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
+                    estimates = estimate_all(
+                        run.model, {"energy": Energy(run.hamiltonian), **wanted}, run.sampler, run.config.eval_batches
+                    )
+                break
+            except NoEstimateError as error:
+                # An observable that fails must not cost the run its energy.
+                if measurements.pop(error.quantity, None) is None:
+                    raise
+                warnings.warn(
+                    f"{error.quantity} is left out, since too many of its values are not finite.", stacklevel=2
+                )
         observables = {name: Observed.among(estimates, name, each) for name, each in measurements.items()}
-        return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, caveat, observables)
+        return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, run.caveat, observables)
 
     @property
     def relative_error(self) -> float | None:

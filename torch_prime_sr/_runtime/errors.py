@@ -5,6 +5,12 @@ class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
     """Too many samples, or the step itself, were NaN or infinite. Nothing has been changed."""
 
 
+class NoEstimateError(NonFiniteError):
+    """Too many local values of one quantity were not finite."""
+
+    quantity = ""
+
+
 class NotAWavefunctionError(ValueError):
     """A module does not map each sample, by itself, to one value of log ψ."""
 

@@ -1,6 +1,7 @@
 """Reading the text files that people type."""
 
 import codecs
+import math
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +15,16 @@ _MARKS = (
 )
 # What word processors and PDFs put in place of a minus sign or a space.
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": "", "\ufeff": "", "\x1a": ""})
-_WORDS = {"true": True, "yes": True, "false": False, "no": False, "null": None, "none": None, "~": None}
+_WORDS: dict[str, object] = {
+    "true": True,
+    "yes": True,
+    "false": False,
+    "no": False,
+    "null": None,
+    "none": None,
+    "~": None,
+}
+_WORDS |= {".inf": math.inf, "-.inf": -math.inf, ".nan": math.nan}
 
 
 def read_text(path: Path) -> str:

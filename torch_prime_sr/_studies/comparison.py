@@ -70,7 +70,7 @@ def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["run", "optimizer", "momentum", "lr", "seed", "status", *_RESULT_COLUMNS])
     for each in outcomes:
-        config, result = each.config, each.result | {"reference": reference}
+        config, result = each.config, each.result | ({} if reference is None else {"reference": reference})
         settings = config.optimizer, config.fixed_momentum, config.lr, config.seed
         writer.writerow([each.folder.path.name, *settings, each.status, *map(result.get, _RESULT_COLUMNS)])
     return text.getvalue()

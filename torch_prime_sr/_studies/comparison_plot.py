@@ -57,12 +57,15 @@ def comparison_figure(folders: Sequence[RunFolder], window: int | None, referenc
     grid = figure.subplots(len(rows), 1 + len(STEP_PANELS), squeeze=False, width_ratios=[1.6, *[1] * len(STEP_PANELS)])
     for runs, (left, *others) in zip(rows, grid, strict=True):
         panels = dict(zip(STEP_PANELS, others, strict=True))
-        known = runs[0].reference if reference is None else reference
+        known = bool(reference) or all(each.reference for each in runs)
         length = window or runs[0].config.plot_window
         for method in sorted({each.method for each in runs}):
             seeds = [each for each in runs if each.method == method]
             curves = [trailing_mean(each.energy, length) for each in seeds]
-            curves = [np.abs(curve / known - 1) for curve in curves] if known else curves
+            if known:
+                curves = [
+                    np.abs(curve / (reference or each.reference) - 1) for curve, each in zip(curves, seeds, strict=True)
+                ]
             style = {"color": (colours | own_colours)[method], "zorder": 2 if method in colours else 3}
             _draw_spread(left, curves, _legend(method, seeds), style)
             for name in seeds[0].optimizer:
@@ -101,7 +104,7 @@ def _read(folder: RunFolder) -> _History:
 
 
 def _hamiltonian(history: _History) -> tuple[Any, ...]:
-    return history.config.name, *(history.settings[name] for name in history.config.hamiltonian_settings)
+    return history.config.name, *(repr(history.settings[name]) for name in history.config.hamiltonian_settings)
 
 
 def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, style: dict[str, Any]) -> None:

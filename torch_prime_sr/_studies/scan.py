@@ -9,7 +9,7 @@ from typing import Any
 
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.lifecycle import finish, new_problem
-from torch_prime_sr._runs.start import MismatchError, apply_start
+from torch_prime_sr._runs.start import MismatchError, apply_start, start_digest
 from torch_prime_sr._runtime import checks
 from torch_prime_sr._runtime.errors import CommandError
 from torch_prime_sr._runtime.files import write_atomically
@@ -36,9 +36,19 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
     """
     first = configs[0]
     root = Path(first.out).expanduser() if first.out else Path("runs", f"scan-{first.label}-{setting}")
-    unit = _first_that_builds(configs).unit
-    record = _record(first, setting)
-    _check_is_same_scan(root, record)
+    stored, shared = _read_record(root), _shared(first, setting)
+    # Each pass has its own start, which is no longer needed once that pass has begun.
+    start = first.start_from and start_digest(first.start_from)
+    has_begun = order in stored["starts"]
+    unit = _first_that_builds(
+        [each.model_copy(update={"start_from": None}) if has_begun else each for each in configs]
+    ).unit
+    for name, value in (
+        stored["settings"] | ({"start_from": stored["starts"][order]} if has_begun and start else {})
+    ).items():
+        if (wanted := (shared | {"start_from": start}).get(name)) != value:
+            raise FileExistsError(f"{root} has {name} {value!r}, and this scan has {wanted!r}. Give another --out.")
+    record = {"version": _SCAN_VERSION, "settings": shared, "starts": {order: start} | stored["starts"]}
     root.mkdir(parents=True, exist_ok=True)
     with RunFolder(root).locked():
         write_atomically(root / SCAN_FILE, f"{json.dumps(record, indent=2)}\n".encode())
@@ -71,31 +81,31 @@ def _first_that_builds(configs: Sequence[System]) -> Problem:
     raise failures[0]
 
 
-def _record(config: System, setting: str) -> dict[str, Any]:
+def _shared(config: System, setting: str) -> dict[str, Any]:
     """Return what the points of one scan have in common."""
     settings = shaping_settings(config) | {"file digest": user_code.digest(config.user_code)}
     for nested in (settings, *(each for each in settings.values() if isinstance(each, dict))):
         nested.pop(setting, None)
-    # A pass from the other end may well start from another state.
     del settings["start_from"]
-    return {"version": _SCAN_VERSION, "settings": {"--vary": setting, **settings}}
+    return {"--vary": setting, **settings}
 
 
-def _check_is_same_scan(root: Path, record: dict[str, Any]) -> None:
-    if not (root / SCAN_FILE).exists():
-        if root.is_file() or any(not each.name.startswith(".") for each in root.glob("*")):
-            raise FileExistsError(f"{root} exists and is not a scan's folder, so it is left alone. Give another --out.")
-        return
-    stored = json.loads((root / SCAN_FILE).read_text())
-    checks.stored_version("a scan", stored, _SCAN_VERSION)
-    for name, value in stored["settings"].items():
-        if (wanted := record["settings"].get(name)) != value:
-            raise FileExistsError(f"{root} has {name} {value!r}, and this scan has {wanted!r}. Give another --out.")
+def _read_record(root: Path) -> dict[str, Any]:
+    """Return `scan.json`, or an empty record for a new scan."""
+    if (root / SCAN_FILE).exists():
+        stored: dict[str, Any] = json.loads((root / SCAN_FILE).read_text())
+        checks.stored_version("a scan", stored, _SCAN_VERSION)
+        return stored
+    if root.is_file() or any(not each.name.startswith(".") for each in root.glob("*")):
+        raise FileExistsError(f"{root} exists and is not a scan's folder, so it is left alone. Give another --out.")
+    return {"settings": {}, "starts": {}}
 
 
 def _run_points(configs: Sequence[System], setting: str, order: str, root: Path) -> list[Point]:
-    points, previous = [], None
+    points, previous, shared = [], None, _shared(configs[0], setting)
     for number, config in enumerate(configs, 1):
+        if _shared(configs[0], setting) != shared:
+            raise ValueError("A file that the runs read has changed during the scan. Put it back.")
         value = config.value_of(setting)
         label = f"{setting}-{value}".removesuffix(".0")
         folder = RunFolder(root / (label if order == PASSES[0] else f"{label}-{order}"))

@@ -40,7 +40,9 @@ class Point:
         if folder.divergence.exists():
             return cls(folder, value, order, "diverged", {})
         result = folder.read_result()
-        return cls(folder, value, order, status_of(result) if result else "failed", result)
+        status = status_of(result) if result else "failed"
+        stuck = [name for name, each in result.get("observables", {}).items() if not each["mixing"]]
+        return cls(folder, value, order, f"{stuck[0]} not mixing" if stuck and status == "finished" else status, result)
 
     def observed(self, most: float = math.inf) -> dict[str, tuple[float, float]]:
         """Return each observable's mean and error, and those of an array's components if it has at `most` so many."""
@@ -62,8 +64,10 @@ def as_csv(points: Sequence[Point], setting: str) -> str:
             **{name: each.result.get(name) for name in ("energy", "error", "variance", "reference")},
         }
         row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
+        row["caveat"] = each.result.get("caveat")
         for name, (mean, error) in each.observed().items():
-            row |= {name: mean, f"{name}_error": error}
+            column = f"observed_{name}" if name in row else name
+            row |= {column: mean, f"{column}_error": error}
         rows.append(row)
     text = io.StringIO()
     writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")
@@ -82,15 +86,16 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
             if result["reference"] is not None:
                 off = unit.error_scale(result["reference"]) * (result["energy"] - result["reference"])
                 row |= {"reference": f"{result['reference']:.6f}", unit.error_label: f"{off:.2g}"}
-        rows.append(row | {name: with_error(*pair) for name, pair in each.observed(_MOST_COLUMNS).items()})
+        for name, pair in each.observed(_MOST_COLUMNS).items():
+            row[f"observed_{name}" if name in row else name] = with_error(*pair)
+        rows.append(row)
     names = list({name: None for row in rows for name in row})
     cells = [[*(row.get(name, "") for name in names), each.status] for row, each in zip(rows, points, strict=True)]
-    caveats = {
-        f"Caveat at {setting} {each.value:g}: {each.result['caveat']}": None
-        for each in points
-        if "caveat" in each.result
-    }
-    return "\n".join([*aligned([[*names, "status"], *cells]), *caveats, *_hysteresis(points, setting, unit)])
+    caveats: dict[str, list[str]] = {}
+    for each in (each for each in points if "caveat" in each.result):
+        caveats.setdefault(each.result["caveat"], []).append(f"{each.value:g}")
+    doubts = [f"Caveat at {setting} {', '.join(dict.fromkeys(values))}: {text}" for text, values in caveats.items()]
+    return "\n".join([*aligned([[*names, "status"], *cells]), *doubts, *_hysteresis(points, setting, unit)])
 
 
 def _hysteresis(points: Sequence[Point], setting: str, unit: Unit) -> list[str]:

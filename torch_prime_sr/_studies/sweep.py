@@ -26,10 +26,7 @@ def sweep(config: System, grid: Grid, name: str, reference: float | None) -> Non
     grid.runs(config)  # Refuses bad values before the slower checks.
     root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
     problem = new_problem(_as_begun(config, root))
-    if reference is None:
-        known = problem.reference
-        reference = None if known is None else known.energy
-    else:
+    if reference is not None:
         checks.finite("--reference", reference)
     _check_is_same_sweep(root, problem.config)
     runs = grid.runs(problem.config)
@@ -46,12 +43,17 @@ def sweep(config: System, grid: Grid, name: str, reference: float | None) -> Non
     outcomes = [Outcome.read(folder, problem.config.steps) for folder in _runs_in(root, depths=[1])]
     if not outcomes:
         return
+    chosen = reference
+    if reference is None and len({each.result["reference"] for each in outcomes if each.result}) > 1:
+        print("\nThe Hamiltonian depends on the seed, so the table averages problems. See results.csv.")
+    elif reference is None and problem.reference:
+        reference = next((each.result["reference"] for each in outcomes if each.result), problem.reference.energy)
     print(f"\n{as_table(outcomes, reference, problem.unit)}", flush=True)
     # If another copy of the sweep is writing the summary just now, it has the same to say.
     with suppress(BlockingIOError), RunFolder(root).locked():
         write_atomically(root / "results.csv", as_csv(outcomes, reference).encode())
         if stepped := [each.folder for each in outcomes if len(each.folder.metric_lines()) > 1]:
-            _save_figure(stepped, root / "comparison.png", None, reference)
+            _save_figure(stepped, root / "comparison.png", None, chosen)
 
 
 def plot(folders: Sequence[Path], out: Path, window: int | None, reference: float | None) -> None:

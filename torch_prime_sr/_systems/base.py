@@ -18,6 +18,7 @@ from torch_prime_sr._systems.measurements import Measurement, Offers
 from torch_prime_sr._systems.settings import RunSettings
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.hamiltonians._spin import lack_of_signs
 from torch_prime_sr.protocols import HasReference
 
 
@@ -39,6 +40,12 @@ class Problem:
     @property
     def reference(self) -> Reference | None:
         return self.hamiltonian.reference_energy() if isinstance(self.hamiltonian, HasReference) else None
+
+    @property
+    def caveat(self) -> str | None:
+        """Why the model's energy may not be the ground state's."""
+        reasons = caveat_of(self.hamiltonian, self.model), lack_of_signs(self.hamiltonian, self.model)
+        return " ".join(filter(None, reasons)) or None
 
     def measurements(self) -> dict[str, Measurement]:
         """Return those that the config asks for."""

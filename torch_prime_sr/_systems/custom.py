@@ -18,10 +18,19 @@ from torch_prime_sr._systems.measurements import Measurement, Offers, for_electr
 from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, Unit
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, TransverseFieldIsing
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+from torch_prime_sr.samplers import MetropolisSampler
 from torch_prime_sr.samplers._base import RandomSampler
 
 # The settings that the built-in samplers take, and their names there.
 _SAMPLER_SETTINGS = {"walkers": "n_walkers", "proposals": "n_proposals", "burn_in": "burn_in"}
+# The settings that the function gets, if it has such parameters.
+_PASSED_ON = ("walkers", "seed")
+
+
+def _keywords_of(problem: str, function: Callable[..., Any] | None = None) -> Mapping[str, inspect.Parameter]:
+    function = function or user_code.load(problem)
+    with user_code.explained(problem, f"Could not call {problem}"):
+        return inspect.signature(function).parameters
 
 
 def _anchored(problem: str, folder: Path) -> str:
@@ -49,6 +58,13 @@ class CustomSystem(System):
             raise ValueError("expected file.py:function or module:function")
         return text
 
+    @field_validator("args")
+    @classmethod
+    def _has_no_setting(cls, args: dict[str, Any]) -> dict[str, Any]:
+        if both := args.keys() & _PASSED_ON:
+            raise ValueError(f"give {min(both)} as --{min(both)}, which is passed on to the function")
+        return args
+
     @property
     def label(self) -> str:
         return Path(self.problem.rpartition(":")[0]).name.removesuffix(".py")
@@ -60,6 +76,11 @@ class CustomSystem(System):
     @classmethod
     def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any]:
         if name in cls.model_fields:
+            taken = _keywords_of(settings["problem"]) if ":" in str(settings.get("problem")) else ()
+            if name in taken and name not in _PASSED_ON:
+                raise ValueError(
+                    f"{name} is both a setting of the run and a keyword of the function. Rename the keyword."
+                )
             return super().varied(settings, name, value)
         if type(typed(value)) not in (int, float):
             raise ValueError(f"--vary takes numbers, got {value!r}.")
@@ -90,8 +111,7 @@ class CustomSystem(System):
 
     def _walkers_for(self, function: Callable[..., Any]) -> int | None:
         """Return what the function gets as `walkers`, if it takes that. Its own default holds unless one is set."""
-        with user_code.explained(self.problem, f"Could not call {self.problem}"):
-            parameter = inspect.signature(function).parameters.get("walkers")
+        parameter = _keywords_of(self.problem, function).get("walkers")
         if parameter is None:
             return None
         has_own = isinstance(parameter.default, int) and "walkers" not in self.model_fields_set
@@ -119,6 +139,9 @@ class CustomSystem(System):
                 raise ValueError(
                     f"{setting} is for the built-in Markov chains, and {type(sampler).__name__} would ignore it."
                 )
+        if isinstance(sampler, MetropolisSampler):
+            # A keyword may be the size of a box, and then another run's walkers may stand outside it.
+            sampler.origin += repr(sorted(self.args.items()))
         if isinstance(sampler, RandomSampler) and self.seed:
             # The function may have fixed the sampler's seed, and a sweep's runs must not share their random numbers.
             sampler.reseed(self.seed)

@@ -64,7 +64,7 @@ def _correlations(hamiltonian: SpinHamiltonian, crystal: Crystal, axes: str) -> 
     groups = list(dict.fromkeys(by_site))
     picks = torch.eye(len(groups), dtype=torch.float64, device="cpu")[:, [groups.index(each) for each in by_site]]
     sums = _Combinations([_pair_sum(hamiltonian, each, axes) for each in groups], picks / len(images))
-    return Measurement(sums, {"positions": (crystal.positions() - crystal.positions()[0]).tolist()})
+    return Measurement(sums, {"positions": crystal.separations().tolist()})
 
 
 def _structure_factor(hamiltonian: SpinHamiltonian, crystal: Crystal, axes: str) -> Measurement:

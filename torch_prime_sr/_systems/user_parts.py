@@ -69,12 +69,15 @@ def try_out(problem: Problem, code: str, place: str) -> tuple[Tensor, bool]:
         if not energies.isfinite().any() or not (energies.is_floating_point() or energies.is_complex()):
             raise ValueError(f"local_energy must give finite floating-point values, got {energies[0]!r}.")
     with blaming(hamiltonian.reference_energy if isinstance(hamiltonian, HasReference) else None):
-        if not isinstance(problem.reference, Reference | None):
-            raise ValueError("reference_energy must return None, or a hamiltonians.Reference(energy, source).")
+        if (known := problem.reference) is not None and not (
+            isinstance(known, Reference) and isinstance(known.energy, int | float)
+        ):
+            raise ValueError("reference_energy must return None, or a hamiltonians.Reference(float, source).")
     for each in problem.measurements().values():
         if isinstance(each.observable, Observable):
             with blaming(each.observable.local_values):
-                measured(each.observable, model, samples)
+                if not measured(each.observable, model, samples).isfinite().any():
+                    raise ValueError("local_values gives no finite value.")
     with blaming(sampler.state_dict):
         sampler.load_state_dict(_through_a_checkpoint(sampler.state_dict()))
     return samples, is_complex
