@@ -2,6 +2,7 @@
 
 import copy
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -139,6 +140,21 @@ def test_a_run_moves_between_cuda_and_the_cpu(cli, system):
     assert budgets(2).keys() == {"cuda"}
     assert cli("resume run --steps 3 --accelerator cpu")[0] == cli("resume run --steps 4 --accelerator cuda")[0] == 0
     assert json.loads(cli("evaluate run --json")[1])["steps"] == 4
+
+
+@pytest.mark.usefixtures("cuda")
+@pytest.mark.parametrize(
+    "words",
+    [
+        "heisenberg --lattice chain:4 --vary delta 1 0 --observe correlations structure-factor v-score",
+        "molecule He --pretrain-steps 0 --width 4 --layers 1 --vary seed 0 1 --observe dipole",
+        "custom BOSONS --vary interaction 1 2",
+    ],
+)
+def test_a_scan_runs_on_cuda(cli, words):
+    words = words.replace("BOSONS", shutil.copy(Path(__file__).parents[1] / "examples/bosons.py", "."))
+    status, output, errors = cli(f"scan {words} --walkers 12 --burn-in 2 --eval-batches 2 --steps 2 --accelerator cuda")
+    assert (status, output.count("Energy  ")) == (0, 2), errors
 
 
 def budgets(step):

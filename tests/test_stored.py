@@ -37,6 +37,15 @@ def test_a_sweep_is_recognised_extended_and_drawn(cli):
     assert cli("plot sweep")[0] == 0
 
 
+def test_a_scan_is_recognised_and_its_points_start_again_from_what_they_kept(cli):
+    shutil.copytree(STORED / "v2/scan", "scan")
+    flags = "--lattice chain:4 --alpha 1 --steps 3 --walkers 12 --eval-batches 2 --burn-in 10"
+    output = cli(f"scan tfi {flags} --vary field 2 1 0.5 --out scan")[1]
+    assert (output.count("Point"), "parameters of field-1" in output) == (1, True)
+    assert cli("run --config scan/field-1/config.yaml --out again")[0] == 0
+    assert rows("again")[0]["energy"] == pytest.approx(rows("scan/field-1")[0]["energy"])
+
+
 @pytest.fixture
 def pickles():
     return [torch.load(STORED / f"v1/{name}.pt", weights_only=False) for name in ("objects", "objects-next-step")]

@@ -69,13 +69,7 @@ def run_config(words: Sequence[str]) -> System:
 
 def sweep_options(words: Sequence[str]) -> dict[str, Any]:
     """Return the arguments of a sweep: its config, its grid, a name for its folder, and any reference."""
-    parser = _sources(
-        "sweep",
-        add_help=True,
-        usage="%(prog)s [SYSTEM] [settings] [options]",
-        description=_SWEEP_HELP,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = _sources("sweep", "[options]", _SWEEP_HELP)
     for axis, (setting, text) in _AXES.items():
         parser.add_argument(f"--{axis}", nargs="+", action="extend", metavar=setting.upper(), help=text)
     parser.add_argument("--reference", type=float, metavar="ENERGY", help="the energy to measure errors from")
@@ -108,13 +102,7 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
 
 def scan_options(words: Sequence[str]) -> dict[str, Any]:
     """Return the arguments of a scan: a config for each value, the setting that they differ in, and the pass."""
-    parser = _sources(
-        "scan",
-        add_help=True,
-        usage="%(prog)s [SYSTEM] [settings] --vary NAME VALUE... [options]",
-        description=_SCAN_HELP,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = _sources("scan", "--vary NAME VALUE... [options]", _SCAN_HELP)
     parser.add_argument(
         "--vary",
         required=True,
@@ -166,8 +154,16 @@ def _joined(words: Sequence[str], names: Collection[str]) -> list[str]:
     return joined
 
 
-def _sources(command: str, add_help: bool = False, **texts: Any) -> Parser:
-    parser = Parser(prog=f"prime-sr {command}", add_help=add_help, allow_abbrev=False, **texts)
+def _sources(command: str, usage: str = "", description: str | None = None) -> Parser:
+    """Return a parser of where settings come from. Without a `description`, `--help` is left to the system's parser."""
+    parser = Parser(
+        prog=f"prime-sr {command}",
+        usage=f"%(prog)s [SYSTEM] [settings] {usage}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=description is not None,
+        allow_abbrev=False,
+    )
     parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
     parser.add_argument("--preset", metavar="NAME", help="an experiment of the paper; 'prime-sr presets' lists them")
     return parser

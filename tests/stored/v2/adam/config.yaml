@@ -3,7 +3,7 @@ system: tfi
 steps: 3
 walkers: 12
 proposals: 4
-burn_in: 20
+burn_in: 10
 seed: 0
 optimizer: adam
 momentum: null
@@ -14,11 +14,15 @@ damping: 0.001
 norm_constraint: 0.001
 energy_clip: 5.0
 clip_scale: std
-eval_batches: 3
+solve_dtype: null
+start_from: null
+observe: []
+eval_batches: 2
 checkpoint_every: 200
 out: null
 accelerator: auto
 devices: 1
+threads: null
 memory_gb: null
 max_recoveries: 3
 dtype: float64

@@ -3,7 +3,7 @@ system: heisenberg
 steps: 3
 walkers: 12
 proposals: 6
-burn_in: 20
+burn_in: 10
 seed: 0
 optimizer: prime-sr
 momentum: null
@@ -14,11 +14,16 @@ damping: 0.001
 norm_constraint: 0.0225
 energy_clip: 5.0
 clip_scale: std
-eval_batches: 3
+solve_dtype: null
+start_from: null
+observe:
+- correlations
+eval_batches: 2
 checkpoint_every: 200
 out: null
 accelerator: auto
 devices: 1
+threads: null
 memory_gb: null
 max_recoveries: 3
 dtype: float64
@@ -30,4 +35,5 @@ coupling: 1.0
 complex: false
 alpha: 1.0
 j2: 0.0
+delta: 0.5
 magnetization: auto
