@@ -55,6 +55,9 @@ class StandIn(TorchFunctionMode):
             on_gpu = torch.device(kwargs["device"]).type == "cuda"
             result = func(*args, **kwargs | ({"device": "cpu"} if on_gpu else {}))
             return self._place(result.clone() if any(each != on_gpu for each in here) else result, on_gpu, kwargs)
+        # The second argument of __deepcopy__ is its memo of other tensors.
+        if name == "__deepcopy__":
+            return self._place(func(*args), here[0], {})
         if any(here):
             self._refuse_what_cuda_would(name, args, given)
         return self._place(func(*args, **kwargs), here[0] if name in _MAY_MIX else any(here), kwargs)
