@@ -1,6 +1,9 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from tests.stand_in_cuda import stand_in_cuda
 from torch_prime_sr._cli.main import main
@@ -8,6 +11,14 @@ from torch_prime_sr.models import _rbm_ratios
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "pictures: render the figures that commands save")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk through all that torch and Lightning have imported.
 
 
 @pytest.fixture(autouse=True)
@@ -36,9 +47,12 @@ def cuda(request):
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
+def cli(tmp_path, monkeypatch, capsys, request):
     """Run a command in an empty folder, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
+    if not request.node.get_closest_marker("pictures"):
+        # Figures are still built, but rendering one takes longer than a small run.
+        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
 
     def run(command):
         try:

@@ -76,12 +76,6 @@ def test_it_resumes_sweeps_scans_and_is_drawn(cli, bosons):
     assert "its parameter 'layers.0.weight' is" in cli(f"run {bosons} --start-from run")[2]
 
 
-def test_two_ranks_share_a_users_walkers(cli, bosons):
-    assert cli(f"run {bosons} {TINY} --walkers 9 --devices 2 --out run")[0] == 0
-    state = load_run("run").sampler.state_dict()
-    assert (len(state["streams"]), state["walkers"].sum(1).tolist()) == (2, [5] * 9)
-
-
 def test_the_sampler_keeps_its_own_size_and_own_observables_are_measured(cli):
     Path("mine.py").write_text(SOURCE)
     assert cli("run custom mine.py --steps 1 --eval-batches 2 --observe width --out run")[0] == 0

@@ -42,6 +42,7 @@ def test_the_arrays_are_the_single_observables(lattice):
     np.testing.assert_allclose(means(found), expected, atol=1e-10)
 
 
+@pytest.mark.pictures
 def test_observables_are_printed_stored_and_drawn_and_leave_the_energy_alone(cli):
     command = "run heisenberg --lattice chain:4 --steps 80 --walkers 100 --eval-batches 20"
     status, output, _ = cli(f"{command} --observe correlations structure-factor v-score --out run")

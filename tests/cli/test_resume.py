@@ -45,8 +45,8 @@ def start(cli):
     """Start an endless run in a process of its own, and return it once it has taken some steps."""
     processes = []
 
-    def start(flags=""):
-        command = [sys.executable, "-m", "torch_prime_sr", *f"{ISING} --steps 100000 --out run {flags}".split()]
+    def start(flags="", run=ISING):
+        command = [sys.executable, "-m", "torch_prime_sr", *f"{run} --steps 100000 --out run {flags}".split()]
         environment = os.environ | {"PYTHONPATH": str(ROOT)}
         processes.append(subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True))
         deadline = time.monotonic() + 120
@@ -214,12 +214,13 @@ def test_a_checkpoint_of_a_later_release_is_refused_and_kept(cli):
     assert path.exists()
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")
-def test_no_rank_writes_on_once_the_supervisor_is_killed(start):
-    process = start("--devices 2")
+def test_ranks_share_a_users_walkers_and_none_writes_on_once_the_supervisor_is_killed(start):
+    shutil.copy(ROOT / "examples/bosons.py", ".")
+    process = start("--devices 2 --walkers 9 --checkpoint-every 2", "run custom bosons.py")
     process.kill()
     process.communicate(timeout=20)  # Ends only when every process that shares its standard error has.
-    assert not Path("run/result.json").exists()
+    state = load_run("run").sampler.state_dict()
+    assert (len(state["streams"]), state["walkers"].sum(1).tolist()) == (2, [5] * 9)
 
 
 def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):

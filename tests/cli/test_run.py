@@ -12,6 +12,7 @@ def result(folder):
     return json.loads(Path(folder, "result.json").read_text())
 
 
+@pytest.mark.pictures
 def test_a_run_converges_and_fills_its_folder(cli):
     status, output, errors = cli("run tfi --lattice chain:6 --field 1 --alpha 2 --steps 150 --walkers 300 --out run")
     found = result("run")

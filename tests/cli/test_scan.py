@@ -22,6 +22,7 @@ def ring_energy(field, n_sites):
     return -np.sqrt(1 + field**2 - 2 * field * np.cos(momenta)).sum()
 
 
+@pytest.mark.pictures
 def test_the_ising_ring_follows_its_closed_form(cli):
     flags = "--walkers 200 --steps 100 --eval-batches 100 --observe magnetization-x correlations --out scan"
     status, output, _ = cli(f"scan tfi --lattice chain:6 --vary field 3 2 1 {flags}")

@@ -24,6 +24,7 @@ def statuses():
         return {row["run"]: row["status"] for row in csv.DictReader(file)}
 
 
+@pytest.mark.pictures
 def test_an_interrupted_sweep_picks_up_and_matches_single_runs(cli, monkeypatch):
     record, steps = Recorder.on_train_batch_end, []
 
@@ -173,6 +174,7 @@ def test_the_verdict_claims_no_more_than_the_runs_show():
     assert "With one seed" not in as_table(2 * pair, -10, PAULI)
 
 
+@pytest.mark.pictures
 def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     cli(f"{SWEEP} --seeds 0 1")
     cli(f"run {PROBLEM} --field 2 --lr 0.02 --out other")

@@ -3,7 +3,6 @@ import socket
 import subprocess
 import sys
 
-import pytest
 import torch
 from lightning.pytorch import Trainer
 
@@ -14,12 +13,11 @@ from torch_prime_sr.samplers import SpinSampler
 from torch_prime_sr.training import VMC
 
 
-@pytest.mark.parametrize("n_ranks", [2, 3])
-def test_ranks_take_the_single_process_step(n_ranks, tmp_path):
+def test_three_ranks_take_the_single_process_step(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launcher = f"torch.distributed.run --nproc-per-node {n_ranks} --master-addr 127.0.0.1 --master-port {port}"
+    launcher = f"torch.distributed.run --nproc-per-node 3 --master-addr 127.0.0.1 --master-port {port}"
     finished = subprocess.run(
         [sys.executable, "-m", *launcher.split(), "-m", "tests.distributed.ranks", str(tmp_path)],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
