@@ -1,8 +1,18 @@
 """Hamiltonians. Each has `local_energy(model, samples)`. Spin models are written in Pauli matrices."""
 
 from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian
+from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian
+from torch_prime_sr.hamiltonians._hubbard import Hubbard
 from torch_prime_sr.hamiltonians._lattice_models import Heisenberg, TransverseFieldIsing
 from torch_prime_sr.hamiltonians._pauli import PauliHamiltonian
 from torch_prime_sr.hamiltonians._references import Reference
 
-__all__ = ["ElectronicHamiltonian", "Heisenberg", "PauliHamiltonian", "Reference", "TransverseFieldIsing"]
+__all__ = [
+    "ElectronicHamiltonian",
+    "FermionHamiltonian",
+    "Heisenberg",
+    "Hubbard",
+    "PauliHamiltonian",
+    "Reference",
+    "TransverseFieldIsing",
+]

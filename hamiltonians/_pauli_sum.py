@@ -13,6 +13,7 @@ from torch_prime_sr._geometry.lattice import ARRAYS, checked_sites
 from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision, like
+from torch_prime_sr.protocols import SpinShortcuts
 
 Term = tuple[complex, str, Sequence[int]]
 Sites = tuple[int, ...]
@@ -28,6 +29,9 @@ class PauliSum:
         project: Whether to drop the elements that change the magnetisation. A model's values outside its sector
             mean nothing.
     """
+
+    _sum_of_values = 0
+    """Of the two values that a site can have, so that flipping `x` gives this less `x`."""
 
     def __init__(
         self, n_sites: int, terms: Iterable[Term], rotated_sites: Collection[int] = (), project: bool = False
@@ -77,16 +81,16 @@ class PauliSum:
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `Σ_x' ⟨x|A|x'⟩ ψ(x') / ψ(x)` for each sample, `(n,)`."""
-        samples = self._checked(model, samples)
+        samples = self.checked(model, samples)
         with full_precision(samples.device):
             is_complex = wavefunction.profile(model, samples).is_complex or self.is_complex
-            shortcuts = wavefunction.spin_shortcuts(model) if len(self.flips) else None
+            shortcuts = self._shortcuts(model) if len(self.flips) else None
             flips = self.flips.to(samples.device)
             values = []
             for chunk in memory.chunks(len(samples), self.bytes_per_sample, samples.device):
                 diagonal, elements = self.matrix_elements(samples[chunk])
                 if shortcuts is None:
-                    values.append(diagonal + flip_sum(model, samples[chunk], flips, elements))
+                    values.append(diagonal + flip_sum(model, samples[chunk], flips, elements, self._sum_of_values))
                 else:
                     values.append(diagonal + shortcuts.flip_sum(samples[chunk], flips, elements))
             return torch.cat(values).to(samples.dtype.to_complex() if is_complex else samples.dtype)
@@ -130,7 +134,11 @@ class PauliSum:
                 return flipped
         return None
 
-    def _checked(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def _shortcuts(self, model: nn.Module) -> SpinShortcuts | None:
+        return wavefunction.spin_shortcuts(model)
+
+    def checked(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `samples`, if they are states that this operator acts on."""
         samples = wavefunction.checked_samples(model, samples)
         if samples.ndim != 2 or samples.shape[1] != self.n_sites or not samples.is_floating_point():
             raise ValueError(
@@ -142,33 +150,43 @@ class PauliSum:
         return samples
 
 
-def flip_sum(model: nn.Module, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
+def flip_sum(model: nn.Module, samples: Tensor, flips: Tensor, elements: Tensor, sum_of_values: int = 0) -> Tensor:
     """The general form of `SpinShortcuts.flip_sum`: one forward pass for each element that is not zero."""
     rows, terms = elements.nonzero(as_tuple=True)
     if len(rows) == 0:
         return elements.sum(1)
     n_sites = samples.shape[1]
     signs = samples.new_ones(len(flips), n_sites + 1).scatter_(1, flips % (n_sites + 1), -1)[:, :-1].contiguous()
-    chunks = memory.chunks(len(rows), wavefunction.profile(model, samples).bytes_per_sample, samples.device)
-    log_psi = wavefunction.evaluate(model, samples)
-    flipped = log_psi.new_empty(len(rows))
-    for chunk in chunks:
-        flipped[chunk] = model(samples.index_select(0, rows[chunk]).mul_(signs.index_select(0, terms[chunk])))
-    ratios = flipped.new_zeros(elements.shape)
-    ratios[rows, terms] = (flipped - log_psi[rows]).exp()
+    centred = samples - sum_of_values / 2
+    sign, log_psi = wavefunction.evaluate_signed(model, samples)
+    found = log_psi.new_empty(len(rows))
+    for chunk in memory.chunks(len(rows), wavefunction.profile(model, samples).bytes_per_sample, samples.device):
+        flipped = centred.index_select(0, rows[chunk]).mul_(signs.index_select(0, terms[chunk])).add_(sum_of_values / 2)
+        new_sign, new = (None, model(flipped)) if sign is None else wavefunction.signed(model, flipped)
+        found[chunk] = (new - log_psi[rows[chunk]]).exp()
+        if sign is not None and new_sign is not None:
+            found[chunk] *= new_sign * sign[rows[chunk]]
+    ratios = found.new_zeros(elements.shape)
+    ratios[rows, terms] = found
     return (elements * ratios).sum(1)
+
+
+def checked_term(term: Any, example: str) -> tuple[complex, str]:
+    """Return the coefficient and the letters of a user's term."""
+    if not (isinstance(term, Sequence) and len(term) == 3 and isinstance(term[1], str)):
+        raise ValueError(f"A term is a coefficient, letters and sites, like {example}, got {term!r}.")
+    coefficient = term[0].item() if isinstance(term[0], ARRAYS) else term[0]
+    if not (isinstance(coefficient, int | float | complex) and cmath.isfinite(coefficient)):
+        raise ValueError(f"The coefficient of the term {term!r} must be a finite number.")
+    return coefficient, term[1]
 
 
 def checked_terms(n_sites: int, terms: Iterable[Any]) -> list[Term]:
     """Return a user's terms with equal strings added up, if each is well formed and the sum is Hermitian."""
     sums: dict[tuple[str, Sites], complex] = defaultdict(complex)
     for term in terms:
-        if not (isinstance(term, Sequence) and len(term) == 3 and isinstance(term[1], str)):
-            raise ValueError(f"A term is a coefficient, letters and sites, like (0.5, 'XX', (0, 1)), got {term!r}.")
-        coefficient, letters = term[0].item() if isinstance(term[0], ARRAYS) else term[0], term[1].upper()
-        sites = checked_sites(f"The term {term!r}", term[2], n_sites)
-        if not (isinstance(coefficient, int | float | complex) and cmath.isfinite(coefficient)):
-            raise ValueError(f"The coefficient of the term {term!r} must be a finite number.")
+        coefficient, letters = checked_term(term, "(0.5, 'XX', (0, 1))")
+        letters, sites = letters.upper(), checked_sites(f"The term {term!r}", term[2], n_sites)
         if set(letters) - set("IXYZ") or len(letters) != len(sites):
             raise ValueError(f"The term {term!r} must have one of the letters I, X, Y and Z for each of its sites.")
         placed = sorted(pair for pair in zip(sites, letters, strict=True) if pair[1] != "I")

@@ -19,32 +19,52 @@ _CHEN_HEYL = "Chen and Heyl, Nature Physics (2024), doi:10.1038/s41567-024-02566
 # docs/paper.md gives the command of these runs.
 _OWN_RUN = "variational, an upper bound; not published, but from a long run of this library's SymmetricRBM"
 
-# By model, periodic shape, and the second coupling (h or J₂), all at J = 1 and in Pauli matrices.
-_LATTICES: dict[tuple[str, tuple[int, ...], float], Reference] = {
-    ("ising", (6, 6), 3.0): Reference(-115.232707303718, _VARBENCH),
-    ("ising", (10, 10), 2.0): Reference(-251.13074, _OWN_RUN),
-    ("ising", (10, 10), 3.0): Reference(-319.61502, _OWN_RUN),
-    ("ising", (10, 10), 4.0): Reference(-413.38412, _OWN_RUN),
-    ("heisenberg", (20, 1), 0.0): Reference(-35.617546119506, _VARBENCH),
-    ("heisenberg", (100, 1), 0.0): Reference(-177.2918283004, "exact; Bethe ansatz"),
-    ("heisenberg", (4, 4), 0.0): Reference(-44.9139328, _VARBENCH),
-    ("heisenberg", (6, 6), 0.0): Reference(-97.757589597236, _VARBENCH),
-    ("heisenberg", (10, 10), 0.0): Reference(-268.62107, f"quantum Monte Carlo; as given by {_CHEN_HEYL}"),
-    ("heisenberg", (4, 4), 0.5): Reference(-33.831693405579, _VARBENCH),
-    ("heisenberg", (6, 6), 0.5): Reference(-72.548590160286, _VARBENCH),
-    ("heisenberg", (10, 10), 0.5): Reference(-199.07684, f"variational, an upper bound; {_CHEN_HEYL}"),
+# By model, periodic lattice, and the second coupling (h or J₂), all at J = 1 and in Pauli matrices.
+_LATTICES: dict[tuple[str, str, tuple[int, int], float], Reference] = {
+    ("ising", "square", (6, 6), 3.0): Reference(-115.232707303718, _VARBENCH),
+    ("ising", "square", (10, 10), 2.0): Reference(-251.13074, _OWN_RUN),
+    ("ising", "square", (10, 10), 3.0): Reference(-319.61502, _OWN_RUN),
+    ("ising", "square", (10, 10), 4.0): Reference(-413.38412, _OWN_RUN),
+    ("heisenberg", "square", (20, 1), 0.0): Reference(-35.617546119506, _VARBENCH),
+    ("heisenberg", "square", (100, 1), 0.0): Reference(-177.2918283004, "exact; Bethe ansatz"),
+    ("heisenberg", "square", (4, 4), 0.0): Reference(-44.9139328, _VARBENCH),
+    ("heisenberg", "square", (6, 6), 0.0): Reference(-97.757589597236, _VARBENCH),
+    ("heisenberg", "square", (10, 10), 0.0): Reference(-268.62107, f"quantum Monte Carlo; as given by {_CHEN_HEYL}"),
+    ("heisenberg", "square", (4, 4), 0.5): Reference(-33.831693405579, _VARBENCH),
+    ("heisenberg", "square", (6, 6), 0.5): Reference(-72.548590160286, _VARBENCH),
+    ("heisenberg", "square", (10, 10), 0.5): Reference(-199.07684, f"variational, an upper bound; {_CHEN_HEYL}"),
+    ("heisenberg", "triangular", (4, 4), 0.0): Reference(-34.222059670065, _VARBENCH),
+    ("heisenberg", "triangular", (6, 6), 0.0): Reference(-80.693768961243, _VARBENCH),
 }
 
 
 def published_lattice_energy(model: str, lattice: Lattice, coupling: float, second: float) -> Reference | None:
     """Look up the ground state over all sectors, for exactly these bonds and this ratio of couplings."""
-    for (name, (lx, ly), ratio), known in _LATTICES.items():
+    for (name, kind, (lx, ly), ratio), known in _LATTICES.items():
         same_model = name == model and coupling > 0 and abs(second / coupling - ratio) < 1e-12
-        if not (same_model and lattice.n_sites == lx * ly and lattice == (square := Lattice.square(lx, ly))):
+        if not (same_model and lattice.n_sites == lx * ly and lattice == (listed := getattr(Lattice, kind)(lx, ly))):
             continue
-        if name == "ising" or ratio == 0 or lattice.next_bonds == square.next_bonds:
+        if name == "ising" or ratio == 0 or lattice.next_bonds == listed.next_bonds:
             return Reference(coupling * known.energy, known.source)
     return None
+
+
+_DAGOTTO = "Dagotto et al., Phys. Rev. B 45, 10741"
+# On the periodic 4×4 lattice, by the electrons of each spin and U / t, in units of t.
+_HUBBARD: dict[tuple[tuple[int, ...], float], Reference] = {
+    ((5, 5), 4.0): Reference(-19.580937525419, _VARBENCH),
+    ((5, 5), 8.0): Reference(-17.510366694879, _VARBENCH),
+    ((7, 7), 8.0): Reference(-11.868835569564, f"exact; from Quantax's examples, and {_DAGOTTO}"),
+    ((8, 8), 4.0): Reference(-13.62185, f"exact; {_DAGOTTO}"),
+}
+
+
+def published_hubbard_energy(
+    lattice: Lattice, hopping: float, interaction: float, n_particles: tuple[int, ...]
+) -> Reference | None:
+    """Look up the ground state. On a bipartite lattice it does not depend on the sign of the hopping."""
+    known = _HUBBARD.get((n_particles, round(interaction / abs(hopping), 12))) if hopping else None
+    return Reference(abs(hopping) * known.energy, known.source) if known and lattice == Lattice.square(4) else None
 
 
 _CHAKRAVORTY = "estimated exact; Chakravorty et al., Phys. Rev. A 47, 3649"

@@ -44,8 +44,9 @@ def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, gene
     shared = all(hamiltonian.pauli_sum.commutes_with(each.sites, each.sign) for each in symmetries)
     if not symmetries or (shared and _has_known_signs(hamiltonian, symmetries)):
         return None
-    if spin_states.n_states(hamiltonian.n_sites, hamiltonian.magnetization) <= _MOST_STATES:
-        lowest, ground = _lowest_in_sector(hamiltonian, symmetries), hamiltonian.ground_state_energy()
+    if can_diagonalise(hamiltonian):
+        levels = ExactLevels(hamiltonian)
+        lowest, ground = levels.lowest(symmetries), levels.lowest([])
         if lowest - ground <= 1e-8 * hamiltonian.pauli_sum.norm_bound:
             return None
         finding = f"The ground state, at {ground:.6g}, is not in it: the sector's lowest energy is {lowest:.6g}"
@@ -57,7 +58,7 @@ def excluded_ground_state(hamiltonian: "SpinHamiltonian", model: nn.Module, gene
         finding = "The Hamiltonian lacks that symmetry, so its ground state is unlikely to have it"
     return (
         f"The model's symmetry confines it to one sector: {_describe(symmetries)}. {finding}. To search all "
-        "sectors, use a model without symmetry, such as RBM (--model rbm), and take the lower energy."
+        "sectors, use --model projected-rbm, or a model without symmetry, such as RBM (--model rbm)."
     )
 
 
@@ -122,48 +123,57 @@ def _has_known_signs(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry])
     half = (sublattice(lattice) if lattice else None) or frozenset()
     for sites in (frozenset(), rotated, rotated ^ half):
         if hamiltonian.pauli_sum.has_positive_ground_state(sites):
-            characters = (_character(sites, each, hamiltonian) for each in symmetries)
+            characters = (rotation_character(hamiltonian, sites, each.sites, each.sign) for each in symmetries)
             if all(abs(found - each.character) < 1e-2 for found, each in zip(characters, symmetries, strict=True)):
                 return True
     return False
 
 
-def _character(sites: frozenset[int], symmetry: Symmetry, hamiltonian: "SpinHamiltonian") -> int:
-    """Return the factor by which a symmetry changes the product of the spins on `sites`, or 0 if that varies."""
-    n_changed, factor = (
-        len(sites ^ {symmetry.sites[site] for site in sites}),
-        -1 if symmetry.sign < 0 and len(sites) % 2 else 1,
-    )
+def rotation_character(
+    hamiltonian: "SpinHamiltonian", sites: frozenset[int], images: tuple[int, ...], sign: int
+) -> int:
+    """Return the factor that `x → sign · x[images]` gives the product of the spins on `sites`, or 0 if it varies."""
+    n_changed = len(sites ^ {images[site] for site in sites})
+    factor = -1 if sign < 0 and len(sites) % 2 else 1
     if n_changed == hamiltonian.n_sites and hamiltonian.magnetization is not None:
         return -factor if (hamiltonian.n_sites - hamiltonian.magnetization) % 4 else factor
     return 0 if n_changed else factor
 
 
-def _lowest_in_sector(hamiltonian: "SpinHamiltonian", symmetries: list[Symmetry]) -> float:
-    """Return the least energy of any wavefunction with these symmetries: one amplitude for each orbit."""
-    states = hamiltonian.basis_states().numpy()
-    powers = 2 ** np.arange(hamiltonian.n_sites)[::-1]
-    codes = (states < 0) @ powers
-    images = [np.searchsorted(codes, (each.sign * states[:, list(each.sites)] < 0) @ powers) for each in symmetries]
-    # Each state comes to point at its orbit's first, and to hold its amplitude relative to that one's.
-    firsts, phases = np.arange(len(states)), np.ones(len(states), complex)
-    while any((firsts[image] < firsts).any() for image in images):
+def can_diagonalise(hamiltonian: "SpinHamiltonian") -> bool:
+    return hamiltonian.n_sites <= spin_states.MOST_SITES and hamiltonian.n_states <= _MOST_STATES
+
+
+class ExactLevels:
+    """A small Hamiltonian's lowest level in any sector."""
+
+    def __init__(self, hamiltonian: "SpinHamiltonian") -> None:
+        self._matrix, self._bound = hamiltonian.to_sparse(), hamiltonian.pauli_sum.norm_bound
+        self._down = hamiltonian.basis_states().numpy() < 0
+
+    def lowest(self, symmetries: list[Symmetry]) -> float:
+        """Return the least energy of any wavefunction with these symmetries: one amplitude for each orbit."""
+        if not symmetries:
+            return lowest_eigenvalue(self._matrix, self._bound)
+        down, n_states, n_sites = self._down, *self._down.shape
+        symmetries, powers = _generators(symmetries, n_sites), 2 ** np.arange(n_sites)[::-1]
+        codes = down @ powers
+        images = [np.searchsorted(codes, (down[:, list(each.sites)] ^ (each.sign < 0)) @ powers) for each in symmetries]
+        # Each state comes to point at its orbit's first, and to hold its amplitude relative to that one's.
+        firsts, phases = np.arange(n_states), np.ones(n_states, complex)
+        while any((firsts[image] < firsts).any() for image in images):
+            for image, symmetry in zip(images, symmetries, strict=True):
+                phases = np.where(firsts[image] < firsts, phases[image] / symmetry.character, phases)
+                firsts = np.minimum(firsts, firsts[image])
+        # Where two ways around an orbit disagree, its amplitude is zero.
+        clashes = np.zeros(n_states, bool)
         for image, symmetry in zip(images, symmetries, strict=True):
-            phases = np.where(firsts[image] < firsts, phases[image] / symmetry.character, phases)
-            firsts = np.minimum(firsts, firsts[image])
-    # Where two ways around an orbit disagree, its amplitude is zero.
-    clashes = sum(
-        abs(phases[image] - each.character * phases) > 0.1 for image, each in zip(images, symmetries, strict=True)
-    )
-    rows = np.flatnonzero(~np.isin(firsts, firsts[clashes > 0]))
-    _, columns, sizes = np.unique(firsts[rows], return_inverse=True, return_counts=True)
-    basis = scipy.sparse.csr_array(
-        (np.real_if_close(phases[rows] / abs(phases[rows])) / np.sqrt(sizes[columns]), (rows, columns)),
-        (len(states), len(sizes)),
-    )
-    return lowest_eigenvalue(
-        (basis.conj().T @ hamiltonian.to_sparse() @ basis).tocsr(), hamiltonian.pauli_sum.norm_bound
-    )
+            clashes |= abs(phases[image] - symmetry.character * phases) > 0.05
+        rows = np.flatnonzero(~np.isin(firsts, firsts[clashes]))
+        _, columns, sizes = np.unique(firsts[rows], return_inverse=True, return_counts=True)
+        amplitudes = np.real_if_close(phases[rows] / abs(phases[rows])) / np.sqrt(sizes[columns])
+        basis = scipy.sparse.csr_array((amplitudes, (rows, columns)), (n_states, len(sizes)))
+        return lowest_eigenvalue((basis.conj().T @ self._matrix @ basis).tocsr(), self._bound)
 
 
 def _describe(symmetries: list[Symmetry]) -> str:

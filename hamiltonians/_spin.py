@@ -1,4 +1,4 @@
-"""What all spin Hamiltonians share: local energies, the sparse matrix and the exact energy."""
+"""What all spin Hamiltonians share: the sector, the rotated basis and local energies."""
 
 import warnings
 from collections.abc import Collection, Iterable
@@ -12,15 +12,11 @@ from torch import Tensor, nn
 
 from torch_prime_sr._estimates import caveats
 from torch_prime_sr._geometry import spin_states
-from torch_prime_sr._runtime import checks, memory, wavefunction
-from torch_prime_sr.hamiltonians._lanczos import lowest_eigenvalue
+from torch_prime_sr._runtime import checks, wavefunction
+from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
-from torch_prime_sr.hamiltonians._references import Reference
 from torch_prime_sr.hamiltonians._sectors import excluded_ground_state
 
-# Lanczos on this many states takes a few seconds.
-_CHEAP_STATES = 300_000
-_LANCZOS_VECTORS = 25
 _LACK_OF_SIGNS = (
     "This Hamiltonian has positive or complex off-diagonal elements in this basis, so its ground state changes sign. A "
     "real log ψ is a positive wavefunction, and will converge above the ground-state energy. Use a model with complex "
@@ -28,7 +24,7 @@ _LACK_OF_SIGNS = (
 )
 
 
-class SpinHamiltonian:
+class SpinHamiltonian(DiscreteHamiltonian):
     """A sum of Pauli strings on `n_sites` spins, within one magnetisation sector or all of them."""
 
     def __init__(
@@ -53,10 +49,6 @@ class SpinHamiltonian:
         self._operator = PauliSum(n_sites, terms, self.rotated_sites, project)
         self._warned_of_signs = False
 
-    @property
-    def pauli_sum(self) -> PauliSum:
-        return self._operator
-
     @cached_property
     def needs_signs(self) -> bool:
         """Whether the ground state may change sign in this basis, so that a real log ψ cannot represent it."""
@@ -78,7 +70,7 @@ class SpinHamiltonian:
         return caveats.find(self, model, excluded_ground_state, warn)
 
     def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
-        if self.needs_signs and not self._warned_of_signs and not wavefunction.profile(model, samples).is_complex:
+        if self.needs_signs and not self._warned_of_signs and not wavefunction.can_change_sign(model, samples):
             self._warned_of_signs = True
             warnings.warn(_LACK_OF_SIGNS, stacklevel=3)
 
@@ -90,51 +82,15 @@ class SpinHamiltonian:
             return torch.triu_indices(self.n_sites, self.n_sites, 1, device=spin_states.CPU).T
         return torch.from_numpy(pairs)
 
-    def basis_states(self, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return the states that the rows of `to_sparse()` stand for, `(n_states, n_sites)`."""
-        codes = spin_states.state_codes(self.n_sites, self.magnetization, 8 * (self.n_sites + 4), "The list of states")
+    @property
+    def n_states(self) -> int:
+        return spin_states.n_states(self.n_sites, self.magnetization)
+
+    def _codes(self, bytes_per_state: int, purpose: str) -> Tensor:
+        return spin_states.state_codes(self.n_sites, self.magnetization, bytes_per_state, purpose)
+
+    def _decode(self, codes: Tensor, dtype: torch.dtype) -> Tensor:
         return spin_states.decode(codes, self.n_sites, dtype)
-
-    def to_sparse(self) -> "scipy.sparse.csr_array":
-        """Return the matrix within the sector, in the same rotated basis as the local energies."""
-        operator = self._operator
-        itemsize = 16 if operator.is_complex else 8
-        n_bytes = 2 * (itemsize + 4) * (len(operator.flips) + 1) + itemsize * _LANCZOS_VECTORS
-        codes = spin_states.state_codes(self.n_sites, self.magnetization, n_bytes, "Exact diagonalisation")
-        masks = codes.new_tensor([sum(1 << self.n_sites - 1 - site for site in each) for each in operator.polynomials])
-        pieces = []
-        for chunk in memory.chunks(len(codes), operator.bytes_per_sample, spin_states.CPU):
-            elements = torch.column_stack(
-                operator.matrix_elements(spin_states.decode(codes[chunk], self.n_sites, torch.float64))
-            )
-            rows, terms = elements.nonzero(as_tuple=True)
-            targets = codes[chunk][rows] ^ masks[terms]
-            columns = targets if self.magnetization is None else torch.searchsorted(codes, targets)
-            entries = elements[rows, terms].numpy(), (rows.int().numpy(), columns.int().numpy())
-            pieces.append(scipy.sparse.csr_array(entries, shape=(len(elements), len(codes))))
-        return scipy.sparse.vstack(pieces, format="csr")
-
-    def ground_state_energy(self) -> float:
-        """Return the lowest eigenvalue within the sector, by Lanczos."""
-        return lowest_eigenvalue(self.to_sparse(), self._operator.norm_bound)
-
-    def reference_energy(self) -> Reference | None:
-        """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""
-        return self._reference
-
-    @cached_property
-    def _reference(self) -> Reference | None:
-        if (known := self._known_energy()) is not None:
-            return known
-        if (
-            self.n_sites <= spin_states.MOST_SITES
-            and spin_states.n_states(self.n_sites, self.magnetization) <= _CHEAP_STATES
-        ):
-            return Reference(self.ground_state_energy(), "exact; Lanczos")
-        return None
-
-    def _known_energy(self) -> Reference | None:
-        return None
 
 
 def lack_of_signs(hamiltonian: object, model: nn.Module) -> str | None:
@@ -144,4 +100,4 @@ def lack_of_signs(hamiltonian: object, model: nn.Module) -> str | None:
     noise = torch.rand(8, hamiltonian.n_sites, generator=torch.Generator("cpu"), device="cpu")
     dtype, device = wavefunction.placement(model)
     samples = spin_states.from_noise(noise, hamiltonian.magnetization).to(dtype).to(device)
-    return None if wavefunction.profile(model, samples).is_complex else _LACK_OF_SIGNS
+    return None if wavefunction.can_change_sign(model, samples) else _LACK_OF_SIGNS

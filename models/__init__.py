@@ -1,7 +1,9 @@
 """Wavefunctions: modules from a batch of samples to log ψ."""
 
+from torch_prime_sr.models._backflow import Backflow
 from torch_prime_sr.models._ferminet import FermiNet
 from torch_prime_sr.models._rbm import RBM, SymmetricRBM
 from torch_prime_sr.models._symmetry import Symmetrized
+from torch_prime_sr.models._transformer import VisionTransformer
 
-__all__ = ["RBM", "FermiNet", "SymmetricRBM", "Symmetrized"]
+__all__ = ["RBM", "Backflow", "FermiNet", "SymmetricRBM", "Symmetrized", "VisionTransformer"]

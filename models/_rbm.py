@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._geometry.groups import checked_group
 from torch_prime_sr._geometry.lattice import Lattice, checked_lattice
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
 from torch_prime_sr._runtime import checks
 from torch_prime_sr.models._rbm_ratios import RBMShortcuts
-from torch_prime_sr.models._symmetry import checked_group
 
 _INITIAL_SCALE = 0.01
 

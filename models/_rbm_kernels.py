@@ -1,49 +1,17 @@
 """Fused Numba loops for the formulas in `_rbm_ratios`, whose names and tables they share."""
 
-import os
-from collections.abc import Callable
-from functools import cache
-from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numba
-import numpy as np
-import torch
 from torch import Tensor
 
-from torch_prime_sr.models._rbm_ratios import FIRST_PROCESS
-
-Array = np.ndarray[Any, Any]
-Function = TypeVar("Function", bound=Callable[..., Any])
+from torch_prime_sr.models._numba import Array, compiled, run
 
 # Walkers that take each term together, so that its rows of the tables are read from the fastest cache.
 _GROUP = 16
 
-# Torch shares the kernels' OpenMP pool, and in a forked process would wait for ever for threads that were not copied.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
-
-def _compiled(parallel: bool) -> Callable[[Function], Function]:
-    # Reordering lets the products vectorise. The flags that assume finite values stay off.
-    options: dict[str, Any] = {
-        "parallel": parallel,
-        "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-        "error_model": "numpy",
-    }
-    # Inlining spares each call the reference counting of its arrays, which threads would contend for.
-    options["inline"] = "never" if parallel else "always"
-
-    def compile_lazily(function: Function) -> Function:
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # There is no writable place for the cache.
-            return cast(Function, numba.njit(**options)(function))
-
-    return compile_lazily
-
-
-@_compiled(parallel=False)
+@compiled(parallel=False)
 def _ratio(down: Array, p: Array, q: Array, hidden: Array, visible: Array, first: int, second: int) -> Any:
     ratio = visible[down[first], first] * visible[down[second], second]
     for_p, for_q = hidden[down[first], first], hidden[1 - down[first], first]
@@ -57,7 +25,7 @@ def _ratio(down: Array, p: Array, q: Array, hidden: Array, visible: Array, first
     return ratio
 
 
-@_compiled(parallel=False)
+@compiled(parallel=False)
 def _accept(down: Array, p: Array, q: Array, hidden: Array, first: int, second: int) -> None:
     for_p, for_q = hidden[down[first], first], hidden[1 - down[first], first]
     also_p, also_q = hidden[down[second], second], hidden[1 - down[second], second]
@@ -69,7 +37,7 @@ def _accept(down: Array, p: Array, q: Array, hidden: Array, first: int, second: 
     down[second] ^= 1
 
 
-@_compiled(parallel=True)
+@compiled(parallel=True)
 def _flip_ratios(
     down: Array, p: Array, q: Array, hidden: Array, visible: Array, flips: Array, wanted: Array, ratios: Array
 ) -> None:
@@ -81,7 +49,7 @@ def _flip_ratios(
                     ratios[walker, term] = _ratio(down[walker], p[walker], q[walker], hidden, visible, first, second)
 
 
-@_compiled(parallel=True)
+@compiled(parallel=True)
 def _metropolis(
     down: Array, p: Array, q: Array, hidden: Array, visible: Array, sites: Array, thresholds: Array, accepted: Array
 ) -> None:
@@ -102,7 +70,7 @@ def flip_ratios(
 ) -> Tensor:
     """Return the ratio for each walker and set of at most two sites, `(n, n_terms)`, or 0 where it is not wanted."""
     ratios = p.new_zeros(wanted.shape)
-    _run(_flip_ratios, down, p, q, hidden, visible, flips, wanted, ratios)
+    run(_flip_ratios, down, p, q, hidden, visible, flips, wanted, ratios)
     return ratios
 
 
@@ -111,32 +79,5 @@ def metropolis(
 ) -> Tensor:
     """Run the moves, changing `down`, `p` and `q` in place. Return each walker's number of accepted moves."""
     accepted = down.new_zeros(len(down))
-    _run(_metropolis, down, p, q, hidden, visible, sites, thresholds.double(), accepted)
+    run(_metropolis, down, p, q, hidden, visible, sites, thresholds.double(), accepted)
     return accepted
-
-
-@cache
-def _on_one_thread(kernel: Any) -> Callable[..., None]:
-    # A copy under another name, since Numba's cache does not tell the two apart.
-    twin = FunctionType(kernel.py_func.__code__, kernel.py_func.__globals__)
-    twin.__qualname__ += "_on_one_thread"
-    return _compiled(parallel=False)(twin)
-
-
-def _run(kernel: Callable[..., None], *tensors: Tensor) -> None:
-    """Call a kernel on as many threads as torch uses, and leave both libraries' thread counts as they were."""
-    arrays = [tensor.contiguous().numpy() for tensor in tensors]
-    if os.getpid() != FIRST_PROCESS:
-        # Threads do not survive a fork, and Numba's OpenMP pool kills a forked process that asks for them.
-        _on_one_thread(kernel)(*arrays)
-        return
-    torch_threads = torch.get_num_threads()
-    numba_threads = numba.get_num_threads()
-    try:
-        numba.set_num_threads(min(torch_threads, numba_threads))
-        kernel(*arrays)
-    finally:
-        numba.set_num_threads(numba_threads)
-        # Starting Numba's pool resets the OpenMP thread count that it shares with torch.
-        if torch.get_num_threads() != torch_threads:
-            torch.set_num_threads(torch_threads)

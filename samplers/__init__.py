@@ -1,8 +1,18 @@
 """Sources of samples from |ψ|²."""
 
+from torch_prime_sr.samplers._autoregressive import AutoregressiveSampler
 from torch_prime_sr.samplers._electron import ElectronSampler
 from torch_prime_sr.samplers._exact import DirectSampler, FullSum
+from torch_prime_sr.samplers._fermion import FermionSampler
 from torch_prime_sr.samplers._metropolis import MetropolisSampler
 from torch_prime_sr.samplers._spin import SpinSampler
 
-__all__ = ["DirectSampler", "ElectronSampler", "FullSum", "MetropolisSampler", "SpinSampler"]
+__all__ = [
+    "AutoregressiveSampler",
+    "DirectSampler",
+    "ElectronSampler",
+    "FermionSampler",
+    "FullSum",
+    "MetropolisSampler",
+    "SpinSampler",
+]

@@ -1,8 +1,9 @@
 """What the samplers share: a split over ranks, a private random stream, walkers, and saving all three."""
 
 import hashlib
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -79,6 +80,7 @@ class RandomSampler(SharedSampler):
     _first_moves = True
     # Where the chains of all ranks begin, if that was given.
     _start: Tensor | None = None
+    _warned_of_stream = False
 
     def __init__(self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None) -> None:
         super().__init__(process_group)
@@ -154,6 +156,19 @@ class RandomSampler(SharedSampler):
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=CPU)
+
+    def _draw_with(self, name: str, function: Callable[[Any, torch.Generator], Any], argument: object) -> Any:
+        """Call a user's function with this sampler's stream, and warn once if it uses torch's instead."""
+        shared_stream = torch.get_rng_state()
+        result = function(argument, self._generator)
+        if not self._warned_of_stream and not torch.equal(shared_stream, torch.get_rng_state()):
+            self._warned_of_stream = True
+            warnings.warn(
+                f"{name} draws from torch's global generator, so a run will not resume exactly, and ranks may repeat "
+                "each other's draws. Pass generator=generator to each random function.",
+                stacklevel=3,
+            )
+        return result
 
     def _share_of(self, start: Tensor) -> Tensor:
         """Return this rank's first walkers. If `start` has too few they repeat, and the burn-in parts them."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -68,7 +67,6 @@ class MetropolisSampler(RandomSampler):
         self._start: Tensor = initial.detach().to(CPU, copy=True)
         # Tells samplers apart whose walkers may belong to other states.
         self.origin = hashlib.sha256(repr(self._start.tolist()).encode()).hexdigest()
-        self._has_warned = False
         super().__init__(len(initial), seed, process_group)
 
     def sample(self, model: nn.Module) -> Tensor:
@@ -136,15 +134,7 @@ class MetropolisSampler(RandomSampler):
 
     def _proposal(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
         """Return the user's proposal and its log ratios, checked, on the CPU."""
-        shared_stream = torch.get_rng_state()
-        result: Any = self.propose(walkers.clone(), self._generator)
-        if not self._has_warned and not torch.equal(shared_stream, torch.get_rng_state()):
-            self._has_warned = True
-            warnings.warn(
-                "propose draws from torch's global generator, so a run will not resume exactly, and ranks may repeat "
-                "each other's moves. Pass generator=generator to each random function.",
-                stacklevel=4,
-            )
+        result = self._draw_with("propose", self.propose, walkers.clone())
         has_ratios = isinstance(result, tuple | list) and len(result) == 2
         proposed, log_ratios = result if has_ratios else (result, torch.zeros(len(walkers), device=CPU))
         for what, value, shape in (("walkers", proposed, walkers.shape), ("log ratios", log_ratios, walkers.shape[:1])):

@@ -60,7 +60,8 @@ class SpinSampler(RandomSampler):
         dtype, device = wavefunction.placement(model)
         with full_precision(device):
             walkers = self._current_walkers()
-            n_proposals = self.n_proposals + (self.burn_in if walkers is None else 0)
+            is_first = walkers is None
+            n_proposals = self.n_proposals + (self.burn_in if is_first else 0)
             walkers = (self._initial_walkers() if walkers is None else walkers).to(device, dtype)
             wavefunction.profile(model, walkers)
             shortcuts = wavefunction.spin_shortcuts(model)
@@ -85,8 +86,17 @@ class SpinSampler(RandomSampler):
                 accepted += counts.sum()
             n_accepted, n_made = self._ranks.sum(torch.cat([accepted, accepted.new_tensor([n_made])])).tolist()
             self.acceptance = n_accepted / n_made
-            self._walkers = walkers
-            return walkers.clone()
+            self._walkers = self._on_support(model, walkers) if is_first else walkers
+            return self._walkers.clone()
+
+    def _on_support(self, model: nn.Module, walkers: Tensor) -> Tensor:
+        """Put the walkers that stand where ψ vanishes, as a projection's does on some states, beside the others."""
+        lost = wavefunction.evaluate(model, walkers).real == -math.inf
+        if self._ranks.sum((~lost).sum()[None]) == 0:
+            raise ValueError(wavefunction.VANISHES)
+        if lost.any() and not lost.all():
+            walkers[lost] = walkers[~lost][torch.arange(int(lost.sum()), device=lost.device) % (~lost).sum()]
+        return walkers
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "spin", "n_sites": self.n_sites, "magnetization": self.magnetization}
@@ -125,7 +135,7 @@ def spin_space(hamiltonian: object, sampler: str) -> tuple[int, int | None]:
     if not isinstance(hamiltonian, SpinSystem):
         raise TypeError(
             f"{sampler} needs a spin Hamiltonian as its first argument, got {type(hamiltonian).__name__}. "
-            "Electrons take ElectronSampler."
+            "Lattice fermions take FermionSampler, and the electrons of a molecule ElectronSampler."
         )
     return hamiltonian.n_sites, hamiltonian.magnetization
 

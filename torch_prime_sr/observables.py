@@ -11,13 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._estimates.loop import estimate_observables
+from torch_prime_sr._geometry.lattice import checked_sites
 from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
+from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term, checked_terms
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 from torch_prime_sr.protocols import HasLattice
 
 __all__ = [
+    "Density",
     "DipoleMoment",
+    "DoubleOccupancy",
     "Magnetization",
     "PauliObservable",
     "SpinCorrelation",
@@ -118,6 +122,44 @@ class VScore:
         squares = (values - mean).abs().square()
         shift = 2 * (weights * squares).sum() * (values - mean).real / mean.real
         return self._n_sites * (squares - shift) / mean.real.square()
+
+
+class _OnSites:
+    """A quantity of lattice fermions on one site, or its mean over all."""
+
+    def __init__(self, hamiltonian: FermionHamiltonian, site: int | None = None) -> None:
+        if not isinstance(hamiltonian, FermionHamiltonian):
+            raise TypeError(
+                f"{type(self).__name__} takes Hubbard or a FermionHamiltonian first, got {type(hamiltonian).__name__}."
+            )
+        self.hamiltonian, n_sites = hamiltonian, hamiltonian.n_modes // len(hamiltonian.n_particles)
+        self._sites = slice(None) if site is None else slice(*checked_sites("site", [site], n_sites), site + 1)
+
+    def _occupations(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return those of the chosen sites, `(n, n_species, sites)`."""
+        samples = self.hamiltonian.pauli_sum.checked(model, samples)
+        return samples.reshape(len(samples), len(self.hamiltonian.n_particles), -1)[:, :, self._sites]
+
+
+class Density(_OnSites):
+    """`nᵢ↑ + nᵢ↓` on `site`, or its mean over all. Where `n_particles` is one total, each mode is a site."""
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return each sample's density, `(n,)`."""
+        return self._occupations(model, samples).sum(1).mean(1)
+
+
+class DoubleOccupancy(_OnSites):
+    """`nᵢ↑ nᵢ↓` on `site`, or its mean over all."""
+
+    def __init__(self, hamiltonian: FermionHamiltonian, site: int | None = None) -> None:
+        super().__init__(hamiltonian, site)
+        if len(hamiltonian.n_particles) != 2:
+            raise ValueError("DoubleOccupancy needs two spins. Give the Hamiltonian n_particles=(n_up, n_down).")
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return each sample's double occupancy, `(n,)`."""
+        return self._occupations(model, samples).prod(1).mean(1)
 
 
 class DipoleMoment:

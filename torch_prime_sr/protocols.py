@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 from torch.distributed import ProcessGroup
 
 if TYPE_CHECKING:
@@ -47,6 +47,19 @@ class SpinSystem(Hamiltonian, Protocol):
 
     def exchange_pairs(self) -> Tensor:
         """Return the pairs of sites whose spins a sampler should try to exchange, `(n_pairs, 2)`."""
+        ...
+
+
+@runtime_checkable
+class FermionSystem(Hamiltonian, Protocol):
+    """What the samplers need to know about a Hamiltonian of lattice fermions."""
+
+    n_modes: int
+    n_particles: tuple[int, ...]
+    """The number in each species. The species share the modes equally, one after the other."""
+
+    def connecting_modes(self) -> list[tuple[int, ...]]:
+        """Return the sets of modes whose occupations the Hamiltonian changes together."""
         ...
 
 
@@ -126,6 +139,11 @@ class HasSector(Protocol):
 
 
 @runtime_checkable
+class HasParticles(Protocol):
+    n_particles: tuple[int, ...] | None
+
+
+@runtime_checkable
 class HasCaveats(Protocol):
     def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
         """Return why `model` cannot reach the ground state, if a reason is known. With `warn`, also say it once."""
@@ -190,6 +208,21 @@ class AdoptsWalkers(Protocol):
         ...
 
 
+# What a model may be.
+
+
+@runtime_checkable
+class HasSign(Protocol):
+    def signed(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sign of a real ψ, and log|ψ|, each `(n,)`."""
+        ...
+
+
+@runtime_checkable
+class SamplesItself(Protocol):
+    def sample(self, n_samples: int, generator: Generator, /) -> Tensor: ...
+
+
 # What a model may offer. Each is asked for through `fast_path`, which declines if a subclass may have outdated it.
 
 
@@ -198,8 +231,8 @@ class HasSpinShortcuts(Protocol):
 
 
 class HasJacobian(Protocol):
-    def jacobian_blocks(self, samples: Tensor) -> "list[Block]":
-        """Return the columns of all parameters, from formulas in place of tracing."""
+    def jacobian_blocks(self, samples: Tensor) -> "list[Block] | None":
+        """Return the columns of all parameters, from formulas in place of tracing, or None to be traced."""
         ...
 
 

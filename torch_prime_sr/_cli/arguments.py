@@ -27,6 +27,7 @@ Train a wavefunction and print its energy. Flags override the file or preset.
 
   prime-sr run tfi --lattice chain:10 --field 1
   prime-sr run heisenberg --lattice square:4x4
+  prime-sr run hubbard --lattice square:4x4 --interaction 4 --electrons 5 5
   prime-sr run molecule LiH
   prime-sr run custom problem.py:build"""
 

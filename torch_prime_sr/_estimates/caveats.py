@@ -30,6 +30,11 @@ def find(system: Any, model: nn.Module, search: Search, warn: bool) -> str | Non
     return known[system]
 
 
+def declare(system: Any, model: nn.Module, message: str | None) -> None:
+    """Record what the builder of a pair knows, so that nothing is searched for."""
+    _found.setdefault(model, WeakKeyDictionary())[system] = message
+
+
 def caveat_of(part: object, model: nn.Module, warn: bool = False) -> str | None:
     """Return why the energy of `model` is not the ground state's, if `part` knows a reason."""
     return part.find_caveat(model, warn) if isinstance(part, HasCaveats) else None

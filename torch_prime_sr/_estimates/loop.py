@@ -19,11 +19,13 @@ from torch_prime_sr._runtime.weights import count_samples
 from torch_prime_sr.protocols import (
     ArrayObservable,
     Distributable,
+    FermionSystem,
     Freezable,
     FunctionOfMeans,
     Hamiltonian,
     HasAcceptance,
     HasHamiltonian,
+    HasParticles,
     HasSector,
     Observable,
     Sampler,
@@ -66,7 +68,17 @@ def linearised(observable: object, values: Tensor, weights: Tensor | None) -> Te
 
 
 def check_sector(sampler: Sampler, hamiltonian: object) -> None:
-    """Refuse a sampler of other spin states than the Hamiltonian's. Samples alone cannot show that some are missed."""
+    """Refuse a sampler of other states than the Hamiltonian's. Samples alone cannot show that some are missed."""
+    if (
+        isinstance(sampler, HasParticles)
+        and isinstance(hamiltonian, FermionSystem)
+        and isinstance(sampler.n_particles, tuple)
+        and sampler.n_particles != hamiltonian.n_particles
+    ):
+        raise ValueError(
+            f"The sampler keeps to n_particles={sampler.n_particles}, but this Hamiltonian has "
+            f"n_particles={hamiltonian.n_particles}. Build the sampler and any observables from one Hamiltonian."
+        )
     if not (isinstance(sampler, HasSector) and isinstance(hamiltonian, HasSector)):
         return
     if sampler.magnetization != hamiltonian.magnetization:

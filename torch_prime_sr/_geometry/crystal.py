@@ -64,25 +64,38 @@ class Crystal:
 
     def point_group(self) -> Tensor:
         """Return the same for the rotations and reflections that map the finite crystal onto itself."""
+        return torch.tensor(sorted(self.point_operations()), device="cpu")
+
+    def point_operations(self) -> dict[tuple[int, ...], str]:
+        """Return the rows of the point group, each with its name."""
         coordinates, inverse = self._coordinates(), self._vectors.inverse()
         centre = 0 if self.periodic else coordinates.mean(0)
-        found = []
-        for rotation in _candidate_rotations(len(self.shape)):
+        found: dict[tuple[int, ...], str] = {}
+        for name, rotation in _candidate_rotations(len(self.shape)).items():
             action = self._vectors @ rotation @ inverse
             images = self._sites_at((coordinates - centre) @ action + centre)
             periods = _tensor(self.shape)[:, None] * action / _tensor(self.shape)
             if _is_whole(action).all() and (images >= 0).all() and (_is_whole(periods).all() or not self.periodic):
-                found.append(images)
-        distinct: Tensor = torch.stack(found).unique(dim=0)
-        return distinct
+                found.setdefault(tuple(images.tolist()), name)
+        return found
+
+    def periods(self) -> Tensor:
+        """Return the crystal's edges as rows, Cartesian."""
+        return _tensor(self.shape)[:, None] * self._vectors
+
+    def momenta(self) -> Tensor:
+        """Return the wavevectors that a state can have, Cartesian, `(n_translations, dimension)`."""
+        return self._fitting(1)[: None if self.periodic else 1]
 
     def wavevectors(self) -> Tensor:
         """Return those that fit the cells, Cartesian, `(n, dimension)`.
 
         With several sites in a cell, a structure factor differs between zones, so two are taken along each axis.
         """
-        zones = 1 if len(self._basis) == 1 else 2
-        steps = _tensor(list(product(*(range(zones * side) for side in self.shape))))
+        return self._fitting(1 if len(self._basis) == 1 else 2)
+
+    def _fitting(self, n_zones: int) -> Tensor:
+        steps = _tensor(list(product(*(range(n_zones * side) for side in self.shape))))
         wavevectors: Tensor = 2 * math.pi * (steps / _tensor(self.shape)) @ self._vectors.inverse().T
         return wavevectors
 
@@ -137,11 +150,17 @@ def _is_whole(values: Tensor) -> Tensor:
     return (values - values.round()).abs() < _TOLERANCE
 
 
-def _candidate_rotations(dimension: int) -> list[Tensor]:
-    """Return orthogonal matrices that include the point groups of all `CELLS` of this dimension."""
+def _candidate_rotations(dimension: int) -> dict[str, Tensor]:
+    """Return orthogonal matrices, by name, that include the point groups of all `CELLS` of this dimension."""
+    found = {}
     if dimension == 2:
-        turns = [(math.cos(math.pi * k / 6), math.sin(math.pi * k / 6)) for k in range(12)]
-        return [_tensor([[cos, sin], [-flip * sin, flip * cos]]) for cos, sin in turns for flip in (1, -1)]
+        for degrees in range(0, 360, 30):
+            cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+            found[f"rotation by {degrees}°"] = _tensor([[cos, sin], [-sin, cos]])
+            found[f"mirror line at {degrees // 2}°"] = _tensor([[cos, sin], [sin, -cos]])
+        return found
     axes = torch.eye(dimension, dtype=torch.float64, device="cpu")
-    orders, signs = permutations(range(dimension)), product((1, -1), repeat=dimension)
-    return [axes[list(order)] * _tensor(sign) for order, sign in product(orders, signs)]
+    for order, signs in product(permutations(range(dimension)), product((1, -1), repeat=dimension)):
+        image = " ".join("-" * (sign < 0) + "xyz"[order.index(axis)] for axis, sign in enumerate(signs))
+        found[f"{' '.join('xyz'[:dimension])} → {image}"] = axes[list(order)] * _tensor(signs)
+    return found

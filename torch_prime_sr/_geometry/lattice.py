@@ -117,6 +117,16 @@ def crystal_of(lattice: Lattice) -> Crystal | None:
     return lattice._crystal
 
 
+def checked_crystal(lattice: object, needed_by: str) -> Crystal:
+    """Return the geometry behind a lattice, if it has one."""
+    if (crystal := crystal_of(checked_lattice(lattice))) is None:
+        raise ValueError(
+            f"{needed_by} needs a built-in lattice, such as Lattice.square(4). One that is made from a list of bonds "
+            "has no known translations."
+        )
+    return crystal
+
+
 def sublattice(lattice: Lattice) -> frozenset[int] | None:
     """Return a set of sites that holds exactly one end of every bond, or None if the lattice is not bipartite."""
     neighbours: list[list[int]] = [[] for _ in range(lattice.n_sites)]

@@ -50,10 +50,9 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
     with full_precision(samples.device):
         profile = wavefunction.profile(model, samples)
         n_parts = 2 if profile.is_complex else 1
-        if (own := wavefunction.fast_path(model, HasJacobian)) is not None:
-            return Jacobian(
-                BlockMatrix(parameters, own.jacobian_blocks(samples), len(samples), n_parts).selected(parameters)
-            )
+        own = wavefunction.fast_path(model, HasJacobian)
+        if own is not None and (known := own.jacobian_blocks(samples)) is not None:
+            return Jacobian(BlockMatrix(parameters, known, len(samples), n_parts).selected(parameters))
 
         samples = samples.clone()  # Columns that are recomputed must not see later changes to the caller's tensor.
         first_rows = autograd_rows(model, parameters, samples[:1])

@@ -100,7 +100,8 @@ def _module(config: System, problem: Problem) -> VMC:
     else:
         schedule = partial(inverse_time_schedule, decay=config.lr_decay)
     optimizer = partial(_optimizer, config)
-    return VMC(problem.model, problem.hamiltonian, problem.sampler, optimizer, schedule, config.max_recoveries)
+    parts, reference = (problem.model, problem.hamiltonian, problem.sampler), problem.reference
+    return VMC(*parts, optimizer, schedule, config.max_recoveries, reference=reference.energy if reference else None)
 
 
 def _optimizer(config: System, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:

@@ -14,10 +14,15 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.errors import NotAWavefunctionError
 from torch_prime_sr._runtime.modules import eagerly, uncompiled
-from torch_prime_sr.protocols import HasFixedParts, HasInPlaceForward, HasSpinShortcuts, SpinShortcuts
+from torch_prime_sr.protocols import HasFixedParts, HasInPlaceForward, HasSign, HasSpinShortcuts, SpinShortcuts
 
 Seam = TypeVar("Seam")
 
+VANISHES = (
+    "The wavefunction is zero on every state. If it is Symmetrized, the sector is empty at this magnetization, the "
+    "inner model already has another symmetry, or its images cancel to round-off. Choose another sector, or an inner "
+    "model without symmetry and with larger initial weights."
+)
 _PROBE_SIZE = 5
 # Keeps each tensor of a chunk to a few megabytes, which stay in the cache and which the allocator reuses.
 _LARGEST_TENSOR_WEIGHT = 24
@@ -82,6 +87,37 @@ def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     chunks = memory.chunks(len(samples), n_bytes, samples.device)
     forward = model if in_place is None else in_place.forward_without_autograd
     return torch.cat([forward(samples[chunk]).reshape(-1) for chunk in chunks])
+
+
+def has_sign(model: nn.Module) -> bool:
+    """Return whether the model has a method `signed`."""
+    inner = uncompiled(model)
+    return isinstance(inner, HasSign) and callable(inner.signed)
+
+
+def can_change_sign(model: nn.Module, samples: Tensor) -> bool:
+    """Return whether ψ may be other than positive."""
+    return has_sign(model) or profile(model, samples).is_complex
+
+
+def signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Return `s` and `l`, each `(n,)`, such that `ψ = s exp(l)`. The sign is None where `l` holds all of ψ."""
+    if (own := fast_path(model, HasSign) if has_sign(model) else None) is not None:
+        return own.signed(samples)
+    values = model(samples)
+    if values.is_complex() or not has_sign(model):
+        return None, values
+    # A subclass or a hook has changed `forward`, which therefore has the say on the magnitude.
+    return cast(HasSign, uncompiled(model)).signed(samples)[0], values
+
+
+def evaluate_signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Return what `signed` does, computed in chunks. Autograd must be off."""
+    if not has_sign(model) or profile(model, samples).is_complex:
+        return None, evaluate(model, samples)
+    chunks = memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
+    signs, values = zip(*(signed(model, samples[chunk]) for chunk in chunks), strict=True)
+    return torch.cat(signs), torch.cat(values)
 
 
 def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:

@@ -36,9 +36,13 @@ class Problem:
     """What is printed before training, where the settings alone do not show what was built."""
     atoms: list[Any] | None = None
     """The elements and positions that were read from elsewhere, which a checkpoint must agree with."""
+    level: Reference | None = None
+    """The energy that the run seeks, where that is known not to be the ground state's."""
 
     @property
     def reference(self) -> Reference | None:
+        if self.level is not None:
+            return self.level
         return self.hamiltonian.reference_energy() if isinstance(self.hamiltonian, HasReference) else None
 
     @property
@@ -77,6 +81,11 @@ class System(RunSettings):
     def label(self) -> str:
         """A short description, fit for a folder's name."""
         return self.name
+
+    @property
+    def level_settings(self) -> tuple[str, ...]:
+        """Those that the energy which the run seeks depends on."""
+        return self.hamiltonian_settings
 
     @property
     def input_files(self) -> dict[str, tuple[Path, str]]:

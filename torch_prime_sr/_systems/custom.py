@@ -14,9 +14,9 @@ from pydantic import Field, field_validator
 from torch_prime_sr._runtime.text import typed
 from torch_prime_sr._systems import user_code, user_parts
 from torch_prime_sr._systems.base import Problem, System
-from torch_prime_sr._systems.measurements import Measurement, Offers, for_electrons, for_spins
+from torch_prime_sr._systems.measurements import Measurement, Offers, for_electrons, for_fermions, for_spins
 from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, Unit
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian, TransverseFieldIsing
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, FermionHamiltonian, TransverseFieldIsing
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 from torch_prime_sr.samplers import MetropolisSampler
 from torch_prime_sr.samplers._base import RandomSampler
@@ -152,4 +152,4 @@ def _recognised(hamiltonian: object) -> tuple[Unit, Offers]:
         return PAULI, for_spins(hamiltonian, "z" if isinstance(hamiltonian, TransverseFieldIsing) else "xyz")
     if isinstance(hamiltonian, ElectronicHamiltonian):
         return HARTREE, for_electrons(hamiltonian.molecule)
-    return MODEL_UNITS, {}
+    return MODEL_UNITS, for_fermions(hamiltonian) if isinstance(hamiltonian, FermionHamiltonian) else {}

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch_prime_sr._geometry.crystal import Crystal
 from torch_prime_sr._geometry.lattice import crystal_of
 from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr.hamiltonians import FermionHamiltonian
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
-from torch_prime_sr.observables import DipoleMoment, Magnetization, PauliObservable, VScore
+from torch_prime_sr.observables import Density, DipoleMoment, DoubleOccupancy, Magnetization, PauliObservable, VScore
 from torch_prime_sr.protocols import ArrayObservable, HasLattice, Observable
 
 
@@ -47,6 +48,16 @@ def for_spins(hamiltonian: SpinHamiltonian, axes: str) -> Offers:
         offers["correlations"] = partial(_correlations, hamiltonian, crystal, axes)
         offers["structure-factor"] = partial(_structure_factor, hamiltonian, crystal, axes)
     return offers | {"v-score": partial(Measurement, VScore(hamiltonian))}
+
+
+def for_fermions(hamiltonian: FermionHamiltonian) -> Offers:
+    """Return the density on each site, and for two species the double occupancy of the mean site."""
+    n_sites = hamiltonian.n_modes // len(hamiltonian.n_particles)
+    densities = _Combinations([Density(hamiltonian, site) for site in range(n_sites)], torch.eye(n_sites, device="cpu"))
+    offers: dict[str, Callable[[], Measurement]] = {"density": partial(Measurement, densities)}
+    if len(hamiltonian.n_particles) == 2:
+        offers["double-occupancy"] = partial(Measurement, DoubleOccupancy(hamiltonian))
+    return offers
 
 
 def for_electrons(molecule: Molecule) -> Offers:

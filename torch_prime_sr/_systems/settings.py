@@ -16,6 +16,12 @@ LOGISTICS = {
 }
 
 
+def words_of(given: object) -> list[str]:
+    """Return the values of a setting that holds several, whether they came as a list or as one text."""
+    text = " ".join(map(str, given)) if isinstance(given, list | tuple) else "" if given is None else str(given)
+    return text.replace(",", " ").split()
+
+
 class RunSettings(BaseSettings):
     """What every run has."""
 
@@ -64,7 +70,7 @@ class RunSettings(BaseSettings):
     """Another run's folder, whose trained parameters, and walkers if they fit, this run starts from."""
     observe: list[str] = Field(default_factory=list)
     """What to measure beside the energy. For spins: magnetization-x, -y, -z, correlations, structure-factor and
-    v-score. For a molecule: dipole."""
+    v-score. For hubbard: density and double-occupancy. For a molecule: dipole."""
     eval_batches: PositiveInt = 200
     """Batches in the final evaluation."""
     checkpoint_every: PositiveInt = 200
@@ -90,8 +96,7 @@ class RunSettings(BaseSettings):
     @field_validator("observe", mode="before")
     @classmethod
     def _split_names(cls, names: object) -> object:
-        words = " ".join(map(str, names)) if isinstance(names, list | tuple) else str(names or "")
-        return list(dict.fromkeys(words.replace(",", " ").split()))
+        return list(dict.fromkeys(words_of(names)))
 
     @model_validator(mode="after")
     def _settings_go_together(self) -> Self:

@@ -1,23 +1,27 @@
 """What the systems of spins on a lattice share."""
 
-import re
+import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, Self
 
 import torch
-from pydantic import PositiveFloat, field_validator
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from torch import nn
 
-from torch_prime_sr._geometry.crystal import CELLS, Crystal
+from torch_prime_sr._estimates import caveats
 from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.spin_states import from_noise
 from torch_prime_sr._systems.base import Problem
-from torch_prime_sr._systems.built_in import BuiltInSystem
+from torch_prime_sr._systems.lattices import OnLattice
 from torch_prime_sr._systems.measurements import for_spins
+from torch_prime_sr._systems.sector_choice import SectorChoice
+from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr._systems.units import PAULI
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
-from torch_prime_sr.models import RBM, SymmetricRBM
+from torch_prime_sr.models import RBM, SymmetricRBM, VisionTransformer
 from torch_prime_sr.samplers import SpinSampler
 
 # What config version 1 gave symmetric-rbm, by whether it is complex.
@@ -25,51 +29,79 @@ _FIRST_SYMMETRIC_RBM: dict[bool, dict[str, float]] = {
     False: {"alpha": 8.0, "norm_constraint": 3e-4},
     True: {"alpha": 16.0, "damping": 0.05, "steps": 1500},
 }
+_RBM_SETTINGS = "alpha", "complex"
+_VIT_SETTINGS = "width", "layers", "heads", "patch"
+SECTOR_SETTINGS = "wavevector", "representation", "spin_parity"
 
 
-class LatticeSystem(BuiltInSystem):
-    lattice: str
-    """chain:N; square, triangular, honeycomb or kagome with :L or :LXxLY; cubic:L or cubic:LXxLYxLZ."""
-    open: bool = False
-    """Open boundaries in place of periodic ones."""
+class LatticeSystem(OnLattice):
     coupling: float = 1.0
     """The coupling J."""
     model: str = "rbm"
-    """rbm, symmetric-rbm, or your own class as file.py:Class or module:Class."""
+    """rbm, symmetric-rbm, projected-rbm, vit, or your own class as file.py:Class or module:Class."""
     complex: bool = False
-    """Give the RBM complex parameters, which a ground state with signs needs."""
+    """Give the RBM complex parameters, which a ground state with signs needs. projected-rbm always has them."""
     alpha: PositiveFloat = 5.0
-    """Hidden units for each site. For symmetric-rbm the default is 256 / sites, kept between 8 and 16."""
+    """Hidden units for each site. For symmetric-rbm the default is 256 / sites, kept between 8 and 16. For
+    projected-rbm it gives 36 units, or one for each site if that is more."""
+    width: PositiveInt | None = None
+    """Features of each patch of vit, by default 24."""
+    layers: PositiveInt | None = None
+    """Blocks of vit, by default 2."""
+    heads: PositiveInt | None = None
+    """Attention heads of vit, by default 6."""
+    patch: PositiveInt | None = None
+    """Cells along each side of a patch of vit. By default 2, or 1 if a side is odd."""
+    wavevector: list[float] | None = None
+    """Seek the lowest level at this wavevector: Cartesian, in units of pi, as in 1 1 or 2/3. For projected-rbm or
+    your own model."""
+    representation: NonNegativeInt | None = None
+    """The same for the rotations and reflections that keep the wavevector. 0 is even under all of them."""
+    spin_parity: Literal[1, -1] | None = None
+    """The same for turning all spins over. Of these three, the run chooses those that are not given."""
 
-    built_in_models = ("rbm", "symmetric-rbm")
-    built_in_settings = ("alpha", "complex")
+    built_in_models = ("rbm", "symmetric-rbm", "projected-rbm", "vit")
+    built_in_settings = (*_RBM_SETTINGS, *_VIT_SETTINGS)
     correlated_axes: ClassVar[str] = "xyz"
-    derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"proposals": ("lattice",)}
 
-    @field_validator("lattice")
+    @field_validator("wavevector", mode="before")
     @classmethod
-    def _normalise_lattice(cls, text: str) -> str:
-        text = re.sub(r"\s", "", text.lower()).replace("×", "x")
-        found = re.fullmatch(r"([a-z]+):([1-9][0-9]*(?:x[1-9][0-9]*)*)", text)
-        if not found or found[1] not in CELLS or len(found[2].split("x")) not in (1, _dimension(found[1])):
-            raise ValueError(f"expected {str(cls.model_fields['lattice'].description).rstrip('.')}")
-        return text
+    def _read_components(cls, given: object) -> object:
+        try:
+            return None if (words := words_of(given)) in ([], ["null"]) else [float(Fraction(each)) for each in words]
+        except (ValueError, ZeroDivisionError):
+            raise ValueError("expected a number or a fraction for each axis, in units of pi, such as 1 1/2") from None
 
-    @property
-    def label(self) -> str:
-        return f"{self.name}-{self.lattice.replace(':', '-')}"
+    @field_validator("spin_parity", mode="before")
+    @classmethod
+    def _read_parity(cls, given: object) -> object:
+        return {"1": 1, "+1": 1, "-1": -1}.get(str(given), given)
+
+    @model_validator(mode="after")
+    def _settings_are_used(self) -> Self:
+        for name in _RBM_SETTINGS if self.model == "vit" else _VIT_SETTINGS:
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(f"{name} is not a setting of the model {self.model!r}, which would ignore it")
+        if self._names_sector and not self.user_code and self.model != "projected-rbm":
+            raise ValueError(f"{self.model!r} cannot be given a symmetry sector. Add --model projected-rbm")
+        if self.representation is not None and self.wavevector is None and not self.open:
+            raise ValueError("representation is numbered for each wavevector anew. Give the wavevector too")
+        return self
 
     @property
     def model_identity(self) -> dict[str, Any]:
-        kind, sides = self._shape
-        return {"system": self.name, "lattice": f"{kind}:{'x'.join(map(str, sides))}"} | super().model_identity
+        return super().model_identity | {name: getattr(self, name) for name in SECTOR_SETTINGS}
 
     @property
-    def _shape(self) -> tuple[str, list[int]]:
-        """The kind of lattice, and its side along each axis."""
-        kind, text = self.lattice.split(":")
-        sides = [int(side) for side in text.split("x")]
-        return kind, sides * (_dimension(kind) // len(sides))
+    def level_settings(self) -> tuple[str, ...]:
+        return *super().level_settings, *SECTOR_SETTINGS
+
+    @property
+    def _names_sector(self) -> bool:
+        return any(getattr(self, name) is not None for name in SECTOR_SETTINGS)
+
+    def value_of(self, name: str) -> Any:
+        return self.wavevector[0] if name == "wavevector" and self.wavevector else super().value_of(name)
 
     def first_defaults(self) -> dict[str, Any]:
         return super().first_defaults() | (_FIRST_SYMMETRIC_RBM[self.complex] if self.model == "symmetric-rbm" else {})
@@ -78,38 +110,60 @@ class LatticeSystem(BuiltInSystem):
     def _hamiltonian(self, lattice: Lattice) -> SpinHamiltonian: ...
 
     def _build(self, device: torch.device) -> Problem:
-        kind, sides = self._shape
-        # Memory is checked before the lattice is built, which for an absurd size would itself take long.
-        n_sites = Crystal(kind, tuple(sides), True).n_sites
-        config = self
-        if self.model == "symmetric-rbm":
-            # A filter has one weight for each site, so a small lattice needs more of them.
-            config = self.with_defaults(alpha=float(min(max(round(256 / n_sites), 8), 16)))
-        if self.user_code:
+        config, n_sites = self._sized(), self._crystal.n_sites
+        if self.user_code or self.model == "vit":
             self.require_memory(n_sites, 4 * n_sites, device, 1)
         else:
             n_hidden = round(config.alpha * n_sites)
-            n_parameters = n_hidden * (n_sites if self.model == "rbm" else 1)
+            n_parameters = n_hidden * (1 if self.model == "symmetric-rbm" else n_sites)
             # The tables of weights count as if they were spread over the walkers.
             per_walker = 2 * (n_sites + n_hidden) + 8 * n_sites * n_hidden // self.walkers
-            self.require_memory(n_parameters, per_walker, device, 2 if self.complex else 1)
-
-        lattice = getattr(Lattice, kind)(*sides, periodic=not self.open)
+            self.require_memory(n_parameters, per_walker, device, 2 if config.complex else 1)
+        lattice = self._lattice()
         hamiltonian = self._hamiltonian(lattice)
-        if self.user_code:
-            model = self._user_model(lattice=lattice, n_sites=n_sites)
-        else:
-            rbm = partial(RBM, n_sites) if self.model == "rbm" else partial(SymmetricRBM, lattice)
-            model = rbm(config.alpha, self._dtype.to_complex() if self.complex else self._dtype)
-        self._try(
-            model, hamiltonian, from_noise(torch.rand(8, n_sites), hamiltonian.magnetization).to(self._dtype), device
-        )
         sampler = SpinSampler(
             hamiltonian, self.walkers, n_proposals=self.proposals, burn_in=self.burn_in, seed=self.seed
         )
         config = config.with_defaults(proposals=sampler.n_proposals, burn_in=sampler.burn_in)
-        return Problem(config, model, hamiltonian, sampler, PAULI, for_spins(hamiltonian, self.correlated_axes))
+        offers = for_spins(hamiltonian, self.correlated_axes)
+        problem = Problem(config, config._model(lattice), hamiltonian, sampler, PAULI, offers)
+        if self.model == "projected-rbm" or self._names_sector:
+            problem = config._projected(problem, lattice)
+        samples = from_noise(torch.rand(8, n_sites), hamiltonian.magnetization).to(self._dtype)
+        self._try(problem.model, hamiltonian, samples, device)
+        return problem
 
+    def _sized(self) -> Self:
+        """Fill in the size of the model, which follows the lattice."""
+        n_sites = self._crystal.n_sites
+        if self.model == "symmetric-rbm":
+            # A filter has one weight for each site, so a small lattice needs more of them.
+            return self.with_defaults(alpha=float(min(max(round(256 / n_sites), 8), 16)))
+        if self.model == "projected-rbm":
+            return self.with_defaults(alpha=max(36 / n_sites, 1.0)).model_copy(update={"complex": True})
+        if self.model == "vit":
+            patch = 1 if any(side % 2 and side > 1 for side in self._crystal.shape) else 2
+            return self.with_defaults(width=24, layers=2, heads=6, patch=patch)
+        return self
 
-def _dimension(kind: str) -> int:
-    return len(CELLS[kind][0])
+    def _model(self, lattice: Lattice) -> nn.Module:
+        if self.user_code:
+            return self._user_model(lattice=lattice, n_sites=lattice.n_sites)
+        if self.model == "vit":
+            return VisionTransformer(lattice, *(getattr(self, name) for name in _VIT_SETTINGS), dtype=self._dtype)
+        rbm = partial(SymmetricRBM, lattice) if self.model == "symmetric-rbm" else partial(RBM, lattice.n_sites)
+        return rbm(self.alpha, self._dtype.to_complex() if self.complex else self._dtype)
+
+    def _projected(self, problem: Problem, lattice: Lattice) -> Problem:
+        """Project the model on the sector that is given, or that the evidence points to."""
+        wavevector = None if self.wavevector is None else [math.pi * each for each in self.wavevector]
+        choice = SectorChoice(problem.hamiltonian, lattice)
+        sector, reason = choice.lowest(wavevector, self.representation, self.spin_parity, self.seed)
+        model = (
+            choice.projected(problem.model, sector) if self.user_code else choice.projected_rbm(problem.model, sector)
+        )
+        level, caveat = choice.assess(sector)
+        caveats.declare(problem.hamiltonian, model, caveat)
+        found = {"wavevector": list(sector.wavevector), "representation": sector.representation}
+        config = self.with_defaults(**found, spin_parity=sector.spin_parity)
+        return replace(problem, config=config, model=model, level=level, heading=f"Sector: {sector}{reason}")

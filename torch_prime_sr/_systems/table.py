@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
 
@@ -11,19 +11,20 @@ from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.custom import CustomSystem
 from torch_prime_sr._systems.defaults import method_defaults
 from torch_prime_sr._systems.heisenberg import HeisenbergSystem
+from torch_prime_sr._systems.hubbard import HubbardSystem
 from torch_prime_sr._systems.ising import IsingSystem
 from torch_prime_sr._systems.molecule import MoleculeSystem
 
 CONFIG_VERSION = 2
 SYSTEMS: dict[str, type[System]] = {
-    each.name: each for each in (IsingSystem, HeisenbergSystem, MoleculeSystem, CustomSystem)
+    each.name: each for each in (IsingSystem, HeisenbergSystem, HubbardSystem, MoleculeSystem, CustomSystem)
 }
-# The settings that hold several values, each with its kind of container.
+# The settings that hold several values.
 CONTAINERS = {
-    name: get_origin(field.annotation)
+    name
     for system in SYSTEMS.values()
     for name, field in system.model_fields.items()
-    if get_origin(field.annotation) in (list, dict)
+    if {list, dict} & set(map(get_origin, (field.annotation, *get_args(field.annotation))))
 }
 
 

@@ -1,0 +1,67 @@
+"""Compiling loops with Numba, and running them on torch's number of threads."""
+
+import os
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_prime_sr.models._rbm_ratios import FIRST_PROCESS
+
+Array = np.ndarray[Any, Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Torch shares the kernels' OpenMP pool, and in a forked process would wait for ever for threads that were not copied.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+def compiled(parallel: bool) -> Callable[[Function], Function]:
+    # Reordering lets the products vectorise. The flags that assume finite values stay off.
+    options: dict[str, Any] = {
+        "parallel": parallel,
+        "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+        "error_model": "numpy",
+    }
+    # Inlining spares each call the reference counting of its arrays, which threads would contend for.
+    options["inline"] = "never" if parallel else "always"
+
+    def compile_lazily(function: Function) -> Function:
+        try:
+            return cast(Function, numba.njit(cache=True, **options)(function))
+        except RuntimeError:  # There is no writable place for the cache.
+            return cast(Function, numba.njit(**options)(function))
+
+    return compile_lazily
+
+
+@cache
+def _on_one_thread(kernel: Any) -> Callable[..., None]:
+    # A copy under another name, since Numba's cache does not tell the two apart.
+    twin = FunctionType(kernel.py_func.__code__, kernel.py_func.__globals__)
+    twin.__qualname__ += "_on_one_thread"
+    return compiled(parallel=False)(twin)
+
+
+def run(kernel: Callable[..., None], *tensors: Tensor) -> None:
+    """Call a kernel on as many threads as torch uses, and leave both libraries' thread counts as they were."""
+    arrays = [tensor.contiguous().numpy() for tensor in tensors]
+    if os.getpid() != FIRST_PROCESS:
+        # Threads do not survive a fork, and Numba's OpenMP pool kills a forked process that asks for them.
+        _on_one_thread(kernel)(*arrays)
+        return
+    torch_threads = torch.get_num_threads()
+    numba_threads = numba.get_num_threads()
+    try:
+        numba.set_num_threads(min(torch_threads, numba_threads))
+        kernel(*arrays)
+    finally:
+        numba.set_num_threads(numba_threads)
+        # Starting Numba's pool resets the OpenMP thread count that it shares with torch.
+        if torch.get_num_threads() != torch_threads:
+            torch.set_num_threads(torch_threads)
