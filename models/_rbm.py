@@ -131,6 +131,18 @@ class SymmetricRBM(nn.Module):
         return [DenseBlock((self.filters, self.hidden_bias, self.visible_bias), as_real(rows).flatten(1))]
 
 
+@torch.no_grad()
+def widen_if_untrained(rbm: RBM) -> None:
+    """Scale an RBM's first weights up, so that its images under a group differ, and do not cancel in a projection.
+
+    The spread of an angle is 0.8 for 128 weights. It falls from there, so that log ψ stays as smooth on more sites.
+    """
+    spread = 0.8 * min(128 / rbm.weight.numel(), 1) ** 0.25 / math.sqrt(rbm.n_sites)
+    if spread > _INITIAL_SCALE and all(each.abs().max() < 5 * _INITIAL_SCALE for each in rbm.parameters()):
+        for parameter in rbm.parameters():
+            parameter.mul_(spread / _INITIAL_SCALE)
+
+
 def _initial(dtype: torch.dtype, *shape: int) -> nn.Parameter:
     if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}.")

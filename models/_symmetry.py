@@ -13,7 +13,7 @@ from torch_prime_sr._jacobian.blocks import Block
 from torch_prime_sr._runtime import wavefunction
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr.models._projected_rbm import ProjectedRBM
-from torch_prime_sr.models._rbm import RBM
+from torch_prime_sr.models._rbm import RBM, widen_if_untrained
 from torch_prime_sr.models._sums import log_sum
 from torch_prime_sr.protocols import HasSpinShortcuts
 
@@ -28,7 +28,8 @@ class Symmetrized(nn.Module):
     chain or a square lattice. The spin parity differs if the number of rotated sites is odd.
 
     Args:
-        model: Any wavefunction of spins. An `RBM` keeps its fast paths.
+        model: Any wavefunction of spins. An `RBM` keeps its fast paths. If a sector is named and the `RBM` is
+            untrained, its weights are scaled up in place, since the images of a nearly constant ψ would cancel.
         lattice: The sites.
         spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well.
         symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's space group, or the
@@ -73,6 +74,8 @@ class Symmetrized(nn.Module):
                 f"This sector is empty: no wavefunction of {lattice.n_sites} spins has these characters"
                 f"{' and this spin parity' if spin_inversion else ''}. Choose others, or a smaller group."
             )
+        if type(model) is RBM and (wavevector is not None or characters is not None or spin_parity == -1):
+            widen_if_untrained(model)
         self.register_buffer("_images", images.to(device), persistent=False)
         found = torch.cat([found, spin_parity * found]) if spin_inversion else found
         # No buffer, because converting the module to a real dtype would drop its imaginary part.
