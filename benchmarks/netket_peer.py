@@ -1,21 +1,13 @@
-"""NetKet's SPRING on the 10×10 lattice, set up as in our own benchmarks."""
+"""NetKet's SPRING, set up as in our own benchmarks."""
 
 import os
 
 import harness
 
 
-def step_seconds(system, make_model, setting, device, repeats=3):
-    """Return the median time of a whole step, after compilation. `make_model` takes NetKet's graph.
-
-    A setting is `chunk_size`, `chunk_size_bwd` and `on_the_fly`, which is None for a solve in parameter space.
-    """
-    chunk_size, chunk_size_bwd, on_the_fly = setting
-    os.environ["JAX_PLATFORMS"] = device
-    import jax
-    import netket
-    import optax
-
+def step_seconds(system, make_model, setting, device):
+    """Return the time of a step on the 10×10 lattice. `make_model` takes NetKet's graph."""
+    netket = imported(device)
     graph = netket.graph.Square(10)
     hilbert = netket.hilbert.Spin(0.5, 100, total_sz=None if system == "ising" else 0)
     chains = {"n_chains": 1000, "sweep_size": 10}
@@ -25,9 +17,27 @@ def step_seconds(system, make_model, setting, device, repeats=3):
     else:
         hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
         sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, **chains)
-    state = netket.vqs.MCState(
-        sampler, make_model(graph), n_samples=1000, n_discard_per_chain=0, chunk_size=chunk_size, seed=0
-    )
+    return driver_seconds(hamiltonian, sampler, make_model(graph), setting)
+
+
+def imported(device):
+    os.environ["JAX_PLATFORMS"] = device
+    import netket
+
+    return netket
+
+
+def driver_seconds(hamiltonian, sampler, model, setting, repeats=3, mode=None):
+    """Return the median time of a whole step, after compilation.
+
+    A setting is `chunk_size`, `chunk_size_bwd` and `on_the_fly`, which is None for a solve in parameter space.
+    """
+    import jax
+    import netket
+    import optax
+
+    chunk_size, chunk_size_bwd, on_the_fly = setting
+    state = netket.vqs.MCState(sampler, model, n_samples=1000, n_discard_per_chain=0, chunk_size=chunk_size, seed=0)
     driver = netket.driver.VMC_SR(
         hamiltonian,
         optax.sgd(0.001),
@@ -37,6 +47,7 @@ def step_seconds(system, make_model, setting, device, repeats=3):
         use_ntk=on_the_fly is not None,
         on_the_fly=bool(on_the_fly),
         chunk_size_bwd=chunk_size_bwd,
+        mode=mode,
     )
 
     def step():
@@ -57,5 +68,5 @@ def fastest(script, device, settings, **job):
 
 def print_ratio(label, ours, peer):
     phases = ", ".join(f"{name} {value:.3f}" for name, value in ours.items() if name not in ("step", "memory"))
-    ratio = peer["step"] / ours["step"]
-    print(f"  {label}: {ours['step']:.3f} s ({phases}), {ours['memory']:.2f} GB, {ratio:.1f} times as fast", flush=True)
+    phases, ratio = phases and f" ({phases})", peer["step"] / ours["step"]
+    print(f"  {label}: {ours['step']:.3f} s{phases}, {ours['memory']:.2f} GB, {ratio:.1f} times as fast", flush=True)

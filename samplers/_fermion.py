@@ -49,20 +49,24 @@ class FermionSampler(MetropolisSampler):
             )
         self.n_modes, self.n_particles = hamiltonian.n_modes, hamiltonian.n_particles
         super().__init__(
-            torch.zeros(checks.integer("n_walkers", n_walkers), self.n_modes, dtype=torch.float64, device=CPU),
+            torch.zeros(1, self.n_modes, dtype=torch.float64, device=CPU),
             _Moves.of(hamiltonian),
             n_proposals=self.n_modes if n_proposals is None else n_proposals,
             burn_in=_BURN_IN_SWEEPS * self.n_modes if burn_in is None else burn_in,
             seed=seed,
             process_group=process_group,
         )
-        noise = torch.empty_like(self._start).uniform_(generator=torch.Generator(CPU).manual_seed(self._seed))
-        self._start = fermion_states.from_noise(noise, self.n_particles)
+        self.n_walkers = checks.integer("n_walkers", n_walkers)
 
     def sample(self, model: nn.Module) -> Tensor:
         """Advance the walkers and return them, `(n, n_modes)`, in the model's real dtype and on its device."""
         fermion_states.check_model(model, self.n_particles)
         return super().sample(model)
+
+    def _initial_walkers(self) -> Tensor:
+        if self._start.any():  # Adopted from another run.
+            return super()._initial_walkers()
+        return fermion_states.from_noise(self._uniform(self._n_local, self.n_modes), self.n_particles)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "fermion", "n_particles": list(self.n_particles)}

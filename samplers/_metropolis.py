@@ -74,7 +74,7 @@ class MetropolisSampler(RandomSampler):
         dtype, device = wavefunction.placement(model)
         with full_precision(device):
             known = self._current_walkers()
-            walkers = self._share_of(self._start) if known is None else known
+            walkers = self._initial_walkers() if known is None else known
             if walkers.is_floating_point() or walkers.is_complex():
                 walkers = like(walkers, dtype)
             walkers = walkers.to(device, copy=True)
@@ -109,6 +109,9 @@ class MetropolisSampler(RandomSampler):
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "metropolis", "shape": list(self._start.shape[1:])}
+
+    def _initial_walkers(self) -> Tensor:
+        return self._share_of(self._start)
 
     def _move(self, model: nn.Module, walkers: Tensor, log_amplitudes: Tensor, thresholds: Tensor) -> int:
         """Accept, in place, the proposals whose Hastings ratio exceeds their threshold, and return their number."""

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_prime_sr import log_derivatives
-from torch_prime_sr.models import RBM, FermiNet
+from torch_prime_sr.models import RBM, Backflow, FermiNet
 
 PAULI = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
@@ -68,6 +68,16 @@ def random_rbm(n_sites, alpha=2, scale=0.3, dtype=torch.float64):
     return randomised(RBM(n_sites, alpha, dtype), scale)
 
 
+def random_backflow(lattice, *counts, kind=Backflow, **options):
+    orbitals = [torch.randn(lattice.n_sites, count) for count in counts if count is not None]
+    return randomised(kind(lattice, *counts, width=6, orbitals=orbitals, **options))
+
+
+def amplitudes(model, states):
+    sign = model.signed(states)[0] if hasattr(model, "signed") else 1
+    return (sign * model(states).exp()).detach().numpy()
+
+
 def random_spins(n_samples, n_sites, dtype=torch.float64):
     return (2 * torch.randint(2, (n_samples, n_sites)) - 1).to(dtype)
 
@@ -108,7 +118,7 @@ def state_indices(spins):
 
 
 def exact_energy(model, hamiltonian):
-    psi = model(hamiltonian.basis_states()).detach().exp().numpy()
+    psi = amplitudes(model, hamiltonian.basis_states())
     return (psi.conj() @ hamiltonian.to_sparse() @ psi / (psi.conj() @ psi)).real
 
 

@@ -13,14 +13,23 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 
-from tests.helpers import Opaque, flat, random_rbm, small_ferminet, train
+from tests.helpers import Opaque, flat, random_backflow, random_rbm, small_ferminet, train
+from tests.samplers.test_autoregressive import ISING, random_model
+from tests.samplers.test_fermion import HUBBARD, KITE
 from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
 from torch_prime_sr._runtime.precision import full_precision, widest_float
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import SymmetricRBM, Symmetrized
-from torch_prime_sr.samplers import DirectSampler, ElectronSampler, FullSum, SpinSampler
+from torch_prime_sr.samplers import (
+    AutoregressiveSampler,
+    DirectSampler,
+    ElectronSampler,
+    FermionSampler,
+    FullSum,
+    SpinSampler,
+)
 
 VARIANTS = [
     lambda model: model,
@@ -80,6 +89,27 @@ def test_molecules_follow_the_models_device(wrap, device):
     with torch.device("meta" if device == "cpu" else "cpu"):
         found = run(twin)
     torch.testing.assert_close(found, run(model), atol=1e-6, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:The model's symmetry")
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: (random_backflow(KITE, 2, 1), HUBBARD, FermionSampler(HUBBARD, 16, burn_in=2, seed=0)),
+        lambda: (random_backflow(KITE, 2, 1), HUBBARD, FullSum(HUBBARD)),
+        lambda: (random_model(), ISING, AutoregressiveSampler(50, seed=0)),
+        lambda: (Symmetrized(random_rbm(5), ISING.lattice, wavevector=0.4 * torch.pi), ISING, FullSum(ISING)),
+    ],
+)
+@pytest.mark.usefixtures("cuda")
+def test_fermions_sectors_and_self_sampling_follow_the_models_device(make, device):
+    model, hamiltonian, sampler = make()
+    twin, other = copy.deepcopy(model).to(device), copy.deepcopy(sampler)
+    train(model, hamiltonian, sampler, PrimeSR(model.parameters(), "auto"), 2)
+    with torch.device("meta" if device == "cpu" else "cpu"):
+        train(twin, hamiltonian, other, PrimeSR(twin.parameters(), "auto"), 2)
+    torch.testing.assert_close(flat(twin).cpu(), flat(model), atol=1e-6, rtol=0)
 
 
 def test_importing_is_light_and_training_leaves_global_state_alone():
@@ -149,6 +179,9 @@ def test_a_run_moves_between_cuda_and_the_cpu(cli, system):
         "heisenberg --lattice chain:4 --vary delta 1 0 --observe correlations structure-factor v-score",
         "molecule He --pretrain-steps 0 --width 4 --layers 1 --vary seed 0 1 --observe dipole",
         "custom BOSONS --vary interaction 1 2",
+        "heisenberg --lattice chain:6 --model projected-rbm --alpha 1 --wavevector 1/3 --vary j2 0 0.1",
+        "heisenberg --lattice chain:4 --model vit --width 2 --heads 1 --layers 1 --vary delta 1 0",
+        "hubbard --lattice chain:4 --width 4 --vary interaction 2 4 --observe density double-occupancy",
     ],
 )
 def test_a_scan_runs_on_cuda(cli, words):

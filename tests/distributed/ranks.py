@@ -17,12 +17,15 @@ from tests.helpers import (
     exact_energy,
     exact_gradient,
     flat,
+    random_backflow,
     random_electrons,
     random_rbm,
     random_spins,
     small_ferminet,
     train,
 )
+from tests.samplers.test_autoregressive import random_model
+from tests.samplers.test_fermion import HUBBARD, KITE
 from tests.training.test_vmc import Stop
 from torch_prime_sr import (
     SPRING,
@@ -36,7 +39,8 @@ from torch_prime_sr import (
     memory_budget,
 )
 from torch_prime_sr.hamiltonians import TransverseFieldIsing
-from torch_prime_sr.samplers import FullSum, SpinSampler
+from torch_prime_sr.models import Symmetrized
+from torch_prime_sr.samplers import AutoregressiveSampler, FermionSampler, FullSum, SpinSampler
 from torch_prime_sr.training import VMC
 
 ISING = TransverseFieldIsing(Lattice.chain(6))
@@ -146,6 +150,24 @@ def check_samplers():
     torch.testing.assert_close(flat(model), flat(twin), atol=1e-9, rtol=0)
 
 
+def check_hard_lattices():
+    torch.manual_seed(0)
+    group, ring = dist.group.WORLD, TransverseFieldIsing(Lattice.chain(5))
+    for model, hamiltonian, sampler in [
+        (random_backflow(KITE, 2, 1), HUBBARD, FermionSampler(HUBBARD, 61, burn_in=60, seed=0, process_group=group)),
+        (random_model(), ring, AutoregressiveSampler(200, seed=0, process_group=group)),
+        (
+            Symmetrized(random_rbm(6), ISING.lattice, wavevector=torch.pi),
+            ISING,
+            SpinSampler(ISING, 61, seed=0, process_group=group),
+        ),
+    ]:
+        train(model, hamiltonian, sampler, PrimeSR(model.parameters(), "auto", process_group=group), 2)
+        assert_same_on_all_ranks(flat(model))
+        estimate = estimate_energy(model, hamiltonian, sampler, 10)
+        assert abs(estimate.mean - exact_energy(model, hamiltonian)) < 4 * estimate.error
+
+
 def check_lightning(folder):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
     together = quiet | {"devices": dist.get_world_size(), "strategy": "ddp"}
@@ -177,6 +199,7 @@ def check_lightning(folder):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Left 2 of")
+    warnings.filterwarnings("ignore", "The model's symmetry")
     dist.init_process_group("gloo")
     for kind in MODELS:
         for index, form in enumerate(["factored", "dense", "weighted", "recomputed", "unlike"]):
@@ -184,5 +207,6 @@ if __name__ == "__main__":
         check_update(kind, "dense", partial(SPRING, momentum=0.7), even=False)
         check_auto(kind)
     check_samplers()
+    check_hard_lattices()
     check_lightning(sys.argv[1])
     dist.destroy_process_group()

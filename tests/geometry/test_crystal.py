@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torch_prime_sr import Lattice
+from torch_prime_sr._geometry.groups import checked_group
 from torch_prime_sr.hamiltonians import Heisenberg
-from torch_prime_sr.models._symmetry import checked_group
 
 
 @pytest.mark.parametrize(
