@@ -44,22 +44,24 @@ class Hubbard(FermionHamiltonian):
         terms += [(self.interaction, "nn", (site, n_sites + site)) for site in range(n_sites)]
         super().__init__(2 * n_sites, terms, (self.n_up, self.n_down))
 
-    def mean_field_orbitals(self) -> list[Tensor]:
+    def mean_field_orbitals(self, interaction: float | None = None) -> list[Tensor]:
         """Return the occupied orbitals of each spin, `(n_sites, count)`, by unrestricted Hartree-Fock.
 
-        They are the best from several starts: Néel order, and densities drawn from torch's generator.
+        They are the best from several starts: Néel order, and densities drawn from torch's generator. A weak
+        `interaction`, in place of the model's own, does little but choose among the free orbitals of an open shell.
         """
+        strength = self.interaction if interaction is None else checks.finite("interaction", interaction)
         matrix, n_sites = fermion_states.hopping_matrix(self.lattice, self.hopping), self.lattice.n_sites
         filled = (torch.arange(n_sites, device=CPU) < torch.tensor(self.n_particles, device=CPU)[:, None]).double()
         densities = torch.rand(_MEAN_FIELD_STARTS, 2, n_sites, dtype=torch.float64, device=CPU)
         if half := sublattice(self.lattice):
             densities[0] = densities.new_tensor([[(site in half) == up for site in range(n_sites)] for up in (1, 0)])
         for _ in range(_MEAN_FIELD_ROUNDS):
-            fields = matrix + torch.diag_embed(self.interaction * densities.flip(1))
+            fields = matrix + torch.diag_embed(strength * densities.flip(1))
             orbitals = torch.linalg.eigh(fields).eigenvectors * filled[:, None]
             found = orbitals.square().sum(3)
             densities = densities.lerp(found, _MIXING)
-        energies = (orbitals * (matrix @ orbitals)).sum((1, 2, 3)) + self.interaction * found.prod(1).sum(1)
+        energies = (orbitals * (matrix @ orbitals)).sum((1, 2, 3)) + strength * found.prod(1).sum(1)
         return [each[:, :count] for each, count in zip(orbitals[energies.argmin()], self.n_particles, strict=True)]
 
     def _known_energy(self) -> Reference | None:

@@ -1,6 +1,7 @@
 """Whether a spin model's symmetry keeps it from the ground state."""
 
 import cmath
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -74,6 +75,7 @@ def _symmetries_of(model: nn.Module, hamiltonian: "SpinHamiltonian", samples: Te
         ratios = (wavefunction.evaluate(model, signs * sample[sites]) - value).exp()
         characters = ratios.sgn() if characters is None else characters
         kept = (ratios - characters).abs() < 300 * torch.finfo(dtype).eps * (10 + value.abs())
+        kept &= characters != 0  # From one of a projection's zeros.
         sites, signs, characters = sites[kept], signs[kept], characters[kept]
         if len(sites) == 0:
             break
@@ -170,6 +172,8 @@ class ExactLevels:
         for image, symmetry in zip(images, symmetries, strict=True):
             clashes |= abs(phases[image] - symmetry.character * phases) > 0.05
         rows = np.flatnonzero(~np.isin(firsts, firsts[clashes]))
+        if len(rows) == 0:
+            return math.inf
         _, columns, sizes = np.unique(firsts[rows], return_inverse=True, return_counts=True)
         amplitudes = np.real_if_close(phases[rows] / abs(phases[rows])) / np.sqrt(sizes[columns])
         basis = scipy.sparse.csr_array((amplitudes, (rows, columns)), (n_states, len(sizes)))

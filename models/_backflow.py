@@ -27,7 +27,7 @@ class Backflow(nn.Module):
         n_up: The number of particles with spin up.
         n_down: The number with spin down, or None for spinless fermions, which have one mode on each site.
         width: The perceptron's hidden units.
-        n_determinants: The terms of the sum.
+        n_determinants: The terms of the sum. If `n_up == n_down`, every second one starts with the spins swapped.
         orbitals: Where each spin's start, `(n_sites, count)`, such as `Hubbard.mean_field_orbitals()`. By default the
             lowest of free particles that hop along the bonds with a positive `t`.
         dtype: The parameters' dtype.
@@ -59,7 +59,10 @@ class Backflow(nn.Module):
             raise ValueError(f"dtype must be torch.float32 or float64, got {dtype!r}.")
         self.n_determinants = checks.integer("n_determinants", n_determinants)
         n_modes, width = len(counts) * self.n_sites, checks.integer("width", width)
-        start = torch.cat([each.flatten() for each in self._checked(lattice, orbitals)]).repeat(self.n_determinants)
+        own = self._checked(lattice, orbitals)
+        # A start that breaks the symmetry of the spins gets it back from its mirror image, with a singlet's sign.
+        starts = own, own[::-1] if n_up == n_down else own
+        start = torch.cat([each.flatten() for index in range(self.n_determinants) for each in starts[index % 2]])
         self.features = nn.Sequential(
             nn.Linear(n_modes, width, dtype=dtype), nn.SiLU(), nn.Linear(width, width, dtype=dtype), nn.SiLU()
         )
@@ -105,8 +108,8 @@ class Backflow(nn.Module):
             if is_open:
                 warnings.warn(
                     "This filling is an open shell: the free orbitals are degenerate, and the random choice among them "
-                    "can decide which state training finds. Pass orbitals=hubbard.mean_field_orbitals(), and compare "
-                    "several seeds.",
+                    "can decide which state training finds. Use n_determinants=2, and compare several seeds and "
+                    "orbitals=hubbard.mean_field_orbitals().",
                     stacklevel=3,
                 )
             return free

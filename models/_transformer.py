@@ -53,6 +53,7 @@ class VisionTransformer(nn.Module):
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or float64, got {dtype!r}.")
         patches, offsets = _tiling(crystal, checks.integer("patch", patch))
+        self._translations = crystal.translations()
         self.embed = nn.Linear(patches.shape[2], width, dtype=dtype)
         blocks = (_Block(offsets, width, n_heads, dtype) for _ in range(checks.integer("n_layers", n_layers)))
         self.blocks = nn.Sequential(*blocks)
@@ -68,6 +69,9 @@ class VisionTransformer(nn.Module):
         tokens = self.blocks(self.embed(spins[:, self._patches]))
         values = torch.complex(*self.head(nn.functional.silu(tokens).sum(2)).unbind(2))
         return log_sum(values.new_full((), 1 / values.shape[1]), values)
+
+    def site_permutations(self) -> Tensor:
+        return self._translations
 
 
 class _Block(nn.Module):

@@ -135,7 +135,7 @@ def spin_space(hamiltonian: object, sampler: str) -> tuple[int, int | None]:
     if not isinstance(hamiltonian, SpinSystem):
         raise TypeError(
             f"{sampler} needs a spin Hamiltonian as its first argument, got {type(hamiltonian).__name__}. "
-            "Lattice fermions take FermionSampler, and the electrons of a molecule ElectronSampler."
+            "Lattice fermions take FermionSampler, and the electrons of a molecule take ElectronSampler."
         )
     return hamiltonian.n_sites, hamiltonian.magnetization
 

@@ -72,6 +72,25 @@ def test_trials_find_the_sector_where_diagonalisation_cannot(cli, monkeypatch):
     assert (status, "Trying" in output, result("again")) == (0, False, result("run"))
 
 
+def test_a_sector_that_a_theorem_excludes_gets_no_reference(cli, monkeypatch):
+    monkeypatch.setattr(sector_choice, "can_diagonalise", lambda _: False)
+    cli(f"run {PROJECTED} chain:8 --wavevector 1/4 --spin-parity -1 {SMALL} --steps 1 --out run")
+    assert (result("run")["reference"], "only excited" in result("run")["caveat"]) == (None, True)
+
+
+def test_a_stored_sector_is_not_passed_on_to_another_hamiltonian_unnoticed(cli):
+    cli(f"run {PROJECTED} chain:6 {SMALL} --steps 1 --out run")
+    with pytest.warns(UserWarning, match="still applies. Pass --(wavevector|representation|spin-parity) null"):
+        cli("run --config run/config.yaml --j2 0.7")
+    cli("run --config run/config.yaml --j2 0.7 --wavevector null --representation null --spin-parity null --out again")
+    assert (stored("run")["wavevector"], stored("again")["wavevector"]) == ([1], [0])
+
+
+def test_a_scan_refuses_settings_of_several_values(cli):
+    for words in (f"{PROJECTED} square:2 --vary wavevector 1,0 1,1", f"{HUBBARD} --vary electrons 1,1 2,2"):
+        assert "of one value" in cli(f"scan {words}")[2]
+
+
 def test_a_model_of_ones_own_is_projected(cli):
     status, _, _ = cli(
         f"run tfi --lattice chain:4 --model torch_prime_sr.models:RBM --wavevector 1 {SMALL} --steps 1 --out run"
@@ -108,9 +127,12 @@ def test_hubbard_reaches_the_exact_energy_and_double_occupancy(cli):
     assert found["observables"]["double-occupancy"]["mean"] == pytest.approx(0.1, abs=0.02)
 
 
-def test_an_open_shell_is_named_and_starts_from_the_mean_field(cli):
-    output = cli(f"run {HUBBARD} {SMALL} --steps 1")[1]
-    assert "2 + 2 electrons, from the mean-field orbitals. This is an open shell" in output
+def test_an_open_shell_gets_a_caveat_and_a_start_that_reaches_its_singlet(cli):
+    cli("run hubbard --lattice chain:4 --interaction 8 --width 16 --walkers 100 --steps 80 --eval-batches 5 --out run")
+    run = load_run("run")
+    assert "open shell" in result("run")["caveat"]
+    # One determinant ends 12% off.
+    assert exact_energy(run.model, run.hamiltonian) == pytest.approx(result("run")["reference"], rel=0.03)
 
 
 def test_a_scan_runs_through_the_wavevectors(cli):
@@ -134,6 +156,7 @@ def test_a_scan_runs_through_the_wavevectors(cli):
         ("tfi --lattice chain:4 --model symmetric-rbm --wavevector 1", "--model projected-rbm"),
         ("tfi --lattice chain:4 --model vit --alpha 2", "would ignore it"),
         ("tfi --lattice chain:4 --model vit --patch 3", "patch must divide"),
+        ("tfi --lattice chain:4 --model torch_prime_sr.models:SymmetricRBM --wavevector 1", "no part in the sector"),
         (f"{HUBBARD} --electrons 5 1", "hold at most 4"),
         (f"{HUBBARD} --electrons 4", "two numbers"),
         (f"{HUBBARD} --observe dipole", "density, double-occupancy"),

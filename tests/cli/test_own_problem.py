@@ -57,7 +57,7 @@ def test_a_config_names_a_model_class_and_the_run_resumes_from_anywhere(cli, mon
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--model cnn", "model must be rbm, symmetric-rbm or file.py:Class"),
+        ("--model cnn", "model must be rbm, symmetric-rbm, projected-rbm, vit or file.py:Class"),
         ("--model other.py:Net", "No such file"),
         ("--model mine.py:Missing", "no attribute 'Missing'"),
         ("--model mine.py:Net --model-args depth=2", "unexpected keyword argument 'depth'"),

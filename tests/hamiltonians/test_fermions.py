@@ -10,7 +10,7 @@ from torch import nn
 from tests.helpers import Custom, Opaque, amplitudes, random_backflow, random_rbm, state_indices
 from torch_prime_sr import Lattice, estimate_energy
 from torch_prime_sr.hamiltonians import FermionHamiltonian, Hubbard
-from torch_prime_sr.models import Backflow
+from torch_prime_sr.models import Backflow, SymmetricRBM, VisionTransformer
 from torch_prime_sr.observables import Density, DoubleOccupancy, estimate_observables
 from torch_prime_sr.samplers import FullSum
 
@@ -157,6 +157,9 @@ def test_models_and_samples_that_do_not_suit_are_refused():
             hamiltonian.local_energy(positive, states)
     with pytest.raises(ValueError, match="model is for n_particles"):
         hamiltonian.local_energy(random_backflow(KITE, 1, 1), states)
+    for symmetric in (SymmetricRBM(Lattice.chain(8), 1, torch.complex128), Opaque(VisionTransformer(Lattice.chain(8)))):
+        with pytest.raises(ValueError, match="is for spins"):
+            hamiltonian.local_energy(symmetric, states)
     with pytest.raises(ValueError, match="only 0 and 1"):
         hamiltonian.local_energy(model, 2 * states - 1)
     with pytest.raises(ValueError, match="outside this Hamiltonian's sector"):

@@ -183,3 +183,12 @@ def reflections(ring=RING):
 def test_bad_sectors_are_refused(lattice, sector, message):
     with pytest.raises(ValueError, match=message):
         Symmetrized(RBM(lattice.n_sites), lattice, **sector)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "wavevector"), [(Lattice.square(4, 2), [math.pi] * 2), (Lattice.square(3), [0, math.tau / 3])]
+)
+def test_a_projections_zeros_are_not_taken_for_symmetries(lattice, wavevector):
+    hamiltonian = Heisenberg(lattice)
+    model = Symmetrized(RBM(lattice.n_sites, 2, torch.complex128), lattice, lattice.n_sites == 8, wavevector=wavevector)
+    assert hamiltonian.local_energy(model, SpinSampler(hamiltonian, 5).sample(model)).isfinite().all()

@@ -200,7 +200,7 @@ def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], override
         if changed and in_file.get(name) is not None and name not in overrides:
             warnings.warn(
                 f"--{changed[0]} differs from the config file's, but the file's {name} of {in_file[name]} still "
-                f"applies. Pass --{name} null for the default.",
+                f"applies. Pass --{name.replace('_', '-')} null for the default.",
                 stacklevel=2,
             )
 

@@ -13,7 +13,7 @@ from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import checks, memory
 from torch_prime_sr._runtime.modules import uncompiled
-from torch_prime_sr.protocols import HasParticles
+from torch_prime_sr.protocols import HasParticles, HasPermutations
 
 Counts = tuple[int, ...]
 
@@ -30,7 +30,13 @@ def checked_counts(n_places: int, places: str, **counts: object) -> Counts:
 
 
 def check_model(model: nn.Module, n_particles: Counts) -> None:
-    """Refuse a model that says it is for other numbers of particles."""
+    """Refuse a model that is made symmetric as spins are, or that says it is for other numbers of particles."""
+    for part in model.modules():
+        if isinstance(part, HasPermutations) and len(part.site_permutations()) > 1:
+            raise ValueError(
+                f"{type(part).__name__} is for spins: it permutes sites without the sign that fermions pick up. Use "
+                "Backflow, or another model without symmetry."
+            )
     inner = uncompiled(model)
     if isinstance(inner, HasParticles) and isinstance(inner.n_particles, tuple) and inner.n_particles != n_particles:
         raise ValueError(

@@ -89,6 +89,8 @@ def _turned(translations: Tensor, characters: Tensor, operation: Tensor) -> Tens
 
 def _checked_wavevector(crystal: Crystal, wavevector: object) -> Tensor:
     """Return the crystal's own wavevector that is meant, to full precision."""
+    if isinstance(wavevector, str):
+        raise TypeError(f"wavevector must be a number for each axis, such as (math.pi, 0), got {wavevector!r}.")
     vector = torch.as_tensor(wavevector, dtype=torch.float64, device=CPU).reshape(-1)
     allowed, periods = crystal.momenta(), crystal.periods()
     if len(vector) == len(periods):

@@ -36,19 +36,23 @@ class Problem:
     """What is printed before training, where the settings alone do not show what was built."""
     atoms: list[Any] | None = None
     """The elements and positions that were read from elsewhere, which a checkpoint must agree with."""
+    own_caveat: str | None = None
+    """What the system knows against its model, beside what the Hamiltonian finds."""
+    is_excited: bool = False
+    """Whether the run is known to seek another level than the ground state."""
     level: Reference | None = None
-    """The energy that the run seeks, where that is known not to be the ground state's."""
+    """That level's energy, if it is known."""
 
     @property
     def reference(self) -> Reference | None:
-        if self.level is not None:
+        if self.is_excited:
             return self.level
         return self.hamiltonian.reference_energy() if isinstance(self.hamiltonian, HasReference) else None
 
     @property
     def caveat(self) -> str | None:
         """Why the model's energy may not be the ground state's."""
-        reasons = caveat_of(self.hamiltonian, self.model), lack_of_signs(self.hamiltonian, self.model)
+        reasons = self.own_caveat, caveat_of(self.hamiltonian, self.model), lack_of_signs(self.hamiltonian, self.model)
         return " ".join(filter(None, reasons)) or None
 
     def measurements(self) -> dict[str, Measurement]:
@@ -105,11 +109,12 @@ class System(RunSettings):
     @classmethod
     def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any]:
         """Return the changes to `settings` that give one point of a scan."""
-        numeric = [
-            each for each, found in cls.model_fields.items() if re.search(r"\b(int|float)\b", str(found.annotation))
-        ]
+        kinds = {each: str(found.annotation) for each, found in cls.model_fields.items()}
+        numeric = [each for each, kind in kinds.items() if re.search(r"\b(int|float)\b", kind) and "list" not in kind]
         if name not in numeric:
-            raise ValueError(f"--vary takes a numeric setting, got {name!r}. {cls.name} has {', '.join(numeric)}.")
+            raise ValueError(
+                f"--vary takes a numeric setting of one value, got {name!r}. {cls.name} has {', '.join(numeric)}."
+            )
         return {name: value}
 
     @classmethod

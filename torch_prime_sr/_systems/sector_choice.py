@@ -31,6 +31,8 @@ _INITIAL_ANGLE = 0.3
 _TRIAL_WALKERS = 100
 _TRIAL_UNITS = 12
 _FIRST_TRIAL_STEPS = 30
+# A scan builds its first point twice, and trials take minutes.
+_winners: dict[str, Sector] = {}
 
 
 class SectorChoice:
@@ -53,24 +55,29 @@ class SectorChoice:
             levels = [self._level(each) for each in candidates]
             best = next(each for each, level in zip(candidates, levels, strict=True) if self._ties(level, min(levels)))
             return best, f"; the lowest of {len(candidates)}, by exact diagonalisation"
-        # So that the model starts alike whether the sector is chosen now or read from a stored config.
-        with torch.random.fork_rng(devices=[]):
-            return self._by_trials(candidates, seed), f"; the lowest of {len(candidates)}, in short trials"
+        hamiltonian = self._hamiltonian
+        key = repr((hamiltonian.pauli_sum.polynomials, hamiltonian.magnetization, list(map(str, candidates)), seed))
+        if key not in _winners:
+            # So that the model starts alike whether the sector is chosen now or read from a stored config.
+            with torch.random.fork_rng(devices=[]):
+                _winners[key] = self._by_trials(candidates, seed)
+        return _winners[key], f"; the lowest of {len(candidates)}, in short trials"
 
-    def assess(self, sector: Sector) -> tuple[Reference | None, str | None]:
-        """Return the sector's lowest level if it is known to be an excited one, and any caveat."""
+    def assess(self, sector: Sector) -> tuple[bool, Reference | None, str | None]:
+        """Return whether the sector is known to lack the ground state, its lowest level if so, and any caveat."""
         if self._holds_by_theorem(sector):
-            return None, None
-        if not can_diagonalise(self._hamiltonian):
-            return None, (
-                f"No theorem puts the ground state in this sector ({sector}), so the energy may be an excited state's, "
-                "even with no variance. Compare other values of --wavevector, --representation and --spin-parity."
-            )
-        level, ground = self._level(sector), self._exact.lowest([])
-        if self._ties(level, ground):
-            return None, None
-        caveat = f"The sector ({sector}) holds only excited states. The ground state is at {ground:.10g}."
-        return Reference(level, "exact; Lanczos in this sector"), caveat
+            return False, None, None
+        excited = f"The sector ({sector}) holds only excited states"
+        if can_diagonalise(self._hamiltonian):
+            level, ground = self._level(sector), self._exact.lowest([])
+            if self._ties(level, ground):
+                return False, None, None
+            known = Reference(level, "exact; Lanczos in this sector")
+            return True, known, f"{excited}. The ground state is at {ground:.10g}."
+        if not self._hamiltonian.needs_signs:
+            return True, None, f"{excited}, unless the ground state is degenerate: a theorem puts that in another."
+        doubt = f"No theorem puts the ground state in this sector ({sector}), so the energy may be an excited state's"
+        return False, None, f"{doubt}. Compare other values of --wavevector, --representation and --spin-parity."
 
     def projected(self, model: nn.Module, sector: Sector, is_even: bool = False) -> Symmetrized:
         """Project a model on a sector. One that `is_even` under spin inversion is spared those images."""
@@ -116,8 +123,8 @@ class SectorChoice:
         ]
         if not filled:
             raise ValueError(
-                f"The sector is empty: no state of this magnetization has {sectors[0]}. Choose another, or leave out "
-                "--representation and --spin-parity."
+                f"The sector is empty: no state of this magnetization has {sectors[0]}. Choose another, or let the run "
+                "choose with --representation null --spin-parity null."
             )
         return filled
 

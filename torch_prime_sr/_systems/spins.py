@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -14,6 +15,8 @@ from torch import nn
 from torch_prime_sr._estimates import caveats
 from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.spin_states import from_noise
+from torch_prime_sr._runtime import wavefunction
+from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.lattices import OnLattice
 from torch_prime_sr._systems.measurements import for_spins
@@ -64,12 +67,19 @@ class LatticeSystem(OnLattice):
     built_in_settings = (*_RBM_SETTINGS, *_VIT_SETTINGS)
     correlated_axes: ClassVar[str] = "xyz"
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **_: Any) -> None:
+        # A stored config holds the sector that was chosen for its own Hamiltonian.
+        own = cls.hamiltonian_settings
+        within = dict.fromkeys(("representation", "spin_parity"), (*own, "wavevector"))
+        cls.derived_settings = {**cls.derived_settings, "wavevector": own, **within}
+
     @field_validator("wavevector", mode="before")
     @classmethod
     def _read_components(cls, given: object) -> object:
         try:
             return None if (words := words_of(given)) in ([], ["null"]) else [float(Fraction(each)) for each in words]
-        except (ValueError, ZeroDivisionError):
+        except (ValueError, ArithmeticError):
             raise ValueError("expected a number or a fraction for each axis, in units of pi, such as 1 1/2") from None
 
     @field_validator("spin_parity", mode="before")
@@ -83,7 +93,10 @@ class LatticeSystem(OnLattice):
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise ValueError(f"{name} is not a setting of the model {self.model!r}, which would ignore it")
         if self._names_sector and not self.user_code and self.model != "projected-rbm":
-            raise ValueError(f"{self.model!r} cannot be given a symmetry sector. Add --model projected-rbm")
+            raise ValueError(
+                f"{self.model!r} cannot be given a symmetry sector. Add --model projected-rbm, "
+                "or set wavevector, representation and spin_parity to null"
+            )
         if self.representation is not None and self.wavevector is None and not self.open:
             raise ValueError("representation is numbered for each wavevector anew. Give the wavevector too")
         return self
@@ -99,6 +112,11 @@ class LatticeSystem(OnLattice):
     @property
     def _names_sector(self) -> bool:
         return any(getattr(self, name) is not None for name in SECTOR_SETTINGS)
+
+    @classmethod
+    def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any]:
+        is_single = name == "wavevector" and str(settings.get("lattice")).strip().lower().startswith("chain")
+        return {name: value} if is_single else super().varied(settings, name, value)
 
     def value_of(self, name: str) -> Any:
         return self.wavevector[0] if name == "wavevector" and self.wavevector else super().value_of(name)
@@ -162,8 +180,17 @@ class LatticeSystem(OnLattice):
         model = (
             choice.projected(problem.model, sector) if self.user_code else choice.projected_rbm(problem.model, sector)
         )
-        level, caveat = choice.assess(sector)
+        samples = from_noise(torch.rand(64, lattice.n_sites), problem.hamiltonian.magnetization).to(self._dtype)
+        with user_code.explained(self.user_code, "The model fails"), torch.no_grad():
+            vanishes = self.user_code and (wavefunction.evaluate(model, samples).real == -math.inf).all()
+        if vanishes:
+            raise ValueError(
+                f"The model has no part in the sector ({sector}), since it has another symmetry already, or is nearly "
+                "constant. Name a sector that suits it, with --wavevector, --representation and --spin-parity."
+            )
+        is_excited, level, caveat = choice.assess(sector)
         caveats.declare(problem.hamiltonian, model, caveat)
         found = {"wavevector": list(sector.wavevector), "representation": sector.representation}
         config = self.with_defaults(**found, spin_parity=sector.spin_parity)
-        return replace(problem, config=config, model=model, level=level, heading=f"Sector: {sector}{reason}")
+        heading = f"Sector: {sector}{reason}"
+        return replace(problem, config=config, model=model, is_excited=is_excited, level=level, heading=heading)
