@@ -63,13 +63,12 @@ class Backflow(nn.Module):
         # A start that breaks the symmetry of the spins gets it back from its mirror image, with a singlet's sign.
         starts = own, own[::-1] if n_up == n_down else own
         start = torch.cat([each.flatten() for index in range(self.n_determinants) for each in starts[index % 2]])
-        self.features = nn.Sequential(
-            nn.Linear(n_modes, width, dtype=dtype), nn.SiLU(), nn.Linear(width, width, dtype=dtype), nn.SiLU()
-        )
+        layers = nn.Linear(n_modes, width, dtype=dtype), nn.Linear(width, width, dtype=dtype)
+        self.features = nn.Sequential(layers[0], nn.SiLU(), layers[1], nn.SiLU())
         self.orbitals = nn.Linear(width, len(start), dtype=dtype)
         self.jastrow = nn.Linear(n_modes, n_modes, bias=False, dtype=dtype)
         with torch.no_grad():
-            for layer in self.features[::2]:
+            for layer in layers:
                 nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
             self.orbitals.weight.normal_(std=_INITIAL_SCALE / math.sqrt(width))
             self.orbitals.bias.copy_(math.sqrt(self.n_sites) * start)

@@ -1,7 +1,7 @@
 """Sampling a model that samples itself."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -56,7 +56,7 @@ class AutoregressiveSampler(RandomSampler):
             if len(states) == 1 < len(draws):  # A step needs two rows.
                 states, counts = draws[:2], counts.new_tensor([1, len(draws) - 1])
         self._counts = counts.to(dtype)
-        return states
+        return cast(Tensor, states)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "autoregressive"}

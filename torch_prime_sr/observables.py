@@ -133,7 +133,7 @@ class _OnSites:
                 f"{type(self).__name__} takes Hubbard or a FermionHamiltonian first, got {type(hamiltonian).__name__}."
             )
         self.hamiltonian, n_sites = hamiltonian, hamiltonian.n_modes // len(hamiltonian.n_particles)
-        self._sites = slice(None) if site is None else slice(*checked_sites("site", [site], n_sites), site + 1)
+        self._sites = slice(None) if site is None else slice(checked_sites("site", [site], n_sites)[0], site + 1)
 
     def _occupations(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return those of the chosen sites, `(n, n_species, sites)`."""

@@ -78,10 +78,10 @@ def test_a_sector_that_a_theorem_excludes_gets_no_reference(cli, monkeypatch):
     assert (result("run")["reference"], "only excited" in result("run")["caveat"]) == (None, True)
 
 
+@pytest.mark.filterwarnings("always:--j2 differs")
 def test_a_stored_sector_is_not_passed_on_to_another_hamiltonian_unnoticed(cli):
     cli(f"run {PROJECTED} chain:6 {SMALL} --steps 1 --out run")
-    with pytest.warns(UserWarning, match="still applies. Pass --(wavevector|representation|spin-parity) null"):
-        cli("run --config run/config.yaml --j2 0.7")
+    assert "Pass --spin-parity null" in cli("run --config run/config.yaml --j2 0.7")[2]
     cli("run --config run/config.yaml --j2 0.7 --wavevector null --representation null --spin-parity null --out again")
     assert (stored("run")["wavevector"], stored("again")["wavevector"]) == ([1], [0])
 
@@ -128,7 +128,7 @@ def test_hubbard_reaches_the_exact_energy_and_double_occupancy(cli):
 
 
 def test_an_open_shell_gets_a_caveat_and_a_start_that_reaches_its_singlet(cli):
-    cli("run hubbard --lattice chain:4 --interaction 8 --width 16 --walkers 100 --steps 80 --eval-batches 5 --out run")
+    cli("run hubbard --lattice chain:4 --interaction 8 --width 16 --walkers 100 --steps 80 --eval-batches 30 --out run")
     run = load_run("run")
     assert "open shell" in result("run")["caveat"]
     # One determinant ends 12% off.

@@ -69,7 +69,7 @@ def decode(codes: Tensor, n_modes: int, dtype: torch.dtype) -> Tensor:
 
 def from_noise(noise: Tensor, n_particles: Counts) -> Tensor:
     """Turn uniform random numbers, `(n, n_modes)`, into uniformly random states, in their dtype."""
-    order = noise.unflatten(1, (len(n_particles), -1)).argsort(2)
+    order = noise.reshape(len(noise), len(n_particles), -1).argsort(2)
     return (order < order.new_tensor(n_particles)[:, None]).flatten(1).to(noise.dtype)
 
 

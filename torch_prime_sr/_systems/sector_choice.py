@@ -193,7 +193,10 @@ class _Trial:
                     samples = self._sampler.sample(self._model)
                     local_energies = partial(self._hamiltonian.local_energy, self._model, samples)
                     self._optimizer.step(jacobian=log_derivatives(self._model, samples), local_energies=local_energies)
-                    energies.append(self._optimizer.diagnostics.energy)
+                    last = self._optimizer.diagnostics
+                    assert last is not None
+                    assert last.energy is not None
+                    energies.append(last.energy)
             self.energy = statistics.fmean(energies[n_steps // 2 :])
         except NonFiniteError:
             self.energy = math.inf

@@ -19,7 +19,7 @@ LOGISTICS = {
 def words_of(given: object) -> list[str]:
     """Return the values of a setting that holds several, whether they came as a list or as one text."""
     text = " ".join(map(str, given)) if isinstance(given, list | tuple) else "" if given is None else str(given)
-    return text.replace(",", " ").split()
+    return text.strip("() ").replace(",", " ").split()
 
 
 class RunSettings(BaseSettings):

@@ -46,7 +46,7 @@ class LatticeSystem(OnLattice):
     """Give the RBM complex parameters, which a ground state with signs needs. projected-rbm always has them."""
     alpha: PositiveFloat = 5.0
     """Hidden units for each site. For symmetric-rbm the default is 256 / sites, kept between 8 and 16. For
-    projected-rbm it gives 36 units, or one for each site if that is more."""
+    projected-rbm it gives 20 units, or one for each site if that is more."""
     width: PositiveInt | None = None
     """Features of each patch of vit, by default 24."""
     layers: PositiveInt | None = None
@@ -158,7 +158,7 @@ class LatticeSystem(OnLattice):
             # A filter has one weight for each site, so a small lattice needs more of them.
             return self.with_defaults(alpha=float(min(max(round(256 / n_sites), 8), 16)))
         if self.model == "projected-rbm":
-            return self.with_defaults(alpha=max(36 / n_sites, 1.0)).model_copy(update={"complex": True})
+            return self.with_defaults(alpha=max(20 / n_sites, 1.0)).model_copy(update={"complex": True})
         if self.model == "vit":
             patch = 1 if any(side % 2 and side > 1 for side in self._crystal.shape) else 2
             return self.with_defaults(width=24, layers=2, heads=6, patch=patch)
