@@ -57,7 +57,7 @@ class HubbardSystem(OnLattice):
     @field_validator("electrons", mode="before")
     @classmethod
     def _read_counts(cls, given: object) -> object:
-        if (words := words_of(given)) in ([], ["null"]):
+        if not (words := words_of(given)):
             return None
         if len(words) != 2:
             raise ValueError("expected two numbers, for spin up and for spin down, such as 5 5")

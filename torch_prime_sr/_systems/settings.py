@@ -18,7 +18,9 @@ LOGISTICS = {
 
 def words_of(given: object) -> list[str]:
     """Return the values of a setting that holds several, whether they came as a list or as one text."""
-    text = " ".join(map(str, given)) if isinstance(given, list | tuple) else "" if given is None else str(given)
+    # The flag's null arrives as a list of None.
+    values = given if isinstance(given, list | tuple) else [given]
+    text = " ".join(str(each) for each in values if each is not None)
     return text.strip("() ").replace(",", " ").split()
 
 

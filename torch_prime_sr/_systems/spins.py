@@ -78,7 +78,7 @@ class LatticeSystem(OnLattice):
     @classmethod
     def _read_components(cls, given: object) -> object:
         try:
-            return None if (words := words_of(given)) in ([], ["null"]) else [float(Fraction(each)) for each in words]
+            return [float(Fraction(each)) for each in words_of(given)] or None
         except (ValueError, ArithmeticError):
             raise ValueError("expected a number or a fraction for each axis, in units of pi, such as 1 1/2") from None
 
