@@ -91,8 +91,10 @@ class Backflow(nn.Module):
         signs, values = torch.ones_like(entries[:, :, 0]), (self.jastrow(centred) * centred).sum(1, keepdim=True) / 8
         for own, filled, count in zip(by_species, occupations.split(self.n_sites, 1), self.n_particles, strict=True):
             if count:
-                # The sites in rising order, which is that of the operators in a state.
-                sites = (filled.cumsum(1)[:, None] <= torch.arange(count, device=filled.device)[:, None]).sum(2)
+                # The sites in rising order, which is that of the operators in a state. Empty ones go to place 0.
+                places = (filled.cumsum(1) * filled).long()
+                numbers = torch.arange(self.n_sites, device=filled.device).expand_as(places)
+                sites = places.new_zeros(len(places), count + 1).scatter(1, places, numbers)[:, 1:]
                 rows = sites[:, None, :, None].expand(-1, self.n_determinants, -1, count)
                 sign, value = torch.linalg.slogdet(own.unflatten(2, (self.n_sites, count)).gather(2, rows))
                 signs, values = signs * sign, values + value
