@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_prime_sr.models._numba import Array, compiled, run
 from torch_prime_sr.models._sums import CANCELLED
 
-# Of an amplitude, which has been through a product for each site, move and hidden unit.
-_NOISE = 16 * CANCELLED * float(np.finfo(np.float64).eps)
+# The share of its terms below which a sum is zero. Rounding differs from the forward pass's, so there are two. A walker
+# must not enter a state that `forward` calls zero, and a full sum needs a ratio on every state that it does not.
+_NO_MOVE = 16 * CANCELLED * float(np.finfo(np.float64).eps)
+_NO_RATIO = _NO_MOVE / 256
 
 
 @compiled(parallel=False)
@@ -41,8 +43,8 @@ def _flipped(state: Array, first: Array, second: Array, unit: int, image: int) -
 
 
 @compiled(parallel=False)
-def _amplitude(state: Array, first: Array, second: Array, real: Array, imaginary: Array) -> complex:
-    """Return ψ after two flips, or 0 if it cancels to round-off. Each image's term is left in the last two arrays."""
+def _amplitude(state: Array, first: Array, second: Array, real: Array, imaginary: Array, noise: float) -> complex:
+    """Return ψ after two flips, or 0 if it cancels to `noise`. Each image's term is left in `real` and `imaginary`."""
     n_hidden, n_images = state.shape[1] - 1, state.shape[2]
     for image in range(n_images):
         real[image], imaginary[image] = _flipped(state, first, second, n_hidden, image)
@@ -58,7 +60,7 @@ def _amplitude(state: Array, first: Array, second: Array, real: Array, imaginary
     size = 0.0
     for image in range(n_images):
         size += abs(real[image]) + abs(imaginary[image])
-    return total if abs(total) > _NOISE * size / n_images else 0j
+    return total if abs(total) > noise * size / n_images else 0j
 
 
 @compiled(parallel=True)
@@ -66,7 +68,7 @@ def _flip_ratios(down: Array, all_up: Array, tables: Array, flips: Array, wanted
     for walker in numba.prange(len(down)):
         spins, real, imaginary = down[walker], np.empty(all_up.shape[2]), np.empty(all_up.shape[2])
         state = _state(spins, all_up, tables)
-        present = _amplitude(state, tables[0, -1], tables[0, -1], real, imaginary)
+        present = _amplitude(state, tables[0, -1], tables[0, -1], real, imaginary, _NO_RATIO)
         for term in range(len(flips)):
             if wanted[walker, term]:
                 first, second, start = flips[term, 0], flips[term, 1], state
@@ -74,7 +76,9 @@ def _flip_ratios(down: Array, all_up: Array, tables: Array, flips: Array, wanted
                     start = state.copy()
                     for site in flips[term, 2:]:
                         _flip(start, tables[spins[site], site])
-                new = _amplitude(start, tables[spins[first], first], tables[spins[second], second], real, imaginary)
+                new = _amplitude(
+                    start, tables[spins[first], first], tables[spins[second], second], real, imaginary, _NO_RATIO
+                )
                 ratios[walker, term] = new / present if present != 0 else np.nan
 
 
@@ -83,13 +87,15 @@ def _metropolis(down: Array, all_up: Array, tables: Array, sites: Array, thresho
     for walker in numba.prange(len(down)):
         spins, real, imaginary = down[walker], np.empty(all_up.shape[2]), np.empty(all_up.shape[2])
         state = _state(spins, all_up, tables)
-        present = abs(_amplitude(state, tables[0, -1], tables[0, -1], real, imaginary))
+        present = abs(_amplitude(state, tables[0, -1], tables[0, -1], real, imaginary, _NO_MOVE))
         for move in range(len(sites)):
             first = sites[move, walker, 0]
             second = sites[move, walker, 1] if sites.shape[2] == 2 else -1
             if thresholds[move, walker] > 1 or (second >= 0 and spins[first] == spins[second]):
                 continue
-            new = abs(_amplitude(state, tables[spins[first], first], tables[spins[second], second], real, imaginary))
+            new = abs(
+                _amplitude(state, tables[spins[first], first], tables[spins[second], second], real, imaginary, _NO_MOVE)
+            )
             # A walker that started where ψ vanishes wanders freely until it finds the support.
             if present == 0 or (new / present) ** 2 > thresholds[move, walker]:
                 for site in sites[move, walker]:
@@ -105,7 +111,7 @@ def _shares(down: Array, all_up: Array, tables: Array, found: Array) -> None:
     for walker in numba.prange(len(down)):
         state, own = _state(down[walker], all_up, tables), found[walker]
         real, imaginary = np.empty(n_images), np.empty(n_images)
-        total = _amplitude(state, tables[0, -1], tables[0, -1], real, imaginary)
+        total = _amplitude(state, tables[0, -1], tables[0, -1], real, imaginary, _NO_RATIO)
         inverse = 1 / total if total != 0 else 0j
         for image in range(n_images):
             share = complex(real[image], imaginary[image]) * inverse

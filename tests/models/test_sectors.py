@@ -192,3 +192,15 @@ def test_a_projections_zeros_are_not_taken_for_symmetries(lattice, wavevector):
     hamiltonian = Heisenberg(lattice)
     model = Symmetrized(RBM(lattice.n_sites, 2, torch.complex128), lattice, lattice.n_sites == 8, wavevector=wavevector)
     assert hamiltonian.local_energy(model, SpinSampler(hamiltonian, 5).sample(model)).isfinite().all()
+
+
+def test_a_state_that_nearly_cancels_has_a_local_energy_wherever_it_has_a_weight():
+    hamiltonian, n_weighted = TransverseFieldIsing(RING), []
+    for scale in torch.logspace(-16, -11, 11).tolist():
+        model = Symmetrized(rbm := RBM(6, 1), RING, wavevector=math.pi / 3)
+        for parameter in rbm.parameters():
+            parameter.data.normal_(std=scale)
+        weighted = model(hamiltonian.basis_states()).real.isfinite()
+        assert hamiltonian.local_energy(model, hamiltonian.basis_states())[weighted].isfinite().all()
+        n_weighted.append(weighted.sum())
+    assert n_weighted[0] == 0 < n_weighted[-1]
