@@ -50,9 +50,9 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
     left.set(ylabel=unit.error_label if reference else f"energy ({unit.name})")
     right.plot(steps, variance, linewidth=0.7)
     right.set(ylabel="variance of the local energy")
-    if max(variance) > 0:
-        right.set_yscale("log")
-        left.set_yscale("log" if reference else "linear")
+    # A sector of one state is exact from the start, and zero has no logarithm.
+    right.set_yscale("log" if max(variance) > 0 else "linear")
+    left.set_yscale("log" if reference and any(each != reference for each in energy) else "linear")
     for axes in figure.axes:
         axes.set_xlabel("step")
         axes.grid(alpha=0.3)

@@ -34,6 +34,8 @@ class HubbardSystem(OnLattice):
     """t."""
     electrons: list[NonNegativeInt] | None = None
     """The numbers with spin up and with spin down, as in 5 5. By default one electron for each site."""
+    steps: PositiveInt = 800
+    """Optimizer steps."""
     model: str = "backflow"
     """backflow, or your own class as file.py:Class or module:Class."""
     width: PositiveInt = 64
