@@ -204,3 +204,10 @@ def test_a_state_that_nearly_cancels_has_a_local_energy_wherever_it_has_a_weight
         assert hamiltonian.local_energy(model, hamiltonian.basis_states())[weighted].isfinite().all()
         n_weighted.append(weighted.sum())
     assert n_weighted[0] == 0 < n_weighted[-1]
+
+
+@pytest.mark.parametrize(("n_sites", "finding"), [(6, "is not in it"), (20, "Hamiltonian lacks that symmetry")])
+def test_a_group_that_the_hamiltonian_does_not_share_gets_a_caveat(n_sites, finding):
+    model = Symmetrized(random_rbm(n_sites, alpha=1), Lattice.chain(n_sites), wavevector=0)
+    assert finding in TransverseFieldIsing(Lattice.chain(n_sites, periodic=False)).find_caveat(model)
+    assert TransverseFieldIsing(Lattice.chain(n_sites)).find_caveat(model) is None
