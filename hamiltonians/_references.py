@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.pseudopotentials import is_tabulated
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def published_hubbard_energy(
 
 
 _CHAKRAVORTY = "estimated exact; Chakravorty et al., Phys. Rev. A 47, 3649"
+_PACHUCKI = "exact; Pachucki, Phys. Rev. A 82, 032509"
 _PFAU = "Pfau et al. (2020)"
 
 # By sorted elements, bond length in Bohr and multiplicity, for neutral systems, in Hartree.
@@ -81,22 +83,48 @@ _MOLECULES: dict[tuple[str, float, int], Reference] = {
     ("O", 0, 3): Reference(-75.0673, _CHAKRAVORTY),
     ("F", 0, 2): Reference(-99.7339, _CHAKRAVORTY),
     ("Ne", 0, 1): Reference(-128.9376, _CHAKRAVORTY),
-    ("H H", 1.4, 1): Reference(-1.174475714, "exact; Pachucki, Phys. Rev. A 82, 032509"),
+    ("H H", 1.2, 1): Reference(-1.164935243, _PACHUCKI),
+    ("H H", 1.4, 1): Reference(-1.174475714, _PACHUCKI),
+    ("H H", 2.0, 1): Reference(-1.138132957, _PACHUCKI),
+    ("H H", 3.0, 1): Reference(-1.057326269, _PACHUCKI),
+    ("H H", 4.0, 1): Reference(-1.016390253, _PACHUCKI),
     ("H Li", 3.015, 1): Reference(-8.070548, f"exact; Cencek and Rychlewski (2000), as quoted by {_PFAU}"),
     ("N N", 2.068, 1): Reference(-109.5423, f"estimated exact; Filippi and Umrigar (1996), as quoted by {_PFAU}"),
     ("C O", 2.173, 1): Reference(-113.3255, f"CCSD(T)/CBS; {_PFAU}"),
 }
-# Allows for a length rounded in ångström, and moves none of these energies by 0.1 mHa.
+_ANNABERDIYEV = "estimated exact for ccECP; Annaberdiyev et al., J. Chem. Theory Comput. 16, 1482 (2020)"
+_WITH_CCECP: dict[tuple[str, float, int], Reference] = {
+    ("C", 0, 3): Reference(-5.4175, _ANNABERDIYEV),
+    ("N", 0, 4): Reference(-9.76600, _ANNABERDIYEV),
+    ("O", 0, 3): Reference(-15.8844, _ANNABERDIYEV),
+    ("Si", 0, 3): Reference(-3.76207, _ANNABERDIYEV),
+}
+# The levels above helium's ground state, with one electron of each spin.
+_HELIUM_LEVELS = (
+    Reference(-2.175229378, "exact, 2³S; Drake, and Korobov"),
+    Reference(-2.145974046, "exact, 2¹S; Drake, and Korobov"),
+)
+# Allows for a length rounded in ångström, and moves none of these energies by more than 0.11 mHa.
 _LENGTH_TOLERANCE = 1e-3
 
 
 def published_molecule_energy(molecule: Molecule) -> Reference | None:
     """Look up an atom or diatomic, wherever it stands and however it is turned."""
-    if len(molecule.symbols) == molecule.n_electrons == 1:
+    table, cores = _MOLECULES, molecule.pseudopotentials
+    if any(cores):
+        table = _WITH_CCECP if cores[0] and is_tabulated(cores[0], "ccecp", molecule.symbols[0]) else {}
+    elif len(molecule.symbols) == molecule.n_electrons == 1:
         return Reference(-0.5 * float(molecule.charges[0]) ** 2, "exact; closed form")
     length = float((molecule.positions[0] - molecule.positions[-1]).norm())
     wanted = " ".join(sorted(molecule.symbols)), molecule.multiplicity, molecule.charge
-    for (elements, known_length, multiplicity), known in _MOLECULES.items():
+    for (elements, known_length, multiplicity), known in table.items():
         if (elements, multiplicity, 0) == wanted and abs(length - known_length) < _LENGTH_TOLERANCE:
             return known
     return None
+
+
+def published_molecule_level(molecule: Molecule, n_below: int) -> Reference | None:
+    """Look up the level that has `n_below` states under it."""
+    is_helium = (molecule.symbols, molecule.charge, molecule.multiplicity) == (("He",), 0, 1)
+    is_listed = is_helium and not molecule.pseudopotentials and 0 < n_below <= len(_HELIUM_LEVELS)
+    return _HELIUM_LEVELS[n_below - 1] if is_listed else None

@@ -18,7 +18,7 @@ from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.protocols import Hamiltonian, HasMolecule
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
-from torch_prime_sr.samplers._electron_start import first_walkers
+from torch_prime_sr.samplers._electron_start import first_walkers, innermost_exponents
 
 _TARGET_ACCEPTANCE = 0.5
 _PROPOSALS_PER_ADJUSTMENT = 10
@@ -63,7 +63,7 @@ class ElectronSampler(RandomSampler):
         self.molecule = molecule
         self.n_proposals = checks.integer("n_proposals", n_proposals)
         self.burn_in = checks.integer("burn_in", burn_in, 0)
-        self.width = 0.3 / float(molecule.charges.max())
+        self.width = 0.3 / float(innermost_exponents(molecule).max())
         """The standard deviation of a step at the heaviest nucleus, in Bohr. Outer electrons go further."""
         self.acceptance = math.nan
         """The share of the last batch's Gaussian steps that were accepted."""

@@ -7,8 +7,10 @@ which keeps detailed balance when it is added to the log of the Metropolis ratio
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.molecule import Molecule, nuclei_of
 from torch_prime_sr._geometry.spin_states import CPU
+from torch_prime_sr._runtime.constants import placed
+from torch_prime_sr.samplers._electron_start import innermost_exponents
 
 # In Bohr. Beyond this, a density falls off at one rate however far away the nucleus is.
 _LONGEST_SCALE = 2.0
@@ -21,8 +23,8 @@ class ElectronMoves:
 
     def __init__(self, molecule: Molecule, like: Tensor, generator: torch.Generator) -> None:
         self._n_up, self._n_down, self._generator = molecule.n_up, molecule.n_down, generator
-        self._heaviest = float(molecule.charges.max())
-        self._nuclei, charges = (each.to(like.dtype).to(like.device) for each in (molecule.positions, molecule.charges))
+        self._heaviest = float(innermost_exponents(molecule).max())
+        self._nuclei, charges = nuclei_of(molecule, like)[0], placed(innermost_exponents, like, molecule)
         self._core_radii = 1 / charges
         # Three exponential clouds on each atom, from its core to its valence shell: `(n_atoms, 3)`.
         outer = torch.full_like(charges, _OUTER_EXPONENT)

@@ -1,16 +1,19 @@
 """Which atom each electron starts on, for the first walkers and for the first guess of Hartree-Fock."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.elements import UNPAIRED_ELECTRONS, binding_energy
+from torch_prime_sr._geometry.elements import UNPAIRED_ELECTRONS, atomic_number, binding_energy
 from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 
 # How many electrons of one spin fill the first shell, the first two, and the first three.
 _SHELL_ENDS = 1, 5, 14
+_VALENCE_SHELL = 2
 
 
 def first_walkers(molecule: Molecule, n_walkers: int, generator: torch.Generator) -> Tensor:
@@ -21,17 +24,34 @@ def first_walkers(molecule: Molecule, n_walkers: int, generator: torch.Generator
         for spin in (homes[: molecule.n_up], homes[molecule.n_up :])
         for index, atom in enumerate(spin)
     ]
-    shells = molecule.charges.new_tensor([1 + bisect_right(_SHELL_ENDS, place) for place in places])
+    filled = [each.n_core // 2 if each else 0 for each in _cores(molecule)]
+    shells = molecule.charges.new_tensor(
+        [1 + bisect_right(_SHELL_ENDS, filled[atom] + place) for atom, place in zip(homes, places, strict=True)]
+    )
     spreads = (shells**3 / molecule.charges[homes]).clamp(max=1)
     noise = torch.randn(n_walkers, len(homes), 3, generator=generator, dtype=spreads.dtype, device="cpu")
     return molecule.positions[homes] + spreads[:, None] * noise
 
 
+def innermost_exponents(molecule: Molecule) -> Tensor:
+    """Return roughly how fast each atom's tightest orbital decays, in inverse Bohr. Without a core that is slow."""
+    is_bare = torch.tensor([not (each and each.n_core) for each in _cores(molecule)], device="cpu")
+    return torch.where(is_bare, molecule.charges, molecule.charges / _VALENCE_SHELL)
+
+
+def _cores(molecule: Molecule) -> Sequence[Pseudopotential | None]:
+    return molecule.pseudopotentials or [None] * len(molecule.symbols)
+
+
 def home_atoms(molecule: Molecule) -> list[int]:
     """Return an atom for each electron, spin-up first."""
-    counts = _electron_counts(molecule)
-    target = molecule.n_up - molecule.n_down
-    spins = _orient(molecule, [UNPAIRED_ELECTRONS.get(count, count % 2) for count in counts], target)
+    in_cores = [each.n_core if each else 0 for each in _cores(molecule)]
+    totals, target = _electron_counts(molecule, in_cores), molecule.n_up - molecule.n_down
+    counts = [total - core for total, core in zip(totals, in_cores, strict=True)]
+    unpaired = [
+        min(UNPAIRED_ELECTRONS.get(total, count % 2), count) for total, count in zip(totals, counts, strict=True)
+    ]
+    spins = _orient(molecule, unpaired, target)
     # Whole atoms may not add up to the molecule's spin. Then single electrons turn, unpaired ones first.
     while excess := sum(spins) - target:
         side = 1 if excess > 0 else -1
@@ -42,12 +62,12 @@ def home_atoms(molecule: Molecule) -> list[int]:
     ]
 
 
-def _electron_counts(molecule: Molecule) -> list[int]:
+def _electron_counts(molecule: Molecule, in_cores: list[int]) -> list[int]:
     """Start from neutral atoms. The loosest electrons leave first, and new ones go where they are bound best."""
-    numbers = [int(number) for number in molecule.charges]
+    numbers = [atomic_number(symbol) for symbol in molecule.symbols]
     counts, atoms = list(numbers), range(len(numbers))
     for _ in range(molecule.charge):
-        able = (atom for atom in atoms if counts[atom])
+        able = (atom for atom in atoms if counts[atom] > in_cores[atom])
         counts[min(able, key=lambda atom: binding_energy(numbers[atom], counts[atom]))] -= 1
     for _ in range(-molecule.charge):
         counts[max(atoms, key=lambda atom: binding_energy(numbers[atom], counts[atom] + 1))] += 1

@@ -20,7 +20,7 @@ LAYERS = [
     ["__init__"],
     ["_moved"],
     ["_estimates", "_optim"],
-    ["_jacobian", "_geometry"],
+    ["_jacobian", "_laplacian", "_geometry"],
     ["_runtime"],
     ["protocols"],
 ]

@@ -6,6 +6,7 @@ from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._jacobian.jacobian import Jacobian
+from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._moved import register_old_names as _register_old_names
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
@@ -29,6 +30,7 @@ __all__ = [
     "PrimeSR",
     "cooldown_schedule",
     "estimate_energy",
+    "forward_laplacian",
     "log_derivatives",
     "memory_budget",
 ]

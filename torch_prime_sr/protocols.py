@@ -236,10 +236,6 @@ class HasJacobian(Protocol):
         ...
 
 
-class HasInPlaceForward(Protocol):
-    def forward_without_autograd(self, samples: Tensor) -> Tensor: ...
-
-
 class HasDeterminants(Protocol):
     """A sum of determinants, and so antisymmetric by construction."""
 

@@ -40,6 +40,15 @@ def lack_of_antisymmetry(molecule: Molecule, model: nn.Module, generator: torch.
     return None
 
 
+def require_sign(molecule: Molecule, model: nn.Module, electrons: Tensor, needer: str) -> None:
+    """Refuse a model that must change sign, and gives only log|ψ|."""
+    if molecule.n_up > 1 and not wavefunction.can_change_sign(model, electrons):
+        raise ValueError(
+            f"{needer} needs ratios of amplitudes with their signs, and this model gives only log|ψ|. Give it a method "
+            "signed(electrons) that returns (sign, log|ψ|), or return a complex log ψ."
+        )
+
+
 def _is_odd(model: nn.Module, electrons: Tensor, first: int) -> bool:
     """Return whether ψ vanishes on a plane through the point where electrons `first` and `first + 1` meet."""
 

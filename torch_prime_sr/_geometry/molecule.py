@@ -6,7 +6,8 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, zip_longest
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,11 +21,15 @@ from torch_prime_sr._geometry.elements import (
     UNPAIRED_ELECTRONS,
     atomic_number,
 )
-from torch_prime_sr._runtime import checks
+from torch_prime_sr._geometry.pseudopotentials import Choice, Pseudopotential
+from torch_prime_sr._geometry.pseudopotentials import chosen as chosen_pseudopotentials
+from torch_prime_sr._geometry.pseudopotentials import of_mole
+from torch_prime_sr._runtime import checks, constants
 
 Unit = Literal["bohr", "angstrom"]
 
 MOST_ELECTRONS = 100
+_POSITIONS, _CHARGES = attrgetter("positions"), attrgetter("charges")
 _BOHR = {"bohr": 1.0, "angstrom": BOHR_IN_ANGSTROM}
 # Bond lengths in Bohr, at which the reference energies hold.
 _DIATOMICS = {"H2": ("H", "H", 1.4), "LiH": ("Li", "H", 3.015), "N2": ("N", "N", 2.068), "CO": ("C", "O", 2.173)}
@@ -42,6 +47,8 @@ class Molecule:
         charge: The total charge.
         multiplicity: `n_up − n_down + 1`. By default that of the ground state for one atom with up to 18 electrons,
             and the lowest possible for a molecule.
+        ecp: The name of pseudopotentials in PySCF, such as `"ccecp"`, or a dict from some elements to such names.
+            The electrons of the cores are then no longer counted.
 
     Example:
         >>> carbon = Molecule.named("C")
@@ -53,6 +60,8 @@ class Molecule:
     charge: int
     multiplicity: int
     _positions: tuple[tuple[float, ...], ...]
+    pseudopotentials: tuple[Pseudopotential | None, ...] = ()
+    """One for each atom, or none at all."""
 
     def __init__(
         self,
@@ -61,12 +70,16 @@ class Molecule:
         unit: Unit,
         charge: int = 0,
         multiplicity: int | None = None,
+        ecp: Choice | Sequence[Pseudopotential | None] = None,
     ) -> None:
         unit, atoms = _checked_unit(unit), list(atoms)
         placed = [_checked_atom(atom, unit) for atom in atoms]
         numbers = [number for number, _ in placed]
         charge = checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
-        n_electrons = sum(numbers) - charge
+        object.__setattr__(self, "symbols", tuple(SYMBOLS[number - 1] for number in numbers))
+        object.__setattr__(self, "pseudopotentials", chosen_pseudopotentials(ecp, self.symbols))
+        object.__setattr__(self, "charge", charge)
+        n_electrons = self.n_electrons
         if not placed or n_electrons < 1:
             raise ValueError(f"A molecule needs an atom and an electron, got {len(placed)} atoms and charge {charge}.")
         if max(n_electrons, len(placed)) > MOST_ELECTRONS:
@@ -74,14 +87,14 @@ class Molecule:
                 f"This molecule is too large: it has {n_electrons} electrons and {len(placed)} atoms, and the limit is "
                 f"{MOST_ELECTRONS} of each."
             )
-        object.__setattr__(self, "symbols", tuple(SYMBOLS[number - 1] for number in numbers))
-        object.__setattr__(self, "charge", charge)
-        object.__setattr__(self, "multiplicity", _checked_multiplicity(multiplicity, n_electrons, charge, len(placed)))
+        if multiplicity is None:
+            multiplicity = _usual_multiplicity(sum(numbers) - charge, len(placed))
+        object.__setattr__(self, "multiplicity", _checked_multiplicity(multiplicity, n_electrons, charge))
         object.__setattr__(self, "_positions", tuple(position for _, position in placed))
         _check_distances([str(label) for label, _ in atoms], numbers, self._positions, unit)
 
     @classmethod
-    def named(cls, name: str, charge: int = 0, multiplicity: int | None = None) -> "Molecule":
+    def named(cls, name: str, charge: int = 0, multiplicity: int | None = None, *, ecp: Choice = None) -> "Molecule":
         """Return an atom from H to Ar, or H2, LiH, N2, CO or H2O."""
         # Case is free, except that Co is cobalt and not carbon monoxide.
         known = {each.lower(): each for each in NAMES} | {"water": "H2O"}
@@ -89,12 +102,12 @@ class Molecule:
         if found is None:
             raise ValueError(f"Unknown molecule {name!r}. The names are {', '.join(NAMES)}; others need an XYZ file.")
         if found == "H2O":
-            return cls(_WATER, unit="angstrom", charge=charge, multiplicity=multiplicity)
+            return cls(_WATER, unit="angstrom", charge=charge, multiplicity=multiplicity, ecp=ecp)
         atoms = [(found, (0.0, 0.0, 0.0))]
         if found in _DIATOMICS:
             first, second, length = _DIATOMICS[found]
             atoms = [(first, (0.0, 0.0, 0.0)), (second, (0.0, 0.0, length))]
-        return cls(atoms, unit="bohr", charge=charge, multiplicity=multiplicity)
+        return cls(atoms, unit="bohr", charge=charge, multiplicity=multiplicity, ecp=ecp)
 
     @classmethod
     def from_xyz(
@@ -105,6 +118,7 @@ class Molecule:
         *,
         frame: int | None = None,
         unit: Unit = "angstrom",
+        ecp: Choice = None,
     ) -> "Molecule":
         """Read an XYZ file. If it has several frames, `frame` picks one: 0 is the first, and -1 the last.
 
@@ -117,10 +131,12 @@ class Molecule:
                 f"The comment in {path} suggests unit bohr, but {unit} is used. Give the unit yourself.", stacklevel=2
             )
         statements = stated.in_text(found.comment) + stated.in_columns(found.columns)
-        return cls._as_stated(found.atoms, unit, statements, charge, multiplicity, str(path))
+        return cls._as_stated(found.atoms, unit, statements, charge, multiplicity, ecp, str(path))
 
     @classmethod
-    def from_ase(cls, atoms: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
+    def from_ase(
+        cls, atoms: Any, charge: int | None = None, multiplicity: int | None = None, *, ecp: Choice = None
+    ) -> "Molecule":
         """Convert `ase.Atoms`. What is not given here comes from their `info`, charges and magnetic moments."""
         if any(atoms.pbc):
             raise ValueError("These atoms have periodic boundaries, and only molecules are supported. Set pbc=False.")
@@ -134,24 +150,31 @@ class Molecule:
         totals = {name: value for name, value in entries.items() if name not in columns}
         statements = stated.in_info(totals | atoms.info) + stated.in_columns(columns)
         placed = list(zip(atoms.numbers.tolist(), atoms.positions, strict=True))
-        return cls._as_stated(placed, "angstrom", statements, charge, multiplicity, "these atoms")
+        return cls._as_stated(placed, "angstrom", statements, charge, multiplicity, ecp, "these atoms")
 
     @classmethod
     def from_pyscf(cls, mole: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
-        """Convert a built `pyscf.gto.Mole`. What is not given here comes from its electrons and magnetic moments."""
-        if hasattr(mole, "lattice_vectors") or mole.has_ecp():
-            raise ValueError("Periodic cells and pseudopotentials are not supported. Pass an all-electron Mole.")
+        """Convert a built `pyscf.gto.Mole`, with its pseudopotentials.
+
+        What is not given here comes from its electrons and magnetic moments.
+        """
+        if hasattr(mole, "lattice_vectors") or mole._pseudo:
+            raise ValueError(
+                "Periodic cells and their GTH pseudopotentials are not supported. Pass a Mole, with ecp for any cores."
+            )
         if mole.natm == 0:
             raise ValueError("This Mole has no atoms. Call its build() first.")
-        numbers = mole.atom_charges().tolist()
-        placed = [atom for atom in zip(numbers, mole.atom_coords(unit="Bohr"), strict=True) if atom[0]]
+        charges = mole.atom_charges().tolist()
+        real = [atom for atom in range(mole.natm) if charges[atom]]  # The others are ghosts.
+        placed = [(charges[atom] + mole.atom_nelec_core(atom), mole.atom_coord(atom, unit="Bohr")) for atom in real]
         # Setting `nelectron` or `nelec` leaves `charge` as it was.
-        statements = [stated.Statement("charge", sum(numbers) - mole.nelectron, "the number of electrons")]
+        statements = [stated.Statement("charge", sum(charges) - mole.nelectron, "the number of electrons")]
         moments = [torch.tensor(each, device="cpu").flatten().tolist() for each in getattr(mole, "magmom", ())]
         spin = [] if mole.spin is None else [stated.Statement("unpaired", mole.spin, f"spin={mole.spin}")]
         # A spin of zero is also PySCF's default, so moments go before it.
         statements += spin if mole.spin else stated.in_columns({"magmom": moments}) or spin
-        return cls._as_stated(placed, "bohr", statements, charge, multiplicity, "this Mole")
+        cores = [of_mole(mole, atom) for atom in real]
+        return cls._as_stated(placed, "bohr", statements, charge, multiplicity, cores, "this Mole")
 
     @classmethod
     def _as_stated(
@@ -161,11 +184,12 @@ class Molecule:
         statements: Sequence[stated.Statement],
         charge: int | None,
         multiplicity: int | None,
+        ecp: Choice | Sequence[Pseudopotential | None],
         where: str,
     ) -> "Molecule":
         charge = None if charge is None else checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
         found = stated.resolve(statements, sum(number for number, _ in atoms), charge, multiplicity)
-        molecule = cls(atoms, unit=unit, charge=found.charge, multiplicity=found.multiplicity)
+        molecule = cls(atoms, unit=unit, charge=found.charge, multiplicity=found.multiplicity, ecp=ecp)
         for doubt in found.doubts:
             warnings.warn(f"In {where}, {doubt}", stacklevel=3)
         return molecule
@@ -177,12 +201,17 @@ class Molecule:
 
     @property
     def charges(self) -> Tensor:
-        """The atomic numbers, `(n_atoms,)`, in float64 on the CPU."""
-        return torch.tensor(list(map(atomic_number, self.symbols)), dtype=torch.float64, device="cpu")
+        """The atomic numbers less the electrons of any cores, `(n_atoms,)`, in float64 on the CPU."""
+        return torch.tensor(self._charges, dtype=torch.float64, device="cpu")
+
+    @property
+    def _charges(self) -> list[int]:
+        pairs = zip_longest(self.symbols, self.pseudopotentials)
+        return [atomic_number(symbol) - (core.n_core if core else 0) for symbol, core in pairs]
 
     @property
     def n_electrons(self) -> int:
-        return sum(map(atomic_number, self.symbols)) - self.charge
+        return sum(self._charges) - self.charge
 
     @property
     def n_up(self) -> int:
@@ -195,7 +224,8 @@ class Molecule:
     def __repr__(self) -> str:
         formula = "".join(f"{symbol}{self.symbols.count(symbol)}" for symbol in dict.fromkeys(self.symbols))
         formula = re.sub(r"(?<=\D)1(?!\d)", "", formula)
-        return f"Molecule({formula}, charge={self.charge}, multiplicity={self.multiplicity})"
+        names = "+".join(dict.fromkeys(each.name for each in self.pseudopotentials if each))
+        return f"Molecule({formula}, charge={self.charge}, multiplicity={self.multiplicity}{names and ', ecp='}{names})"
 
 
 def checked_molecule(molecule: object) -> Molecule:
@@ -203,6 +233,11 @@ def checked_molecule(molecule: object) -> Molecule:
     if not isinstance(molecule, Molecule):
         raise TypeError(f"Expected a Molecule, such as Molecule.named('LiH'), got {molecule!r}.")
     return molecule
+
+
+def nuclei_of(molecule: Molecule, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the positions and the charges, in the dtype and on the device of `like`."""
+    return constants.placed(_POSITIONS, like, molecule), constants.placed(_CHARGES, like, molecule)
 
 
 def _checked_unit(unit: object) -> Unit:
@@ -224,13 +259,14 @@ def _checked_atom(atom: Any, unit: str) -> tuple[int, tuple[float, ...]]:
     return atomic_number(element), position
 
 
-def _checked_multiplicity(multiplicity: int | None, n_electrons: int, charge: int, n_atoms: int) -> int:
-    if multiplicity is None:
-        if n_atoms == 1 and n_electrons not in UNPAIRED_ELECTRONS:
-            raise ValueError(
-                "Ground-state multiplicities are known for atoms of up to 18 electrons. Give multiplicity."
-            )
-        return 1 + (UNPAIRED_ELECTRONS[n_electrons] if n_atoms == 1 else n_electrons % 2)
+def _usual_multiplicity(n_electrons: int, n_atoms: int) -> int:
+    """Take the number of all electrons, those of the cores too."""
+    if n_atoms == 1 and n_electrons not in UNPAIRED_ELECTRONS:
+        raise ValueError("Ground-state multiplicities are known for atoms of up to 18 electrons. Give multiplicity.")
+    return 1 + (UNPAIRED_ELECTRONS[n_electrons] if n_atoms == 1 else n_electrons % 2)
+
+
+def _checked_multiplicity(multiplicity: int, n_electrons: int, charge: int) -> int:
     multiplicity = checks.integer("multiplicity", multiplicity)
     if multiplicity > n_electrons + 1 or (n_electrons + multiplicity) % 2 == 0:
         raise ValueError(

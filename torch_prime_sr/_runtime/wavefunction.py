@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.errors import NotAWavefunctionError
 from torch_prime_sr._runtime.modules import eagerly, uncompiled
-from torch_prime_sr.protocols import HasFixedParts, HasInPlaceForward, HasSign, HasSpinShortcuts, SpinShortcuts
+from torch_prime_sr.protocols import HasFixedParts, HasSign, HasSpinShortcuts, SpinShortcuts
 
 Seam = TypeVar("Seam")
 
@@ -81,12 +81,8 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
 
 def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     """Return log ψ, `(n,)`, computed in chunks. Autograd must be off."""
-    in_place = fast_path(model, HasInPlaceForward)
-    # The profile counts every tensor that `forward` makes. Working in place keeps under a third of them alive.
-    n_bytes = profile(model, samples).bytes_per_sample // (1 if in_place is None else 3)
-    chunks = memory.chunks(len(samples), n_bytes, samples.device)
-    forward = model if in_place is None else in_place.forward_without_autograd
-    return torch.cat([forward(samples[chunk]).reshape(-1) for chunk in chunks])
+    chunks = memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
+    return torch.cat([model(samples[chunk]).reshape(-1) for chunk in chunks])
 
 
 def has_sign(model: nn.Module) -> bool:

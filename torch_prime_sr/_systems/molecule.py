@@ -6,30 +6,43 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import torch
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from torch import nn
 
 from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
+from torch_prime_sr._geometry.pseudopotentials import Choice
 from torch_prime_sr._geometry.xyz import count_frames
 from torch_prime_sr._systems.base import Problem, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import for_electrons
+from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet
+from torch_prime_sr.models import FermiNet, Psiformer
+from torch_prime_sr.models._determinants import DeterminantNetwork
 from torch_prime_sr.samplers import ElectronSampler
 
-# Networks that train in reasonable time on a CPU, by the most electrons that each is for.
-_NETWORKS = {
-    2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2, "steps": 600},
-    3: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
-    4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4, "steps": 1100},
-    10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
-    MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
+# Networks that train in reasonable time on two cores, by the most electrons that each is for.
+_NETWORKS: dict[str, dict[int, dict[str, int]]] = {
+    "ferminet": {
+        2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2, "steps": 600},
+        3: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
+        4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4, "steps": 1100},
+        10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
+        MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
+    },
+    "psiformer": {
+        2: {"width": 16, "layers": 2, "heads": 2, "determinants": 2, "steps": 600},
+        4: {"width": 32, "layers": 2, "heads": 2, "determinants": 4},
+        10: {"width": 64, "layers": 2, "heads": 4, "determinants": 8},
+        MOST_ELECTRONS: {"width": 128, "layers": 3, "heads": 4, "determinants": 8},
+    },
 }
+# The settings that each model would ignore.
+_UNUSED = {"ferminet": ("heads",), "psiformer": ("pair_width", "cusp")}
 
 
 def _is_file(molecule: str) -> bool:
@@ -40,9 +53,18 @@ def _anchored(molecule: str, folder: Path) -> str:
     return anchored_path(molecule, folder) if _is_file(molecule) else molecule
 
 
+def _pseudopotentials(text: str | None) -> Choice:
+    if text is None or "=" not in text:
+        return text
+    pairs = [word.split("=") for word in words_of(re.sub(r"\s*=\s*", "=", text))]
+    if any(len(pair) != 2 or not all(pair) for pair in pairs):
+        raise ValueError(f"ecp must be one name, or pairs such as Si=ccecp,Cl=bfd, got {text!r}.")
+    return dict(pairs)
+
+
 class MoleculeSystem(BuiltInSystem):
-    """An atom or molecule with FermiNet, in Hartree. The paper's network is --width 256 --pair-width 16 --layers 4
-    --determinants 16 --no-cusp."""
+    """An atom or molecule with FermiNet or Psiformer, in Hartree. The paper's network is --width 256 --pair-width 16
+    --layers 4 --determinants 16 --no-cusp."""
 
     molecule: str
     """A name such as LiH, or an XYZ file. It may follow the word molecule directly."""
@@ -54,12 +76,16 @@ class MoleculeSystem(BuiltInSystem):
     """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
     unit: Literal["angstrom", "bohr"] = "angstrom"
     """The unit of an XYZ file."""
+    ecp: str | None = None
+    """Pseudopotentials from PySCF: a name such as ccecp for all atoms, or Si=ccecp,Cl=bfd for some elements."""
     model: str = "ferminet"
-    """ferminet, or your own class as file.py:Class or module:Class."""
+    """ferminet, psiformer, or your own class as file.py:Class or module:Class."""
     width: PositiveInt | None = None
-    """Features of each electron. By default sized for the molecule, as the next three are."""
+    """Features of each electron. By default sized for the molecule, as the next four are."""
     pair_width: PositiveInt | None = None
-    """Features of each pair of electrons."""
+    """Features of each pair of electrons, in ferminet."""
+    heads: PositiveInt | None = None
+    """Attention heads of psiformer."""
     layers: PositiveInt | None = None
     """Residual layers."""
     determinants: PositiveInt | None = None
@@ -69,7 +95,7 @@ class MoleculeSystem(BuiltInSystem):
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
     steps: PositiveInt = 1500
-    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four."""
+    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four with ferminet."""
     walkers: Annotated[int, Field(ge=2)] = 500
     """Samples in each step."""
     eval_batches: PositiveInt = 800
@@ -82,14 +108,24 @@ class MoleculeSystem(BuiltInSystem):
     name = "molecule"
     positional = "molecule"
     plot_window = 3000
-    built_in_models = ("ferminet",)
-    built_in_settings = ("width", "pair_width", "layers", "determinants", "cusp", "pretrain_steps")
-    hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit")
+    built_in_models = tuple(_NETWORKS)
+    built_in_settings = ("width", "pair_width", "heads", "layers", "determinants", "cusp", "pretrain_steps")
+    hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit", "ecp")
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"multiplicity": ("molecule", "charge")}
     path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
         **BuiltInSystem.path_settings,
         "molecule": _anchored,
     }
+
+    @model_validator(mode="after")
+    def _settings_are_used(self) -> Self:
+        self._refuse_unused(_UNUSED.get(self.model, ()))
+        return self
+
+    @classmethod
+    def preset_for(cls, preset: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        unused = _UNUSED.get(str(given.get("model")), ())
+        return {name: value for name, value in super().preset_for(preset, given).items() if name not in unused}
 
     @property
     def label(self) -> str:
@@ -102,7 +138,12 @@ class MoleculeSystem(BuiltInSystem):
     @property
     def model_identity(self) -> dict[str, Any]:
         shaping = {name: value for name, value in super().model_identity.items() if name != "pretrain_steps"}
-        return {"system": self.name, "charge": self.charge, "multiplicity": self.multiplicity} | shaping
+        return {
+            "system": self.name,
+            "charge": self.charge,
+            "multiplicity": self.multiplicity,
+            "ecp": self.ecp,
+        } | shaping
 
     @classmethod
     def all_values(cls, settings: Mapping[str, Any], name: str) -> list[str]:
@@ -122,7 +163,7 @@ class MoleculeSystem(BuiltInSystem):
         # Imported late, since it loads Lightning, which `--help` should not wait for.
         from torch_prime_sr.training import pretrain
 
-        if self._pretrains and isinstance(model, FermiNet):
+        if self._pretrains and isinstance(model, DeterminantNetwork):
             print("Pretraining on Hartree-Fock orbitals", flush=True)
             try:
                 pretrain(model.to(device), self.pretrain_steps, seed=self.seed)
@@ -131,7 +172,7 @@ class MoleculeSystem(BuiltInSystem):
 
     @property
     def _pretrains(self) -> bool:
-        return self.model == "ferminet" and self.pretrain_steps > 0 and not self.start_from
+        return not self.user_code and self.pretrain_steps > 0 and not self.start_from
 
     def _build(self, device: torch.device) -> Problem:
         molecule = self._read()
@@ -143,26 +184,31 @@ class MoleculeSystem(BuiltInSystem):
             model = self._user_model(molecule=molecule)
             self._try(model, hamiltonian, torch.randn(8, molecule.n_electrons, 3, dtype=self._dtype), device)
         else:
-            config = config.with_defaults(
-                **next(each for most, each in _NETWORKS.items() if molecule.n_electrons <= most)
-            )
-            sizes: Any = config.width, config.pair_width, config.layers, config.determinants
-            ferminet: Any = partial(FermiNet, molecule, *sizes, cusp=self.cusp)
-            with torch.device("meta"):
-                n_parameters = sum(parameter.numel() for parameter in ferminet().parameters())
-            self.require_memory(n_parameters, 2 * molecule.n_electrons * sizes[0] * sizes[2], device, 1)
-            model = ferminet(dtype=self._dtype)
+            sizes = next(each for most, each in _NETWORKS[self.model].items() if molecule.n_electrons <= most)
+            config = config.with_defaults(**sizes)
+            model = config._network(molecule, device)
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
         sampler = ElectronSampler(hamiltonian, self.walkers, **moves)
         atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
         return Problem(config, model, hamiltonian, sampler, HARTREE, for_electrons(molecule), str(molecule), atoms)
 
+    def _network(self, molecule: Molecule, device: torch.device) -> nn.Module:
+        sizes: Any = {"width": self.width, "n_layers": self.layers, "n_determinants": self.determinants}
+        own: Any = {"n_heads": self.heads} if self.heads else {"pair_width": self.pair_width, "cusp": self.cusp}
+        network = partial(Psiformer if self.heads else FermiNet, molecule, **sizes, **own)
+        with torch.device("meta"):
+            n_parameters = sum(parameter.numel() for parameter in network().parameters())
+        per_electron = (8 if self.heads else 2) * sizes["width"] * sizes["n_layers"]
+        self.require_memory(n_parameters, molecule.n_electrons * per_electron, device, 1)
+        return network(dtype=self._dtype)
+
     def _read(self) -> Molecule:
+        ecp = _pseudopotentials(self.ecp)
         if not _is_file(self.molecule):
             if self.frame not in (None, 0, -1):
                 raise ValueError(f"frame is for an XYZ file, and the named molecule {self.molecule} has only one.")
-            return Molecule.named(self.molecule, self.charge or 0, self.multiplicity)
+            return Molecule.named(self.molecule, self.charge or 0, self.multiplicity, ecp=ecp)
         file = Path(self.molecule)
         if file.exists() and not file.is_file():
             raise ValueError(f"{file} is not a regular file, and the run needs a copy of it. Save the geometry first.")
-        return Molecule.from_xyz(file, self.charge, self.multiplicity, frame=self.frame, unit=self.unit)
+        return Molecule.from_xyz(file, self.charge, self.multiplicity, frame=self.frame, unit=self.unit, ecp=ecp)

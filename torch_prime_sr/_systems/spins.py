@@ -89,9 +89,7 @@ class LatticeSystem(OnLattice):
 
     @model_validator(mode="after")
     def _settings_are_used(self) -> Self:
-        for name in _RBM_SETTINGS if self.model == "vit" else _VIT_SETTINGS:
-            if getattr(self, name) != type(self).model_fields[name].default:
-                raise ValueError(f"{name} is not a setting of the model {self.model!r}, which would ignore it")
+        self._refuse_unused(_RBM_SETTINGS if self.model == "vit" else _VIT_SETTINGS)
         if self._names_sector and not self.user_code and self.model != "projected-rbm":
             raise ValueError(
                 f"{self.model!r} cannot be given a symmetry sector. Add --model projected-rbm, "

@@ -1,6 +1,7 @@
 """The lowest unrestricted Hartree-Fock determinant that PySCF can be led to. PySCF is imported on first use."""
 
 import warnings
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from torch import Tensor, nn
 
 from torch_prime_sr._geometry.elements import atomic_number
 from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 from torch_prime_sr.samplers._electron_start import home_atoms
+
+Atom = tuple[str, Any, Pseudopotential | None]
 
 _MOST_RESTARTS = 3
 # An anion's last orbital may not be bound at all.
@@ -22,10 +26,10 @@ class HartreeFock(nn.Module):
 
     def __init__(self, molecule: Molecule, basis: str) -> None:
         super().__init__()
-        atoms = list(zip(molecule.symbols, molecule.positions.tolist(), strict=True))
+        atoms = list(zip_longest(molecule.symbols, molecule.positions.tolist(), molecule.pseudopotentials))
         self._mole = _mole(atoms, molecule.n_up, molecule.n_down, basis)
         # Iterations do not carry an electron over a wide gap, so the guess decides which fragment holds a charge.
-        guesses: list[Any] = [_separate_atoms(molecule, basis)] if len(atoms) > 1 else []
+        guesses: list[Any] = [_separate_atoms(atoms, molecule, basis)] if len(atoms) > 1 else []
         # Hartree-Fock ranks the places of an extra electron worse than measured affinities do.
         if not guesses or molecule.charge >= 0:
             guesses.append(None)
@@ -65,15 +69,22 @@ class HartreeFock(nn.Module):
         return log_psi
 
 
-def _mole(atoms: list[tuple[str, Any]], n_up: int, n_down: int, basis: str) -> Any:
+def _mole(atoms: list[Atom], n_up: int, n_down: int, basis: str) -> Any:
     from pyscf import gto
     from pyscf.lib.exceptions import BasisNotFoundError
 
-    charge = sum(atomic_number(symbol) for symbol, _ in atoms) - n_up - n_down
+    charge = sum(atomic_number(symbol) - (core.n_core if core else 0) for symbol, _, core in atoms) - n_up - n_down
+    labelled = {f"{atom[0]}{index}": atom for index, atom in enumerate(atoms)}
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Basis may be available")
-            mole = gto.M(atom=atoms, unit="Bohr", charge=charge, spin=n_up - n_down, basis=basis, verbose=0)
+            mole = gto.M(
+                atom=[(label, position) for label, (_, position, _) in labelled.items()],
+                # A basis is contracted for one potential. Uncontracted, it suits any.
+                basis={label: f"unc-{basis}" if core else basis for label, (_, _, core) in labelled.items()},
+                ecp={label: core.as_table() for label, (_, _, core) in labelled.items() if core},
+                **{"unit": "Bohr", "charge": charge, "spin": n_up - n_down, "verbose": 0},
+            )
     except (BasisNotFoundError, KeyError) as error:
         raise ValueError(f"PySCF has no basis {basis!r} for these atoms. Use one such as 'def2-svp'.") from error
     if mole.nao < max(n_up, n_down):
@@ -120,12 +131,12 @@ def _localised(mole: Any, orbitals: Any, levels: Any, occupations: Any) -> tuple
     return mixed, levels @ (occupied.T @ mole.intor("int1e_ovlp") @ mixed) ** 2
 
 
-def _separate_atoms(molecule: Molecule, basis: str) -> Any:
+def _separate_atoms(atoms: list[Atom], molecule: Molecule, basis: str) -> Any:
     """Return both spins' density matrices, `(2, orbital, orbital)`, of atoms that each hold their own electrons."""
     homes, blocks = home_atoms(molecule), []
-    for atom, symbol in enumerate(molecule.symbols):
+    for atom, (symbol, _, core) in enumerate(atoms):
         counts = homes[: molecule.n_up].count(atom), homes[molecule.n_up :].count(atom)
-        alone = [(symbol, (0, 0, 0))]
+        alone = [(symbol, (0, 0, 0), core)]
         size = _mole(alone, 1, 0, basis).nao
         if 0 < max(counts) <= size:
             densities = _solved(_mole(alone, max(counts), min(counts), basis)).make_rdm1()

@@ -1,4 +1,4 @@
-"""Fitting a FermiNet's orbitals to those of Hartree-Fock."""
+"""Fitting a network's orbitals to those of Hartree-Fock."""
 
 from collections.abc import Iterable
 from typing import cast
@@ -11,8 +11,7 @@ from torch_prime_sr._runtime import checks, wavefunction
 from torch_prime_sr._runtime.modules import uncompiled
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet
-from torch_prime_sr.models._ferminet_layers import Orbitals
+from torch_prime_sr.models._determinants import DeterminantNetwork, Orbitals
 from torch_prime_sr.samplers import ElectronSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
 from torch_prime_sr.training._hartree_fock import HartreeFock
@@ -23,7 +22,7 @@ _SMALLEST_ROW = 1e-3
 
 
 @torch.no_grad()
-def _shape_envelopes(model: FermiNet, target: HartreeFock) -> None:
+def _shape_envelopes(model: DeterminantNetwork, target: HartreeFock) -> None:
     """Give each orbital its size and its atoms. Adam would need thousands of steps to shrink one to a core."""
     decays = target.decays()
     heights = (decays**3 / torch.pi * target.populations().clamp(min=_LEAST_POPULATION)).sqrt()
@@ -46,7 +45,7 @@ def _scatter(electrons: Tensor, molecule: Molecule, generator: torch.Generator) 
 
 
 def pretrain(
-    model: FermiNet,
+    model: DeterminantNetwork,
     steps: int = 1000,
     *,
     n_walkers: int = 256,
@@ -57,7 +56,7 @@ def pretrain(
     """Fit every determinant's orbitals to unrestricted Hartree-Fock, and return the last mean squared error.
 
     Args:
-        model: Its parameters are changed in place.
+        model: A `FermiNet` or a `Psiformer`. Its parameters are changed in place.
         steps: Steps of Adam.
         n_walkers: Samples in each step, drawn from the Hartree-Fock wavefunction and partly scattered.
         lr: Adam's first learning rate, which falls to zero along a cosine.
@@ -67,9 +66,9 @@ def pretrain(
     Raises:
         ImportError: PySCF is not installed.
     """
-    model = cast(FermiNet, uncompiled(model)) if isinstance(model, nn.Module) else model
-    if not isinstance(model, FermiNet):
-        raise TypeError(f"Only a FermiNet can be pretrained, got {type(model).__name__}.")
+    model = cast(DeterminantNetwork, uncompiled(model)) if isinstance(model, nn.Module) else model
+    if not isinstance(model, DeterminantNetwork):
+        raise TypeError(f"Only a FermiNet or a Psiformer can be pretrained, got {type(model).__name__}.")
     steps = checks.integer("steps", steps)
     try:
         from pyscf import lib

@@ -1,0 +1,20 @@
+"""Small tables that are sent to a device once, and not on every call."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def placed(make: Callable[..., Any], like: Tensor, *arguments: Hashable, dtype: torch.dtype | None = None) -> Tensor:
+    """Return `make(*arguments)` on the device of `like`, in its dtype or in `dtype`. It must not be written to."""
+    return _placed(make, arguments, dtype or like.dtype, like.device)
+
+
+@lru_cache(maxsize=256)
+def _placed(make: Callable[..., Any], arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    # It outlives the call, so it must belong neither to inference mode nor to a transform such as vmap.
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return torch.as_tensor(make(*arguments), dtype=dtype, device="cpu").to(device)
