@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 
+import scipy.linalg
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch_prime_sr.hamiltonians._references import Reference
 
 # Lanczos on this many states takes a few seconds.
 _CHEAP_STATES = 300_000
+_DENSE_STATES = 4096
 _LANCZOS_VECTORS = 25
 
 
@@ -67,6 +69,14 @@ class DiscreteHamiltonian(ABC):
     def reference_energy(self) -> Reference | None:
         """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""
         return self._reference
+
+    def level(self, n_below: int) -> Reference | None:
+        """Return the eigenvalue that has `n_below` states under it, if that is cheap to compute."""
+        if self._operator.n_sites > spin_states.MOST_SITES or not n_below < self.n_states <= _DENSE_STATES:
+            return None
+        # Lanczos cannot count the states of a degenerate level.
+        found = scipy.linalg.eigvalsh(self.to_sparse().toarray(), subset_by_index=(n_below, n_below))
+        return Reference(float(found[0]), f"exact; level {n_below}, by diagonalisation")
 
     @cached_property
     def _reference(self) -> Reference | None:

@@ -22,6 +22,6 @@ class Mixing(nn.Module):
 
     def forward(self, singles: Tensor, pairs: Tensor, spins: Sequence[slice]) -> Tensor:
         """Take `(n, i, n_inputs)` and `(n, i, j, n_pair_inputs)`, and return `(n, i, n_outputs)`."""
-        own = torch.cat([singles, *(pairs[:, :, spin].mean(2) for spin in spins)], dim=-1)
-        shared = torch.cat([singles[:, spin].mean(1, keepdim=True) for spin in spins], dim=-1)
+        own = torch.cat([singles, *(quick.mean(pairs[:, :, spin], 2) for spin in spins)], dim=-1)
+        shared = torch.cat([quick.mean(singles[:, spin], 1, keepdim=True) for spin in spins], dim=-1)
         return quick.linear(self.own, own) + quick.linear(self.shared, shared)

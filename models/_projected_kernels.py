@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_prime_sr.models._numba import Array, compiled, run
+from torch_prime_sr._runtime.compiled import Array, compiled, run
 from torch_prime_sr.models._sums import CANCELLED
 
 # The share of its terms below which a sum is zero. Rounding differs from the forward pass's, so there are two. A walker

@@ -5,7 +5,7 @@ from typing import Any
 import numba
 from torch import Tensor
 
-from torch_prime_sr.models._numba import Array, compiled, run
+from torch_prime_sr._runtime.compiled import Array, compiled, run
 
 # Walkers that take each term together, so that its rows of the tables are read from the fastest cache.
 _GROUP = 16

@@ -7,16 +7,12 @@ two terms divided by their sum.
 """
 
 import math
-import os
 
 import torch
 from torch import Tensor
 
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.precision import like, widest_float
-
-# Noted here, since the kernels may first be imported after a fork.
-FIRST_PROCESS = os.getpid()
 
 
 def use_kernels(device: torch.device) -> bool:

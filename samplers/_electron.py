@@ -15,7 +15,7 @@ from torch_prime_sr._geometry.distances import is_connected
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.protocols import Hamiltonian, HasMolecule
+from torch_prime_sr.protocols import Hamiltonian, HasMolecule, unpenalised
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
 from torch_prime_sr.samplers._electron_start import first_walkers, innermost_exponents
@@ -54,6 +54,7 @@ class ElectronSampler(RandomSampler):
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
+        hamiltonian = unpenalised(hamiltonian)
         molecule = hamiltonian.molecule if isinstance(hamiltonian, HasMolecule) else None
         if not isinstance(molecule, Molecule):
             raise TypeError(

@@ -12,7 +12,7 @@ from torch_prime_sr._geometry import fermion_states, spin_states
 from torch_prime_sr._runtime import wavefunction
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.protocols import FermionSystem, SpinSystem
+from torch_prime_sr.protocols import FermionSystem, SpinSystem, unpenalised
 from torch_prime_sr.samplers._base import STATE_VERSION, RandomSampler, SharedSampler
 from torch_prime_sr.samplers._spin import spin_space
 
@@ -25,6 +25,7 @@ class _Listing:
 
     def _list_states(self, hamiltonian: SpinSystem | FermionSystem) -> None:
         name = type(self).__name__
+        hamiltonian = unpenalised(hamiltonian)
         if isinstance(hamiltonian, FermionSystem):
             n_modes, self.n_particles = hamiltonian.n_modes, hamiltonian.n_particles
             codes = fermion_states.state_codes(n_modes, self.n_particles, 16 * (n_modes + 4), name)

@@ -11,7 +11,7 @@ from torch.distributed import ProcessGroup
 from torch_prime_sr._geometry import fermion_states
 from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import checks
-from torch_prime_sr.protocols import FermionSystem
+from torch_prime_sr.protocols import FermionSystem, unpenalised
 from torch_prime_sr.samplers._metropolis import MetropolisSampler
 
 _BURN_IN_SWEEPS = 30
@@ -42,6 +42,7 @@ class FermionSampler(MetropolisSampler):
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
+        hamiltonian = unpenalised(hamiltonian)
         if not isinstance(hamiltonian, FermionSystem):
             raise TypeError(
                 f"FermionSampler needs Hubbard or a FermionHamiltonian first, got {type(hamiltonian).__name__}. Spins "

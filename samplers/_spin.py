@@ -10,7 +10,7 @@ from torch.distributed import ProcessGroup
 from torch_prime_sr._geometry.spin_states import CPU, from_noise
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision, widest_float
-from torch_prime_sr.protocols import SpinSystem
+from torch_prime_sr.protocols import SpinSystem, unpenalised
 from torch_prime_sr.samplers._base import RandomSampler
 
 _BURN_IN_SWEEPS = 30
@@ -43,6 +43,7 @@ class SpinSampler(RandomSampler):
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
+        hamiltonian = unpenalised(hamiltonian)
         self.n_sites, self.magnetization = spin_space(hamiltonian, type(self).__name__)
         self.n_proposals = checks.integer("n_proposals", self.n_sites if n_proposals is None else n_proposals)
         self.burn_in = checks.integer("burn_in", _BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in, 0)

@@ -5,26 +5,33 @@ Spin observables are in Pauli matrices, and in the original basis whatever sign 
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._estimates.antisymmetry import require_sign
 from torch_prime_sr._estimates.loop import estimate_observables
 from torch_prime_sr._geometry.lattice import checked_sites
 from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
+from torch_prime_sr._runtime import wavefunction
+from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian, checked_electrons
 from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian
+from torch_prime_sr.hamiltonians._forces import core_forces, coulomb_forces, pulay_forces
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term, checked_terms
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
-from torch_prime_sr.protocols import HasLattice
+from torch_prime_sr.protocols import HasLattice, unpenalised
 
 __all__ = [
     "Density",
     "DipoleMoment",
     "DoubleOccupancy",
+    "Forces",
     "Magnetization",
     "PauliObservable",
     "SpinCorrelation",
+    "SpinSquared",
     "StructureFactor",
     "VScore",
     "estimate_observables",
@@ -172,6 +179,54 @@ class DipoleMoment:
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return each sample's dipole moment, `(n,)`."""
         return self._nuclear - samples[:, :, self._axis].sum(1)
+
+
+class Forces:
+    """The forces on the nuclei, `(n_atoms, 3)`, in Hartree/Bohr, from an estimator of finite variance.
+
+    It serves any model, and includes pseudopotentials and Pulay's correction for a ψ that is not exact.
+    """
+
+    def __init__(self, hamiltonian: ElectronicHamiltonian) -> None:
+        self.hamiltonian = unpenalised(hamiltonian)
+        if not isinstance(self.hamiltonian, ElectronicHamiltonian):
+            raise TypeError(f"Forces takes an ElectronicHamiltonian, got {type(self.hamiltonian).__name__}.")
+        self.shape = len(self.hamiltonian.molecule.symbols), 3
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return each sample's term of the forces, `(n, n_atoms, 3)`."""
+        molecule = self.hamiltonian.molecule
+        samples = checked_electrons(molecule, model, samples)
+        energies, gradient = self.hamiltonian.energy_and_gradient(model, samples)
+        with full_precision(samples.device):
+            forces = coulomb_forces(molecule, samples, gradient) + pulay_forces(molecule, samples, gradient, energies)
+            return forces + core_forces(molecule, model, samples) if any(molecule.pseudopotentials) else forces
+
+
+class SpinSquared:
+    """The total spin `S² = S (S + 1)`: 0 for a singlet, 0.75 for a doublet and 2 for a triplet."""
+
+    def __init__(self, molecule: Molecule) -> None:
+        self._molecule = checked_molecule(molecule)
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        """Return `M (M + 1) + n_down − Σ ψ(x with an up and a down electron exchanged) / ψ(x)`, `(n,)`."""
+        n_up, n_down = self._molecule.n_up, self._molecule.n_down
+        samples = checked_electrons(self._molecule, model, samples)
+        total = torch.full_like(samples[:, 0, 0], (n_up - n_down) * (n_up - n_down + 2) / 4 + n_down)
+        if n_down == 0:
+            return total
+        require_sign(self._molecule, model, samples, "SpinSquared")
+        with full_precision(samples.device):
+            signs, logs = wavefunction.evaluate_signed(model, samples)
+            for up, down in product(range(n_up), range(n_up, n_up + n_down)):
+                exchanged = samples.clone()
+                exchanged[:, up], exchanged[:, down] = samples[:, down], samples[:, up]
+                new_signs, new_logs = wavefunction.evaluate_signed(model, exchanged)
+                total = total - (new_logs - logs).exp() * (
+                    1 if signs is None or new_signs is None else signs * new_signs
+                )
+        return total
 
 
 def _n_sites(hamiltonian: object) -> int:

@@ -165,10 +165,31 @@ class FunctionOfMeans(Protocol):
 
 
 @runtime_checkable
-class ArrayObservable(Protocol):
-    def local_components(self, model: nn.Module, samples: Tensor) -> Tensor:
-        """Return the local values of several quantities that share their work, `(n, n_components)`."""
+class HasShape(Protocol):
+    """An observable of several components that share their work. Its local values are `(n, *shape)`."""
+
+    shape: tuple[int, ...]
+
+
+@runtime_checkable
+class Penalised(Protocol):
+    """A Hamiltonian that adds a penalty to another, for training alone. It samples, and so has a state."""
+
+    unpenalised: Hamiltonian
+    process_group: ProcessGroup | None
+
+    def without_penalty(self, energies: Tensor) -> tuple[Tensor, dict[str, float]]:
+        """Take the penalty out of the latest local energies, and say what it was."""
         ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
+
+
+def unpenalised(hamiltonian: Any) -> Any:
+    """Return the Hamiltonian whose energy counts, and which says what the states are."""
+    return hamiltonian.unpenalised if isinstance(hamiltonian, Penalised) else hamiltonian
 
 
 # What a sampler may offer.

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_prime_sr._runs.checkpoints import open_run
+from torch_prime_sr._runs.excited import open_run
 from torch_prime_sr._runs.folder import RunFolder
 
 __all__ = ["Run", "load_run"]

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torch_prime_sr._runs.checkpoints import open_run
+from torch_prime_sr._runs.excited import open_run
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.lifecycle import carry_on, run
 from torch_prime_sr._runs.result import Result

@@ -10,14 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._estimates.caveats import caveat_of
-from torch_prime_sr._estimates.statistics import Estimate, chain_estimate, exact_estimate, weighted_estimate
+from torch_prime_sr._estimates.statistics import Estimate, chain_estimate, exact_estimate, stacked, weighted_estimate
 from torch_prime_sr._runtime import checks
 from torch_prime_sr._runtime.errors import NoEstimateError
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._runtime.weights import count_samples
 from torch_prime_sr.protocols import (
-    ArrayObservable,
     Distributable,
     FermionSystem,
     Freezable,
@@ -27,11 +26,13 @@ from torch_prime_sr.protocols import (
     HasHamiltonian,
     HasParticles,
     HasSector,
+    HasShape,
     Observable,
     Sampler,
+    unpenalised,
 )
 
-Observables = Mapping[str, Observable | ArrayObservable]
+Observables = Mapping[str, Observable]
 
 _HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
@@ -48,13 +49,17 @@ class Energy:
         return self.hamiltonian.local_energy(model, samples)
 
 
+def shape_of(observable: Observable) -> tuple[int, ...]:
+    return tuple(observable.shape) if isinstance(observable, HasShape) else ()
+
+
 def measured(observable: Observable, model: nn.Module, samples: Tensor) -> Tensor:
     """Return the local values, if there is one for each sample."""
     values = observable.local_values(model, samples)
-    if values.shape != (len(samples),):
+    if values.shape != (expected := (len(samples), *shape_of(observable))):
         raise ValueError(
-            f"Local values must have shape ({len(samples)},), one for each sample, got {tuple(values.shape)}. "
-            "Make each component an observable of its own."
+            f"Local values must have shape {expected}, one for each sample, got {tuple(values.shape)}. "
+            "Make each component an observable of its own, or give the observable their shape as an attribute `shape`."
         )
     return values.detach()
 
@@ -69,6 +74,7 @@ def linearised(observable: object, values: Tensor, weights: Tensor | None) -> Te
 
 def check_sector(sampler: Sampler, hamiltonian: object) -> None:
     """Refuse a sampler of other states than the Hamiltonian's. Samples alone cannot show that some are missed."""
+    hamiltonian = unpenalised(hamiltonian)
     if (
         isinstance(sampler, HasParticles)
         and isinstance(hamiltonian, FermionSystem)
@@ -110,18 +116,30 @@ def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler
 
     Args:
         model: The wavefunction.
-        hamiltonian: Gives the local energies.
+        hamiltonian: Gives the local energies. The penalty of an `Orthogonal` is left out.
         sampler: Its walkers move on; its proposal width, if it has one, stays as it is.
         n_batches: The number of batches that are averaged.
     """
-    return estimate_all(model, {"energy": Energy(hamiltonian)}, sampler, n_batches)["energy"]
+    return estimate_all(model, {"energy": Energy(unpenalised(hamiltonian))}, sampler, n_batches)["energy"]
 
 
 def estimate_observables(
     model: nn.Module, observables: Mapping[str, Observable], sampler: Sampler, n_batches: int = 100
 ) -> dict[str, Estimate]:
-    """Estimate several named observables from the same samples, as `estimate_energy` does the energy."""
-    return estimate_all(model, checked_observables(observables, sampler), sampler, n_batches)
+    """Estimate several named observables from the same samples, as `estimate_energy` does the energy.
+
+    For an observable with a `shape`, such as `Forces`, the estimate's `mean`, `error` and `variance` are tensors.
+    """
+    estimates = estimate_all(model, checked_observables(observables, sampler), sampler, n_batches)
+    return {
+        name: stacked(components_of(name, estimates), shape) if (shape := shape_of(each)) else estimates[name]
+        for name, each in observables.items()
+    }
+
+
+def components_of(name: str, estimates: Mapping[str, Estimate]) -> list[Estimate]:
+    """Pick an observable's own from what `estimate_all` returned."""
+    return [each for key, each in estimates.items() if name in (key, str(key).partition("[")[0])]
 
 
 def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int) -> dict[str, Estimate]:
@@ -147,7 +165,7 @@ def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n
             acceptance += (sampler.acceptance if isinstance(sampler, HasAcceptance) else 1.0) / n_batches
             if sampler.weights is not None:
                 weights.append(ranks.gather(sampler.weights).to("cpu", copy=True))
-            for name, values in _measure_all(observables, model, samples):
+            for name, values in measure_all(observables, model, samples):
                 batches[name].append(values)
 
     estimates = {}
@@ -170,13 +188,13 @@ def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n
     return estimates
 
 
-def _measure_all(observables: Observables, model: nn.Module, samples: Tensor) -> Iterator[tuple[str, Tensor]]:
+def measure_all(observables: Observables, model: nn.Module, samples: Tensor) -> Iterator[tuple[str, Tensor]]:
     for name, observable in observables.items():
-        if isinstance(observable, Observable):
-            yield name, measured(observable, model, samples)
+        values = measured(observable, model, samples)
+        if values.ndim == 1:
+            yield name, values
         else:
-            for index, values in enumerate(observable.local_components(model, samples).unbind(1)):
-                yield f"{name}[{index}]", values
+            yield from ((f"{name}[{index}]", each) for index, each in enumerate(values.flatten(1).unbind(1)))
 
 
 def _is_exact_sum(model: nn.Module, sampler: Sampler, samples: Tensor, n_batches: int, ranks: Ranks) -> bool:
@@ -201,7 +219,7 @@ def _summed(
     model: nn.Module, observables: Observables, samples: Tensor, weights: Tensor, ranks: Ranks
 ) -> dict[str, Estimate]:
     estimates = {}
-    for name, values in _measure_all(observables, model, samples):
+    for name, values in measure_all(observables, model, samples):
         terms = _finite(name, _collect(values, ranks), weights > 0, 0.0)
         estimates[name] = exact_estimate(linearised(observables.get(name), terms, weights), weights)
     return estimates

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,8 +29,21 @@ class Estimate:
     """False if the chains disagree or hardly move, so that the mean may be wrong by more than `error`."""
 
     def __str__(self) -> str:
+        if isinstance(self.mean, Tensor):
+            pairs = zip(self.mean.flatten().tolist(), self.error.flatten().tolist(), strict=True)
+            return f"[{', '.join(with_error(*each) for each in pairs)}]"
         details = f"variance {self.variance:.3g}, tau {self.tau:.2f}, R-hat {self.r_hat:.3f}"
         return f"{with_error(self.mean, self.error)} ({details})"
+
+
+def stacked(components: Sequence[Estimate], shape: tuple[int, ...]) -> Estimate:
+    """Return one estimate of tensors, with the worst `tau` and `r_hat` of its components."""
+    rows = [(each.mean, each.error, each.variance) for each in components]
+    columns: Any = torch.tensor(rows, dtype=torch.float64, device="cpu").T.reshape(3, *shape)
+    worst = (max(getattr(each, name) for each in components) for name in ("tau", "r_hat"))
+    return Estimate(
+        columns[0], columns[1], columns[2], next(worst), next(worst), all(each.mixing for each in components)
+    )
 
 
 def with_error(mean: float, error: float) -> str:

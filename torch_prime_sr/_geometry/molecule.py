@@ -21,9 +21,8 @@ from torch_prime_sr._geometry.elements import (
     UNPAIRED_ELECTRONS,
     atomic_number,
 )
-from torch_prime_sr._geometry.pseudopotentials import Choice, Pseudopotential
+from torch_prime_sr._geometry.pseudopotentials import Choice, Pseudopotential, of_mole
 from torch_prime_sr._geometry.pseudopotentials import chosen as chosen_pseudopotentials
-from torch_prime_sr._geometry.pseudopotentials import of_mole
 from torch_prime_sr._runtime import checks, constants
 
 Unit = Literal["bohr", "angstrom"]

@@ -23,8 +23,12 @@ def _total(tensor: Tensor, shape: torch.Size, axes: list[int], factor: float = 1
     """Sum a derivative over `axes` of the value's `shape`, and keep them with size 1."""
     long = [axis for axis in axes if tensor.shape[axis] > 1]
     factor *= math.prod(shape[axis] for axis in axes if axis not in long)
+    if len(long) == 1 and tensor.shape[long[0]] == 2 and factor in (0.5, 1):
+        # Torch's reductions are slow over so short an axis.
+        first, second = tensor.chunk(2, long[0])
+        return first + second if factor == 1 else torch.lerp(first, second, 0.5)
     total = tensor.sum(long, keepdim=True) if long else tensor
-    return total if factor == 1 else total * factor
+    return total if factor == 1 else total.mul_(factor) if long else total * factor
 
 
 def _summed(jet: Jet, shape: torch.Size, axes: list[int], factor: float = 1.0) -> Jet:

@@ -13,6 +13,7 @@ from torch_prime_sr._runtime import checks
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.settings import LOGISTICS
+from torch_prime_sr.protocols import Penalised
 from torch_prime_sr.training._module import CHECKPOINT_KEY, CHECKPOINT_VERSION
 
 RUN_KEY = "prime_sr_run"
@@ -40,22 +41,20 @@ def run_record(problem: Problem) -> dict[str, Any]:
     return {
         # Paths change when a folder moves.
         "settings": config.model_dump(mode="json", exclude={*LOGISTICS, *config.path_settings}),
+        "n_below": config.n_below,
         "model_file": user_code.digest(config.user_code),
         "atoms": problem.atoms,
     }
 
 
-def open_run(folder: RunFolder, device: torch.device, **changes: object) -> tuple[Problem, int, int]:
-    """Return a run's parts at its newest whole checkpoint, with its numbers of steps and of recoveries."""
-    problem = folder.read_config(devices=1, **changes).build(device)
-    checkpoint, _ = newest_whole(folder)
-    if checkpoint is None:
-        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
+def restore(problem: Problem, checkpoint: dict[str, Any]) -> int:
+    """Load the parameters and all walkers, and return the number of recoveries."""
     restore_model(problem, checkpoint)
-    problem.model.to(device)
     stored = checkpoint[CHECKPOINT_KEY]
     problem.sampler.load_state_dict(stored["sampler"])
-    return problem, checkpoint["global_step"], stored["recovery"]["count"]
+    if isinstance(problem.hamiltonian, Penalised):
+        problem.hamiltonian.load_state_dict(stored["penalty"])
+    return int(stored["recovery"]["count"])
 
 
 def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
@@ -69,6 +68,11 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
                 f"config.yaml has {name} {now['settings'].get(name)!r}, but the run was trained with {value!r}. Put "
                 "that back, or start a new run with --config."
             )
+    if then.get("n_below", 0) != now["n_below"]:
+        raise ValueError(
+            f"config.yaml has {now['n_below']} runs in orthogonal_to, but the run was trained with "
+            f"{then.get('n_below', 0)}. Put that back, or start a new run with --config."
+        )
     if then["atoms"] != now["atoms"]:
         raise ValueError(
             f"The molecule has changed: the run was trained on {then['atoms'][0]} at {then['atoms'][1]} Bohr. Put that "

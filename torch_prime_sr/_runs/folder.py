@@ -19,6 +19,8 @@ from torch_prime_sr._runtime.text import read_text
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.table import validate
 
+SCAN_FILE = "scan.json"
+
 
 @dataclass(frozen=True)
 class RunFolder:
@@ -115,7 +117,7 @@ class RunFolder:
 
     def write_config(self, config: System, start: bytes | None = None) -> None:
         """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
-        changes: dict[str, str | None] = {"out": None}
+        changes: dict[str, object] = {"out": None}
         if start is not None:
             write_atomically(self.start, start)
         if config.start_from is not None:
@@ -123,7 +125,20 @@ class RunFolder:
         for setting, (source, name) in config.input_files.items():
             write_atomically(self.path / name, source.read_bytes())
             changes[setting] = name
+        changes["orthogonal_to"] = names = [f"lower-{number}" for number in range(1, config.n_below + 1)]
+        for source_run, name in zip(lower_runs(config), names, strict=True):
+            source_run._copy_state(RunFolder(self.path / name))
         write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
+
+    def _copy_state(self, target: "RunFolder") -> None:
+        """Copy what it takes to evaluate this run's model, which leaves out the lower states of its own."""
+        if target.path.resolve() != self.path.resolve():
+            target.checkpoints.mkdir(parents=True, exist_ok=True)
+            inputs = [source for source, _ in self.read_config().input_files.values()]
+            for path in (*self.saved_checkpoints(), *inputs, self.config):
+                write_atomically(
+                    (target.checkpoints if path.suffix == ".ckpt" else target.path) / path.name, path.read_bytes()
+                )
 
     def read_result(self) -> dict[str, Any]:
         """Return `result.json`, or nothing if the run has not ended."""
@@ -148,3 +163,21 @@ class RunFolder:
         except FileExistsError:
             return False
         return True
+
+
+def point_name(setting: str, value: object) -> str:
+    """Return the name of the folder of a scan's point."""
+    return f"{setting}-{value}".removesuffix(".0")
+
+
+def lower_runs(config: System) -> list[RunFolder]:
+    """Return the runs that `config` keeps orthogonal to. A scan stands for its point at the config's own value."""
+    folders = []
+    for path in map(Path, config.orthogonal_to):
+        if (path / SCAN_FILE).is_file():
+            scanned = json.loads((path / SCAN_FILE).read_text())["settings"]
+            if scanned["system"] != config.name:
+                raise ValueError(f"{path} is a scan of another system, {scanned['system']}. Scan this one first.")
+            path = path / point_name(scanned["--vary"], config.value_of(scanned["--vary"]))
+        folders.append(RunFolder(path))
+    return folders

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torch_prime_sr._runs import processes
 from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
+from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.start import apply_start, packed_start
 from torch_prime_sr._runtime.devices import choose_device
@@ -15,7 +16,7 @@ from torch_prime_sr._systems.base import Problem, System
 
 def new_problem(config: System) -> Problem:
     """Build a run that is yet to start, and check all that can be checked before anything is written."""
-    problem = config.build_new(choose_device(config.accelerator, config.devices))
+    problem = built(config, choose_device(config.accelerator, config.devices), is_new=True)
     if config.start_from:
         apply_start(problem, Path(config.start_from))
     return problem
@@ -42,7 +43,7 @@ def finish(folder: RunFolder, config: System, heading: str) -> None:
         }
         if not folder.divergence.exists() and not (result.get("steps") == config.steps and measured):
             print(f"\n{heading}", flush=True)
-            carry_on(folder, config.model_copy(update={"start_from": stored.start_from}))
+            carry_on(folder, config.model_copy(update=stored.model_dump(include={"start_from", "orthogonal_to"})))
 
 
 def carry_on(folder: RunFolder, config: System) -> None:
@@ -50,7 +51,7 @@ def carry_on(folder: RunFolder, config: System) -> None:
     stored = folder.read_config()
     # What the run has been observing, it goes on observing.
     config = config.model_copy(update={"observe": list(dict.fromkeys([*stored.observe, *config.observe]))})
-    problem = config.build(choose_device(config.accelerator, config.devices))
+    problem = built(config, choose_device(config.accelerator, config.devices))
     checkpoint, damaged = newest_whole(folder)
     if checkpoint is not None:
         restore_model(problem, checkpoint)

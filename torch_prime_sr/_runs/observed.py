@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from torch_prime_sr._estimates.loop import components_of, shape_of
 from torch_prime_sr._estimates.statistics import Estimate, with_error
 from torch_prime_sr._systems.measurements import Measurement
 
@@ -16,22 +19,29 @@ class Observed:
     """One estimate, or one for each component of an array."""
 
     estimates: list[Estimate]
-    is_array: bool
+    shape: tuple[int, ...]
     points: Mapping[str, list[list[float]]]
+    nuclei: list[list[float]] | None = None
 
     @classmethod
     def among(cls, estimates: Mapping[str, Estimate], name: str, measurement: Measurement) -> "Observed":
         """Pick a measurement's own from what `estimate_all` returned."""
-        own = [each for key, each in estimates.items() if name in (key, key.partition("[")[0])]
-        return cls(own, name not in estimates, measurement.points)
+        return cls(
+            components_of(name, estimates), shape_of(measurement.observable), measurement.points, measurement.nuclei
+        )
 
     def as_json(self) -> dict[str, Any]:
         columns = {"mean": [each.mean for each in self.estimates], "error": [each.error for each in self.estimates]}
-        values = {key: column if self.is_array else column[0] for key, column in columns.items()}
-        return {**values, "mixing": all(each.mixing for each in self.estimates), **self.points}
+        values = {key: np.reshape(column, self.shape).tolist() for key, column in columns.items()}
+        places = {**self.points, **({"nuclei": self.nuclei} if self.nuclei else {})}
+        return {**values, "mixing": all(each.mixing for each in self.estimates), **places}
 
     def as_text(self, name: str) -> str:
         cells = [with_error(each.mean, each.error) if each.error else f"{each.mean:.10g}" for each in self.estimates]
+        if len(self.shape) > 1:
+            heading, width = f"{name}, in Hartree/Bohr, by atom" if self.nuclei else name, max(map(len, cells))
+            table = np.reshape(cells, (self.shape[0], -1))
+            return "\n".join([heading, *("".join(f"  {cell:>{width}}" for cell in row) for row in table)])
         if not self.points:
             return f"{name:10} {', '.join(cells)}"
         axis, places = named_points(self.points)
@@ -50,7 +60,7 @@ def scaled_points(entry: Mapping[str, Any]) -> tuple[str, list[list[float]]]:
         return "q/π", [[each / math.pi for each in point] for point in entry["wavevectors"]]
     if "positions" in entry:
         return "separation", entry["positions"]
-    return "component", [[index] for index in range(len(entry["mean"]))]
+    return "component", [[index] for index in range(np.size(entry["mean"]))]
 
 
 def named_points(entry: Mapping[str, Any]) -> tuple[str, list[str]]:

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch.multiprocessing.spawn import ProcessExitedException, start_processes
 
+from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.train import train
 from torch_prime_sr._runtime.devices import choose_device, using_threads
@@ -90,7 +91,7 @@ def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int) -> None:
         torch.cuda.set_device(index)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The supervisor has built it, and warned, already.
-        problem = config.build(device)
+        problem = built(config, device)
     if index:
         warnings.simplefilter("ignore")
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115

@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from torch_prime_sr._estimates.caveats import caveat_of
 from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate
+from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.observed import Observed
 from torch_prime_sr._runtime.errors import NoEstimateError
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.protocols import unpenalised
 from torch_prime_sr.training._metrics import energy_errors
 
 RESULT_VERSION = 1
@@ -37,19 +39,20 @@ class Result:
     caveat: str | None = None
     """Why this may not be the ground state's energy."""
     observables: dict[str, Observed] = field(default_factory=dict)
+    excitation: Excitation | None = None
 
     @classmethod
     def measure(cls, run: Problem, steps: int, recoveries: int) -> "Result":
         """Estimate the energy of a run's model, and its observables on the same samples."""
-        measurements = run.measurements()
+        measurements, hamiltonian = run.measurements(), unpenalised(run.hamiltonian)
         while True:
             wanted = {name: each.observable for name, each in measurements.items()}
             try:
                 with warnings.catch_warnings():
-                    if caveat := caveat_of(run.hamiltonian, run.model):
+                    if caveat := caveat_of(hamiltonian, run.model):
                         warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
                     estimates = estimate_all(
-                        run.model, {"energy": Energy(run.hamiltonian), **wanted}, run.sampler, run.config.eval_batches
+                        run.model, {"energy": Energy(hamiltonian), **wanted}, run.sampler, run.config.eval_batches
                     )
                 break
             except NoEstimateError as error:
@@ -60,7 +63,9 @@ class Result:
                     f"{error.quantity} is left out, since too many of its values are not finite.", stacklevel=2
                 )
         observables = {name: Observed.among(estimates, name, each) for name, each in measurements.items()}
-        return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, run.caveat, observables)
+        excitation = Excitation.measure(run, estimates["energy"])
+        caveat = " ".join(filter(None, (run.caveat, excitation and excitation.caveat))) or None
+        return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, caveat, observables, excitation)
 
     @property
     def relative_error(self) -> float | None:
@@ -85,13 +90,18 @@ class Result:
             "reference_source": reference and reference.source,
             "relative_error": self.relative_error,
         }
+        values |= self.excitation.as_json() if self.excitation else {}
         if self.observables:
             values["observables"] = {name: each.as_json() for name, each in self.observables.items()}
         return json.dumps(values | ({"caveat": self.caveat} if self.caveat else {}), indent=2) + "\n"
 
     def warn_if_impossible(self) -> None:
         """Warn of an energy below the exact one, which no wavefunction has."""
-        if self.reference and lies_below(self.estimate.mean, self.estimate.error, self.reference):
+        if (
+            self.reference
+            and not self.excitation
+            and lies_below(self.estimate.mean, self.estimate.error, self.reference)
+        ):
             warnings.warn(
                 "The energy lies below the ground state by more than its error bar allows, so the samples miss part of "
                 "the distribution, or the model is not a valid wavefunction. Raise --eval-batches, or train again with "
@@ -106,6 +116,7 @@ class Result:
         reference = self.reference.energy if self.reference else None
         if line := self.unit.error_line(self.estimate.mean, self.estimate.error, reference):
             lines.append(line)
+        lines += self.excitation.as_lines() if self.excitation else []
         lines += [each.as_text(name) for name, each in self.observables.items()]
         if self.recoveries:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")

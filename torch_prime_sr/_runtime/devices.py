@@ -1,9 +1,13 @@
 """Choosing where a run computes."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+
+# Noted here, since Numba may first be imported after a fork.
+FIRST_PROCESS = os.getpid()
 
 
 def choose_device(accelerator: str, devices: int = 1) -> torch.device:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -53,8 +54,19 @@ def fitting_budget(n_bytes: int, device: torch.device) -> int:
 
 def chunks(n_items: int, bytes_per_item: int, device: torch.device) -> list[slice]:
     """Cut `n_items` into nearly equal runs whose working memory suits the device."""
+    _let_the_allocator_reuse()
     allowed = budget(device) // (_CHUNKS_PER_BUDGET if device.type == "cpu" else 2)
     return split(n_items, allowed // max(bytes_per_item, 1))
+
+
+@cache
+def _let_the_allocator_reuse() -> None:
+    """Free one large block that was never touched, which costs nothing.
+
+    glibc hands freed memory back to the system, unless it has seen larger blocks come and go, up to 32 MiB. Faulting
+    the pages of each temporary in again can take as long as computing it.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 def split(n_items: int, longest: int) -> list[slice]:

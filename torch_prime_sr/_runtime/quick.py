@@ -5,6 +5,10 @@ from torch import Tensor, nn
 
 from torch_prime_sr._runtime.products import inner
 
+# Smaller tensors do not repay a call to Numba.
+_KERNELS_FROM = 4096
+_LARGEST_SMALL_MATRIX = 6
+
 
 def _is_plain(tensor: Tensor) -> bool:
     """Return whether only the value is wanted, on the CPU."""
@@ -27,19 +31,47 @@ def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
     return outputs if layer.bias is None else outputs.add_(layer.bias)
 
 
+def _takes_kernel(tensor: Tensor) -> bool:
+    return tensor.dtype == torch.float32 and tensor.numel() >= _KERNELS_FROM and _is_plain(tensor)
+
+
+def _run(kernel: str, *tensors: Tensor) -> None:
+    from torch_prime_sr._runtime import compiled, quick_kernels  # Late, since it loads Numba.
+
+    compiled.run(getattr(quick_kernels, kernel), *tensors)
+
+
 def tanh(inputs: Tensor, plus: Tensor | None = None) -> Tensor:
-    """Return `tanh(inputs) + plus`."""
-    if not _is_plain(inputs):
+    """Return `tanh(inputs) + plus`, for two tensors of one shape."""
+    if not _takes_kernel(inputs):
         return inputs.tanh() if plus is None else plus + inputs.tanh()
-    halves = inputs.mul(2).sigmoid_().sub_(0.5)
-    return halves.mul_(2) if plus is None else torch.add(plus, halves, alpha=2, out=halves)
+    result = inputs.new_empty(inputs.shape)
+    _run("add_tanh", inputs.reshape(-1), inputs.new_empty(0) if plus is None else plus.reshape(-1), result.view(-1))
+    return result
 
 
 def slogdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return `torch.linalg.slogdet(matrices)`."""
-    return torch.linalg.slogdet(matrices)  # type: ignore[no-any-return]
+    """Return `torch.linalg.slogdet` of `(n, k, size, size)`."""
+    if matrices.shape[-1] > _LARGEST_SMALL_MATRIX or not _takes_kernel(matrices):
+        return torch.linalg.slogdet(matrices)  # type: ignore[no-any-return]
+    signs, logs = matrices.new_empty(2, *matrices.shape[:2])
+    _run("log_determinants", matrices.transpose(1, 2), signs, logs)
+    return signs, logs
+
+
+def mean(values: Tensor, axis: int, keepdim: bool = False) -> Tensor:
+    """Return `values.mean(axis, keepdim)`. Torch's reductions are slow over a short axis that is not the last."""
+    if values.shape[axis] > 2 or not _is_plain(values):
+        return values.mean(axis, keepdim)
+    ends = values.narrow(axis, 0, 1), values.narrow(axis, -1, 1)
+    result = torch.lerp(*ends, 0.5) if values.shape[axis] == 2 else ends[0]
+    return result if keepdim else result.squeeze(axis)
 
 
 def attention(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
     """Return `softmax(q kᵀ / √d) v` for `(n, head, position, d)`. Torch's fused kernel has no second derivative."""
-    return ((queries @ keys.transpose(-1, -2)) * queries.shape[-1] ** -0.5).softmax(-1) @ values
+    scores = queries @ keys.transpose(-1, -2)
+    if not _is_plain(scores):
+        return (scores * queries.shape[-1] ** -0.5).softmax(-1) @ values
+    # Softmax is several times as fast along a leading axis as along a short last one.
+    return scores.movedim(-1, 0).contiguous().mul_(queries.shape[-1] ** -0.5).softmax(0).movedim(0, -1) @ values

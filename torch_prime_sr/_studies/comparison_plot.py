@@ -104,7 +104,8 @@ def _read(folder: RunFolder) -> _History:
 
 
 def _hamiltonian(history: _History) -> tuple[Any, ...]:
-    return history.config.name, *(repr(history.settings[name]) for name in history.config.level_settings)
+    config = history.config
+    return config.name, str(config.n_below), *(repr(history.settings[name]) for name in config.level_settings)
 
 
 def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, style: dict[str, Any]) -> None:

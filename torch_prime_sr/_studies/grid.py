@@ -50,11 +50,13 @@ def _takes(method: dict[str, Any], rate: dict[str, Any]) -> bool:
 def shaping_settings(config: System) -> dict[str, Any]:
     """Return all that shapes a run. Files stand by their contents, since each run has its own copy."""
     # Imported late, since it loads Lightning, which `--help` should not wait for.
+    from torch_prime_sr._runs.folder import lower_runs
     from torch_prime_sr._runs.start import start_digest
 
     settings = {"system": config.name, **config.model_dump(mode="json", exclude=LOGISTICS)}
     for setting, (source, _) in config.input_files.items():
         settings[setting] = f"{source.stem} ({hashlib.sha256(source.read_bytes()).hexdigest()[:8]})"
+    settings["orthogonal_to"] = [start_digest(str(each.path)) for each in lower_runs(config)]
     return settings | {"start_from": config.start_from and start_digest(config.start_from)}
 
 

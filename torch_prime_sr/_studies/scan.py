@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.folder import SCAN_FILE, RunFolder, point_name
 from torch_prime_sr._runs.lifecycle import finish, new_problem
 from torch_prime_sr._runs.start import MismatchError, apply_start, start_digest
 from torch_prime_sr._runtime import checks
@@ -20,7 +20,6 @@ from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem, System
 from torch_prime_sr._systems.settings import LOGISTICS
 
-SCAN_FILE = "scan.json"
 _SCAN_VERSION = 1
 # What ends one point and not the scan. A full disk, an OSError, would end every point.
 _FAILURES = ValueError, MemoryError, CommandError
@@ -83,10 +82,13 @@ def _first_that_builds(configs: Sequence[System]) -> Problem:
 
 def _shared(config: System, setting: str) -> dict[str, Any]:
     """Return what the points of one scan have in common."""
-    settings = shaping_settings(config) | {"file digest": user_code.digest(config.user_code)}
+    settings = shaping_settings(config.model_copy(update={"orthogonal_to": []})) | {
+        "file digest": user_code.digest(config.user_code)
+    }
     for nested in (settings, *(each for each in settings.values() if isinstance(each, dict))):
         nested.pop(setting, None)
     del settings["start_from"]
+    settings["orthogonal_to"] = [Path(each).name for each in config.orthogonal_to]  # Each point has its own.
     return {"--vary": setting, **settings}
 
 
@@ -107,7 +109,7 @@ def _run_points(configs: Sequence[System], setting: str, order: str, root: Path)
         if _shared(configs[0], setting) != shared:
             raise ValueError("A file that the runs read has changed during the scan. Put it back.")
         value = config.value_of(setting)
-        label = f"{setting}-{value}".removesuffix(".0")
+        label = point_name(setting, value)
         folder = RunFolder(root / (label if order == PASSES[0] else f"{label}-{order}"))
         try:
             finish(folder, _settled(config, folder, previous), f"Point {number} of {len(configs)}: {setting} {value}")

@@ -16,6 +16,7 @@ from torch_prime_sr._estimates.statistics import with_error
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.observed import named_points
 from torch_prime_sr._runs.plot import as_png
+from torch_prime_sr._studies import geometry_curve
 from torch_prime_sr._studies.comparison import aligned, status_of
 from torch_prime_sr._systems.units import Unit
 
@@ -47,13 +48,16 @@ class Point:
     def observed(self, most: float = math.inf) -> dict[str, tuple[float, float]]:
         """Return each observable's mean and error, and those of an array's components if it has at `most` so many."""
         columns = {}
-        for name, found in self.result.get("observables", {}).items():
-            if not isinstance(found["mean"], list):
-                columns[name] = found["mean"], found["error"]
-            elif len(found["mean"]) <= most:
-                pairs = zip(found["mean"], found["error"], strict=True)
-                columns |= {f"{name}[{index}]": pair for index, pair in enumerate(pairs)}
+        for name, found in self.quantities().items():
+            means, errors = np.array(found["mean"]), np.array(found["error"])
+            for index in np.ndindex(means.shape) if means.size <= most else ():
+                columns[name + "".join(f"[{each}]" for each in index)] = float(means[index]), float(errors[index])
         return columns
+
+    def quantities(self) -> dict[str, dict[str, Any]]:
+        """Return the gap, if there is one, and the observables."""
+        found = {"gap": {"mean": self.result["gap"], "error": self.result["gap_error"]}} if "gap" in self.result else {}
+        return found | self.result.get("observables", {})
 
 
 def as_csv(points: Sequence[Point], setting: str) -> str:
@@ -94,8 +98,9 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
     caveats: dict[str, list[str]] = {}
     for each in (each for each in points if "caveat" in each.result):
         caveats.setdefault(each.result["caveat"], []).append(f"{each.value:g}")
+    minima = geometry_curve.minima([(each.value, each.result) for each in points], setting)
     doubts = [f"Caveat at {setting} {', '.join(dict.fromkeys(values))}: {text}" for text, values in caveats.items()]
-    return "\n".join([*aligned([[*names, "status"], *cells]), *doubts, *_hysteresis(points, setting, unit)])
+    return "\n".join([*aligned([[*names, "status"], *cells]), *doubts, *_hysteresis(points, setting, unit), *minima])
 
 
 def _hysteresis(points: Sequence[Point], setting: str, unit: Unit) -> list[str]:
@@ -116,7 +121,8 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
     """Return a PNG with the energy, its error where that is known, and each observable."""
     points = sorted((each for each in points if each.result), key=lambda each: each.value)
     known = [each for each in points if each.result["reference"] is not None]
-    names = list({name: None for each in points for name in each.result.get("observables", {})})
+    slopes = geometry_curve.slopes([(each.value, each.result) for each in points])
+    names = list({name: None for each in points for name in each.quantities() if name != "forces" or not slopes})
     n_panels = 1 + (len(known) > 1) + len(names)
     n_columns = 2 if n_panels == 4 else min(n_panels, 3)
     n_rows = math.ceil(n_panels / n_columns)
@@ -130,6 +136,7 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
         exact = all(each.result["reference_source"].startswith("exact") for each in known)
         places = [(each.value, each.result["reference"]) for each in known]
         axes.plot(*zip(*places, strict=True), "kx", markersize=9, label="exact" if exact else "reference")
+    geometry_curve.draw_slopes(axes, slopes)
     axes.legend()
     if len(known) > 1:
         scales = [(each, each.result, unit.error_scale(each.result["reference"])) for each in known]
@@ -140,7 +147,7 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
         _draw(axes := next(panels), unit.error_label, errors)
         axes.axhline(0, color="black", linewidth=0.8)
     for name, axes in zip(names, panels, strict=True):
-        having = [(each, found) for each in points if (found := each.result.get("observables", {}).get(name))]
+        having = [(each, found) for each in points if (found := each.quantities().get(name))]
         _draw_observable(axes, name, having)
     for axes in figure.axes:
         axes.set_xlabel(setting)
@@ -151,7 +158,7 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
 
 def _draw_observable(axes: Axes, name: str, having: list[tuple[Point, dict[str, Any]]]) -> None:
     """Draw a curve for each component. Of a long array, those that change most get a colour."""
-    table = [(each, np.atleast_1d(found["mean"]), np.atleast_1d(found["error"])) for each, found in having]
+    table = [(each, np.ravel(found["mean"]), np.ravel(found["error"])) for each, found in having]
     size = min(len(means) for _, means, _ in table)
     if size == 1:
         _draw(axes, name, [(each, means[0], errors[0]) for each, means, errors in table])

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torch_prime_sr._runs.checkpoints import RUN_KEY, newest_whole
-from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.folder import SCAN_FILE, RunFolder
 from torch_prime_sr._runs.lifecycle import finish, new_problem
 from torch_prime_sr._runtime import checks
 from torch_prime_sr._runtime.errors import CommandError, NonFiniteError
@@ -15,7 +15,6 @@ from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
 from torch_prime_sr._studies.grid import Grid, shared_settings
-from torch_prime_sr._studies.scan import SCAN_FILE
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.table import with_first_defaults

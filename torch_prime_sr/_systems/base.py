@@ -18,8 +18,9 @@ from torch_prime_sr._systems.measurements import Measurement, Offers
 from torch_prime_sr._systems.settings import RunSettings
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
 from torch_prime_sr.hamiltonians._spin import lack_of_signs
-from torch_prime_sr.protocols import HasReference
+from torch_prime_sr.protocols import HasReference, unpenalised
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Problem:
     @property
     def caveat(self) -> str | None:
         """Why the model's energy may not be the ground state's."""
-        reasons = self.own_caveat, caveat_of(self.hamiltonian, self.model), lack_of_signs(self.hamiltonian, self.model)
+        plain = unpenalised(self.hamiltonian)
+        reasons = self.own_caveat, caveat_of(plain, self.model), lack_of_signs(plain, self.model)
         return " ".join(filter(None, reasons)) or None
 
     def measurements(self) -> dict[str, Measurement]:
@@ -76,7 +78,9 @@ class System(RunSettings):
     """Those that a figure's title always shows."""
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Those whose defaults follow from others. A stored config has them filled in, and so they can go stale."""
-    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {"start_from": anchored_path}
+    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = dict.fromkeys(
+        ("start_from", "orthogonal_to"), anchored_path
+    )
     """Those that may name a file, each with the function that finds it from a folder."""
     plot_window: ClassVar[int] = 100
     """The steps that a comparison of runs averages over."""
@@ -87,9 +91,23 @@ class System(RunSettings):
         return self.name
 
     @property
+    def hamiltonian_identity(self) -> dict[str, Any]:
+        """What another run must agree on, for its state to be one of this Hamiltonian."""
+        return {"system": self.name} | {name: getattr(self, name) for name in self.hamiltonian_settings}
+
+    def level_above(self, problem: Problem, n_below: int) -> Reference | None:
+        """Return the energy of the level that has `n_below` states under it, if that is known."""
+        return problem.hamiltonian.level(n_below) if isinstance(problem.hamiltonian, DiscreteHamiltonian) else None
+
+    @property
     def level_settings(self) -> tuple[str, ...]:
         """Those that the energy which the run seeks depends on."""
         return self.hamiltonian_settings
+
+    @property
+    def n_below(self) -> int:
+        """The number of states that the run keeps orthogonal to."""
+        return len(self.orthogonal_to)
 
     @property
     def input_files(self) -> dict[str, tuple[Path, str]]:

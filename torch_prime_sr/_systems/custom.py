@@ -18,6 +18,7 @@ from torch_prime_sr._systems.measurements import Measurement, Offers, for_electr
 from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, Unit
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, FermionHamiltonian, TransverseFieldIsing
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+from torch_prime_sr.protocols import unpenalised
 from torch_prime_sr.samplers import MetropolisSampler
 from torch_prime_sr.samplers._base import RandomSampler
 
@@ -124,7 +125,7 @@ class CustomSystem(System):
         place = user_code.definition_of(function)
         model, hamiltonian, sampler, observables = user_parts.checked(parts, self.problem, place, self.devices)
         self._adjust(sampler)
-        unit, offers = _recognised(hamiltonian)
+        unit, offers = _recognised(unpenalised(hamiltonian))
         offers = {**offers, **{name: partial(Measurement, each) for name, each in observables.items()}}
         config = self.with_defaults(clip_scale="mad" if unit is HARTREE else "std")
         return Problem(config, model, hamiltonian, sampler, unit, offers)
@@ -151,5 +152,5 @@ def _recognised(hamiltonian: object) -> tuple[Unit, Offers]:
     if isinstance(hamiltonian, SpinHamiltonian):
         return PAULI, for_spins(hamiltonian, "z" if isinstance(hamiltonian, TransverseFieldIsing) else "xyz")
     if isinstance(hamiltonian, ElectronicHamiltonian):
-        return HARTREE, for_electrons(hamiltonian.molecule)
+        return HARTREE, for_electrons(hamiltonian)
     return MODEL_UNITS, for_fermions(hamiltonian) if isinstance(hamiltonian, FermionHamiltonian) else {}

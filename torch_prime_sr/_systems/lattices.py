@@ -34,8 +34,16 @@ class OnLattice(BuiltInSystem):
 
     @property
     def model_identity(self) -> dict[str, Any]:
+        return {"system": self.name, "lattice": self._full_name} | super().model_identity
+
+    @property
+    def hamiltonian_identity(self) -> dict[str, Any]:
+        return super().hamiltonian_identity | {"lattice": self._full_name}
+
+    @property
+    def _full_name(self) -> str:
         kind, sides = self._shape
-        return {"system": self.name, "lattice": f"{kind}:{'x'.join(map(str, sides))}"} | super().model_identity
+        return f"{kind}:{'x'.join(map(str, sides))}"
 
     @property
     def _shape(self) -> tuple[str, list[int]]:

@@ -9,18 +9,28 @@ from torch import Tensor, nn
 
 from torch_prime_sr._geometry.crystal import Crystal
 from torch_prime_sr._geometry.lattice import crystal_of
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr.hamiltonians import FermionHamiltonian
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, FermionHamiltonian
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
-from torch_prime_sr.observables import Density, DipoleMoment, DoubleOccupancy, Magnetization, PauliObservable, VScore
-from torch_prime_sr.protocols import ArrayObservable, HasLattice, Observable
+from torch_prime_sr.observables import (
+    Density,
+    DipoleMoment,
+    DoubleOccupancy,
+    Forces,
+    Magnetization,
+    PauliObservable,
+    SpinSquared,
+    VScore,
+)
+from torch_prime_sr.protocols import HasLattice, Observable
 
 
 @dataclass(frozen=True)
 class Measurement:
-    observable: Observable | ArrayObservable
+    observable: Observable
     points: Mapping[str, list[list[float]]] = field(default_factory=dict)
     """Where an array's components belong, under "positions" or "wavevectors". One that has such gets a picture."""
+    nuclei: list[list[float]] | None = None
+    """For forces, where the nuclei are, in Bohr."""
 
 
 # Each is built only if it is asked for.
@@ -34,7 +44,11 @@ class _Combinations:
     parts: Sequence[Observable]
     coefficients: Tensor
 
-    def local_components(self, model: nn.Module, samples: Tensor) -> Tensor:
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.coefficients.shape[1:]
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         values = torch.stack([part.local_values(model, samples).real for part in self.parts], dim=1)
         return values @ self.coefficients.to(values.dtype).to(values.device)
 
@@ -60,9 +74,14 @@ def for_fermions(hamiltonian: FermionHamiltonian) -> Offers:
     return offers
 
 
-def for_electrons(molecule: Molecule) -> Offers:
+def for_electrons(hamiltonian: ElectronicHamiltonian) -> Offers:
+    molecule = hamiltonian.molecule
     components = [DipoleMoment(molecule, axis) for axis in "xyz"]
-    return {"dipole": partial(Measurement, _Combinations(components, torch.eye(3, device="cpu")))}
+    return {
+        "dipole": partial(Measurement, _Combinations(components, torch.eye(3, device="cpu"))),
+        "forces": partial(Measurement, Forces(hamiltonian), nuclei=molecule.positions.tolist()),
+        "spin": partial(Measurement, SpinSquared(molecule)),
+    }
 
 
 def _correlations(hamiltonian: SpinHamiltonian, crystal: Crystal, axes: str) -> Measurement:

@@ -12,6 +12,7 @@ import torch
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from torch import nn
 
+from torch_prime_sr._estimates.antisymmetry import require_sign
 from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
 from torch_prime_sr._geometry.pseudopotentials import Choice
 from torch_prime_sr._geometry.xyz import count_frames
@@ -20,7 +21,8 @@ from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import for_electrons
 from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr._systems.units import HARTREE
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Reference
+from torch_prime_sr.hamiltonians._references import published_molecule_level
 from torch_prime_sr.models import FermiNet, Psiformer
 from torch_prime_sr.models._determinants import DeterminantNetwork
 from torch_prime_sr.samplers import ElectronSampler
@@ -145,6 +147,18 @@ class MoleculeSystem(BuiltInSystem):
             "ecp": self.ecp,
         } | shaping
 
+    @property
+    def hamiltonian_identity(self) -> dict[str, Any]:
+        molecule = self._read()
+        cores = [each and each.name for each in molecule.pseudopotentials] or None
+        return {"system": self.name, "elements": molecule.symbols, "charge": molecule.charge, "ecp": cores} | {
+            "multiplicity": molecule.multiplicity,
+            "nuclei": molecule.positions.tolist(),
+        }
+
+    def level_above(self, problem: Problem, n_below: int) -> Reference | None:
+        return published_molecule_level(problem.hamiltonian.molecule, n_below)
+
     @classmethod
     def all_values(cls, settings: Mapping[str, Any], name: str) -> list[str]:
         if name != "frame" or not _is_file(str(settings.get("molecule"))):
@@ -182,7 +196,10 @@ class MoleculeSystem(BuiltInSystem):
         )
         if self.user_code:
             model = self._user_model(molecule=molecule)
-            self._try(model, hamiltonian, torch.randn(8, molecule.n_electrons, 3, dtype=self._dtype), device)
+            samples = torch.randn(8, molecule.n_electrons, 3, dtype=self._dtype)
+            self._try(model, hamiltonian, samples, device)
+            if self.orthogonal_to or ("spin" in self.observe and molecule.n_down):
+                require_sign(molecule, model, samples, "An overlap" if self.orthogonal_to else "Observing the spin")
         else:
             sizes = next(each for most, each in _NETWORKS[self.model].items() if molecule.n_electrons <= most)
             config = config.with_defaults(**sizes)
@@ -190,7 +207,7 @@ class MoleculeSystem(BuiltInSystem):
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
         sampler = ElectronSampler(hamiltonian, self.walkers, **moves)
         atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
-        return Problem(config, model, hamiltonian, sampler, HARTREE, for_electrons(molecule), str(molecule), atoms)
+        return Problem(config, model, hamiltonian, sampler, HARTREE, for_electrons(hamiltonian), str(molecule), atoms)
 
     def _network(self, molecule: Molecule, device: torch.device) -> nn.Module:
         sizes: Any = {"width": self.width, "n_layers": self.layers, "n_determinants": self.determinants}

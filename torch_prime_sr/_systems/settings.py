@@ -70,9 +70,13 @@ class RunSettings(BaseSettings):
     """The precision of the optimizer's solve. By default float64, where the device has it."""
     start_from: str | None = None
     """Another run's folder, whose trained parameters, and walkers if they fit, this run starts from."""
+    orthogonal_to: list[str] = Field(default_factory=list)
+    """The folders of runs for all lower states. This run then seeks the next level, and reports the gap."""
+    penalty: PositiveFloat | None = None
+    """The weight of the overlap with those states, which must exceed the gap. By default it sets itself."""
     observe: list[str] = Field(default_factory=list)
     """What to measure beside the energy. For spins: magnetization-x, -y, -z, correlations, structure-factor and
-    v-score. For hubbard: density and double-occupancy. For a molecule: dipole."""
+    v-score. For hubbard: density and double-occupancy. For a molecule: dipole, forces and spin."""
     eval_batches: PositiveInt = 200
     """Batches in the final evaluation."""
     checkpoint_every: PositiveInt = 200
@@ -100,6 +104,11 @@ class RunSettings(BaseSettings):
     def _split_names(cls, names: object) -> object:
         return list(dict.fromkeys(words_of(names)))
 
+    @field_validator("orthogonal_to", mode="before")
+    @classmethod
+    def _list_folders(cls, folders: object) -> object:
+        return [str(each) for each in (folders if isinstance(folders, list) else [folders]) if each is not None]
+
     @model_validator(mode="after")
     def _settings_go_together(self) -> Self:
         if self.momentum is not None and self.optimizer != "spring":
@@ -113,6 +122,8 @@ class RunSettings(BaseSettings):
             raise ValueError("damping and norm_constraint are for the other optimizers, and 'adam' would ignore them")
         if self.optimizer == "adam" and self.solve_dtype:
             raise ValueError("solve_dtype is for the other optimizers, and 'adam' would ignore it")
+        if self.penalty and not self.orthogonal_to:
+            raise ValueError("penalty is for an excited state. Give the lower states too, with --orthogonal-to")
         if self.devices > self.walkers:
             raise ValueError(f"{self.walkers} walkers cannot be split over {self.devices} devices")
         return self

@@ -43,7 +43,8 @@ class LatticeSystem(OnLattice):
     model: str = "rbm"
     """rbm, symmetric-rbm, projected-rbm, vit, or your own class as file.py:Class or module:Class."""
     complex: bool = False
-    """Give the RBM complex parameters, which a ground state with signs needs. projected-rbm always has them."""
+    """Give the RBM complex parameters, which a state with signs needs. projected-rbm always has them, and an
+    excited state by default."""
     alpha: PositiveFloat = 5.0
     """Hidden units for each site. For symmetric-rbm the default is 256 / sites, kept between 8 and 16. For
     projected-rbm it gives 20 units, or one for each site if that is more."""
@@ -152,6 +153,10 @@ class LatticeSystem(OnLattice):
     def _sized(self) -> Self:
         """Fill in the size of the model, which follows the lattice."""
         n_sites = self._crystal.n_sites
+        if self.orthogonal_to and self.model.endswith("rbm") and not self.complex:
+            if "complex" in self.model_fields_set and self.model != "projected-rbm":
+                raise ValueError("An excited state changes sign, which a real RBM cannot. Pass --complex.")
+            return self.model_copy(update={"complex": True})._sized()
         if self.model == "symmetric-rbm":
             # A filter has one weight for each site, so a small lattice needs more of them.
             return self.with_defaults(alpha=float(min(max(round(256 / n_sites), 8), 16)))

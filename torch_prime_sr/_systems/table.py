@@ -68,10 +68,13 @@ def with_first_defaults(config: System) -> System:
 def anchored(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Return `settings` with their files found from `folder`, whichever system they turn out to be for."""
     finders = {name: find for system in SYSTEMS.values() for name, find in system.path_settings.items()}
-    return {
-        name: finders[name](value, folder) if name in finders and isinstance(value, str) else value
-        for name, value in settings.items()
-    }
+
+    def found(name: str, value: Any) -> Any:
+        if name in finders and isinstance(value, list):
+            return [each and found(name, str(each)) for each in value]
+        return finders[name](value, folder) if name in finders and isinstance(value, str) else value
+
+    return {name: found(name, value) for name, value in settings.items()}
 
 
 def suggestion(key: str, cls: type[System]) -> str:

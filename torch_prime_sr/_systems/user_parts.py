@@ -14,7 +14,7 @@ from torch_prime_sr._runtime import wavefunction
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr.hamiltonians import Reference
-from torch_prime_sr.protocols import Distributable, Hamiltonian, HasReference, Observable, Sampler
+from torch_prime_sr.protocols import Distributable, Hamiltonian, HasReference, Sampler
 from torch_prime_sr.samplers import MetropolisSampler
 
 _ABSENT = object()
@@ -74,10 +74,9 @@ def try_out(problem: Problem, code: str, place: str) -> tuple[Tensor, bool]:
         ):
             raise ValueError("reference_energy must return None, or a hamiltonians.Reference(float, source).")
     for each in problem.measurements().values():
-        if isinstance(each.observable, Observable):
-            with blaming(each.observable.local_values):
-                if not measured(each.observable, model, samples).isfinite().any():
-                    raise ValueError("local_values gives no finite value.")
+        with blaming(each.observable.local_values):
+            if not measured(each.observable, model, samples).isfinite().any():
+                raise ValueError("local_values gives no finite value.")
     with blaming(sampler.state_dict):
         sampler.load_state_dict(_through_a_checkpoint(sampler.state_dict()))
     return samples, is_complex

@@ -26,7 +26,9 @@ def timed(metrics: dict[str, float], phase: str, device: torch.device) -> Iterat
     metrics[f"time/{phase}"] = time.perf_counter() - start
 
 
-def batch_moments(observable: Observable, values: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[float, float]:
+def batch_moments(
+    observable: Observable | None, values: Tensor, weights: Tensor | None, ranks: Ranks
+) -> tuple[float, float]:
     """Return the unclipped mean and variance of the finite `values` on all ranks."""
     values = like(ranks.gather(values).cpu(), torch.float64)
     finite = values.isfinite().double()

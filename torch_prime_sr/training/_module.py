@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torch_prime_sr._estimates.loop import Energy, check_sector, checked_observables, estimate_energy, measured
+from torch_prime_sr._estimates.loop import Energy, check_sector, checked_observables, estimate_energy, measure_all
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._optim.base import Reconfiguration
 from torch_prime_sr._optim.optimizers import PrimeSR
@@ -29,8 +29,10 @@ from torch_prime_sr.protocols import (
     HasMolecule,
     HasReference,
     Observable,
+    Penalised,
     Reseedable,
     Sampler,
+    unpenalised,
 )
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
@@ -134,7 +136,7 @@ class VMCHooks(_Module):
 
     @property
     def _clip_scale(self) -> str:
-        return "mad" if isinstance(self.hamiltonian, HasMolecule) else "std"
+        return "mad" if isinstance(unpenalised(self.hamiltonian), HasMolecule) else "std"
 
     def forward(self, samples: Tensor) -> Tensor:
         """Return the model's log ψ."""
@@ -150,6 +152,8 @@ class VMCHooks(_Module):
             with_precision(self.model, torch.float64)
         if is_a(trainer.strategy.checkpoint_io, "TorchCheckpointIO", exactly=True):
             trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        if isinstance(self.hamiltonian, Penalised):
+            self.hamiltonian.process_group = self._ranks.group
         if isinstance(self.sampler, Distributable):
             self.sampler.process_group = self._ranks.group
         elif trainer.world_size > 1:
@@ -217,11 +221,15 @@ class VMCHooks(_Module):
             "memory_budgets": dict(self._budgets),
             "chosen_budgets": sorted(self._chosen_budgets),
         }
+        if isinstance(self.hamiltonian, Penalised):
+            checkpoint[CHECKPOINT_KEY]["penalty"] = self.hamiltonian.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)
         stored = checkpoint[CHECKPOINT_KEY]
         self.sampler.load_state_dict(stored["sampler"])
+        if isinstance(self.hamiltonian, Penalised) and "penalty" in stored:
+            self.hamiltonian.load_state_dict(stored["penalty"])
         self._recovery = Recovery(**stored["recovery"])
         self._budgets = dict(stored["memory_budgets"])
         # Version 1 did not tell. On a GPU its budget was most likely that GPU's default.
@@ -277,7 +285,9 @@ class VMCHooks(_Module):
             return False
         with recovery.visit(self.model, self.sampler), suppress(NonFiniteError):
             # These parameters were healthy, so if they too are out of line, the Hamiltonian has changed.
-            moments = self._moments(self.hamiltonian.local_energy(self.model, self.sampler.sample(self.model)))
+            moments = self._moments(
+                unpenalised(self.hamiltonian).local_energy(self.model, self.sampler.sample(self.model))
+            )
             return math.isfinite(sum(moments)) and recovery.is_outlier(*moments, trusted["history"] or None)
         return False
 
@@ -294,18 +304,23 @@ class VMCHooks(_Module):
             samples = self.sampler.sample(self.model)
         with _metrics.timed(times, "local_energy", self.device):
             energies = self.hamiltonian.local_energy(self.model, samples)
-        energy, variance = self._moments(energies)
-        if self._recovery.is_outlier(energy, variance):
+        is_penalised = isinstance(self.hamiltonian, Penalised)
+        plain, penalty = self.hamiltonian.without_penalty(energies) if is_penalised else (energies, {})  # type: ignore[attr-defined]
+        energy, variance = self._moments(plain)
+        # A state that leaves a lower one gains up to the penalty in energy, which is no blow-up.
+        scatter = variance + (penalty.get("penalty", 0) / 4) ** 2
+        if self._recovery.is_outlier(energy, scatter):
             return None
         observed = self._observe(samples) if (self.global_step + 1) % self.observe_every == 0 else {}
         reported = self._update(samples, energies, times)
-        self._recovery.note_healthy(energy, variance)
+        self._recovery.note_healthy(energy, scatter)
         acceptance = self.sampler.acceptance if isinstance(self.sampler, HasAcceptance) else None
         return {
             "energy": energy,
             "variance": variance,
             **_metrics.energy_errors(energy, self.reference),
             **reported,
+            **penalty,
             **({} if acceptance is None else {"acceptance": acceptance}),
             **observed,
             **times,
@@ -333,13 +348,12 @@ class VMCHooks(_Module):
         return {"learning_rate": float(group["lr"])} if "lr" in group else {}
 
     def _observe(self, samples: Tensor) -> dict[str, float]:
-        means = {}
-        for name, observable in self.observables.items():
-            values = measured(observable, self.model, samples)
-            means[f"observables/{name}"], _ = _metrics.batch_moments(
-                observable, values, self.sampler.weights, self._ranks
-            )
-        return means
+        return {
+            f"observables/{name}": _metrics.batch_moments(
+                self.observables.get(name), values, self.sampler.weights, self._ranks
+            )[0]
+            for name, values in measure_all(self.observables, self.model, samples)
+        }
 
 
 def has_blown_up(module: VMCHooks, energy: float, variance: float) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_prime_sr.models._rbm_ratios import FIRST_PROCESS
+from torch_prime_sr._runtime.devices import FIRST_PROCESS
 
 Array = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -1,0 +1,120 @@
+"""Runs that keep orthogonal to other runs."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_prime_sr._estimates.loop import estimate_energy
+from torch_prime_sr._estimates.statistics import Estimate, with_error
+from torch_prime_sr._runs.checkpoints import newest_whole, restore
+from torch_prime_sr._runs.folder import RunFolder, lower_runs
+from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr.hamiltonians import Orthogonal
+from torch_prime_sr.hamiltonians._orthogonal import collapse
+from torch_prime_sr.protocols import Reseedable, Sampler, unpenalised
+
+# The overlap's noise enters squared, so it needs fewer batches than an energy.
+_MOST_OVERLAP_BATCHES = 100
+
+
+def built(config: System, device: torch.device, is_new: bool = False) -> Problem:
+    """Build a run's parts, with the penalty of any lower states."""
+    problem = config.build_new(device) if is_new else config.build(device)
+    if not config.orthogonal_to:
+        return problem
+    folders = lower_runs(config)
+    if len({each.path.resolve() for each in folders}) < len(folders):
+        raise ValueError("orthogonal_to names one run twice. Name each lower state once.")
+    lower = [_lower_state(each, problem.config, device) for each in folders]
+    states: list[tuple[nn.Module, Sampler]] = [(each.model, each.sampler) for each in lower]
+    # The reference counts levels from the ground state, which a symmetry sector or a gap in the list would upset.
+    counted = sorted(each.config.n_below for each in lower) == list(range(len(lower)))
+    is_plain = counted and not problem.is_excited and not any(each.is_excited for each in lower)
+    return replace(
+        problem,
+        hamiltonian=Orthogonal(problem.hamiltonian, states, config.penalty or "auto"),
+        is_excited=True,
+        level=config.level_above(problem, len(lower)) if is_plain else None,
+    )
+
+
+def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Problem:
+    stored = folder.read_config(devices=1, observe=[])
+    for name, value in config.hamiltonian_identity.items():
+        if (theirs := stored.hamiltonian_identity.get(name)) != value:
+            raise ValueError(
+                f"{folder.path} is a state of another system: it has {name} {theirs!r}, and this run has {value!r}. "
+                "Train the lower state with this run's settings."
+            )
+    if (checkpoint := newest_whole(folder)[0]) is None:
+        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
+    if checkpoint["global_step"] < stored.steps:
+        warnings.warn(
+            f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.steps} steps. Its error "
+            "carries over to this run.",
+            stacklevel=2,
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # That run has said what there is to say about itself.
+        problem = stored.build(device)
+    restore(problem, checkpoint)
+    problem.model.requires_grad_(False)
+    if isinstance(problem.sampler, Reseedable):
+        problem.sampler.reseed(config.seed + 1)
+    return problem
+
+
+def open_run(folder: RunFolder, device: torch.device, **changes: object) -> tuple[Problem, int, int]:
+    """Return a run's parts at its newest whole checkpoint, with its numbers of steps and of recoveries."""
+    problem = built(folder.read_config(devices=1, **changes), device)
+    checkpoint, _ = newest_whole(folder)
+    if checkpoint is None:
+        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
+    n_recoveries = restore(problem, checkpoint)
+    problem.model.to(device)
+    return problem, checkpoint["global_step"], n_recoveries
+
+
+@dataclass(frozen=True)
+class Excitation:
+    """How a state stands to the lower ones."""
+
+    energy: Estimate
+    lower_energies: list[Estimate]
+    overlaps: list[Estimate]
+
+    @classmethod
+    def measure(cls, run: Problem, energy: Estimate) -> "Excitation | None":
+        if not isinstance(penalised := run.hamiltonian, Orthogonal):
+            return None
+        n_batches = run.config.eval_batches
+        overlaps = penalised.overlaps(run.model, run.sampler, min(n_batches, _MOST_OVERLAP_BATCHES))
+        lower = [
+            estimate_energy(model, unpenalised(penalised), sampler, n_batches) for model, sampler in penalised.states
+        ]
+        return cls(energy, lower, overlaps)
+
+    @property
+    def gap(self) -> tuple[float, float]:
+        """The distance from the lowest of the lower states, and its error."""
+        lowest = min(self.lower_energies, key=lambda each: each.mean)
+        return self.energy.mean - lowest.mean, math.hypot(self.energy.error, lowest.error)
+
+    @property
+    def caveat(self) -> str | None:
+        return collapse(self.overlaps)
+
+    def as_json(self) -> dict[str, Any]:
+        lists = {"overlaps": self.overlaps, "lower_energies": self.lower_energies}
+        return dict(zip(("gap", "gap_error"), self.gap, strict=True)) | {
+            name: {"mean": [each.mean for each in found], "error": [each.error for each in found]}
+            for name, found in lists.items()
+        }
+
+    def as_lines(self) -> list[str]:
+        overlaps = ", ".join(with_error(each.mean, each.error) for each in self.overlaps)
+        return [f"Gap        {with_error(*self.gap)}", f"Overlaps   {overlaps} (squared, with each lower state)"]

@@ -1,0 +1,67 @@
+"""The fused loops behind `quick`, for float32."""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from torch_prime_sr._runtime.compiled import Array, compiled
+
+_ONE, _HALF, _LIMIT = np.float32(1), np.float32(0.5), np.float32(4.75)
+# Lambert's continued fraction for tanh, cut after 13, as polynomials in x².
+_ABOVE = tuple(np.float32(each / 135135) for each in (17325, 378, 1))
+_BELOW = tuple(np.float32(each / 135135) for each in (62370, 3150, 28))
+
+
+@compiled(parallel=False)
+def _tanh(x: np.float32) -> np.float32:
+    """Take the fraction at x / 2 and double the angle, which leaves only round-off. Unlike libm, this vectorises."""
+    half = x * _HALF
+    half = _LIMIT if half > _LIMIT else (-_LIMIT if half < -_LIMIT else half)
+    square = half * half
+    above = half * (_ONE + square * (_ABOVE[0] + square * (_ABOVE[1] + square * _ABOVE[2])))
+    below = _ONE + square * (_BELOW[0] + square * (_BELOW[1] + square * _BELOW[2]))
+    return (above + above) * below / (above * above + below * below)
+
+
+@compiled(parallel=True)
+def add_tanh(inputs: Array, plus: Array, result: Array) -> None:
+    """Write `tanh(inputs) + plus`, for flat arrays. An empty `plus` counts as zero."""
+    for block in prange(-(-len(inputs) // 4096)):
+        source, target = inputs[4096 * block : 4096 * (block + 1)], result[4096 * block : 4096 * (block + 1)]
+        if len(plus):
+            added = plus[4096 * block : 4096 * (block + 1)]
+            for index in range(len(source)):
+                target[index] = added[index] + _tanh(source[index])
+        else:
+            for index in range(len(source)):
+                target[index] = _tanh(source[index])
+
+
+@compiled(parallel=True)
+def log_determinants(matrices: Array, signs: Array, logs: Array) -> None:
+    """Eliminate with partial pivoting in `(n, row, k, column)`. LAPACK's call costs more than a small matrix."""
+    n_samples, size, count, _ = matrices.shape
+    for block in prange(-(-n_samples // 16)):
+        work = np.empty((size, size), matrices.dtype)
+        for sample in range(16 * block, min(16 * (block + 1), n_samples)):
+            for which in range(count):
+                for row in range(size):
+                    for column in range(size):
+                        work[row, column] = matrices[sample, row, which, column]
+                product = 1.0  # In float64, which holds any product of a few float32 pivots.
+                for step in range(size):
+                    best = step
+                    for row in range(step + 1, size):
+                        best = row if abs(work[row, step]) > abs(work[best, step]) else best
+                    pivot = work[best, step]
+                    product *= pivot if best == step else -pivot
+                    if pivot == 0:
+                        break
+                    for column in range(step, size):
+                        work[step, column], work[best, column] = work[best, column], work[step, column]
+                    for row in range(step + 1, size):
+                        factor = work[row, step] / pivot
+                        for column in range(step + 1, size):
+                            work[row, column] -= factor * work[step, column]
+                signs[sample, which], logs[sample, which] = np.sign(product), math.log(abs(product))
