@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import resource
 import statistics
 import subprocess
@@ -29,10 +30,10 @@ def figure(n_rows, n_columns):
     return whole, whole.subplots(n_rows, n_columns)
 
 
-def in_process(script, device, **job):
+def in_process(script, device, python=None, environment=None, **job):
     """Run `script --worker job`, and return what it reports."""
-    command = [sys.executable, script, "--device", device, "--worker", json.dumps(job)]
-    finished = subprocess.run(command, capture_output=True, text=True)
+    command = [python or sys.executable, script, "--device", device, "--worker", json.dumps(job)]
+    finished = subprocess.run(command, capture_output=True, text=True, env=os.environ | (environment or {}))
     if finished.returncode:
         sys.exit(f"{job} failed:\n{finished.stderr}")
     return json.loads(finished.stdout.splitlines()[-1])

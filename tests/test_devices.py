@@ -178,6 +178,7 @@ def test_a_run_moves_between_cuda_and_the_cpu(cli, system):
     [
         "heisenberg --lattice chain:4 --vary delta 1 0 --observe correlations structure-factor v-score",
         "molecule He --pretrain-steps 0 --width 4 --layers 1 --vary seed 0 1 --observe dipole",
+        "molecule B --ecp ccecp --model psiformer --pretrain-steps 2 --width 4 --vary seed 0 1 --observe forces spin",
         "custom BOSONS --vary interaction 1 2",
         "heisenberg --lattice chain:6 --model projected-rbm --alpha 1 --wavevector 1/3 --vary j2 0 0.1",
         "heisenberg --lattice chain:4 --model vit --width 2 --heads 1 --layers 1 --vary delta 1 0",
@@ -188,6 +189,15 @@ def test_a_scan_runs_on_cuda(cli, words):
     words = words.replace("BOSONS", shutil.copy(Path(__file__).parents[1] / "examples/bosons.py", "."))
     status, output, errors = cli(f"scan {words} --walkers 12 --burn-in 2 --eval-batches 2 --steps 2 --accelerator cuda")
     assert (status, output.count("Energy  ")) == (0, 2), errors
+
+
+@pytest.mark.usefixtures("cuda")
+@pytest.mark.filterwarnings("ignore:The state")
+def test_an_excited_state_trains_and_resumes_on_cuda(cli):
+    run = "run molecule He --pretrain-steps 0 --width 4 --layers 1 --walkers 12 --burn-in 2 --eval-batches 2 --steps 2"
+    cli(f"{run} --accelerator cpu --out ground")
+    assert cli(f"{run} --orthogonal-to ground --out run")[0] == cli("resume run --steps 3")[0] == 0
+    assert budgets(3).keys() == {"cuda"}
 
 
 def budgets(step):

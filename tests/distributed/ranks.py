@@ -38,7 +38,7 @@ from torch_prime_sr import (
     log_derivatives,
     memory_budget,
 )
-from torch_prime_sr.hamiltonians import TransverseFieldIsing
+from torch_prime_sr.hamiltonians import Orthogonal, TransverseFieldIsing
 from torch_prime_sr.models import Symmetrized
 from torch_prime_sr.samplers import AutoregressiveSampler, FermionSampler, FullSum, SpinSampler
 from torch_prime_sr.training import VMC
@@ -168,6 +168,18 @@ def check_hard_lattices():
         assert abs(estimate.mean - exact_energy(model, hamiltonian)) < 4 * estimate.error
 
 
+def check_excited():
+    def trained(group):
+        torch.manual_seed(0)
+        model = random_rbm(6, dtype=torch.complex128)
+        penalised = Orthogonal(ISING, [(random_rbm(6), FullSum(ISING))], process_group=group)
+        optimizer = PrimeSR(model.parameters(), "auto", process_group=group)
+        train(model, penalised, FullSum(ISING, process_group=group), optimizer, 3)
+        return flat(model), penalised.penalty
+
+    torch.testing.assert_close(trained(dist.group.WORLD), trained(None))
+
+
 def check_lightning(folder):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
     together = quiet | {"devices": dist.get_world_size(), "strategy": "ddp"}
@@ -208,5 +220,6 @@ if __name__ == "__main__":
         check_auto(kind)
     check_samplers()
     check_hard_lattices()
+    check_excited()
     check_lightning(sys.argv[1])
     dist.destroy_process_group()

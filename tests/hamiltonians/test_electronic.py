@@ -30,7 +30,7 @@ def finite_difference_energy(psi, molecule, x, step=2e-4):
 
 @pytest.mark.parametrize("molecule", MOLECULES, ids=repr)
 @pytest.mark.parametrize("options", [{"cusp": True}, {"n_layers": 1, "n_determinants": 1}, {"width": 4}])
-def test_both_laplacians_match_finite_differences_for_every_walker(molecule, options):
+def test_local_energies_match_finite_differences_for_every_walker(molecule, options):
     model, x = small_ferminet(molecule, **options), random_electrons(8, molecule)
     hamiltonian = ElectronicHamiltonian(molecule)
     expected = finite_difference_energy(lambda at: model.signed(at)[0] * model(at).exp(), molecule, x)

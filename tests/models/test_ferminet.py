@@ -7,6 +7,7 @@ from torch import nn
 from tests.helpers import Opaque, autograd_jacobian, flat, random_electrons, small_ferminet
 from torch_prime_sr import MinSR, Molecule, log_derivatives
 from torch_prime_sr._jacobian.blocks import LinearBlock
+from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import FermiNet
 from torch_prime_sr.samplers import ElectronSampler
@@ -68,8 +69,9 @@ def test_float32_fast_paths_match_the_plain_forward_pass():
     )
     x = ElectronSampler(hamiltonian, 200, burn_in=20, seed=0).sample(model)
     precise = Opaque(copy.deepcopy(model).double())
+    expected = precise(x.double())
     with torch.no_grad():
-        assert (model.forward_without_autograd(x) - precise(x.double())).abs().median() < 1e-4
+        assert (model(x) - expected).abs().median() < 1e-4
     assert (hamiltonian.local_energy(model, x) - hamiltonian.local_energy(precise, x.double())).abs().median() < 1e-3
 
 
@@ -90,9 +92,12 @@ def overriding(name, change):
         FermiNet,
     ],
 )
-def test_a_changed_network_does_not_inherit_the_forward_laplacian(kind):
+def test_a_changed_network_gets_its_own_laplacian(kind):
     model, x = kind(LITHIUM_HYDRIDE, 8, 4, 2, 2, torch.float64), random_electrons(6, LITHIUM_HYDRIDE)
     if kind is FermiNet:
         model.pair_layers[0] = Scaled(4, 4).double()
-    hamiltonian = ElectronicHamiltonian(LITHIUM_HYDRIDE)
-    torch.testing.assert_close(hamiltonian.local_energy(model, x), hamiltonian.local_energy(Opaque(model), x))
+    gradient = ElectronicHamiltonian(LITHIUM_HYDRIDE).energy_and_gradient(model, x)[1]
+    torch.testing.assert_close(gradient, reverse_laplacian(model, x)[0])
+    with torch.no_grad():
+        without_autograd = model(x)
+    torch.testing.assert_close(without_autograd, model(x))

@@ -43,13 +43,13 @@ def log_determinants(matrices: Array, signs: Array, logs: Array) -> None:
     """Eliminate with partial pivoting in `(n, row, k, column)`. LAPACK's call costs more than a small matrix."""
     n_samples, size, count, _ = matrices.shape
     for block in prange(-(-n_samples // 16)):
-        work = np.empty((size, size), matrices.dtype)
+        work = np.empty((size, size), np.float64)  # Which holds any product of a few float32 numbers.
         for sample in range(16 * block, min(16 * (block + 1), n_samples)):
             for which in range(count):
                 for row in range(size):
                     for column in range(size):
                         work[row, column] = matrices[sample, row, which, column]
-                product = 1.0  # In float64, which holds any product of a few float32 pivots.
+                product = 1.0
                 for step in range(size):
                     best = step
                     for row in range(step + 1, size):
