@@ -92,7 +92,7 @@ def compare(device, peer_python):
             file = str(Path(folder, "network.npz"))
             times = harness.in_process(__file__, device, width=width, file=file)
             forward = times["forward"]
-            line = f"Width {width}: {forward:.3f} s; reverse over reverse takes {times['reverse'] / forward:.1f} times as long"
+            line = f"Width {width}: {forward:.3f} s; autograd takes {times['reverse'] / forward:.1f} times as long"
             if peer_python:
                 found = harness.in_process(__file__, device, peer_python, file=file)
                 line += f", and folx {found['folx'] / forward:.1f} times (median mismatch {found['mismatch']:.0e})"

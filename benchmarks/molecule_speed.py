@@ -1,64 +1,62 @@
-"""A whole PRIME-SR step with the paper's FermiNet, 1,000 walkers, 10 proposals and float32.
+"""A whole PRIME-SR step with 1,000 walkers, 10 proposals and float32, at the networks' published sizes.
 
-Times are also given in units of one float32 product of two 4000×4000 matrices, timed in the same run. The textbook
-contender has the same network and optimizer, with a dense vmap Jacobian and the general Laplacian.
+It is set beside DeepQMC's step on LiH if `--peer-python` names a Python that has it, and beside the step of another
+version of this library if `--baseline` names a checkout of one.
 """
 
+import deepqmc_peer
 import harness
-import torch
-from torch.func import functional_call, grad, vmap
 
-from torch_prime_sr import Molecule, PrimeSR, log_derivatives
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet
-from torch_prime_sr.samplers import ElectronSampler
+SIZES = {"width": 256, "n_layers": 4, "n_determinants": 16}
 
 
-class Textbook(FermiNet):
-    """Overriding `forward` turns every fast path off."""
+def ours(device, name, model):
+    import torch
 
-    def forward(self, electrons):
-        return super().forward(electrons)
+    from torch_prime_sr import Molecule, PrimeSR, log_derivatives, models
+    from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+    from torch_prime_sr.samplers import ElectronSampler
 
-
-def dense_jacobian(model, electrons):
-    values = {name: parameter.detach() for name, parameter in model.named_parameters()}
-    one = grad(lambda at, sample: functional_call(model, at, (sample[None],))[0])
-    return vmap(one, in_dims=(None, 0), chunk_size=100)(values, electrons)
-
-
-def work(device, name, textbook=False, repeats=1):
     torch.manual_seed(0)
     hamiltonian = ElectronicHamiltonian(Molecule.named(name))
-    model = (Textbook if textbook else FermiNet)(hamiltonian.molecule).to(device)
-    sampler = ElectronSampler(hamiltonian, 1000, burn_in=0, seed=0)
-    derivatives = dense_jacobian if textbook else log_derivatives
-    parts = model, sampler, PrimeSR(model.named_parameters(), clip_scale="mad"), hamiltonian.local_energy, derivatives
-    matrix, product = torch.randn(2, 4000, 4000, device=device)
-    # Steps and products alternate, so that both meet the same load on the machine.
-    rows = [
-        harness.timed_step(*parts, device)
-        | {"product": harness.seconds(lambda: torch.mm(matrix, matrix, out=product), device)[0]}
-        for _ in range(1 + repeats)
-    ]
-    harness.report(**harness.medians(rows[1:]))
+    network = (models.FermiNet if model == "ferminet" else models.Psiformer)(hamiltonian.molecule, **SIZES).to(device)
+    sampler = ElectronSampler(hamiltonian, 1000, n_proposals=10, burn_in=0, seed=0)
+    optimizer = PrimeSR(network.named_parameters(), clip_scale="mad")
+    parts = network, sampler, optimizer, hamiltonian.local_energy, log_derivatives, device
+    rows = [harness.timed_step(*parts) for _ in range(3 if name == "N2" else 8)]
+    harness.report(**harness.medians(rows[1:]), parameters=sum(each.numel() for each in network.parameters()))
 
 
-def compare(device, names):
-    for name in names:
-        ours = harness.in_process(__file__, device, name=name, repeats=1 if name == "N2" else 7)
-        product = ours.pop("product")
-        print(f"{name}: {ours['step'] / product:.2f} matrix products of {product:.2f} s, {ours.pop('memory'):.2f} GB")
-        plain = {} if name == "N2" else harness.in_process(__file__, device, name=name, textbook=True)
-        for phase, seconds in ours.items():
-            versus = f"; textbook {plain[phase]:.2f} s, {plain[phase] / seconds:.1f} times as long" if plain else ""
-            print(f"  {phase}: {seconds:.2f} s{versus}", flush=True)
-        if plain:
-            print(f"  textbook memory: {plain['memory']:.2f} GB")
+def describe(label, found, ours):
+    phases = ", ".join(f"{name} {found[name]:.2f}" for name in found if name not in ("step", "memory", "parameters"))
+    ratio = "" if found is ours else f", {found['step'] / ours['step']:.2f} times as long"
+    sizes = f"{found['memory']:.2f} GB, {found['parameters']:,} parameters"
+    print(f"  {label}: {found['step']:.2f} s{phases and f' ({phases})'}, {sizes}{ratio}", flush=True)
+
+
+def compare(options):
+    for name, _, model in (each.partition(":") for each in options.cases):
+        job = {"name": name, "model": model or "ferminet"}
+        print(*job.values())
+        found = harness.in_process(__file__, options.device, **job)
+        describe("ours", found, found)
+        if options.baseline and not model:
+            elsewhere = {"PYTHONPATH": options.baseline}
+            describe("baseline", harness.in_process(__file__, options.device, None, elsewhere, **job), found)
+        if options.peer_python and name == "LiH":
+            peer = harness.in_process(__file__, options.device, options.peer_python, model=job["model"])
+            describe("DeepQMC", peer, found)
 
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
-    parser.add_argument("names", nargs="*", default=["LiH", "C", "N2"])
+    parser.add_argument("cases", nargs="*", default=["LiH", "C", "N2", "LiH:psiformer"])
+    parser.add_argument("--peer-python", help="a Python that has DeepQMC")
+    parser.add_argument("--baseline", help="the folder of another version")
     options = parser.parse_args()
-    compare(options.device, options.names) if options.worker is None else work(options.device, **options.worker)
+    if options.worker is None:
+        compare(options)
+    elif "name" in options.worker:
+        ours(options.device, **options.worker)
+    else:
+        deepqmc_peer.report_step(options.device, **options.worker, **SIZES, walkers=1000)

@@ -17,7 +17,7 @@ _NODE_WIDTH = 0.05
 
 
 def coulomb_forces(molecule: Molecule, electrons: Tensor, gradient: Tensor) -> Tensor:
-    """Return local values, `(n, n_atoms, 3)`, for the force of the other nuclei and the singular part of the electrons'.
+    """Return local values, `(n, n_atoms, 3)`, for the other nuclei's force and the singular part of the electrons'.
 
     The bare `Z r / r³` has infinite variance. Integrating by parts gives `Z (g − r̂ (r̂·g)) / r` with the same mean,
     where `g` is the gradient of log|ψ| (Assaraf and Caffarel, J. Chem. Phys. 113, 4028).

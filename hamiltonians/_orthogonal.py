@@ -246,7 +246,7 @@ def _checked_states(hamiltonian: Hamiltonian, states: Any) -> list[tuple[nn.Modu
                 and part.molecule != hamiltonian.molecule
             ):
                 raise ValueError(
-                    f"A lower state is of {part.molecule}, and the Hamiltonian of {hamiltonian.molecule}, or their nuclei "
-                    "differ. Train the lower state on this Hamiltonian."
+                    f"A lower state is of {part.molecule}, and the Hamiltonian of {hamiltonian.molecule}, or their "
+                    "nuclei differ. Train the lower state on this Hamiltonian."
                 )
     return [(model, sampler) for model, sampler in pairs]

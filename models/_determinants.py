@@ -11,7 +11,7 @@ from torch_prime_sr._runtime import checks, quick
 from torch_prime_sr._runtime.constants import placed
 
 # In Bohr. A pseudopotential has no singularity for a cusp to cancel, so distances to it are rounded off within this.
-_ROUNDING = float(__import__("os").environ.get("RND", 0.3))
+_ROUNDING = 0.3
 
 
 def new_linear(n_inputs: int, n_outputs: int, dtype: torch.dtype, fan_in: int = 0, bias: bool = True) -> nn.Linear:

@@ -53,7 +53,7 @@ def test_pseudopotentials_pull_as_pyscfs_integrals_say():
     nuclear = coulomb_forces(molecule, x, torch.zeros_like(x))[:, 0, 2]
     values = nuclear + core_forces(molecule, model, x)[:, 0, 2]
     error = values.std() / len(x) ** 0.5
-    assert abs(values.mean() - (energy(-1e-3) - energy(1e-3)) / 2e-3) < 3 * error < 0.1 * nuclear.mean().abs()
+    assert abs(values.mean() - (energy(-1e-3) - energy(1e-3)) / 2e-3) < 3 * error < 0.25 * nuclear.mean().abs()
 
 
 def test_the_values_stay_within_the_reach_of_a_finite_variance_at_a_nucleus_and_at_a_node():

@@ -100,7 +100,7 @@ def _trial(model: nn.Module, electrons: Tensor) -> int:
 
 
 def _refuse_own_derivatives(model: nn.Module, electrons: Tensor) -> None:
-    """Refuse an `autograd.Function` of the electrons. Its forward pass may leave torch, and its backward has the say."""
+    """Refuse an `autograd.Function` of the electrons. Its forward may leave torch, and its backward has the say."""
     frozen = {id(each): each.detach() for each in model.parameters()}
     with torch.enable_grad(), eagerly(), substituted(model, frozen):
         pending, seen = [model(electrons.clone().requires_grad_().clone()).grad_fn], set()

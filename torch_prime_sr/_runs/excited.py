@@ -54,8 +54,8 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
         raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
     if checkpoint["global_step"] < stored.steps:
         warnings.warn(
-            f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.steps} steps. Its error "
-            "carries over to this run.",
+            f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.steps} steps. Its "
+            "error carries over to this run.",
             stacklevel=2,
         )
     with warnings.catch_warnings():

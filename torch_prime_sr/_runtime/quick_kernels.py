@@ -61,7 +61,8 @@ def log_determinants(matrices: Array, signs: Array, logs: Array) -> None:
                     for column in range(step, size):
                         work[step, column], work[best, column] = work[best, column], work[step, column]
                     for row in range(step + 1, size):
-                        factor = work[row, step] / pivot
+                        # Fast division may miss 1 by a bit, and two equal rows must cancel exactly.
+                        factor = 1.0 if work[row, step] == pivot else work[row, step] / pivot
                         for column in range(step + 1, size):
                             work[row, column] -= factor * work[step, column]
                 signs[sample, which], logs[sample, which] = np.sign(product), math.log(abs(product))

@@ -38,7 +38,7 @@ _NETWORKS: dict[str, dict[int, dict[str, int]]] = {
     },
     "psiformer": {
         2: {"width": 16, "layers": 2, "heads": 2, "determinants": 2, "steps": 600},
-        4: {"width": 32, "layers": 2, "heads": 2, "determinants": 4},
+        4: {"width": 32, "layers": 2, "heads": 2, "determinants": 4, "steps": 1100},
         10: {"width": 64, "layers": 2, "heads": 4, "determinants": 8},
         MOST_ELECTRONS: {"width": 128, "layers": 3, "heads": 4, "determinants": 8},
     },
@@ -97,7 +97,7 @@ class MoleculeSystem(BuiltInSystem):
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
     steps: PositiveInt = 1500
-    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four with ferminet."""
+    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four (or three, with psiformer)."""
     walkers: Annotated[int, Field(ge=2)] = 500
     """Samples in each step."""
     eval_batches: PositiveInt = 800

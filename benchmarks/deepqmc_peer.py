@@ -1,0 +1,63 @@
+"""DeepQMC 1.3 on LiH, with KFAC and folx's Laplacian. It needs Python 3.12, so it runs under `--peer-python`."""
+
+import os
+import statistics
+import sys
+import time
+from itertools import pairwise
+
+import harness
+
+LITHIUM_HYDRIDE = "hamil.mol.coords=[[0.0,0.0,0.0],[3.015,0.0,0.0]] hamil.mol.unit=bohr"
+NETWORK = "ansatz.omni_factory"
+# Its Psiformer has two dense layers in each block, where ours and the published one have one.
+ONE_DENSE_LAYER = f"{NETWORK}.gnn_factory.layer_factory.update_features.0.mlp_factory.hidden_layers=[log,1]"
+
+
+def overrides(model, width, n_layers, n_determinants, walkers, pair_width=16):
+    own = ONE_DENSE_LAYER if model == "psiformer" else f"{NETWORK}.gnn_factory.two_particle_stream_dim={pair_width}"
+    return f"""
+        task=train_{model} ansatz={model} hamil=qc_forward_laplacian task.workdir=null {LITHIUM_HYDRIDE}
+        task/sampler_factory/elec_sampler=decorr_metropolis_ferminet task.electron_batch_size={walkers}
+        ansatz.n_determinants={n_determinants} {NETWORK}.embedding_dim={width}
+        {NETWORK}.gnn_factory.n_interactions={n_layers} {own}
+    """.split()
+
+
+def train(settings, device, follow):
+    """Start DeepQMC's own training, and hand its loop and that loop's arguments to `follow`."""
+    os.environ["JAX_PLATFORMS"] = device
+    import deepqmc.app
+    import deepqmc.train  # noqa: F401
+    from hydra import compose, initialize_config_module
+    from hydra.utils import call
+    from omegaconf import OmegaConf
+
+    module = sys.modules["deepqmc.train"]
+    loop = module.fit_wf
+
+    def followed(*arguments, **options):
+        follow(loop, list(arguments), options)
+        sys.exit(0)
+
+    module.fit_wf = followed
+    with initialize_config_module("deepqmc.conf", version_base=None):
+        config = compose("config", settings)
+    call(OmegaConf.to_object(config)["task"], _convert_="all")
+
+
+def report_step(device, **network):
+    def follow(loop, arguments, options):
+        import jax
+
+        steps, marks = loop(*arguments, **options), []
+        for _ in range(8):
+            state = jax.block_until_ready(next(steps)[1])
+            marks.append(time.perf_counter())
+        # The first two steps compile.
+        times = [after - before for before, after in pairwise(marks[1:])]
+        harness.report(
+            step=statistics.median(times), parameters=sum(each.size for each in jax.tree.leaves(state.params))
+        )
+
+    train([*overrides(**network), "task.pretrain_steps=0", "+task.max_eq_steps=1"], device, follow)
