@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs install
+.PHONY: demo test lint docs flags install
 
 demo: install
 	$(BIN)/prime-sr run tfi --lattice chain:10 --field 1 --steps 300
@@ -18,6 +18,9 @@ lint: install
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs/api build/api
+
+flags: install
+	$(BIN)/python -m torch_prime_sr._cli.arguments
 
 install: $(VENV)/installed
 

@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from torch_prime_sr._geometry.lattice import ARRAYS, checked_sites
 from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._runtime.constants import moved
 from torch_prime_sr._runtime.precision import full_precision, like
+from torch_prime_sr._runtime.transfers import refuse_if
 from torch_prime_sr.protocols import SpinShortcuts
 
 Term = tuple[complex, str, Sequence[int]]
@@ -70,13 +72,15 @@ class PauliSum:
         device = samples.device
         # The padding, -1, picks the row of ones.
         spins = torch.cat([samples.T, torch.ones_like(samples[None, :, 0])])
-        values = like(self._coefficients, samples.dtype).to(device)[:, None]
-        for sites in self._factors.T.to(device):
+        values = moved(self._coefficients, device, like(self._coefficients[:0], samples.dtype).dtype)[:, None]
+        for sites in moved(self._factors, device).T:
             values = values * spins.index_select(0, sites % len(spins))
-        elements = values.new_zeros(len(self.polynomials), len(samples)).index_add_(0, self._targets.to(device), values)
+        elements = values.new_zeros(len(self.polynomials), len(samples)).index_add_(
+            0, moved(self._targets, device), values
+        )
         if self._project:
             spins[-1] = 0
-            elements[1:] *= spins[self.flips.to(device)].sum(1) == 0
+            elements[1:] *= spins[moved(self.flips, device)].sum(1) == 0
         return elements[0], elements[1:].T
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
@@ -85,7 +89,7 @@ class PauliSum:
         with full_precision(samples.device):
             is_complex = wavefunction.profile(model, samples).is_complex or self.is_complex
             shortcuts = self._shortcuts(model) if len(self.flips) else None
-            flips = self.flips.to(samples.device)
+            flips = moved(self.flips, samples.device)
             values = []
             for chunk in memory.chunks(len(samples), self.bytes_per_sample, samples.device):
                 diagonal, elements = self.matrix_elements(samples[chunk])
@@ -145,8 +149,8 @@ class PauliSum:
                 f"Spin samples must be floating-point with shape (n, {self.n_sites}), got {samples.dtype} with shape "
                 f"{tuple(samples.shape)}. Does the sampler belong to this Hamiltonian?"
             )
-        if (samples.abs() != 1).any():
-            raise ValueError("Spin samples must hold only +1 and -1. Convert 0 and 1 with 2 * x - 1.")
+        message = "Spin samples must hold only +1 and -1. Convert 0 and 1 with 2 * x - 1."
+        refuse_if((samples.abs() != 1).any(), lambda: ValueError(message))
         return samples
 
 

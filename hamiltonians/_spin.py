@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch_prime_sr._estimates import caveats
 from torch_prime_sr._geometry import spin_states
 from torch_prime_sr._runtime import checks, wavefunction
+from torch_prime_sr._runtime.transfers import gathered_checks, refuse_if
 from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
 from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term
 from torch_prime_sr.hamiltonians._sectors import excluded_ground_state
@@ -56,18 +57,23 @@ class SpinHamiltonian(DiscreteHamiltonian):
 
     def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for spins `(n, n_sites)` of ±1. It is complex if log ψ or `H` is."""
-        energies = self._operator.local_values(model, samples)
-        if self.magnetization is not None and (samples.sum(1) != self.magnetization).any():
-            raise ValueError(
-                f"Some samples lie outside this Hamiltonian's sector, magnetization={self.magnetization}. Build the "
-                "sampler from this Hamiltonian, or pass magnetization=None for all sectors."
-            )
+        with gathered_checks():
+            samples = self._operator.checked(model, samples)
+            if self.magnetization is not None:
+                refuse_if((samples.sum(1) != self.magnetization).any(), self._outside_sector)
+            energies = self._operator.local_values(model, samples)
         self._warn_of_signs(model, samples)
         self.find_caveat(model, warn=True)
         return energies
 
     def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
         return caveats.find(self, model, excluded_ground_state, warn)
+
+    def _outside_sector(self) -> ValueError:
+        return ValueError(
+            f"Some samples lie outside this Hamiltonian's sector, magnetization={self.magnetization}. Build the "
+            "sampler from this Hamiltonian, or pass magnetization=None for all sectors."
+        )
 
     def _warn_of_signs(self, model: nn.Module, samples: Tensor) -> None:
         if self.needs_signs and not self._warned_of_signs and not wavefunction.can_change_sign(model, samples):

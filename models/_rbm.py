@@ -27,19 +27,22 @@ class RBM(nn.Module):
         n_sites: The number of spins.
         alpha: Hidden units for each spin.
         dtype: The parameters' dtype, real or complex.
+        node: Whether ψ starts with a change of sign, as an excited state should. It needs a complex dtype.
 
     Example:
         >>> RBM(4, alpha=2)(torch.ones(3, 4, dtype=torch.float64)).shape
         torch.Size([3])
     """
 
-    def __init__(self, n_sites: int, alpha: float = 5, dtype: torch.dtype = torch.float64) -> None:
+    def __init__(self, n_sites: int, alpha: float = 5, dtype: torch.dtype = torch.float64, *, node: bool = False) -> None:
         super().__init__()
         self.n_sites = checks.integer("n_sites", n_sites)
         n_hidden = max(round(checks.positive("alpha", alpha) * n_sites), 1)
         self.weight = _initial(dtype, n_hidden, n_sites)
         self.hidden_bias = _initial(dtype, n_hidden)
         self.visible_bias = _initial(dtype, n_sites)
+        if node:
+            _give_node(self.weight, self.hidden_bias)
 
     def forward(self, spins: Tensor) -> Tensor:
         """Return log ψ, `(n,)`, for spins `(n, n_sites)`."""
@@ -129,6 +132,18 @@ class SymmetricRBM(nn.Module):
         for_visible = spins.new_zeros(len(self.visible_bias), spins.shape[1]).index_add_(0, self._orbits, spins)
         rows = _as_rows(torch.cat([for_filters.flatten(0, 1), activations.sum(1), for_visible]).T.contiguous())
         return [DenseBlock((self.filters, self.hidden_bias, self.visible_bias), as_real(rows).flatten(1))]
+
+
+@torch.no_grad()
+def _give_node(weight: Tensor, hidden_bias: Tensor) -> None:
+    """Turn the first hidden unit into a sinh, which changes sign.
+
+    A positive ψ can only come to change sign through zero, where its states stop being sampled, and may never return.
+    """
+    if not weight.is_complex():
+        raise ValueError("A node needs complex parameters. Pass dtype=torch.complex128.")
+    weight[0] = weight[0].real / weight[0].real.norm()
+    hidden_bias[0] += 0.5j * math.pi
 
 
 @torch.no_grad()

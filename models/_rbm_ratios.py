@@ -7,12 +7,14 @@ two terms divided by their sum.
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.precision import like, widest_float
+from torch_prime_sr._runtime.transfers import read
 
 
 def use_kernels(device: torch.device) -> bool:
@@ -28,7 +30,7 @@ class RBMShortcuts:
         # Entry [0] is what flipping a spin of +1 does to p, and [1] what it does to q; for a spin of -1 they swap.
         # A last row of ones serves the padding, -1.
         exponents = torch.nn.functional.pad(2 * torch.cat([weight, visible_bias[None]]).T, (0, 0, 0, 1))
-        tables = torch.stack([-exponents, exponents]).exp_()
+        self._tables = tables = torch.stack([-exponents, exponents]).exp_()
         self._hidden = tables[:, :, :-1].contiguous()
         self._visible = tables[:, :, -1].contiguous()
 
@@ -41,12 +43,12 @@ class RBMShortcuts:
         two_flips = 4 * (sizes.sum(0) + visible_bias.real.abs()).max()
         saturation = 2 * (sizes.sum(1) + hidden_bias.real.abs()).max()
         safe = two_flips + saturation < 0.9 * math.log(torch.finfo(dtype).max)
-        return cls(weight, hidden_bias, visible_bias) if safe else None
+        return cls(weight, hidden_bias, visible_bias) if read(safe)[0] else None
 
     def flip_sum(self, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
         """See `SpinShortcuts`."""
         fused = use_kernels(samples.device) and flips.shape[1] <= 2
-        row_bytes = 4 * self._hidden[0, 0].nbytes * (1 if fused else 2 * len(flips))
+        row_bytes = 4 * self._hidden[0, 0].nbytes * (1 if fused else 3 * len(flips))
         sums = []
         for chunk in memory.chunks(len(samples), row_bytes, samples.device):
             down, p, q = self._state(samples[chunk])
@@ -55,7 +57,7 @@ class RBMShortcuts:
 
                 ratios = _rbm_kernels.flip_ratios(down, p, q, self._hidden, self._visible, flips, elements[chunk] != 0)
             else:
-                ratios = self._flip(down, p[:, None], q[:, None], flips.expand(len(down), -1, -1))[0]
+                ratios = self._ratios(down, _joined(p, q), flips % down.shape[1])
             sums.append((elements[chunk] * ratios).sum(1))
         return like(torch.cat(sums), samples.dtype)
 
@@ -70,7 +72,7 @@ class RBMShortcuts:
 
                 accepted = _rbm_kernels.metropolis(down, p, q, self._hidden, self._visible, *moves)
             else:
-                accepted = self._metropolis(down, p, q, *moves)
+                accepted = self._metropolis(down, _joined(p, q), *moves)
             results.append((1 - 2 * down[:, :-1].to(walkers.dtype), accepted))
         moved, counts = zip(*results, strict=True)
         return torch.cat(moved), torch.cat(counts)
@@ -80,28 +82,39 @@ class RBMShortcuts:
         angles = torch.addmm(self._hidden_bias, spins.to(self._weight.dtype), self._weight.T, beta=2, alpha=2)
         return torch.nn.functional.pad((spins < 0).long(), (0, 1)), angles.sigmoid(), angles.neg_().sigmoid_()
 
-    def _flip(self, down: Tensor, p: Tensor, q: Tensor, flips: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the ratios for `flips`, `(n, n_terms, width)`, and the `p` and `q` that follow each."""
-        ratios = torch.ones_like(p[:, :, 0])
-        for sites in (flips % down.shape[1]).unbind(2):
-            side = down.gather(1, sites)
-            p, q = p * self._hidden[side, sites], q * self._hidden[1 - side, sites]
-            total = p + q
-            p, q = p / total, q / total
-            ratios = ratios * (total.prod(2) * self._visible[side, sites])
-        return ratios, p, q
+    @cached_property
+    def _factors(self) -> Tensor:
+        """What a flip does to `p` and to `q`, `(side, site, 2, n_hidden + 1)`."""
+        return torch.stack([self._tables, self._tables.flip(0)], dim=2)
 
-    def _metropolis(self, down: Tensor, p: Tensor, q: Tensor, sites: Tensor, thresholds: Tensor) -> Tensor:
-        """The kernel's twin in torch. It changes `down` in place, and returns the numbers of accepted moves."""
-        accepted = torch.zeros_like(down[:, 0])
-        p, q = p[:, None], q[:, None]
-        for move, threshold in zip(sites, thresholds, strict=True):
-            ratios, new_p, new_q = self._flip(down, p, q, move[:, None])
-            before = down.gather(1, move)
-            accept = ratios[:, 0].abs().square() > threshold
+    def _ratios(self, down: Tensor, shares: Tensor, flips: Tensor) -> Tensor:
+        """The twin of the kernel `flip_ratios`, for sets of any size. Two flips at a time cannot overflow."""
+        ratios, shares = [], shares[:, None]
+        for pair in flips.split(2, dim=1):
+            for sites in pair.unbind(1):
+                shares = self._factors[down[:, sites], sites].mul_(shares)
+            totals = shares.sum(2, keepdim=True)
+            ratios.append(totals.prod(3))
+            shares = shares / totals if flips.shape[1] > 2 else shares
+        return torch.cat(ratios, dim=2).prod(2)
+
+    def _metropolis(self, down: Tensor, shares: Tensor, sites: Tensor, thresholds: Tensor) -> Tensor:
+        """The kernel's twin, in few operations. It changes `down` in place, and counts each walker's moves."""
+        accepted = []
+        for move, threshold in zip(sites, thresholds.sqrt()[:, :, None], strict=True):
+            sides = down.gather(1, move)
+            new = self._factors[sides, move].prod(1).mul_(shares)
+            totals = new.sum(1, keepdim=True)
+            accept = totals.prod(2).abs() > threshold
             if move.shape[1] == 2:
-                accept &= before[:, 0] != before[:, 1]
-            down.scatter_(1, move, before ^ accept[:, None])
-            p, q = torch.where(accept[:, None, None], new_p, p), torch.where(accept[:, None, None], new_q, q)
-            accepted += accept
-        return accepted
+                accept &= sides[:, :1] != sides[:, 1:]
+            down.scatter_(1, move, sides ^ accept)
+            shares = torch.where(accept[:, :, None], new / totals, shares)
+            accepted.append(accept)
+        return torch.cat(accepted, dim=1).sum(1)
+
+
+def _joined(p: Tensor, q: Tensor) -> Tensor:
+    """Return `(n, 2, n_hidden + 1)`. The visible bias acts as one more unit, with `p = 1` and `q = 0`."""
+    pad = torch.nn.functional.pad
+    return torch.stack([pad(p, (0, 1), value=1), pad(q, (0, 1))], dim=1)

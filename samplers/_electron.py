@@ -1,8 +1,9 @@
 """Metropolis sampling of electrons."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch_prime_sr._geometry.distances import is_connected
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._runtime.transfers import to_device
 from torch_prime_sr.protocols import Hamiltonian, HasMolecule, unpenalised
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
@@ -124,25 +126,29 @@ class ElectronSampler(RandomSampler):
         moves = ElectronMoves(self.molecule, walkers, self._generator)
         # Between separate fragments the first moves gave wrong energies, so there they are not kept.
         plain = self._first_moves and is_connected(self.molecule.symbols, self.molecule.positions.tolist())
-        log_amplitudes = wavefunction.log_amplitudes(model, walkers)
-        accepted, n_steps = torch.zeros(1, dtype=torch.long, device=walkers.device), 0
-        for _ in range(n_proposals):
-            kind, self._turn = "step" if plain else _CYCLE[self._turn], (self._turn + 1) % len(_CYCLE)
-            if kind == "step":
-                proposed, correction = (moves.plain_step if plain else moves.step)(walkers, self.width)
-            elif kind == "exchange" and self.molecule.n_down:
-                proposed, correction = moves.exchange(walkers)
-            else:
-                proposed, correction = moves.jump(walkers)
+        kinds = ["step" if plain else _CYCLE[(self._turn + each) % len(_CYCLE)] for each in range(n_proposals)]
+        kinds = [kind if self.molecule.n_down else kind.replace("exchange", "jump") for kind in kinds]
+        self._turn = (self._turn + n_proposals) % len(_CYCLE)
+        draws = [[*moves.draw(kind, len(walkers)), self._uniform(len(walkers)).log()] for kind in kinds]
+        sent = iter(to_device([each for group in draws for each in group], walkers.dtype, walkers.device))
+        step = moves.plain_step if plain else moves.step
+        propose: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
+            "step": lambda walkers, noise: step(walkers, self.width, noise),
+            "jump": moves.jump,
+            "exchange": moves.exchange,
+        }
+        log_amplitudes, steps = wavefunction.log_amplitudes(model, walkers), []
+        for kind, group in zip(kinds, draws, strict=True):
+            *numbers, thresholds = islice(sent, len(group))
+            proposed, correction = propose[kind](walkers, *numbers)
             new = wavefunction.log_amplitudes(model, proposed)
-            thresholds = self._uniform(len(walkers)).log().to(new.dtype).to(new.device)
-            accept = 2 * (new - log_amplitudes) + correction > thresholds
+            accept = correction.add(new - log_amplitudes, alpha=2) > thresholds
             walkers = torch.where(accept[:, None, None], proposed, walkers)
             log_amplitudes = torch.where(accept, new, log_amplitudes)
             if kind == "step":
-                accepted, n_steps = accepted + accept.sum(), n_steps + 1
-        if n_steps:
-            self.acceptance = int(self._ranks.sum(accepted)) / (n_steps * self.n_walkers)
+                steps.append(accept)
+        if steps:
+            self.acceptance = int(self._ranks.sum(torch.cat(steps).sum()[None])) / (len(steps) * self.n_walkers)
             if adapt:
                 self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
         return walkers

@@ -1,7 +1,7 @@
 """The proposals of `ElectronSampler`.
 
-Each takes walkers `x`, `(n, n_electrons, 3)`, and returns new ones `y` with `log q(x | y) − log q(y | x)`, `(n,)`,
-which keeps detailed balance when it is added to the log of the Metropolis ratio.
+Each takes walkers `x`, `(n, n_electrons, 3)`, and its random numbers. It returns new walkers `y` with
+`log q(x | y) − log q(y | x)`, `(n,)`, which keeps detailed balance when it is added to the log of the Metropolis ratio.
 """
 
 import torch
@@ -30,32 +30,40 @@ class ElectronMoves:
         outer = torch.full_like(charges, _OUTER_EXPONENT)
         self._exponents = torch.stack([charges, (charges * outer).sqrt(), outer], dim=1)
 
-    def step(self, walkers: Tensor, width: float) -> tuple[Tensor, Tensor]:
+    def draw(self, kind: str, n_walkers: int) -> list[Tensor]:
+        """Return the random numbers that a move of this kind takes, on the CPU."""
+        n_electrons = self._n_up + self._n_down
+        if kind == "exchange":
+            ups, downs = self._choice(n_walkers, self._n_up), self._choice(n_walkers, self._n_down)
+            return [torch.stack([ups, self._n_up + downs], 1)]
+        if kind == "jump":
+            choices = self._choice(n_walkers, n_electrons), self._choice(n_walkers, self._exponents.numel())
+            # The radius of a density exp(−2ζr) is a chi-squared number of six degrees of freedom, over 4ζ.
+            radii = self._normal(n_walkers, 6).to(self._nuclei.dtype).square().sum(1, keepdim=True) / 4
+            return [*choices, radii * torch.nn.functional.normalize(self._normal(n_walkers, 3).to(radii), dim=1)]
+        return [self._normal(n_walkers, n_electrons, 3)]
+
+    def step(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Move all electrons by a Gaussian step: `width` at the heaviest nucleus, and longer away from the nuclei."""
-        noise, before = self._normal(walkers, *walkers.shape), self._length_scales(walkers)
+        before = self._length_scales(walkers)
         proposed = walkers.addcmul(noise, before[..., None], value=width * self._heaviest)
         ratios = before / self._length_scales(proposed)
         return proposed, (3 * ratios.log() + noise.square().sum(2) * (1 - ratios.square()) / 2).sum(1)
 
-    def plain_step(self, walkers: Tensor, width: float) -> tuple[Tensor, Tensor]:
+    def plain_step(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Move all electrons by a Gaussian step of the same `width` everywhere."""
-        return walkers.add(self._normal(walkers, *walkers.shape), alpha=width), walkers.new_zeros(len(walkers))
+        return walkers.add(noise, alpha=width), walkers.new_zeros(len(walkers))
 
-    def jump(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
+    def jump(self, walkers: Tensor, electrons: Tensor, clouds: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """Draw one electron anew from a cloud around any nucleus, however far away that is."""
         rows = torch.arange(len(walkers), device=walkers.device)
-        electrons, clouds = self._choice(walkers, walkers.shape[1]), self._choice(walkers, self._exponents.numel())
-        # The radius of a density exp(−2ζr) is a chi-squared number of six degrees of freedom, over 4ζ.
-        radii = self._normal(walkers, len(walkers), 6).square().sum(1) / (4 * self._exponents.flatten()[clouds])
-        directions = torch.nn.functional.normalize(self._normal(walkers, len(walkers), 3), dim=1)
-        targets = self._nuclei[clouds // self._exponents.shape[1]] + radii[:, None] * directions
+        targets = self._nuclei[clouds // self._exponents.shape[1]] + offsets / self._exponents.flatten()[clouds, None]
         old, new = self._log_density(torch.stack([walkers[rows, electrons], targets]))
         return walkers.index_put((rows, electrons), targets), old - new
 
-    def exchange(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
+    def exchange(self, walkers: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
         """Let two electrons of opposite spins change places."""
         rows = torch.arange(len(walkers), device=walkers.device)[:, None]
-        pairs = torch.stack([self._choice(walkers, self._n_up), self._n_up + self._choice(walkers, self._n_down)], 1)
         return walkers.index_put((rows, pairs), walkers[rows, pairs.flip(1)]), walkers.new_zeros(len(walkers))
 
     def _distances(self, points: Tensor) -> Tensor:
@@ -70,8 +78,8 @@ class ElectronMoves:
         logs = 3 * self._exponents.log() - 2 * self._exponents * self._distances(points)[..., None]
         return logs.flatten(-2).logsumexp(-1)
 
-    def _normal(self, walkers: Tensor, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self._generator, dtype=torch.float32, device=CPU).to(walkers)
+    def _normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self._generator, dtype=torch.float32, device=CPU)
 
-    def _choice(self, walkers: Tensor, n_options: int) -> Tensor:
-        return torch.randint(n_options, (len(walkers),), generator=self._generator, device=CPU).to(walkers.device)
+    def _choice(self, n_walkers: int, n_options: int) -> Tensor:
+        return torch.randint(n_options, (n_walkers,), generator=self._generator, device=CPU)

@@ -10,6 +10,7 @@ from torch.distributed import ProcessGroup
 from torch_prime_sr._geometry.spin_states import CPU, from_noise
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision, widest_float
+from torch_prime_sr._runtime.transfers import to_device
 from torch_prime_sr.protocols import SpinSystem, unpenalised
 from torch_prime_sr.samplers._base import RandomSampler
 
@@ -32,6 +33,9 @@ class SpinSampler(RandomSampler):
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
 
+    # Accepted and made proposals, which stay on the device until someone asks.
+    _tally: Tensor | None = None
+
     def __init__(
         self,
         hamiltonian: SpinSystem,
@@ -48,13 +52,21 @@ class SpinSampler(RandomSampler):
         self.n_proposals = checks.integer("n_proposals", self.n_sites if n_proposals is None else n_proposals)
         self.burn_in = checks.integer("burn_in", _BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in, 0)
         self.rule = _suitable_rule(rule, self.magnetization)
-        self.acceptance = math.nan
-        """The share of the last batch's proposals that changed a walker."""
         flips = torch.arange(self.n_sites, device=CPU)[:, None]
         self._moves = flips if self.rule == "flip" else hamiltonian.exchange_pairs()
         if len(self._moves) == 0:
             raise ValueError("A single spin of fixed magnetization has no moves. Use FullSum.")
         super().__init__(n_walkers, seed, process_group)
+
+    @property
+    def acceptance(self) -> float:
+        """The share of the last batch's proposals that changed a walker."""
+        n_accepted, n_made = (math.nan, 1) if self._tally is None else self._tally.tolist()
+        return n_accepted / n_made
+
+    @acceptance.setter
+    def acceptance(self, share: float) -> None:
+        self._tally = torch.tensor([share, 1], dtype=torch.float64, device=CPU)
 
     def sample(self, model: nn.Module) -> Tensor:
         """Advance the walkers and return them, `(n, n_sites)`, in the model's real dtype and on its device."""
@@ -72,21 +84,20 @@ class SpinSampler(RandomSampler):
             for run in memory.split(n_proposals + varies, _MOVES_AT_ONCE):
                 shape = run.stop - run.start, len(walkers)
                 choices = torch.randint(len(self._moves), (math.prod(shape),), generator=self._generator, device=CPU)
-                sites = self._moves.index_select(0, choices).unflatten(0, shape).to(device)
+                sites = self._moves.index_select(0, choices).unflatten(0, shape)
                 thresholds = self._uniform(*shape)
                 if varies and run.start == 0:
                     # There is one proposal more, and each of the first two is left out half the time.
                     left_out = self._uniform(2, len(walkers)) < 0.5
                     thresholds[:2].masked_fill_(left_out, math.inf)
                     n_made += len(walkers) - int(left_out.sum())
-                thresholds = thresholds.to(widest_float(device)).to(device)
+                sites, thresholds = to_device([sites, thresholds], widest_float(device), device)
                 if shortcuts is None:
                     walkers, counts = metropolis(model, walkers, sites, thresholds)
                 else:
                     walkers, counts = shortcuts.metropolis(walkers, sites, thresholds)
                 accepted += counts.sum()
-            n_accepted, n_made = self._ranks.sum(torch.cat([accepted, accepted.new_tensor([n_made])])).tolist()
-            self.acceptance = n_accepted / n_made
+            self._tally = self._ranks.sum(torch.cat([accepted, torch.full_like(accepted, n_made)]))
             self._walkers = self._on_support(model, walkers) if is_first else walkers
             return self._walkers.clone()
 
@@ -109,26 +120,29 @@ class SpinSampler(RandomSampler):
 
 
 def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """The general form of `SpinShortcuts.metropolis`: one forward pass for each proposal that changes a walker."""
-    walkers = walkers.clone()
+    """The general form of `SpinShortcuts.metropolis`: one forward pass for each proposal."""
     # Never carried over from the last batch, since the parameters have changed since.
-    log_amplitudes = wavefunction.log_amplitudes(model, walkers)
-    accepted = torch.zeros_like(sites[0, :, 0])
-    everyone = torch.arange(len(walkers), device=walkers.device)
-    for move, threshold in zip(sites, thresholds.log(), strict=True):
+    log_amplitudes, is_exchange = wavefunction.log_amplitudes(model, walkers), sites.shape[2] == 2
+    before, rejected = [], []
+    for move, threshold in zip(sites, thresholds.log() / 2, strict=True):
         spins = walkers.gather(1, move)
-        changes = threshold < math.inf
-        rows = everyone[changes if move.shape[1] == 1 else changes & (spins[:, 0] != spins[:, 1])]
-        if len(rows) == 0:
-            continue
-        proposed = walkers[rows].scatter_(1, move[rows], -spins[rows])
-        new = wavefunction.log_amplitudes(model, proposed)
-        # A walker that started where ψ vanishes wanders freely until it finds the support.
-        accept = (2 * (new - log_amplitudes[rows]) > threshold[rows]) | (log_amplitudes[rows] == -math.inf)
-        rows = rows[accept]
-        walkers[rows], log_amplitudes[rows] = proposed[accept], new[accept]
-        accepted[rows] += 1
-    return walkers, accepted
+        proposed = walkers.scatter(1, move, spins.flip(1) if is_exchange else -spins)
+        if is_exchange and walkers.is_cpu:
+            # Picking out the walkers that would change saves up to half of the work, but a GPU would have to stop.
+            (rows,) = (spins[:, 0] != spins[:, 1]).nonzero().T
+            new = log_amplitudes.clone()
+            if len(rows):
+                new[rows] = wavefunction.log_amplitudes(model, proposed[rows])
+        else:
+            new = wavefunction.log_amplitudes(model, proposed)
+        # Written as a rejection, so that a walker that started where ψ vanishes wanders until it finds the support.
+        reject = new < log_amplitudes + threshold
+        walkers = torch.where(reject[:, None], walkers, proposed)
+        log_amplitudes = torch.where(reject, log_amplitudes, new)
+        before.append(spins)
+        rejected.append(reject)
+    moved, seen = ~torch.stack(rejected), torch.stack(before)
+    return walkers, (moved & (seen[..., 0] != seen[..., 1]) if is_exchange else moved).sum(0)
 
 
 def spin_space(hamiltonian: object, sampler: str) -> tuple[int, int | None]:

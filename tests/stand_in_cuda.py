@@ -16,11 +16,26 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_prime_sr._runtime import constants
+
 GPU = torch.device("cuda", 0)
 # These take tensors from anywhere, and give their result on the device of the first.
 _MAY_MIX = {"copy_", "new_tensor", "__set__", "view_as", "expand_as", "_has_compatible_shallow_copy_type"}
 _INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 _PRODUCTS = {"matmul", "__matmul__", "mm", "bmm", "mv", "dot"}
+# The host needs the result of these, or its shape, before it can go on.
+_WAITING = {
+    "item",
+    "tolist",
+    "__bool__",
+    "__int__",
+    "__float__",
+    "__index__",
+    "equal",
+    "nonzero",
+    "linalg_eigh",
+    "new_tensor",
+}
 
 
 def _storage(tensor):
@@ -34,11 +49,12 @@ def _tensors(*trees):
 
 
 class StandIn(TorchFunctionMode):
-    """The device. `total_memory` is what it claims to have."""
+    """The device. `total_memory` is what it claims to have, and `waits` how often the host would have stopped."""
 
     def __init__(self):
         super().__init__()
         self.total_memory = 16 * 10**9
+        self.waits = 0
         self._held = WeakIdKeyDictionary()
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
@@ -53,6 +69,7 @@ class StandIn(TorchFunctionMode):
             return self._move(name, *args, **kwargs)
         if kwargs.get("device") is not None:
             on_gpu = torch.device(kwargs["device"]).type == "cuda"
+            self.waits += on_gpu and name in ("tensor", "as_tensor")
             result = func(*args, **kwargs | ({"device": "cpu"} if on_gpu else {}))
             return self._place(result.clone() if any(each != on_gpu for each in here) else result, on_gpu, kwargs)
         # The second argument of __deepcopy__ is its memo of other tensors.
@@ -60,6 +77,8 @@ class StandIn(TorchFunctionMode):
             return self._place(func(*args), here[0], {})
         if any(here):
             self._refuse_what_cuda_would(name, args, given)
+            is_masked = name in _INDEXING and any(each.dtype == torch.bool for each in _tensors(args[1]))
+            self.waits += name in _WAITING or is_masked or (name == "copy_" and not all(here))
         return self._place(func(*args, **kwargs), here[0] if name in _MAY_MIX else any(here), kwargs)
 
     def _holds(self, tensor):
@@ -78,6 +97,7 @@ class StandIn(TorchFunctionMode):
         else:
             device, dtype, *_ = torch._C._nn._parse_to(*(args if name == "to" else [name]), **kwargs)
             on_gpu = self._holds(tensor) if device is None else device.type == "cuda"
+        self.waits += on_gpu != self._holds(tensor)
         return self._place(tensor.to(dtype or tensor.dtype, copy=copy or on_gpu != self._holds(tensor)), on_gpu, {})
 
     def _refuse_what_cuda_would(self, name, args, given):
@@ -95,6 +115,7 @@ class StandIn(TorchFunctionMode):
 def stand_in_cuda():
     """Make torch report one GPU, and yield it."""
     device = StandIn()
+    constants._placed.cache_clear()  # It may hold tensors of an earlier stand-in.
     answers = {
         "is_available": True,
         "device_count": 1,

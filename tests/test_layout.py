@@ -1,11 +1,14 @@
 """The rules of the source tree."""
 
 import ast
+import json
 import subprocess
 import sys
 from pathlib import Path
 
 import torch_prime_sr
+from torch_prime_sr._cli.arguments import flag_table
+from torch_prime_sr._cli.flags import TABLE
 
 PACKAGE = Path(torch_prime_sr.__file__).parent
 # A part may import those in later rows. Parts in one row do not import each other.
@@ -81,6 +84,29 @@ def test_hasattr_is_asked_only_about_other_libraries():
     assert {ast.unparse(call.args[0]) for call in calls} <= {"os", "signal", "mole", "torch.ops.mkldnn"}
 
 
-def test_the_package_and_the_help_load_neither_lightning_nor_numba():
-    code = "import sys, torch_prime_sr._cli.main; sys.exit(bool({'lightning', 'numba'} & sys.modules.keys()))"
-    assert subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent).returncode == 0
+def loaded_by(code):
+    code = f"import sys; {code}; print(*{{'torch', 'pydantic', 'lightning', 'numba'}} & sys.modules.keys(), sep=',')"
+    return subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True, check=True)
+
+
+def test_the_package_loads_neither_lightning_nor_numba():
+    assert loaded_by("from torch_prime_sr import *").stdout == "torch\n"
+
+
+def test_help_and_mistyped_flags_are_answered_without_torch():
+    commands = ["run tfi --help", "run molecule He --stpes 3", "scan tfi --vary field 1 --feild 2", "resume --help"]
+    done = loaded_by(f"from torch_prime_sr._cli.main import main; [main(each.split()) for each in {commands}]")
+    assert done.stdout.endswith("\n\n")
+    assert ("--lattice" in done.stdout, "'steps'?" in done.stderr, "'field'?" in done.stderr) == (True, True, True)
+
+
+def test_the_table_of_flags_is_up_to_date():
+    def essentials(table):
+        """Leave out what pydantic writes around a description, which changes with its version."""
+        for system in table["systems"].values():
+            system["flags"] = {
+                name: [bool(value), text.rpartition(" (")[0]] for name, (value, text) in system["flags"].items()
+            }
+        return table
+
+    assert essentials(json.loads(TABLE.read_text(encoding="utf-8"))) == essentials(flag_table()), "Run make flags."

@@ -11,7 +11,7 @@ from torch_prime_sr._jacobian.recomputed import RecomputedBlock
 
 def network():
     return Custom(
-        lambda m, x: (m.tokens((m.a(x).tanh() @ m.matrix).view(len(x), 6, 2)).tanh()).sum((1, 2)),
+        lambda m, x: (m.tokens((m.a(x).tanh() @ m.matrix.sin()).view(len(x), 6, 2)).tanh()).sum((1, 2)),
         a=nn.Linear(4, 10),
         matrix=nn.Parameter(torch.randn(10, 12) / 3),
         tokens=nn.Linear(2, 3),

@@ -71,3 +71,18 @@ def test_a_failing_eigh_is_retried_and_then_does_not_stop_the_step(monkeypatch, 
             optimizer.step(**data)
     assert theta.isfinite().all()
     assert theta.any()
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.9])
+@pytest.mark.parametrize(("n_columns", "decay"), [(60, 0.0), (1200, 0.5), (1200, 1.0)])
+def test_autos_estimate_from_some_rows_gives_nearly_the_papers_momentum(n_columns, decay, persistence):
+    first, fresh = torch.randn(2, 900, n_columns, dtype=torch.float64) / torch.arange(1, n_columns + 1) ** decay
+    second, momenta = torch.where(torch.rand(900, 1) < persistence, first, fresh), []
+    for lr in (0.02, "auto"):
+        theta = torch.zeros(1200, dtype=torch.float64, requires_grad=True)
+        optimizer = PrimeSR([theta], lr)
+        for rows in (torch.nn.functional.pad(each, (0, 1200 - n_columns)) for each in (first, second)):
+            optimizer.step(jacobian=rows, local_energies=lambda rows=rows, theta=theta: rows @ (theta + 1))
+        momenta.append(optimizer.state["shared"]["momentum"])
+    assert len(optimizer.state["shared"]["basis"]) == 300
+    assert 1 - momenta[1] == pytest.approx(1 - momenta[0], rel=0.2, abs=0.02)

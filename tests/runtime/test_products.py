@@ -18,7 +18,7 @@ def test_tiled_products_match_plain_ones(dtype, onednn, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("n_shares", [2, 3])
+@pytest.mark.parametrize("n_shares", [2, 3, 7])
 def test_shares_cover_the_triangle_once_and_evenly(n_shares):
     covered = torch.zeros(n_shares, 100, 100)
     for index in range(n_shares):
@@ -26,3 +26,11 @@ def test_shares_cover_the_triangle_once_and_evenly(n_shares):
             covered[index][tile] += 1
     assert torch.equal(covered.sum(0).tril(), torch.ones(100, 100).tril())
     assert covered.sum((1, 2)).max() < 1.05 * covered.sum() / n_shares
+
+
+@pytest.mark.parametrize(("n_rows", "positions", "n_ranks"), [(4000, 1, 8), (16000, 1, 64), (4000, 7, 64)])
+def test_shares_are_even_with_the_large_tiles_of_a_gpu(n_rows, positions, n_ranks):
+    tiles = lower_tiles(n_rows, products.tile_side(torch.device("cuda"), positions))
+    shares = [share_of(tiles, index, n_ranks) for index in range(n_ranks)]
+    loads = [sum((a.stop - a.start) * (b.stop - b.start) for a, b in share) for share in shares]
+    assert max(loads) < 1.01 * sum(loads) / n_ranks

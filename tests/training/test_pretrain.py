@@ -9,6 +9,7 @@ from torch_prime_sr import Molecule, estimate_energy
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.samplers import ElectronSampler
 from torch_prime_sr.training import VMC, pretrain
+from torch_prime_sr.training._hartree_fock import HartreeFock
 
 
 @pytest.mark.parametrize(("atom", "spin"), [("H 0 0 0", 1), ("H 0 0 0; H 0 0 0.74", 0), ("H 0 0 0; H 0 0 1", 2)])
@@ -47,3 +48,12 @@ def test_pretraining_leaves_the_charge_on_the_right_fragment():
 
 def test_a_basis_without_empty_orbitals_serves():
     assert pretrain(small_ferminet(Molecule.named("He")), 2, n_walkers=8, basis="sto-3g") < 1
+
+
+def test_the_start_for_heliums_second_excited_state_is_round_and_wide():
+    x = torch.randn(50, 2, 3, dtype=torch.float64)
+    excited, ground = (HartreeFock(Molecule.named("He"), "def2-svp", level) for level in (2, 0))
+    # The 2P levels lie just above, and would not be the same under inversion of one electron.
+    torch.testing.assert_close(excited(x * torch.tensor([[1], [-1]])), excited(x))
+    assert excited.decays().min() == pytest.approx((2 * 0.146) ** 0.5, rel=0.05)
+    assert ground.decays().min() > 1.3

@@ -1,14 +1,14 @@
-"""From the words after `prime-sr run`, `sweep` or `scan` to a config."""
+"""From the words after `prime-sr run`, `sweep` or `scan` to a config. As a script it writes `flags.json`."""
 
-import argparse
-import re
+import json
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from pydantic_settings import CliSettingsSource, SettingsError
 
+from torch_prime_sr._cli.flags import AXES, TABLE, Parser, joined_words, parsed_flags, split_words, system_parser
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
 from torch_prime_sr._runtime.text import typed
@@ -16,52 +16,12 @@ from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.defaults import overridden
-from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS, anchored, suggestion, system_class, validate
-
-_RUN_HELP = f"""usage: prime-sr run {{{",".join(SYSTEMS)}}} [settings]
-       prime-sr run --config FILE [settings]
-       prime-sr run --preset NAME [settings]
-
-Train a wavefunction and print its energy. Flags override the file or preset.
-'prime-sr run SYSTEM --help' lists the settings. For example:
-
-  prime-sr run tfi --lattice chain:10 --field 1
-  prime-sr run heisenberg --lattice square:4x4
-  prime-sr run hubbard --lattice square:4x4 --interaction 4 --electrons 5 5
-  prime-sr run molecule LiH
-  prime-sr run custom problem.py:build"""
-
-_SWEEP_HELP = """Train once for each combination of the values below, with recovery off, and print a table. The other
-arguments are those of 'prime-sr run', with --out for the sweep's folder. Repeat the command to continue
-an interrupted sweep. For example:
-
-  prime-sr sweep tfi --lattice chain:10 --momenta 0 0.9 0.99 --seeds 0 1 2
-  prime-sr sweep --preset heisenberg-100-momentum --steps 3000"""
-_SCAN_HELP = """Train once for each value of a setting, each time starting from the point before, and draw the results.
-The other arguments are those of 'prime-sr run', with --out for the scan's folder. Repeat the command to
-continue an interrupted scan. For example:
-
-  prime-sr scan tfi --lattice chain:10 --vary field 3 2 1 --observe magnetization-x
-  prime-sr scan molecule stretch.xyz --vary frame"""
-# Each axis of a sweep, with the setting that it runs over and its help.
-_AXES = {
-    "optimizers": ("optimizer", "any of prime-sr, spring, minsr and adam; with --momenta, by default the first two"),
-    "momenta": ("momentum", "fixed momenta for spring"),
-    "lrs": ("lr", "learning rates, by default 0.02; auto is for prime-sr alone"),
-    "seeds": ("seed", "seeds of the parameters and the walkers"),
-}
-
-
-class Parser(argparse.ArgumentParser):
-    """A parser whose errors reach the user in the same form as all others."""
-
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS, anchored, system_class, validate
 
 
 def run_config(words: Sequence[str]) -> System:
     """Combine the defaults, a preset, a config file and flags, in rising order of priority."""
-    given, flags = _sources("run").parse_known_args(words)
+    given, flags = split_words("run", words)
     if given.preset and find_preset(given.preset).grid:
         raise ValueError(f"{given.preset} is a sweep. Start it with 'prime-sr sweep --preset {given.preset}'.")
     in_file = read_settings(given.config) if given.config else {}
@@ -70,18 +30,14 @@ def run_config(words: Sequence[str]) -> System:
 
 def sweep_options(words: Sequence[str]) -> dict[str, Any]:
     """Return the arguments of a sweep: its config, its grid, a name for its folder, and any reference."""
-    parser = _sources("sweep", "[options]", _SWEEP_HELP)
-    for axis, (setting, text) in _AXES.items():
-        parser.add_argument(f"--{axis}", nargs="+", action="extend", metavar=setting.upper(), help=text)
-    parser.add_argument("--reference", type=float, metavar="ENERGY", help="the energy to measure errors from")
-    given, flags = parser.parse_known_args(words)
+    given, flags = split_words("sweep", words)
     in_file = read_settings(given.config) if given.config else {}
     settings, overrides = _settings_and_flags("sweep", given.preset, in_file, flags)
     if str(overrides.get("max_recoveries", 0)) != "0":
         raise ValueError("A sweep turns recovery off, so that it cannot hide a divergence. Remove --max-recoveries.")
 
     axes = dict(find_preset(given.preset).grid) if given.preset else {}
-    for axis, (setting, _) in _AXES.items():
+    for axis, (setting, _) in AXES.items():
         if axis in axes and in_file.get(setting) is not None:
             axes[axis] = [settings.pop(setting)]
         values = [value for word in getattr(given, axis) or () for value in word.split(",") if value]
@@ -103,21 +59,7 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
 
 def scan_options(words: Sequence[str]) -> dict[str, Any]:
     """Return the arguments of a scan: a config for each value, the setting that they differ in, and the pass."""
-    parser = _sources("scan", "--vary NAME VALUE... [options]", _SCAN_HELP)
-    parser.add_argument(
-        "--vary",
-        required=True,
-        action="append",
-        metavar="NAME VALUE...",
-        help="a numeric setting, a keyword of your own problem, or frame, which by default runs through an XYZ file",
-    )
-    passes = parser.add_mutually_exclusive_group()
-    for order, text in {
-        "reverse": "start from the last value; a second pass shows hysteresis",
-        "independent": "start each point afresh",
-    }.items():
-        passes.add_argument(f"--{order}", dest="order", action="store_const", const=order, default="forward", help=text)
-    given, flags = parser.parse_known_args(_joined(words, ["vary"]))
+    given, flags = split_words("scan", words)
     if len(given.vary) > 1:
         raise ValueError("A scan varies one setting. Give --vary once.")
     name, *values = given.vary[0].replace(",", " ").split() or [""]
@@ -138,47 +80,12 @@ def scan_options(words: Sequence[str]) -> dict[str, Any]:
     return {"configs": configs, "setting": name, "order": given.order}
 
 
-def _joined(words: Sequence[str], names: Collection[str]) -> list[str]:
-    """Make one word of each of these flags with its values, some of which may begin with a minus sign."""
-    joined: list[str] = []
-    is_open = False
-    for word in words:
-        if is_open and not word.startswith("--") and word != "-h":
-            # pydantic would split the list in key=[1,2] at its commas.
-            value = re.sub(r"^(\w+)=([\[{].*)", r'{"\1": \2}', word)
-            joined[-1] += f"{',' if '=' in joined[-1] else '='}{value}"
-        elif re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
-            joined[-1] += f"={word}"  # argparse takes -1e-3 for a flag.
-        else:
-            joined.append(word)
-            is_open = word.startswith("--") and word[2:].partition("=")[0].replace("-", "_") in names
-    return joined
-
-
-def _sources(command: str, usage: str = "", description: str | None = None) -> Parser:
-    """Return a parser of where settings come from. Without a `description`, `--help` is left to the system's parser."""
-    parser = Parser(
-        prog=f"prime-sr {command}",
-        usage=f"%(prog)s [SYSTEM] [settings] {usage}",
-        description=description,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        add_help=description is not None,
-        allow_abbrev=False,
-    )
-    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
-    parser.add_argument("--preset", metavar="NAME", help="an experiment of the paper; 'prime-sr presets' lists them")
-    return parser
-
-
 def _settings_and_flags(
     command: str, preset: str | None, in_file: dict[str, Any], flags: list[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the settings of the preset and the file, and those of the flags."""
     in_preset = dict(find_preset(preset).settings) if preset else {}
     system = flags.pop(0) if flags and not flags[0].startswith("-") else (in_preset | in_file).get("system")
-    if system is None and {"-h", "--help"} & set(flags):
-        print(_RUN_HELP)
-        raise SystemExit(0)
     cls = system_class(system)
     if cls.positional and flags and not flags[0].startswith("-"):
         flags.insert(0, f"--{cls.positional}")
@@ -205,25 +112,32 @@ def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], override
             )
 
 
+def _parser(cls: type[System], command: str) -> tuple[Parser, CliSettingsSource[Any]]:
+    parser = system_parser(command, cls.name, cls.__doc__)
+    options: dict[str, Any] = {"cli_kebab_case": True, "cli_implicit_flags": True, "cli_hide_none_type": True}
+    return parser, CliSettingsSource(cls, root_parser=parser, cli_parse_none_str="null", **options)
+
+
 def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str, Any]:
-    parser = Parser(prog=f"prime-sr {command} {cls.name}", usage="%(prog)s [settings]", description=cls.__doc__)
-    parser.allow_abbrev = False
-    sources = parser.add_argument_group("sources, which flags override")
-    sources.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings.")
-    sources.add_argument("--preset", metavar="NAME", default=argparse.SUPPRESS, help="An experiment of the paper.")
-    source: CliSettingsSource[Any] = CliSettingsSource(
-        cls,
-        root_parser=parser,
-        cli_kebab_case=True,
-        cli_implicit_flags=True,
-        cli_hide_none_type=True,
-        cli_parse_none_str="null",
-    )
-    parsed, unknown = parser.parse_known_args(_joined(flags, CONTAINERS))
-    if unknown:
-        name = unknown[0].lstrip("-").split("=")[0]
-        raise ValueError(f"Unknown argument {unknown[0]!r} for {cls.name}. {suggestion(name, cls).replace('_', '-')}")
+    parser, source = _parser(cls, command)
+    parsed = parsed_flags(parser, cls.name, joined_words(flags, CONTAINERS), cls.model_fields)
     try:
         return source(parsed_args=parsed)()
     except SettingsError as error:
         raise ValueError(f"{str(error).partition(':')[0]}. Write key=value, with any list or dict in JSON.") from None
+
+
+def flag_table() -> dict[str, Any]:
+    """Return what `flags.json` must hold: all that the help, and the search for mistyped flags, need to know."""
+    systems = {}
+    for name, cls in SYSTEMS.items():
+        actions = (each for each in _parser(cls, "run")[0]._actions if each.dest not in ("help", "config", "preset"))
+        flags = {
+            " ".join(each.option_strings): [None if each.nargs == 0 else each.metavar, each.help] for each in actions
+        }
+        systems[name] = {"about": " ".join((cls.__doc__ or "").split()), "positional": cls.positional, "flags": flags}
+    return {"containers": sorted(CONTAINERS), "systems": systems}
+
+
+if __name__ == "__main__":
+    TABLE.write_text(json.dumps(flag_table(), indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

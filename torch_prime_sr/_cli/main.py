@@ -1,32 +1,38 @@
-"""The entry point, which picks the command."""
+"""The entry point, which picks the command. It loads torch only once that is needed."""
 
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torch_prime_sr import __version__
-from torch_prime_sr._cli.arguments import Parser, run_config, scan_options, sweep_options
+from torch_prime_sr._cli.flags import Parser, answer_early
 from torch_prime_sr._runtime.reporting import run_plainly
-from torch_prime_sr._studies.presets import PRESETS
 
+# How long an idle thread of GNU OpenMP waits actively. At its default of 300,000 it takes the cores from other runs.
+_SPINS = "3000"
 _ACCELERATORS = ("auto", "cpu", "cuda")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    # OpenMP reads this when torch is loaded. If it has been, this is someone else's process.
+    if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", _SPINS)
     return run_plainly(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))
 
 
 def _dispatch(words: list[str]) -> None:
     options: dict[str, Any]
     # The flags of `run`, `sweep` and `scan` depend on the system, so they parse their own.
-    if words[:1] == ["run"]:
-        name, options = "run", {"config": run_config(words[1:])}
-    elif words[:1] == ["sweep"]:
-        name, options = "sweep", sweep_options(words[1:])
-    elif words[:1] == ["scan"]:
-        name, options = "scan", scan_options(words[1:])
+    if words[:1] in (["run"], ["sweep"], ["scan"]):
+        name = words[0]
+        answer_early(name, words[1:])
+        from torch_prime_sr._cli.arguments import run_config, scan_options, sweep_options
+
+        read = {"run": lambda rest: {"config": run_config(rest)}, "sweep": sweep_options, "scan": scan_options}
+        options = read[name](words[1:])  # type: ignore[operator]
     else:
         options = vars(_parser().parse_args(words or ["--help"]))
         name = str(options.pop("command"))
@@ -40,6 +46,8 @@ def _dispatch(words: list[str]) -> None:
 
 
 def _list_presets() -> None:
+    from torch_prime_sr._studies.presets import PRESETS
+
     for command in ("run", "sweep"):
         print(f"prime-sr {command} --preset NAME")
         for name, preset in PRESETS.items():

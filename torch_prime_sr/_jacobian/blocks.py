@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr._jacobian.contractions import Layout
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr._runtime.products import add_lower_product, inner, lower_tiles, share_of, tile_side
@@ -92,7 +93,7 @@ class DenseBlock(Block):
         return self._piece(rows, ALL)
 
     def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
-        for columns in self._column_chunks(len(gram)):
+        for columns in self._column_chunks(max(counts)):
             add_lower_product(gram, ranks.trade_rows_for_columns(self._piece(ALL, columns), counts))
 
     def times(self, vector: Tensor) -> Tensor:
@@ -120,9 +121,7 @@ class DenseBlock(Block):
         return [DenseBlock((parameter,), piece) for parameter, piece in pieces if id(parameter) in wanted]
 
     def shifted(self, weights: Tensor, ranks: Ranks) -> Block:
-        parts = weights.shape[1]
-        means = [weights[:, part].to(self.matrix.dtype) @ self.matrix[part::parts] for part in range(parts)]
-        return replace(self, offset=ranks.sum(torch.stack(means)))
+        return replace(self, offset=_mean_rows(self.matrix, weights, ranks))
 
     def _product_dtype(self, vector: Tensor) -> torch.dtype:
         # Once the mean is gone, products with vectors need be no more precise than the Gram matrix is.
@@ -149,6 +148,10 @@ class LinearBlock(Block):
 
     inputs: Tensor
     gradients: Tensor
+    layout: Layout | None = None
+    """How the weight lies, if not as `(d_out, ...)`."""
+    weights: Tensor | None = None
+    """Those of `shifted`."""
 
     @property
     def _has_bias(self) -> bool:
@@ -159,6 +162,21 @@ class LinearBlock(Block):
         return self._join(gradients.mT @ self.inputs[rows].conj(), gradients.sum(1))
 
     def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
+        (_, positions, d_in), d_out = self.inputs.shape, self.gradients.shape[2]
+        if positions == 1 or positions**2 * (d_in + d_out) <= d_in * d_out:
+            self._add_gram_of_factors(gram, ranks, counts)
+            return
+        # At many positions it is cheaper to form the columns, of a few outputs at a time and in any order.
+        for outputs in memory.chunks(d_out, max(counts) * (d_in + 1) * self.inputs.itemsize * 3, gram.device):
+            gradients = self.gradients[:, :, outputs]
+            pieces = [gradients.mT @ self.inputs.conj(), *([gradients.sum(1)] if self._has_bias else [])]
+            for piece in pieces:
+                add_gram_of_panel(as_real(piece).flatten(1), self.weights, gram, ranks, counts)
+
+    def shifted(self, weights: Tensor, ranks: Ranks) -> Block:
+        return replace(self, weights=weights)
+
+    def _add_gram_of_factors(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
         inputs, gradients = ranks.gather(self.inputs, counts), ranks.gather(self.gradients, counts)
         positions = inputs.shape[1]
         inputs, gradients = (like(each, self._product_dtype(gram)) for each in (inputs, gradients))
@@ -174,8 +192,9 @@ class LinearBlock(Block):
     def times(self, vector: Tensor) -> Tensor:
         dtype = self._product_dtype(vector)
         weight, *bias = map(shaped_like, self.parameters, vector.to(dtype).split(n_columns(self.parameters)))
+        matrix = (self.layout or Layout.usual(weight)).matrix(weight)
         changes = [
-            (gradients.conj() * torch.nn.functional.linear(inputs, weight.flatten(1), *bias)).real.sum((1, 2))
+            (gradients.conj() * torch.nn.functional.linear(inputs, matrix, *bias)).real.sum((1, 2))
             for _, inputs, gradients in self._chunks(dtype)
         ]
         return torch.cat(changes).to(vector.dtype)
@@ -193,7 +212,7 @@ class LinearBlock(Block):
 
     def keep_rows(self, keep: Tensor) -> Block:
         inputs, gradients = (torch.where(keep[:, None, None], each, 0) for each in (self.inputs, self.gradients))
-        return LinearBlock(self.parameters, inputs, gradients)
+        return replace(self, inputs=inputs, gradients=gradients)
 
     def select(self, wanted: Collection[int]) -> list[Block]:
         kept = tuple(parameter for parameter in self.parameters if id(parameter) in wanted)
@@ -206,7 +225,7 @@ class LinearBlock(Block):
         return solved.dtype if self.inputs.shape[1] == 1 else self.inputs.dtype.to_real()
 
     def _join(self, weight: Tensor, bias: Tensor) -> Tensor:
-        columns = as_real(weight).flatten(1)
+        columns = as_real(self.layout.restored(weight, self.parameters[0]) if self.layout else weight).flatten(1)
         return torch.cat([columns, as_real(bias).flatten(1)], dim=1) if self._has_bias else columns
 
     def _chunks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor, Tensor]]:
@@ -215,6 +234,18 @@ class LinearBlock(Block):
             yield rows, like(self.inputs[rows], dtype), like(self.gradients[rows], dtype)
 
 
+def add_gram_of_panel(panel: Tensor, weights: Tensor | None, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
+    """Do what `Block.shifted` and `Block.add_gram` do, for all rows of a few columns. `panel` is overwritten."""
+    if weights is not None:
+        panel.view(len(weights), weights.shape[1], -1).sub_(_mean_rows(panel, weights, ranks))
+    add_lower_product(gram, ranks.trade_rows_for_columns(panel, counts))
+
+
+def _mean_rows(matrix: Tensor, weights: Tensor, ranks: Ranks) -> Tensor:
+    parts = weights.shape[1]
+    return ranks.sum(torch.stack([weights[:, part].to(matrix.dtype) @ matrix[part::parts] for part in range(parts)]))
+
+
 def factors_pay(positions: int, d_out: int, d_in: int) -> bool:
-    """Return whether a layer's share of the Gram matrix is cheaper from its factors than from its dense block."""
-    return positions == 1 or positions**2 * (d_in + d_out) <= d_in * d_out
+    """Return whether a layer's factors beat its columns: by cheaper products, or by a quarter of the size."""
+    return positions == 1 or min(positions, 4) * positions * (d_in + d_out) <= d_in * d_out

@@ -114,7 +114,9 @@ def _traced_blocks(
 ) -> list[Block]:
     """Return a block for each layer that keeps its factors, and one for all other parameters."""
     layers = tracing.find_layers(model, named, samples[0])
-    factored = [layer for layer in layers if factors_pay(layer.positions, *named[layer.weight].flatten(1).shape)]
+    factored = [
+        layer for layer in layers if factors_pay(layer.positions, *layer.layout.matrix(named[layer.weight]).shape)
+    ]
     others = [layer for layer in layers if layer not in factored]
     taken = {name for layer in factored for name in layer.names}
     rest = tuple(parameter for name, parameter in named.items() if name not in taken)

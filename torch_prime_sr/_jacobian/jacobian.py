@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._runtime.transfers import refuse_if
 
 
 class Jacobian:
@@ -57,10 +59,18 @@ def current_columns(jacobian: Jacobian, parameters: Sequence[Tensor]) -> BlockMa
                 f"The Jacobian has no columns for the optimizer's parameter {index}, of shape "
                 f"{tuple(parameter.shape)}. Call log_derivatives on the model that the optimizer trains."
             )
-        moved = (value.dtype, value.device, value.shape) != (parameter.dtype, parameter.device, parameter.shape)
-        if moved or not (torch.equal(value, parameter) or value.isnan().any()):
-            raise ValueError(
-                "The Jacobian is stale: the parameters have changed since it was made. "
-                "Call log_derivatives again before each step."
-            )
+        if (value.dtype, value.device, value.shape) != (parameter.dtype, parameter.device, parameter.shape):
+            raise _stale()
+    then, now = (
+        torch.cat([as_real(each.detach()).flatten() for each in values])
+        for values in ([jacobian._values[id(each)] for each in parameters], parameters)
+    )
+    refuse_if(((then != now) & ~then.isnan()).any(), _stale)
     return jacobian._matrix.selected(parameters)
+
+
+def _stale() -> ValueError:
+    return ValueError(
+        "The Jacobian is stale: the parameters have changed since it was made. "
+        "Call log_derivatives again before each step."
+    )

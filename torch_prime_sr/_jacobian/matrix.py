@@ -54,14 +54,15 @@ class BlockMatrix:
         for block in self.blocks:
             block.add_gram(gram, ranks, counts)
 
-    def finite_only(self, usable: Tensor) -> tuple["BlockMatrix", Tensor]:
-        """Zero the samples that are not `usable`, `(n,)`, or whose rows are not finite. Also return which remain."""
-        for block in self.blocks:
-            usable = usable & block.finite_rows().view(-1, self.n_parts).all(1)
-        if usable.all():
-            return self, usable
+    def finite_samples(self) -> Tensor:
+        """Return which samples have only finite rows, `(n,)`."""
+        found = [block.finite_rows().view(-1, self.n_parts) for block in self.blocks]
+        return torch.cat(found or [self.parameters[0].new_ones(self.n_samples, 1, dtype=torch.bool)], dim=1).all(1)
+
+    def only(self, usable: Tensor) -> "BlockMatrix":
+        """Return the matrix with zeros for the samples that are not `usable`, `(n,)`."""
         keep = usable.repeat_interleave(self.n_parts)
-        return replace(self, blocks=[block.keep_rows(keep) for block in self.blocks]), usable
+        return replace(self, blocks=[block.keep_rows(keep) for block in self.blocks])
 
     def shifted(self, weights: Tensor, ranks: Ranks) -> "BlockMatrix":
         """Remove most of the mean row under `weights`, `(n, n_parts)`, which spares later products a cancellation."""

@@ -1,11 +1,11 @@
 """Finding the linear layers of any module, and tapping their inputs and output gradients.
 
-Calls of `torch.nn.functional.linear` and of the convolutions are intercepted rather than modules hooked, and the model
+Products with a weight, convolutions included, are intercepted rather than modules hooked, and the model
 sees one sample at a time under `vmap`. So a layer that is shared, called twice, subclassed or given a folded batch
 needs no special case: whatever reaches the call for that sample is a set of positions.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +15,14 @@ from torch.func import vjp, vmap
 from torch.overrides import TorchFunctionMode
 
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
-from torch_prime_sr._jacobian.recurrent import WRITTEN_OUT, Linear
+from torch_prime_sr._jacobian.contractions import Layout, Product, as_product, reordering, through_linear
+from torch_prime_sr._jacobian.recurrent import WRITTEN_OUT
 from torch_prime_sr._runtime.modules import eagerly, substituted
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+# It shows the calls inside one of torch's Python functions. Older versions lack it.
+_REDISPATCH = getattr(torch.overrides, "redispatch_function", None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Layer:
 
     weight: str
     bias: str | None
+    layout: Layout
     probes: tuple[Tensor, ...]
     """Zeros in the shape of each call's output, for one sample."""
 
@@ -40,26 +44,58 @@ class Layer:
         return sum(probe[..., 0].numel() for probe in self.probes)
 
 
-class _Intercept(TorchFunctionMode):
-    """Hands every linear call to `handler`: also those inside recurrent layers, and convolutions on their patches."""
+Handler = Callable[[Tensor, Tensor, Tensor | None, Layout], Tensor]
+"""Computes a linear layer from its inputs, its weight, its bias and the weight's layout."""
 
-    def __init__(self, handler: Linear) -> None:
+
+class _Intercept(TorchFunctionMode):
+    """Hands `handler` each linear use of `weights`: also inside recurrent layers, and in convolutions on patches."""
+
+    def __init__(self, weights: Iterable[Tensor], handler: Handler) -> None:
         super().__init__()
         self._handler = handler
+        # For each weight, and each transpose of one: that tensor, which keeps its id taken, the weight, and the order.
+        self._known = {id(each): (each, each, tuple(range(each.ndim))) for each in weights if each.ndim > 1}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
         if func in WRITTEN_OUT and not kwargs:
-            return WRITTEN_OUT[func](self._handler, *args)
+            return WRITTEN_OUT[func](self._linear, *args)
+        if func is nn.functional.multi_head_attention_forward and _REDISPATCH is not None:
+            with self:
+                return _REDISPATCH(func, types, args, kwargs)
         if func is nn.functional.linear or func in _CONVOLUTIONS:
-            given = dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
+            given = dict(zip(_ARGUMENTS, args, strict=False)) | kwargs
             inputs, weight, bias = given.pop("input"), given.pop("weight"), given.pop("bias", None)
             if func is nn.functional.linear and weight.ndim == 2:
-                return self._handler(inputs, weight, bias)
-            if func in _CONVOLUTIONS and given.pop("groups", 1) == 1 and inputs.ndim == weight.ndim:
-                return (
-                    self._handler(_patches(inputs, weight.shape[2:], **given), weight, bias).movedim(-1, 1).contiguous()
-                )
-        return func(*args, **(kwargs or {}))
+                return self._linear(inputs, weight, bias)
+            is_plain = func in _CONVOLUTIONS and given.pop("groups", 1) == 1 and inputs.ndim == weight.ndim
+            if is_plain and id(weight) in self._known:
+                patches = _patches(inputs, weight.shape[2:], **given)
+                return self._linear(patches, weight, bias).movedim(-1, 1).contiguous()
+        elif (product := as_product(func, args, kwargs)) is not None and (values := self._product(product)) is not None:
+            return values
+        result = func(*args, **kwargs)
+        if args and id(args[0]) in self._known:
+            _, weight, order = self._known[id(args[0])]
+            if (axes := reordering(func, weight.ndim, args[1:], kwargs)) is not None:
+                self._known[id(result)] = result, weight, tuple(order[axis] for axis in axes)
+        return result
+
+    def _linear(self, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        if id(weight) not in self._known or 0 in (inputs.numel(), weight.numel()):
+            return nn.functional.linear(inputs, weight.flatten(1), bias)
+        _, weight, order = self._known[id(weight)]
+        return self._handler(inputs, weight, bias, Layout(order, 1))
+
+    def _product(self, product: Product) -> Tensor | None:
+        places = [place for place, each in enumerate(product.operands) if id(each) in self._known]
+        if len(places) != 1 or not all(each.numel() for each in product.operands):
+            return None
+        _, weight, order = self._known[id(product.operands[places[0]])]
+        return through_linear(
+            product, places[0], order, lambda inputs, layout: self._handler(inputs, weight, None, layout)
+        )
 
 
 def _patches(inputs: Tensor, kernel: Sequence[int], stride: Any = 1, padding: Any = 0, dilation: Any = 1) -> Tensor:
@@ -88,19 +124,19 @@ def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tens
     """Return the layers whose factors give their whole derivative."""
     names = {id(parameter): name for name, parameter in parameters.items()}
     calls: dict[str, list[tuple[str | None, Tensor]]] = {}
+    layouts: dict[str, Layout] = {}
 
-    def detach_parameters(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        if id(weight) not in names or 0 in (inputs.numel(), weight.numel()):
-            return nn.functional.linear(inputs, weight.flatten(1), bias)
-        bias_name = names.get(id(bias)) if bias is not None and bias.shape == weight.shape[:1] else None
-        output = nn.functional.linear(
-            inputs, weight.detach().flatten(1), bias.detach() if bias_name and bias is not None else bias
-        )
+    def detach_parameters(inputs: Tensor, weight: Tensor, bias: Tensor | None, layout: Layout) -> Tensor:
+        if layouts.setdefault(names[id(weight)], layout) != layout:
+            return nn.functional.linear(inputs, layout.matrix(weight), bias)
+        matrix = layout.matrix(weight.detach())
+        bias_name = names.get(id(bias)) if bias is not None and bias.shape == matrix.shape[:1] else None
+        output = nn.functional.linear(inputs, matrix, bias.detach() if bias_name and bias is not None else bias)
         calls.setdefault(names[id(weight)], []).append((bias_name, torch.zeros_like(output)))
         return output
 
     with torch.enable_grad():
-        with substituted(model, {}), eagerly(), _Intercept(detach_parameters):
+        with substituted(model, {}), eagerly(), _Intercept(parameters.values(), detach_parameters):
             value = model(sample[None])
         # The linear calls are cut out of the graph, so any parameter still in it has another use.
         used_elsewhere = set()
@@ -115,7 +151,7 @@ def find_layers(model: nn.Module, parameters: Mapping[str, Tensor], sample: Tens
             bias = uses[0][0]
             alone = len(biases[weight]) == 1 and sum(bias in each for each in biases.values()) == 1
             fused = bias if alone and bias not in used_elsewhere else None
-            layers.append(Layer(weight, fused, tuple(probe for _, probe in uses)))
+            layers.append(Layer(weight, fused, layouts[weight], tuple(probe for _, probe in uses)))
     return layers
 
 
@@ -127,15 +163,14 @@ def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[La
     def log_psi(sample: Tensor, values: dict[str, Tensor], probes: list[tuple[Tensor, ...]]) -> Any:
         seen: list[list[Tensor]] = [[] for _ in layers]
 
-        def tap(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-            output = nn.functional.linear(inputs, weight.flatten(1), bias)
-            if (index := layer_of.get(id(weight))) is None or inputs.numel() == 0:
-                return output
+        def tap(inputs: Tensor, weight: Tensor, bias: Tensor | None, layout: Layout) -> Tensor:
+            output, index = nn.functional.linear(inputs, layout.matrix(weight), bias), layer_of[id(weight)]
             seen[index].append(inputs)
             # The gradient for an added zero is that of the output, even if the model then overwrites the sum.
             return output + probes[index][len(seen[index]) - 1]
 
-        with substituted(model, {id(dense[name]): value for name, value in values.items()}), _Intercept(tap):
+        intercept = _Intercept((parameters[layer.weight] for layer in layers), tap)
+        with substituted(model, {id(dense[name]): value for name, value in values.items()}), intercept:
             value = model(sample[None])
         return as_real(value).reshape(-1), [_as_positions(each) for each in seen]
 
@@ -152,7 +187,7 @@ def differentiate(model: nn.Module, dense: Mapping[str, Tensor], layers: list[La
     for index, layer in enumerate(layers):
         covered = tuple(parameters[name] for name in layer.names)
         gradients = _interleave([each[index] for _, each in pulled])
-        blocks.append(LinearBlock(covered, _interleave([inputs[index]] * len(pulled)), gradients))
+        blocks.append(LinearBlock(covered, _interleave([inputs[index]] * len(pulled)), gradients, layer.layout))
     for name, parameter in dense.items():
         rows = as_real(_interleave([found[name] for found, _ in pulled]))
         blocks.append(DenseBlock((parameter,), rows.reshape(len(rows), rows[0].numel())))

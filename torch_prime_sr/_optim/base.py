@@ -25,9 +25,9 @@ from torch_prime_sr._optim.settings import (
 )
 from torch_prime_sr._optim.step import Carried, Diagnostics, sr_step
 from torch_prime_sr._runtime import checks, memory
-from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._runtime.transfers import gathered_checks
 
 _STATE_VERSION = 2
 # The key in `state` for what belongs to the whole solve and not to one parameter.
@@ -101,7 +101,7 @@ class Reconfiguration(torch.optim.Optimizer):
         inputs.check_parameters(parameters)
         device = parameters[0].device
         names = [name for group in self.param_groups for name in group.get("param_names", ())] or None
-        with full_precision(device):
+        with full_precision(device), gathered_checks():
             with torch.enable_grad():
                 given = local_energies() if callable(local_energies) else local_energies
             is_complex = isinstance(given, Tensor) and given.is_complex()
@@ -186,11 +186,11 @@ class Reconfiguration(torch.optim.Optimizer):
             direction = self.state.get(parameter, {}).get("direction")
             pieces.append(as_real(torch.zeros_like(parameter) if direction is None else direction).flatten())
         shared = self._shared()
-        basis, control = shared.get("basis"), shared.get("control")
+        control = shared.get("control")
         return Carried(
-            torch.cat([piece.to(device, dtype) for piece in pieces]),
+            torch.cat([piece.to(device) for piece in pieces]).to(dtype),
             shared.get("momentum"),
-            None if basis is None else basis.to(device),
+            shared.get("basis"),
             None if control is None else Control(**control),
             self.diagnostics,
         )
@@ -199,8 +199,6 @@ class Reconfiguration(torch.optim.Optimizer):
         assert carried.diagnostics is not None
         sizes, dtype = n_columns(parameters), parameters[0].dtype.to_real()
         change, direction = change.to(dtype), carried.direction.to(dtype)
-        if not (change.isfinite().all() and direction.isfinite().all()):
-            raise NonFiniteError(f"The step overflows {dtype}, so it was not taken. Check the local energies.")
         # Entries are replaced, never written to, so that an earlier `state_dict()` stays a snapshot.
         for parameter, moved, remembered in zip(parameters, change.split(sizes), direction.split(sizes), strict=True):
             parameter.add_(shaped_like(parameter, moved))

@@ -11,6 +11,7 @@ from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._optim.equations import clip_energies
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._runtime.transfers import read
 from torch_prime_sr._runtime.weights import count_samples
 
 # Beyond this share of a batch, what remains no longer stands for |ψ|².
@@ -33,16 +34,16 @@ class Batch:
     is_weighted: bool
     n_merged: int | None
     """The number of samples before equal ones were merged, if the weights are counts."""
+    energy: float
+    variance: float
+    n_kept: int
+    """The number of samples with a weight above zero."""
+    is_finite: bool
 
     @property
     def is_exact(self) -> bool:
         """Whether this is a sum over all states, and not a sample."""
         return self.is_weighted and self.n_merged is None
-
-    def moments(self) -> tuple[float, float]:
-        """Return the mean energy and the variance."""
-        mean = self.probabilities @ self.energies
-        return float(mean[0]), float((self.probabilities @ (self.energies - mean).square()).sum())
 
     def clipped(self, width: float | None, scale: str, least: float = 0.0) -> Tensor:
         """Return `energies` within `width` deviations of their mean, or `least`. An exact sum has no outliers."""
@@ -70,15 +71,24 @@ def gather_batch(energies: Tensor, usable: Tensor, weights: Tensor | None, dtype
     table = ranks.gather(torch.column_stack([torch.where(finite[:, None], parts, 0), finite.to(dtype), given]), counts)
     parts, finite, given = table[:, :2], table[:, 2] > 0, table[:, 3]
 
-    n_dropped = _count_dropped(finite, given)
     probabilities = given * finite / (given * finite).sum()
+    mean = probabilities @ parts
+    is_valid = (given.isfinite() & (given >= 0)).all() & (given.sum() > 0)
+    tallies = torch.stack([~finite & (given > 0), probabilities > 0, ~finite]).sum(1)
+    lost_share, spread = (given * ~finite).sum() / given.sum(), (probabilities @ (parts - mean).square()).sum()
+    valid, lost, energy, variance, *counted = read(is_valid, lost_share, mean[0], spread, *tallies)
+    n_dropped, n_kept, n_not_finite = map(int, counted)
+    if not valid:
+        raise ValueError("weights must be finite and not negative, with a positive sum.")
+    _report_dropped(n_dropped, len(finite), lost)
     if weights is None:
         scales, n_merged = finite.to(dtype) / math.sqrt(len(finite) - n_dropped - 1), None
     else:
         rounded = weights.dtype == torch.float32
         # In the precision that they came in, which says how much rounding to allow for.
         scales, n_merged = probabilities.sqrt(), count_samples(given.to(weights.dtype) if rounded else given)
-    return Batch(parts, probabilities, scales, counts, n_dropped, weights is not None, n_merged)
+    found = energy, variance, n_kept, n_not_finite == 0
+    return Batch(parts, probabilities, scales, counts, n_dropped, weights is not None, n_merged, *found)
 
 
 def energy_parts(energies: Tensor, dtype: torch.dtype) -> Tensor:
@@ -86,20 +96,16 @@ def energy_parts(energies: Tensor, dtype: torch.dtype) -> Tensor:
     return as_real(energies.to(dtype.to_complex()))
 
 
-def _count_dropped(finite: Tensor, weights: Tensor) -> int:
-    if not (weights.isfinite().all() and (weights >= 0).all() and weights.sum() > 0):
-        raise ValueError("weights must be finite and not negative, with a positive sum.")
-    n_dropped = int((~finite & (weights > 0)).sum())
-    if weights[~finite].sum() > MOST_LEFT_OUT * weights.sum():
+def _report_dropped(n_dropped: int, n_samples: int, share: float) -> None:
+    if share > MOST_LEFT_OUT:
         raise NonFiniteError(
-            f"{n_dropped} of {len(finite)} samples have a local energy or Jacobian row that is not finite, so the "
+            f"{n_dropped} of {n_samples} samples have a local energy or Jacobian row that is not finite, so the "
             "step was not taken. Check the model for overflow, or go back to a checkpoint and lower the learning rate."
         )
     if n_dropped:
         warnings.warn(
-            f"Left {n_dropped} of {len(finite)} samples out of the step: their local energy or Jacobian row is not "
+            f"Left {n_dropped} of {n_samples} samples out of the step: their local energy or Jacobian row is not "
             "finite.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return n_dropped

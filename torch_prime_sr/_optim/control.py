@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_prime_sr._optim import control_equations as rule
-from torch_prime_sr._optim.probe import Probe
+from torch_prime_sr._optim.probe import Probe, Response
 from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import Space
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._runtime.transfers import read
 
 _FIRST_RADIUS = 0.03
 # The weights of the newest value in the moving averages of what a probe, and what every step, measures.
@@ -51,11 +54,29 @@ class Control:
         return self.step + 1 >= self.next_probe
 
 
+class Direction(NamedTuple):
+    """`Δ`, `(P,)`, with its length, and its length times the groups' `lr`."""
+
+    vector: Tensor
+    length: float
+    scaled_length: float
+
+    @classmethod
+    def agreed(cls, vector: Tensor, learning_rates: Tensor, ranks: Ranks) -> "Direction":
+        """Take the first rank's, if it is finite. Unlike hardware may round differently, and must still move alike."""
+        vector = ranks.first(vector)
+        length, scaled = read(*ranks.first(torch.stack([vector.norm(), (learning_rates * vector).norm()])))
+        if not math.isfinite(scaled + length):
+            cure = "Lower the learning rate." if math.isfinite(length) else "Check the scale of the local energies."
+            raise NonFiniteError(f"The step is not finite, so it was not taken. {cure}")
+        return cls(vector, length, scaled)
+
+
 @dataclass(frozen=True)
 class Move:
-    """A step of `factor` times `direction`, `(P,)`, times the groups' `lr`, and what went into it."""
+    """A step of `factor` times `direction` times the groups' `lr`, and what went into it."""
 
-    direction: Tensor
+    direction: Direction
     factor: float
     momentum: float
     damping: float
@@ -63,20 +84,12 @@ class Move:
     control: Control | None = None
 
 
-def agreed_direction(direction: Tensor, ranks: Ranks) -> Tensor:
-    """Return the first rank's `Δ` if it is finite. Unlike hardware may round differently, and must still move alike."""
-    direction = ranks.first(direction)
-    if not direction.norm().isfinite():
-        raise NonFiniteError("The step is not finite, so it was not taken. Check the scale of the local energies.")
-    return direction
-
-
 def controlled_move(
     space: Space,
     probe: Probe,
     previous: Tensor,
     momentum: float,
-    scale: float,
+    learning_rates: Tensor,
     control: Control | None,
     settings: Settings,
 ) -> Move:
@@ -87,7 +100,7 @@ def controlled_move(
         probe: The batch.
         previous: `Δ_prev`, `(P,)`.
         momentum: The paper's `μ`, as last measured.
-        scale: The largest group `lr`.
+        learning_rates: The groups' `lr`, `(P,)`.
         control: The last step's, or None on the first.
         settings: The constants of the method.
     """
@@ -95,58 +108,63 @@ def controlled_move(
     longest = math.sqrt(settings.norm_constraint or math.inf)
     control = control or Control(settings.damping)
     control = replace(control, radius=min(control.radius, longest))
-    trace = float(space.gram.trace())
     damping = space.factorise(control.damping)
 
     image = rows.times(previous)
-    control = _with_renewal(control, space, previous, image, energies)
+    control, previous_length, spread = _with_renewal(control, space, previous, image, energies)
     control = replace(control, momentum=control.momentum + _STEP_WEIGHT * (momentum - control.momentum))
     # An exact sum has no noise to hold the step back.
     gain = rule.gain(0 if probe.batch.is_exact else control.momentum)
     ceiling = rule.momentum_ceiling(gain, rule.fresh_share(control.replaced, control.persistence), control.excess)
     momentum = min(rule.raised_momentum(control.momentum, control.scale), ceiling)
-    direction = agreed_direction(space.direction(momentum * previous, energies, momentum * image), rows.ranks)
-    if control.probes and direction.any():
+    direction = Direction.agreed(space.direction(previous, momentum, energies, image), learning_rates, rows.ranks)
+    if control.probes and direction.length:
         # The last direction is probed where there is one, because this batch has not been fitted by it.
-        along = (previous, image) if previous.any() else (direction, rows.times(direction))
-        control = _probed(control, probe, *along, longest)
+        along, length = (previous, previous_length) if previous_length else (direction.vector, direction.length)
+        image, distance = image if previous_length else rows.times(along), control.radius / length
+        control = _probed(control, probe.measure(distance * along, distance * image), spread, longest)
 
     # Energies that do not respond at all, as a classical Hamiltonian's, offer no other scale than their spread.
-    curvature, length = control.curvature or float(energies.norm()) or math.inf, float(direction.norm())
+    curvature, length = control.curvature or spread or math.inf, direction.length
     factor, excess = rule.rate(gain, curvature, control.radius, length), gain * length / curvature / control.radius
-    if trace > space.noise:
-        control = replace(control, damping=rule.next_damping(damping, excess, gain, trace / sum(rows.counts)))
+    if space.trace > space.noise:
+        control = replace(control, damping=rule.next_damping(damping, excess, gain, space.trace / sum(rows.counts)))
     # Every rank must probe at the same distance and take the same step.
     factor, numbers = rows.ranks.gather_objects((factor, replace(control, energies=None, excess=excess)))[0]
-    control = replace(numbers, energies=energies, scale=scale, step=control.step + 1)
+    control = replace(numbers, energies=energies, scale=max(settings.rates), step=control.step + 1)
     return Move(direction, factor, momentum, damping, excess > 1, control)
 
 
-def _with_renewal(control: Control, space: Space, previous: Tensor, image: Tensor, energies: Tensor) -> Control:
-    """Measure how much of the last direction this batch replaces, and how much of the batch is still the last one."""
-    replaced, persistence, last = control.replaced, 0.0, control.energies
-    if (squared_length := float(previous @ previous)) > 0:
-        replaced = space.resolved(previous, image) / squared_length
-    if last is not None and last.shape == energies.shape and (size := float(last.norm()) * float(energies.norm())) > 0:
-        persistence = float(last.to(energies) @ energies) / size
-    return replace(
+def _with_renewal(
+    control: Control, space: Space, previous: Tensor, image: Tensor, energies: Tensor
+) -> tuple[Control, float, float]:
+    """Measure how much of the last direction this batch replaces, and how much of the batch is still the last one.
+
+    The lengths of `previous` and of `energies` are returned too.
+    """
+    is_paired = control.energies is not None and control.energies.shape == energies.shape
+    last = control.energies.to(energies) if is_paired and control.energies is not None else torch.zeros_like(energies)
+    measured = previous.norm(), energies.norm(), last.norm(), last @ energies, space.resolved(previous, image)
+    length, spread, last_spread, product, resolved = read(*measured)
+    replaced = resolved / length / length if length else control.replaced
+    persistence = product / spread / last_spread if spread and last_spread else 0.0
+    control = replace(
         control,
         replaced=control.replaced + _STEP_WEIGHT * (replaced - control.replaced),
         persistence=control.persistence + _STEP_WEIGHT * (persistence - control.persistence),
     )
+    return control, length, spread
 
 
-def _probed(control: Control, probe: Probe, direction: Tensor, image: Tensor, longest: float) -> Control:
-    """Measure the curvature and the bend one trust radius to either side along `direction`."""
-    scale = control.radius / float(direction.norm())
-    response = probe.measure(scale * direction, scale * image)
-    radius, curvature = control.radius, control.curvature
-    if (spread := float(probe.energies.norm())) > 0:
-        weight = _PROBE_WEIGHT if control.step else 1.0
-        radius = min(rule.trust_radius(radius, float(response.bend.norm()) / spread, weight), longest)
-    if 0 < (found := rule.curvature(response.amplitudes, response.slope)) < math.inf:
+def _probed(control: Control, response: Response, spread: float, longest: float) -> Control:
+    """Take in the curvature and the bend that were found one trust radius to either side."""
+    pair, radius, curvature = (response.amplitudes, response.slope), control.radius, control.curvature
+    bend, found, bound = read(response.bend.norm(), rule.curvature(*pair), rule.curvature_bound(*pair))
+    if spread > 0:
+        radius = min(rule.trust_radius(radius, bend / spread, _PROBE_WEIGHT if control.step else 1.0), longest)
+    if 0 < found < math.inf:
         curvature = found if curvature is None else rule.blend(curvature, found, _PROBE_WEIGHT)
-    elif curvature is None and 0 < (bound := rule.curvature_bound(response.amplitudes, response.slope)) < math.inf:
+    elif curvature is None and 0 < bound < math.inf:
         curvature = bound
     next_probe = control.step + rule.steps_to_next_probe(control.step)
     return replace(control, radius=radius, curvature=curvature, next_probe=next_probe)

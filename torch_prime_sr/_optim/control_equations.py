@@ -32,14 +32,14 @@ def allowed_excess(gain: float) -> float:
     return max(1.5, 5 * gain)
 
 
-def curvature(amplitudes: Tensor, slope: Tensor) -> float:
+def curvature(amplitudes: Tensor, slope: Tensor) -> Tensor:
     """Return `κ = ⟨u, c⟩ / ⟨u, u⟩`, the excitation energy of a change `u` in log ψ that changes `E_loc` by `c`."""
-    return float(amplitudes @ slope / (amplitudes @ amplitudes))
+    return amplitudes @ slope / (amplitudes @ amplitudes)
 
 
-def curvature_bound(amplitudes: Tensor, slope: Tensor) -> float:
+def curvature_bound(amplitudes: Tensor, slope: Tensor) -> Tensor:
     """Return `‖c‖ / ‖u‖ ≥ |κ|`, which stands in for a first `κ` that is not positive."""
-    return float(slope.norm() / amplitudes.norm())
+    return (slope @ slope / (amplitudes @ amplitudes)).sqrt()
 
 
 def least_clip(curvature: float | None, clip_scale: str) -> float:
@@ -94,3 +94,21 @@ def raised_momentum(momentum: float, scale: float) -> float:
 def steps_to_next_probe(step: int) -> int:
     """Return `k / 2` between 1 and 20, since the curvature changes fastest at the start."""
     return min(max(step // 2, 1), 20)
+
+
+def whole_rank(rank: int, n_seen: int, n_rows: int) -> int:
+    """Return `r / (1 − r (1/s − 1/n))`, the rank that `n` rows would have if `s` of them have rank `r`.
+
+    It is `n` where those are independent, and nearly `r` where they are far from it.
+    """
+    return round(rank / (1 - rank * (1 / n_seen - 1 / n_rows)))
+
+
+def whole_overlap(overlap: float, sizes: tuple[int, int], n_seen: int, size: int, n_rows: int) -> float:
+    """Return the `β` of `size` eigenvectors of `n` rows, from that of subspaces of `sizes` among `s` of the rows.
+
+    `β² / m = q + (1 − q) m / rows` has a share `q` that persists, and a share from chance, which depends on the rows.
+    """
+    chance = max(sizes) / n_seen
+    persisting = min(max((overlap**2 / min(sizes) - chance) / (1 - chance), 0), 1) if chance < 1 else 0
+    return math.sqrt(size * (persisting + (1 - persisting) * size / n_rows))

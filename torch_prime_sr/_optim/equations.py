@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_prime_sr._runtime import memory
+
 
 def clip_energies(energies: Tensor, weights: Tensor, width: float, scale: str, least: float = 0.0) -> Tensor:
     """Clip each column of `energies`, `(n, n_parts)`, to its mean ± `width` deviations of the kind `scale`.
@@ -22,14 +24,15 @@ def clip_energies(energies: Tensor, weights: Tensor, width: float, scale: str, l
     return energies.clamp(mean - limit, mean + limit)
 
 
-def effective_dimension(gram: Tensor) -> float:
+def effective_dimension(gram: Tensor) -> Tensor:
     """Return `α = (tr T)² / ‖T‖_F²`, the number of directions that share the spectrum."""
-    return float(1 / (gram / gram.trace()).square_().sum())
+    trace, chunks = gram.trace(), memory.chunks(len(gram), gram[0].nbytes, gram.device)
+    return torch.stack([(gram[rows] / trace).square_().sum() for rows in chunks]).sum().reciprocal()
 
 
-def subspace_overlap(basis: Tensor, previous: Tensor) -> float:
+def subspace_overlap(basis: Tensor, previous: Tensor) -> Tensor:
     """Return `β = ‖Vᵀ V_prev‖_F` for orthonormal bases `(rows, m)` and `(rows, m_prev)`."""
-    return float((basis.T @ previous.to(basis.dtype)).square().sum().sqrt())
+    return (basis.T @ previous).square().sum().sqrt()
 
 
 def chance_overlap(size: int, previous_size: int, n_rows: int) -> float:
@@ -58,14 +61,13 @@ def damped_factor(matrix: Tensor, damping: float) -> tuple[Tensor, float]:
     round-off, which leaves every direction that the samples resolve almost untouched.
     """
     diagonal = matrix.diagonal().clone()
-    round_off = torch.finfo(matrix.dtype).eps * float(diagonal.max())
     while math.isfinite(damping):
         matrix.diagonal().copy_(diagonal + damping)
         factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
         matrix.diagonal().copy_(diagonal)
         if not failed:
             return factor, damping
-        damping = 10 * max(damping, round_off)
+        damping = 10 * max(damping, torch.finfo(matrix.dtype).eps * float(diagonal.max()))
     return torch.full_like(matrix, math.nan), damping
 
 

@@ -31,8 +31,8 @@ class PrimeSR(Reconfiguration):
     then it evaluates the local energies a little to either side along `Δ`, which gives the energy's curvature `κ` and
     the radius `R` within which a step is linear. With `p` the share of `Δ_prev` that new samples replace::
 
-        η = min(0.16 / κ, R / ‖Δ‖),  θ += η Δ
-        μ ≤ 1 − max(η κ, 0.16 / 1.5) + 0.7 p
+        η = min(g / κ, R / ‖Δ‖),  θ += η Δ,  where g falls from 0.45 to 0.1 as the paper's μ nears 1
+        μ is raised towards 1, but kept below 1 − η κ + p
 
     and the damping rises or falls until the two limits on `η` nearly agree. Each group's `lr` is then 1 and
     multiplies the step, so any scheduler works. Use `cooldown_schedule`, without which a run ends on a floor of noise.

@@ -12,6 +12,7 @@ from torch_prime_sr._optim import inputs
 from torch_prime_sr._optim.batch import MOST_LEFT_OUT, Batch, energy_parts
 from torch_prime_sr._optim.system import CentredRows
 from torch_prime_sr._runtime.errors import NonFiniteError
+from torch_prime_sr._runtime.transfers import refuse_if
 
 Displaced = Callable[[Tensor], Tensor]
 """From a change of the parameters, `(P,)`, to this rank's local energies there, `(n,)`."""
@@ -64,12 +65,14 @@ class Probe:
         ahead, behind = self._energies_at(displacement), self._energies_at(-displacement)
         probabilities, n_parts = self.batch.probabilities, self.rows.n_parts
         finite = ((ahead + behind).isfinite().all(1) & (probabilities > 0))[:, None]
-        if probabilities @ (~finite[:, 0]).to(probabilities.dtype) > MOST_LEFT_OUT:
-            raise NonFiniteError(
+        refuse_if(
+            probabilities @ (~finite[:, 0]).to(probabilities.dtype) > MOST_LEFT_OUT,
+            lambda: NonFiniteError(
                 f"Over a quarter of the local energies are not finite at a distance of {displacement.norm():.2g} from "
                 'the parameters, where lr="auto" probes them, so the step was not taken. Check the model for overflow, '
                 "or lower norm_constraint."
-            )
+            ),
+        )
         slope, bend = (
             self.rows.centre(torch.where(finite, values, 0)[:, :n_parts])
             for values in ((ahead - behind) / 2, ahead - 2 * self.batch.energies + behind)

@@ -34,6 +34,8 @@ class Settings:
     clip_scale: str
     rank_rtol: float | None
     solve_dtype: torch.dtype
+    rates: tuple[float, ...]
+    """The `lr` of each group that has something to train."""
     auto_lr: bool = False
 
     @classmethod
@@ -42,6 +44,8 @@ class Settings:
         refuse_differences(groups)
         values: dict[str, Any] = {"momentum": None, "rank_rtol": None} | checked(groups[0])
         name = values.pop("solve_dtype")
+        trained = (group for group in groups if any(each.requires_grad and each.numel() for each in group["params"]))
+        values["rates"] = tuple(learning_rate(group["lr"]) for group in trained)
         return cls(**values, solve_dtype=getattr(torch, name) if name else widest_float(device))
 
 

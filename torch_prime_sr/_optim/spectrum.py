@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr._optim.control_equations import whole_rank
 from torch_prime_sr._optim.equations import effective_dimension
+from torch_prime_sr._runtime.transfers import to_host
 
 _NoConvergence: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
 # Smaller matrices are decomposed exactly: there the shortcuts save no time worth having.
@@ -18,6 +20,8 @@ _SINGLE_NOISE = 32 * _SINGLE_EPS
 # The angle by which a shortcut may turn the last kept eigenvector, per kept eigenvector. It moves μ by less than this.
 _ANGLE_LIMIT = 2e-5
 _MOST_ROUNDS = 8
+# So many rows are decomposed in about ten milliseconds.
+_SUBSAMPLE_ROWS = 400
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
         rank_rtol: Eigenvalues count towards the rank if they exceed this share of the largest.
         max_rank: What the rank cannot exceed, given the centring and the rows left out.
     """
-    if gram.dtype == torch.float64 and len(gram) >= _SHORTCUT_FROM:
+    # Each shortcut looks at its results many times, and a GPU would have to stop for each.
+    if gram.is_cpu and gram.dtype == torch.float64 and len(gram) >= _SHORTCUT_FROM:
         for shortcut in (iterated_spectrum, single_precision_spectrum):
             with suppress(_NoConvergence):
                 if (found := shortcut(gram, rank_rtol, max_rank)) is not None:
@@ -51,21 +56,31 @@ def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
     return None
 
 
+def subsampled(gram: Tensor, n_parts: int, rank_rtol: float, max_rank: int) -> Spectrum | None:
+    """Return the exact `α`, with the rank estimated from evenly spaced samples, and their own basis on the CPU."""
+    stride, n_samples = -(-len(gram) // _SUBSAMPLE_ROWS), len(gram) // n_parts
+    part = gram.view(n_samples, n_parts, n_samples, n_parts)[::stride, :, ::stride].flatten(2).flatten(0, 1)
+    part, dimension = to_host(part, effective_dimension(gram))
+    if stride > 1 and not part.trace() > 0:
+        return analyse(gram, rank_rtol, max_rank)
+    found = analyse(part.to(gram.dtype), rank_rtol, max_rank)
+    if found is None or stride == 1:
+        return found
+    rank = min(whole_rank(found.rank, len(part), len(gram)), max_rank)
+    return Spectrum(min(float(dimension), rank), rank, found.basis)
+
+
 def exact_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum:
     """Apply the definitions, with one eigendecomposition in the matrix's own precision."""
-    values, vectors = _eigh(gram)
-    found = _truncate(gram, min(int((values > rank_rtol * values[-1]).sum()), max_rank), vectors)
+    values, vectors, dimension = _eigh(gram, effective_dimension(gram))
+    found = _truncate(dimension, min(int((values > rank_rtol * values[-1]).sum()), max_rank), vectors)
     return replace(found, basis=_sharing_ties(values, vectors, found.basis.shape[1]))
-
-
-def subspace_size(basis: Tensor) -> int:
-    """Return the `m` of a `Spectrum.basis`."""
-    return round(float(basis.square().sum()))
 
 
 def iterated_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
     """Find only the leading eigenvectors, by subspace iteration. Return None if they are many, or slow to settle."""
-    kept = math.ceil(effective_dimension(gram))
+    dimension = effective_dimension(gram)
+    kept = math.ceil(dimension)
     width = 2 * kept + 16
     if 8 * width > len(gram):
         return None
@@ -76,24 +91,24 @@ def iterated_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum
     for _ in range(_MOST_ROUNDS):
         basis = torch.linalg.qr(_applied(gram, torch.nn.functional.normalize(images, dim=0))).Q
         images = _applied(gram, basis)
-        values, rotation = _eigh(basis.T @ images)
+        values, rotation, *_ = _eigh(basis.T @ images)
         vectors, images = basis @ rotation, images @ rotation
         # Residual over gap bounds the angle to the true subspace (Davis and Kahan).
         residual = (images - vectors * values)[:, -kept - 1 :].norm()
         if residual < _ANGLE_LIMIT * kept * (values[-kept] - values[-kept - 1]):
-            return _truncate(gram, min(count_above(gram, rank_rtol * float(values[-1])), max_rank), vectors)
+            return _truncate(dimension, min(count_above(gram, rank_rtol * float(values[-1])), max_rank), vectors)
     return None
 
 
 def single_precision_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
     """Decompose in float32, which takes half the time. Return None where that could move the momentum by 10⁻⁴."""
     scale = gram.diagonal().max()
-    values, vectors = _eigh((gram / scale).float())
+    values, vectors, *_ = _eigh((gram / scale).float())
     largest = float(values[-1])
     rank = min(int((values > (rank_rtol + _SINGLE_NOISE) * largest).sum()), max_rank)
     if rank < min(int((values > (rank_rtol - _SINGLE_NOISE) * largest).sum()), max_rank):
         rank = min(count_above(gram, rank_rtol * largest * float(scale)), max_rank)
-    found = _truncate(gram, rank, vectors)
+    found = _truncate(effective_dimension(gram), rank, vectors, gram.dtype)
     kept = found.basis.shape[1]
     gap = float(values[-kept] - values[-kept - 1]) if kept < len(values) else largest
     return found if _SINGLE_EPS * largest < _ANGLE_LIMIT * kept * gap else None
@@ -113,11 +128,13 @@ def _applied(gram: Tensor, columns: Tensor) -> Tensor:
     return (columns.T.contiguous() @ gram.T).T
 
 
-def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def _eigh(matrix: Tensor, *others: Tensor) -> list[Tensor]:
+    """Return the eigenvalues on the CPU, the eigenvectors, and `others`, which go along to the CPU."""
     values, vectors = torch.linalg.eigh(matrix)
-    if not (values.sum() + vectors.sum()).isfinite():
+    values, total, *fetched = to_host(values, vectors.sum(), *others)
+    if not (values.sum() + total).isfinite():
         raise _NoConvergence("eigh returned values that are not finite.")
-    return values, vectors
+    return [values.to(matrix.dtype), vectors, *fetched]
 
 
 def _sharing_ties(values: Tensor, vectors: Tensor, kept: int) -> Tensor:
@@ -132,9 +149,9 @@ def _sharing_ties(values: Tensor, vectors: Tensor, kept: int) -> Tensor:
     return basis
 
 
-def _truncate(gram: Tensor, rank: int, vectors: Tensor) -> Spectrum:
+def _truncate(exact_dimension: Tensor, rank: int, vectors: Tensor, dtype: torch.dtype | None = None) -> Spectrum:
     rank = max(rank, 1)
-    dimension = min(effective_dimension(gram), rank)
+    dimension = min(float(exact_dimension), rank)
     # Without the slack, round-off would decide ⌈α⌉ for a flat spectrum, whose α is a whole number.
-    kept = math.ceil(dimension * (1 - 16 * torch.finfo(gram.dtype).eps))
+    kept = math.ceil(dimension * (1 - 16 * torch.finfo(dtype or vectors.dtype).eps))
     return Spectrum(dimension, rank, vectors[:, -kept:].clone())

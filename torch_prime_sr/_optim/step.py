@@ -4,27 +4,30 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._optim import equations, spectrum
 from torch_prime_sr._optim.batch import Batch, gather_batch
-from torch_prime_sr._optim.control import Control, Move, agreed_direction, controlled_move
-from torch_prime_sr._optim.control_equations import least_clip
+from torch_prime_sr._optim.control import Control, Direction, Move, controlled_move
+from torch_prime_sr._optim.control_equations import least_clip, whole_overlap
 from torch_prime_sr._optim.probe import Displaced, Probe
 from torch_prime_sr._optim.settings import Settings
-from torch_prime_sr._optim.system import CentredRows, Space, smaller_space, solve_bytes
+from torch_prime_sr._optim.system import CentredRows, SampleSpace, Space, smaller_space, solve_bytes
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._runtime.transfers import read
 
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
     """What one step did. Only `PrimeSR` looks at the spectrum; its three entries are None otherwise.
 
-    With `lr="auto"` those three are measured on the steps that probe, and repeated in between.
+    With `lr="auto"` those three are measured on the steps that probe, and repeated in between. Beyond 400
+    rows, the rank and the overlap are then estimates from some of them.
     """
 
     momentum: float
@@ -94,32 +97,33 @@ def sr_step(
     least = least_clip(carried.control.curvature if carried.control else None, settings.clip_scale)
     centred = rows.centre(batch.clipped(settings.energy_clip, settings.clip_scale, least)[:, : rows.n_parts])
     space = smaller_space(rows)
-    if not space.gram.trace().isfinite():
+    if not math.isfinite(space.trace):
         raise NonFiniteError("The Gram matrix overflowed, so the step was not taken. Check the scale of the model.")
     diagnostics, basis = _momentum(space, rows, batch, carried, settings)
-    momentum = float(ranks.first(centred.new_tensor([diagnostics.momentum])))
+    momentum = ranks.first_number(diagnostics.momentum, centred.device)
     if settings.auto_lr:
         assert displaced is not None
-        probe, scale = Probe(displaced, rows, batch, centred), float(learning_rates.max())
-        move = controlled_move(space, probe, carried.direction, momentum, scale, carried.control, settings)
+        probe = Probe(displaced, rows, batch, centred)
+        move = controlled_move(space, probe, carried.direction, momentum, learning_rates, carried.control, settings)
     else:
         move = _constrained_move(space, centred, carried.direction, momentum, learning_rates, settings, ranks)
-    change = learning_rates * move.direction
-    energy, variance = batch.moments()
+    direction, step_norm = move.direction.vector, move.factor * move.direction.scaled_length
+    if not max(move.direction.length, step_norm) < torch.finfo(jacobian.dtype).max:
+        raise NonFiniteError(f"The step overflows {jacobian.dtype}, so it was not taken. Check the local energies.")
     diagnostics = replace(
         diagnostics,
         momentum=move.momentum,
-        step_norm=move.factor * float(change.norm()),
+        step_norm=step_norm,
         constrained=move.constrained,
         damping=move.damping,
         n_dropped=batch.n_dropped,
-        learning_rate=float(learning_rates[0]) * (move.factor if settings.auto_lr else 1),
+        learning_rate=settings.rates[0] * (move.factor if settings.auto_lr else 1),
         curvature=move.control.curvature if move.control else None,
         trust_radius=move.control.radius if move.control else None,
-        energy=energy,
-        variance=variance,
+        energy=batch.energy,
+        variance=batch.variance,
     )
-    return move.factor * change, Carried(move.direction, momentum, basis, move.control, diagnostics)
+    return move.factor * (learning_rates * direction), Carried(direction, momentum, basis, move.control, diagnostics)
 
 
 def _constrained_move(
@@ -133,11 +137,8 @@ def _constrained_move(
 ) -> Move:
     """Return the paper's step: the given damping and rate, within the norm constraint."""
     damping = space.factorise(settings.damping)
-    direction = agreed_direction(space.direction(momentum * previous, energies), ranks)
-    length = float(ranks.first((learning_rates * direction).norm()[None]))
-    if not math.isfinite(length):
-        raise NonFiniteError("The step is not finite, so it was not taken. Lower the learning rate.")
-    factor = equations.constraint_factor(length, settings.norm_constraint)
+    direction = Direction.agreed(space.direction(previous, momentum, energies), learning_rates, ranks)
+    factor = equations.constraint_factor(direction.scaled_length, settings.norm_constraint)
     return Move(direction, factor, momentum, damping, constrained=factor < 1)
 
 
@@ -151,8 +152,9 @@ def _prepare(
     what = "A solve with {} rows and {} parameters".format(*size)
     memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
 
-    jacobian, finite = jacobian.finite_only(like(energies, dtype).isfinite())
+    finite = jacobian.finite_samples() & like(energies, dtype).isfinite()
     batch = gather_batch(energies, finite, weights, dtype, ranks)
+    jacobian = jacobian if batch.is_finite else jacobian.only(finite)
     return CentredRows(jacobian, batch.probabilities, batch.scales, ranks, batch.counts), batch
 
 
@@ -176,33 +178,37 @@ def _adapt(
     space: Space, rows: CentredRows, batch: Batch, carried: Carried, settings: Settings
 ) -> tuple[Diagnostics, Tensor | None]:
     """Choose the momentum, and return it with the subspace that the next step compares itself to."""
-    n_rows = sum(rows.counts)
-    last = carried.momentum or 0.0
-    n_kept = int((batch.probabilities > 0).sum())
-    max_rank = rows.n_parts * (n_kept - 1)
-    if max_rank == 0 or space.gram.trace() <= space.noise:
+    n_rows, last = sum(rows.counts), carried.momentum or 0.0
+    max_rank, rank_rtol = rows.n_parts * (batch.n_kept - 1), settings.rank_rtol or n_rows * rows.eps
+    if max_rank == 0 or space.trace <= space.noise:
         return Diagnostics(momentum=last, effective_dimension=0.0, rank=0), None
-    found = spectrum.analyse(space.gram, settings.rank_rtol or n_rows * rows.eps, max_rank)
+    if settings.auto_lr and isinstance(space, SampleSpace) and not batch.is_weighted:
+        found = spectrum.subsampled(space.gram, rows.n_parts, rank_rtol, max_rank)
+    else:
+        found = spectrum.analyse(space.gram, rank_rtol, max_rank)
     # The ranks must agree, because the next line communicates.
-    if rows.ranks.sum(space.gram.new_tensor([found is None])) > 0 or found is None:
+    if any(rows.ranks.counts(int(found is None), space.gram.device)) or found is None:
         warnings.warn("The eigendecomposition failed, so this step keeps the last momentum.", RuntimeWarning, 2)
         return Diagnostics(momentum=last), None
 
     basis = space.row_basis(found.basis)
     known = Diagnostics(momentum=last, effective_dimension=found.dimension, rank=found.rank)
-    size = spectrum.subspace_size(basis)
-    resized = carried.basis is None or len(carried.basis) != n_rows
-    if carried.momentum is None:
-        overlap, shared_size = 1.0, size
-    elif carried.basis is None or (resized and not batch.is_weighted):
+    previous = basis if carried.basis is None else carried.basis.to(basis)
+    resized = len(previous) != len(basis)
+    if carried.momentum is not None and (carried.basis is None or (resized and not batch.is_weighted)):
         return known, basis
-    else:
-        previous_size, n_samples = spectrum.subspace_size(carried.basis), batch.n_merged or n_kept
-        shared_size = min(size, previous_size)
+    # The squared lengths of a basis's columns sum to its m.
+    measured = equations.subspace_overlap(basis, basis if resized else previous)
+    overlap, *squares = read(measured, basis.square().sum(), previous.square().sum())
+    size, previous_size = map(round, squares)
+    shared_size, n_samples = min(size, previous_size), batch.n_merged or batch.n_kept
+    if len(basis) < n_rows:
+        shared_size = math.ceil(found.dimension)
+        overlap = whole_overlap(overlap, (size, previous_size), len(basis), shared_size, n_rows)
+    if carried.momentum is None:
+        overlap = 1.0
+    elif resized or n_samples > len(batch.probabilities):
         # Once samples are merged, a row has no partner in the last batch.
-        if resized or n_samples > len(batch.probabilities):
-            overlap = equations.chance_overlap(size, previous_size, rows.n_parts * (n_samples - 1))
-        else:
-            overlap = equations.subspace_overlap(basis, carried.basis)
+        overlap = equations.chance_overlap(size, previous_size, rows.n_parts * (n_samples - 1))
     momentum = equations.adaptive_momentum(found.dimension, found.rank, overlap, shared_size)
     return replace(known, momentum=momentum, overlap=overlap), basis

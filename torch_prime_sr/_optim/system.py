@@ -10,6 +10,7 @@ from torch_prime_sr._optim.equations import damped_factor, factored_solve
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.products import add_lower_product, mirror_lower
 from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._runtime.transfers import read
 
 
 class CentredRows:
@@ -59,14 +60,15 @@ class SampleSpace:
         raw = weights.new_zeros(size, size)
         rows.jacobian.add_gram(raw, rows.ranks, rows.counts)
         self.gram = mirror_lower(rows.ranks.sum(raw))
-        self.noise = 16 * rows.eps * float(self.gram.diagonal() @ rows.weights.flatten())
-        """A trace below this is round-off, which is all that centring leaves of identical samples."""
+        noise = 16 * rows.eps * (self.gram.diagonal() @ rows.weights.flatten())
         by_sample = self.gram.view(len(weights), -1)
         by_sample -= weights @ by_sample
         by_column = self.gram.view(size, len(weights), rows.n_parts)
         means = torch.stack([by_column[:, :, part] @ weights for part in range(rows.n_parts)], dim=1)
         self.gram -= means.repeat(1, len(weights)) if rows.n_parts > 1 else means
         self.gram.mul_(rows.scales.flatten()).mul_(rows.scales.reshape(-1, 1))
+        self.trace, self.noise = read(self.gram.trace(), noise)
+        """A trace below `noise` is round-off, which is all that centring leaves of identical samples."""
 
     def row_basis(self, eigenvectors: Tensor) -> Tensor:
         """Return the eigenvectors of `T` that go with those of `gram`."""
@@ -81,15 +83,15 @@ class SampleSpace:
         self._factor, damping = damped_factor(self.gram, damping)
         return damping
 
-    def resolved(self, vector: Tensor, image: Tensor) -> float:
+    def resolved(self, vector: Tensor, image: Tensor) -> Tensor:
         """Return `vᵀ Oᵀ (T + λI)⁻¹ O v`, the part of `‖v‖²` that a solve replaces, given `v` and its `image` `O v`."""
-        return float(image @ factored_solve(self._factor, image))
+        return image @ factored_solve(self._factor, image)
 
-    def direction(self, carried: Tensor, energies: Tensor, image: Tensor | None = None) -> Tensor:
-        """Return `Δ = c − Oᵀ (T + λI + √w √wᵀ)⁻¹ (O c + Ē)` for `c = μ Δ_prev`. `image` is `O c`, if that is known."""
-        if carried.any():
-            energies = energies + (self._rows.times(carried) if image is None else image)
-        return carried - self._rows.transposed_times(factored_solve(self._factor, energies))
+    def direction(self, previous: Tensor, momentum: float, energies: Tensor, image: Tensor | None = None) -> Tensor:
+        """Return `Δ = c − Oᵀ (T + λI + √w √wᵀ)⁻¹ (O c + Ē)` for `c = μ Δ_prev`. `image` is `O Δ_prev`, if known."""
+        if momentum:
+            energies = energies + momentum * (self._rows.times(previous) if image is None else image)
+        return momentum * previous - self._rows.transposed_times(factored_solve(self._factor, energies))
 
 
 class ParameterSpace:
@@ -109,7 +111,7 @@ class ParameterSpace:
         self.gram = mirror_lower(rows.ranks.sum(raw))
         # Centring came before the products here, so its round-off enters squared.
         eps = rows.eps + torch.finfo(weights.dtype).eps * len(rows.weights) ** 0.5
-        self.noise = 16 * eps**2 * float(self._mean.square().sum())
+        self.trace, self.noise = read(self.gram.trace(), 16 * eps**2 * self._mean.square().sum())
 
     def row_basis(self, eigenvectors: Tensor) -> Tensor:
         """Return the eigenvectors of `T` that go with those of `gram`: `O U`, with the column lengths of `U`."""
@@ -129,12 +131,13 @@ class ParameterSpace:
         self._factor, damping = damped_factor(self.gram, damping)
         return damping
 
-    def resolved(self, vector: Tensor, image: Tensor) -> float:
+    def resolved(self, vector: Tensor, image: Tensor) -> Tensor:
         """Return `vᵀ (S + λI)⁻¹ S v`, as `SampleSpace.resolved` does."""
-        return float(vector @ factored_solve(self._factor, self.gram @ vector))
+        return vector @ factored_solve(self._factor, self.gram @ vector)
 
-    def direction(self, carried: Tensor, energies: Tensor, image: Tensor | None = None) -> Tensor:
+    def direction(self, previous: Tensor, momentum: float, energies: Tensor, image: Tensor | None = None) -> Tensor:
         """Return `Δ = (S + λI)⁻¹ (λ c − Oᵀ Ē)` for `c = μ Δ_prev`."""
+        carried = momentum * previous
         # Solved as a correction to c, which stays right if λ had to be raised.
         return carried - factored_solve(self._factor, self.gram @ carried + self._rows.transposed_times(energies))
 

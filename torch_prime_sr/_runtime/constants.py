@@ -6,6 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
+
+_copies: Any = WeakTensorKeyDictionary()  # type: ignore[no-untyped-call]
 
 
 def placed(make: Callable[..., Any], like: Tensor, *arguments: Hashable, dtype: torch.dtype | None = None) -> Tensor:
@@ -18,3 +21,14 @@ def _placed(make: Callable[..., Any], arguments: tuple[Any, ...], dtype: torch.d
     # It outlives the call, so it must belong neither to inference mode nor to a transform such as vmap.
     with torch.inference_mode(False), torch._C._DisableFuncTorch():
         return torch.as_tensor(make(*arguments), dtype=dtype, device="cpu").to(device)
+
+
+def moved(table: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Return a CPU tensor that never changes on `device`, in `dtype`. The copy lives as long as the table."""
+    if device.type == "cpu":
+        return table.to(dtype or table.dtype)
+    copies: dict[object, Tensor] = _copies.setdefault(table, {})
+    if (device, dtype) not in copies:
+        with torch.inference_mode(False):
+            copies[device, dtype] = table.to(dtype or table.dtype).to(device)
+    return copies[device, dtype]

@@ -1,5 +1,7 @@
 """Matrix products outside autograd: the quickest route to `a bᵀ`, and symmetric matrices one triangle at a time."""
 
+from itertools import accumulate
+
 import torch
 from torch import Tensor
 
@@ -46,15 +48,15 @@ def lower_tiles(size: int, longest: int) -> list[tuple[slice, slice]]:
 
 
 def share_of(tiles: list[tuple[slice, slice]], index: int, n_shares: int) -> list[tuple[slice, slice]]:
-    """Deal the tiles out into shares of nearly equal area, and return one of them."""
+    """Return one of `n_shares` runs of tiles whose areas are equal to within a row. A tile may be cut between rows."""
     areas = [(rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in tiles]
-    loads, share = [0] * n_shares, []
-    for place in sorted(range(len(tiles)), key=lambda place: -areas[place]):
-        lightest = loads.index(min(loads))
-        loads[lightest] += areas[place]
-        if lightest == index:
-            share.append(place)
-    return [tiles[place] for place in sorted(share)]
+    bounds, share = [sum(areas) * each // n_shares for each in (index, index + 1)], []
+    for (rows, columns), before in zip(tiles, accumulate(areas, initial=0), strict=False):
+        offsets = ((bound - before) // (columns.stop - columns.start) for bound in bounds)
+        start, stop = (min(rows.start + max(offset, 0), rows.stop) for offset in offsets)
+        if start < stop:
+            share.append((slice(start, stop), columns))
+    return share
 
 
 def tile_side(device: torch.device, positions: int = 1) -> int:

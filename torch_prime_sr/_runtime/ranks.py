@@ -51,22 +51,26 @@ class Ranks:
         dist.broadcast(sent, group=self.group, group_src=0)
         return sent.to(values.device)
 
+    def first_number(self, value: float, device: torch.device) -> float:
+        """Return the first rank's `value`."""
+        return value if self.size == 1 else float(self.first(torch.tensor([value], dtype=torch.float64, device=device)))
+
     def gather(self, rows: Tensor, counts: list[int] | None = None) -> Tensor:
         """Join all ranks' `rows`, of which rank `i` has `counts[i]`."""
         if self.size == 1:
             return rows
         counts = counts or self.counts(len(rows), rows.device)
-        whole = self._sendable(rows[:0]).new_empty(sum(counts), *rows.shape[1:])
-        pieces = whole.split(counts)
-        pieces[self.index].copy_(rows)
-        # Broadcasts write straight into place, where all_gather needs padding and two more copies.
-        transfers = [
-            dist.broadcast(piece, group=self.group, group_src=source, async_op=True)
-            for source, piece in enumerate(pieces)
-            if piece.numel()
-        ]
-        for transfer in transfers:
-            transfer.wait()
+        longest = max(counts)
+        padded = (
+            torch.cat([rows, rows.new_zeros(longest - len(rows), *rows.shape[1:])]) if len(rows) < longest else rows
+        )
+        sent = self._sendable(padded.resolve_conj())
+        whole = sent.new_empty(self.size * longest, *rows.shape[1:])
+        if whole.numel():
+            # Torch 2.13 renamed it.
+            (getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor)(whole, sent, group=self.group)
+        if min(counts) < longest:
+            whole = torch.cat([piece[:count] for piece, count in zip(whole.split(longest), counts, strict=True)])
         return whole.to(rows.device)
 
     def gather_objects(self, value: T) -> list[T]:

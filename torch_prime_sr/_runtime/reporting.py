@@ -10,10 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from tqdm import tqdm
-
 from torch_prime_sr._runtime.errors import CommandError
-from torch_prime_sr._runtime.memory import OUT_OF_MEMORY_CURE, is_out_of_memory
 
 
 def run_plainly(action: Callable[[], None]) -> int:
@@ -52,6 +49,8 @@ def _with_memory_errors(action: Callable[[], None]) -> None:
     try:
         action()
     except RuntimeError as error:
+        from torch_prime_sr._runtime.memory import OUT_OF_MEMORY_CURE, is_out_of_memory  # Late, since it loads torch.
+
         if not is_out_of_memory(error):
             raise
         plain = CommandError(
@@ -79,4 +78,6 @@ def _explain(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    from tqdm import tqdm
+
     tqdm.write(f"prime-sr: warning: {message}", file=sys.stderr)

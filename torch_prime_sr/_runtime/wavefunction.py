@@ -82,7 +82,8 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
 def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     """Return log ψ, `(n,)`, computed in chunks. Autograd must be off."""
     chunks = memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
-    return torch.cat([model(samples[chunk]).reshape(-1) for chunk in chunks])
+    values: list[Tensor] = [model(samples[chunk]).reshape(-1) for chunk in chunks]
+    return values[0] if len(values) == 1 else torch.cat(values)
 
 
 def has_sign(model: nn.Module) -> bool:

@@ -180,7 +180,7 @@ class MoleculeSystem(BuiltInSystem):
         if self._pretrains and isinstance(model, DeterminantNetwork):
             print("Pretraining on Hartree-Fock orbitals", flush=True)
             try:
-                pretrain(model.to(device), self.pretrain_steps, seed=self.seed)
+                pretrain(model.to(device), self.pretrain_steps, seed=self.seed, level=self.n_below)
             except ImportError as error:
                 raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
 

@@ -172,7 +172,8 @@ class LatticeSystem(OnLattice):
             return self._user_model(lattice=lattice, n_sites=lattice.n_sites)
         if self.model == "vit":
             return VisionTransformer(lattice, *(getattr(self, name) for name in _VIT_SETTINGS), dtype=self._dtype)
-        rbm = partial(SymmetricRBM, lattice) if self.model == "symmetric-rbm" else partial(RBM, lattice.n_sites)
+        plain = partial(RBM, lattice.n_sites, node=bool(self.orthogonal_to) and self.model == "rbm")
+        rbm = partial(SymmetricRBM, lattice) if self.model == "symmetric-rbm" else plain
         return rbm(self.alpha, self._dtype.to_complex() if self.complex else self._dtype)
 
     def _projected(self, problem: Problem, lattice: Lattice) -> Problem:

@@ -1,12 +1,12 @@
 """The table of systems, and the way from typed settings to one of them."""
 
-import difflib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
 
+from torch_prime_sr._runtime.spelling import suggestion
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.custom import CustomSystem
 from torch_prime_sr._systems.defaults import method_defaults
@@ -47,7 +47,7 @@ def validate(values: Mapping[str, Any]) -> System:
         )
     for key in settings:
         if key not in cls.model_fields:
-            raise ValueError(f"Unknown setting {key!r} for {values['system']}. {suggestion(key, cls)}")
+            raise ValueError(f"Unknown setting {key!r} for {values['system']}. {suggestion(key, cls.model_fields)}")
     try:
         config = cls(**method_defaults(settings) | settings)
     except ValidationError as error:
@@ -75,12 +75,6 @@ def anchored(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         return finders[name](value, folder) if name in finders and isinstance(value, str) else value
 
     return {name: found(name, value) for name, value in settings.items()}
-
-
-def suggestion(key: str, cls: type[System]) -> str:
-    """Return a hint at the setting that a misspelt `key` stands for."""
-    close = difflib.get_close_matches(key.lower(), [*cls.model_fields, "system"], n=1)
-    return f"Did you mean {close[0]!r}?" if close else "List the settings with 'prime-sr run SYSTEM --help'."
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -13,6 +13,7 @@ from torch_prime_sr._geometry.elements import atomic_number
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 from torch_prime_sr.samplers._electron_start import home_atoms
+from torch_prime_sr.training._single_excitations import diffuse_shells, excited_orbitals
 
 Atom = tuple[str, Any, Pseudopotential | None]
 
@@ -24,12 +25,12 @@ _SLOWEST_DECAY = 0.5
 class HartreeFock(nn.Module):
     """The determinant, as a wavefunction that can be sampled."""
 
-    def __init__(self, molecule: Molecule, basis: str) -> None:
+    def __init__(self, molecule: Molecule, basis: str, level: int = 0) -> None:
         super().__init__()
         atoms = list(zip_longest(molecule.symbols, molecule.positions.tolist(), molecule.pseudopotentials))
-        self._mole = _mole(atoms, molecule.n_up, molecule.n_down, basis)
+        self._mole = _mole(atoms, molecule.n_up, molecule.n_down, basis, diffuse=level > 0)
         # Iterations do not carry an electron over a wide gap, so the guess decides which fragment holds a charge.
-        guesses: list[Any] = [_separate_atoms(atoms, molecule, basis)] if len(atoms) > 1 else []
+        guesses: list[Any] = [_separate_atoms(atoms, molecule, basis, level > 0)] if len(atoms) > 1 else []
         # Hartree-Fock ranks the places of an extra electron worse than measured affinities do.
         if not guesses or molecule.charge >= 0:
             guesses.append(None)
@@ -37,9 +38,9 @@ class HartreeFock(nn.Module):
         solver = min(solvers, key=lambda each: each.e_tot)
         if not solver.converged:
             warnings.warn("Hartree-Fock did not converge, so pretraining starts from rough orbitals.", stacklevel=3)
-        localised = [
-            _localised(self._mole, *each) for each in zip(solver.mo_coeff, solver.mo_energy, solver.mo_occ, strict=True)
-        ]
+        by_spin = zip(solver.mo_coeff, solver.mo_energy, solver.mo_occ > 0, strict=True)
+        occupied = excited_orbitals(solver, level) if level else [(c[:, kept], e[kept]) for c, e, kept in by_spin]
+        localised = [_localised(self._mole, *each) for each in occupied]
         self._occupied = [orbitals for orbitals, _ in localised]
         self._levels = np.concatenate([levels for _, levels in localised])
 
@@ -69,7 +70,7 @@ class HartreeFock(nn.Module):
         return log_psi
 
 
-def _mole(atoms: list[Atom], n_up: int, n_down: int, basis: str) -> Any:
+def _mole(atoms: list[Atom], n_up: int, n_down: int, basis: str, diffuse: bool) -> Any:
     from pyscf import gto
     from pyscf.lib.exceptions import BasisNotFoundError
 
@@ -78,10 +79,11 @@ def _mole(atoms: list[Atom], n_up: int, n_down: int, basis: str) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Basis may be available")
+            # A basis is contracted for one potential. Uncontracted, it suits any.
+            shells = gto.format_basis({label: f"unc-{basis}" if atom[2] else basis for label, atom in labelled.items()})
             mole = gto.M(
                 atom=[(label, position) for label, (_, position, _) in labelled.items()],
-                # A basis is contracted for one potential. Uncontracted, it suits any.
-                basis={label: f"unc-{basis}" if core else basis for label, (_, _, core) in labelled.items()},
+                basis={label: own + diffuse_shells(own) if diffuse else own for label, own in shells.items()},
                 ecp={label: core.as_table() for label, (_, _, core) in labelled.items() if core},
                 **{"unit": "Bohr", "charge": charge, "spin": n_up - n_down, "verbose": 0},
             )
@@ -117,29 +119,28 @@ def _stable(solver: Any) -> Any:
     return solver
 
 
-def _localised(mole: Any, orbitals: Any, levels: Any, occupations: Any) -> tuple[Any, Any]:
+def _localised(mole: Any, occupied: Any, levels: Any) -> tuple[Any, Any]:
     """Return one spin's occupied orbitals, mixed so that each sits on few atoms, and their mean energies.
 
     The determinant stays the same. A core orbital that two atoms share with opposite signs is much harder to fit.
     """
     from pyscf import lo
 
-    occupied, levels = orbitals[:, occupations > 0], levels[occupations > 0]
     if mole.natm == 1 or len(levels) < 2:
         return occupied, levels
     mixed = lo.Boys(mole, lo.cholesky_mos(occupied)).kernel()
     return mixed, levels @ (occupied.T @ mole.intor("int1e_ovlp") @ mixed) ** 2
 
 
-def _separate_atoms(atoms: list[Atom], molecule: Molecule, basis: str) -> Any:
+def _separate_atoms(atoms: list[Atom], molecule: Molecule, basis: str, diffuse: bool) -> Any:
     """Return both spins' density matrices, `(2, orbital, orbital)`, of atoms that each hold their own electrons."""
     homes, blocks = home_atoms(molecule), []
     for atom, (symbol, _, core) in enumerate(atoms):
         counts = homes[: molecule.n_up].count(atom), homes[molecule.n_up :].count(atom)
         alone = [(symbol, (0, 0, 0), core)]
-        size = _mole(alone, 1, 0, basis).nao
+        size = _mole(alone, 1, 0, basis, diffuse).nao
         if 0 < max(counts) <= size:
-            densities = _solved(_mole(alone, max(counts), min(counts), basis)).make_rdm1()
+            densities = _solved(_mole(alone, max(counts), min(counts), basis, diffuse)).make_rdm1()
             blocks.append(densities if counts[0] >= counts[1] else densities[::-1])
         else:
             blocks.append(np.zeros((2, size, size)))

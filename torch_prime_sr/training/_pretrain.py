@@ -38,7 +38,8 @@ def _scatter(electrons: Tensor, molecule: Molecule, generator: torch.Generator) 
     samples alone keeps spurious weight there, which shows later as walkers with far too high an energy.
     """
     some, rest = electrons.tensor_split([len(electrons) // 4])
-    electrons = torch.cat([ElectronMoves(molecule, some, generator).jump(some)[0], rest])
+    moves = ElectronMoves(molecule, some, generator)
+    electrons = torch.cat([moves.jump(some, *moves.draw("jump", len(some)))[0], rest])
     draws = torch.rand(*electrons.shape[:2], 1, generator=generator, dtype=electrons.dtype, device="cpu")
     lengths = (draws < 0.25) + 3 * (draws < 0.05)
     return electrons + lengths * torch.randn(electrons.shape, generator=generator, dtype=electrons.dtype, device="cpu")
@@ -52,6 +53,7 @@ def pretrain(
     lr: float = 0.01,
     basis: str = "def2-svp",
     seed: int = 0,
+    level: int = 0,
 ) -> float:
     """Fit every determinant's orbitals to unrestricted Hartree-Fock, and return the last mean squared error.
 
@@ -62,6 +64,7 @@ def pretrain(
         lr: Adam's first learning rate, which falls to zero along a cosine.
         basis: A basis set that PySCF knows.
         seed: Seeds the samples.
+        level: For an excited state, the number of states below it. So many single excitations are mixed in.
 
     Raises:
         ImportError: PySCF is not installed.
@@ -82,7 +85,7 @@ def pretrain(
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     # One thread keeps PySCF's sums repeatable, and its pool from competing with torch's.
     with lib.with_omp_threads(1), full_precision(device):
-        target = HartreeFock(model.molecule, basis)
+        target = HartreeFock(model.molecule, basis, checks.integer("level", level, 0))
         _shape_envelopes(model, target)
         for _ in range(steps):
             electrons = _scatter(sampler.sample(target), model.molecule, generator)

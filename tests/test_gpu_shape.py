@@ -1,0 +1,93 @@
+"""A step launches few kernels and seldom makes the host wait, and its collectives do not grow with the ranks."""
+
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.helpers import flat, train
+from torch_prime_sr import SPRING, Lattice, Molecule, PrimeSR, log_derivatives
+from torch_prime_sr._runtime import ranks
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
+from torch_prime_sr.models import RBM, FermiNet
+from torch_prime_sr.samplers import ElectronSampler, SpinSampler
+
+N_WALKERS = 16
+PERCEPTRON = nn.Linear(100, 8), nn.Tanh(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1), nn.Flatten(0)
+
+
+class Kernels(TorchDispatchMode):
+    """Counts the operations that compute something. It includes the host's own, and so errs upwards."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        self.count += not (func.is_view or "empty" in name or name in ("_unsafe_view", "_local_scalar_dense"))
+        return func(*args, **(kwargs or {}))
+
+
+def problem(name):
+    if name == "LiH":
+        hamiltonian = ElectronicHamiltonian(Molecule.named(name))
+        model = FermiNet(hamiltonian.molecule, 32, 8, 3, 4, cusp=True)
+        return model.to("cuda"), hamiltonian, ElectronSampler(hamiltonian, N_WALKERS, burn_in=0, seed=0)
+    hamiltonian, model = Heisenberg(Lattice.square(10)), RBM(100, 1) if name == "RBM" else nn.Sequential(*PERCEPTRON)
+    return model.to("cuda"), hamiltonian, SpinSampler(hamiltonian, N_WALKERS, burn_in=0, seed=0)
+
+
+@pytest.mark.parametrize("lr", [0.02, "auto"])
+@pytest.mark.parametrize(("name", "most_kernels"), [("RBM", 2200), ("perceptron", 2200), ("LiH", 3000)])
+def test_a_warm_step_has_few_waits_and_kernels(name, most_kernels, lr, stand_in):
+    parts = problem(name)
+    optimizer = PrimeSR(parts[0].parameters(), lr)
+    train(*parts, optimizer, 1)
+    # With "auto" the second step probes, and the sixth does not.
+    for n_before in (0, 3) if lr == "auto" else (0,):
+        train(*parts, optimizer, n_before)
+        stand_in.waits = 0
+        with Kernels() as kernels:
+            train(*parts, optimizer, 1)
+        assert 4 <= stand_in.waits <= 12
+    assert 500 < kernels.count <= most_kernels
+
+
+def test_checks_that_are_read_late_still_stop_the_step(stand_in):
+    model, hamiltonian, sampler = problem("RBM")
+    x, optimizer, before = sampler.sample(model), PrimeSR(model.parameters()), flat(model).clone()
+    jacobian = log_derivatives(model, x)
+    for samples, message in ((x / 2, r"only \+1 and -1"), (x.abs(), "outside this Hamiltonian's sector")):
+        with pytest.raises(ValueError, match=message):
+            hamiltonian.local_energy(model, samples)
+        with pytest.raises(ValueError, match=message):
+            optimizer.step(jacobian=jacobian, local_energies=lambda at=samples: hamiltonian.local_energy(model, at))
+    assert torch.equal(flat(model), before)
+    model.weight.data += 0.01
+    with pytest.raises(ValueError, match="stale"):
+        optimizer.step(jacobian=jacobian, local_energies=x[:, 0])
+
+
+def test_the_number_of_collectives_does_not_depend_on_the_number_of_ranks(monkeypatch):
+    def collectives(n_ranks):
+        """Step on the first rank, with all others echoing it."""
+        calls = Counter()
+        effects = {
+            "all_gather_single": lambda whole, own: whole.view(n_ranks, *own.shape).copy_(own),
+            "all_to_all_single": lambda incoming, *_: incoming.zero_(),
+        } | dict.fromkeys(("broadcast", "all_reduce", "all_gather_object"), lambda *_: None)
+        counted = {
+            name: lambda *given, name=name, **_: (calls.update([name]), effects[name](*given)) for name in effects
+        }
+        monkeypatch.setattr(
+            ranks, "dist", SimpleNamespace(get_world_size=lambda _: n_ranks, get_rank=lambda _: 0, **counted)
+        )
+        model = FermiNet(Molecule.named("LiH"), 64, 8, 2, 2)
+        optimizer = SPRING(model.parameters())
+        optimizer._process_group = SimpleNamespace(_device_types=[])
+        optimizer.step(jacobian=log_derivatives(model, torch.randn(8, 4, 3)), local_energies=torch.randn(8))
+        return calls
+
+    assert collectives(2) == collectives(64) > Counter(all_gather_single=1)

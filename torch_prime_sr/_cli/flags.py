@@ -1,0 +1,156 @@
+"""The flags of `run`, `sweep` and `scan`, without torch, so that help and mistyped flags are answered at once.
+
+The systems' own flags are read from `flags.json`, which `make flags` writes from their classes.
+"""
+
+import argparse
+import json
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torch_prime_sr._runtime.spelling import suggestion
+
+TABLE = Path(__file__).with_name("flags.json")
+_RUN_HELP = """usage: prime-sr run {%s} [settings]
+       prime-sr run --config FILE [settings]
+       prime-sr run --preset NAME [settings]
+
+Train a wavefunction and print its energy. Flags override the file or preset.
+'prime-sr run SYSTEM --help' lists the settings. For example:
+
+  prime-sr run tfi --lattice chain:10 --field 1
+  prime-sr run heisenberg --lattice square:4x4
+  prime-sr run hubbard --lattice square:4x4 --interaction 4 --electrons 5 5
+  prime-sr run molecule LiH
+  prime-sr run custom problem.py:build"""
+
+_SWEEP_HELP = """Train once for each combination of the values below, with recovery off, and print a table. The other
+arguments are those of 'prime-sr run', with --out for the sweep's folder. Repeat the command to continue
+an interrupted sweep. For example:
+
+  prime-sr sweep tfi --lattice chain:10 --momenta 0 0.9 0.99 --seeds 0 1 2
+  prime-sr sweep --preset heisenberg-100-momentum --steps 3000"""
+_SCAN_HELP = """Train once for each value of a setting, each time starting from the point before, and draw the results.
+The other arguments are those of 'prime-sr run', with --out for the scan's folder. Repeat the command to
+continue an interrupted scan. For example:
+
+  prime-sr scan tfi --lattice chain:10 --vary field 3 2 1 --observe magnetization-x
+  prime-sr scan molecule stretch.xyz --vary frame"""
+# Each axis of a sweep, with the setting that it runs over and its help.
+AXES = {
+    "optimizers": ("optimizer", "any of prime-sr, spring, minsr and adam; with --momenta, by default the first two"),
+    "momenta": ("momentum", "fixed momenta for spring"),
+    "lrs": ("lr", "learning rates, by default 0.02; auto is for prime-sr alone"),
+    "seeds": ("seed", "seeds of the parameters and the walkers"),
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose errors reach the user in the same form as all others."""
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def answer_early(command: str, words: Sequence[str]) -> None:
+    """Show the help and exit, or raise for an unknown flag, if the words alone call for that."""
+    (given, flags), table = split_words(command, words), json.loads(TABLE.read_text(encoding="utf-8"))
+    name = flags.pop(0) if flags and not flags[0].startswith("-") else None
+    if name is None and not (given.config or given.preset) and {"-h", "--help"} & set(flags):
+        print(_RUN_HELP % ",".join(table["systems"]))
+        raise SystemExit(0)
+    if (system := table["systems"].get(name)) is None:
+        return
+    parser = system_parser(command, str(name), system["about"])
+    for options, (value, text) in system["flags"].items():
+        kind: dict[str, Any] = {"metavar": value} if value else {"action": "store_true"}
+        parser.add_argument(*options.split(), help=text, **kind)
+    if system["positional"] and flags and not flags[0].startswith("-"):
+        flags.insert(0, f"--{system['positional']}")
+    settings = [options.split()[0].lstrip("-") for options in system["flags"]]
+    parsed_flags(parser, str(name), joined_words(flags, table["containers"]), settings)
+
+
+def split_words(command: str, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Return the command's own options, and the words that are left for the system."""
+    parser = {"run": lambda: _sources("run"), "sweep": _sweep_parser, "scan": _scan_parser}[command]()
+    return parser.parse_known_args(joined_words(words, ["vary"]) if command == "scan" else words)
+
+
+def system_parser(command: str, name: str, description: str | None) -> Parser:
+    """Return a parser for a system's flags to be added to."""
+    prog = f"prime-sr {command} {name}"
+    parser = Parser(prog=prog, usage="%(prog)s [settings]", description=description, allow_abbrev=False)
+    sources = parser.add_argument_group("sources, which flags override")
+    sources.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings.")
+    sources.add_argument("--preset", metavar="NAME", default=argparse.SUPPRESS, help="An experiment of the paper.")
+    return parser
+
+
+def parsed_flags(parser: Parser, system: str, flags: Sequence[str], settings: Collection[str]) -> argparse.Namespace:
+    """Parse `flags`, and answer an unknown one with the nearest of `settings`."""
+    parsed, unknown = parser.parse_known_args(flags)
+    if unknown:
+        hint = suggestion(unknown[0].lstrip("-").split("=")[0], [each.replace("_", "-") for each in settings])
+        raise ValueError(f"Unknown argument {unknown[0]!r} for {system}. {hint}")
+    return parsed
+
+
+def joined_words(words: Sequence[str], names: Collection[str]) -> list[str]:
+    """Make one word of each of these flags with its values, some of which may begin with a minus sign."""
+    joined: list[str] = []
+    is_open = False
+    for word in words:
+        if is_open and not word.startswith("--") and word != "-h":
+            # pydantic would split the list in key=[1,2] at its commas.
+            value = re.sub(r"^(\w+)=([\[{].*)", r'{"\1": \2}', word)
+            joined[-1] += f"{',' if '=' in joined[-1] else '='}{value}"
+        elif re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"  # argparse takes -1e-3 for a flag.
+        else:
+            joined.append(word)
+            is_open = word.startswith("--") and word[2:].partition("=")[0].replace("-", "_") in names
+    return joined
+
+
+def _sweep_parser() -> Parser:
+    parser = _sources("sweep", "[options]", _SWEEP_HELP)
+    for axis, (setting, text) in AXES.items():
+        parser.add_argument(f"--{axis}", nargs="+", action="extend", metavar=setting.upper(), help=text)
+    parser.add_argument("--reference", type=float, metavar="ENERGY", help="the energy to measure errors from")
+    return parser
+
+
+def _scan_parser() -> Parser:
+    parser = _sources("scan", "--vary NAME VALUE... [options]", _SCAN_HELP)
+    parser.add_argument(
+        "--vary",
+        required=True,
+        action="append",
+        metavar="NAME VALUE...",
+        help="a numeric setting, a keyword of your own problem, or frame, which by default runs through an XYZ file",
+    )
+    passes = parser.add_mutually_exclusive_group()
+    for order, text in {
+        "reverse": "start from the last value; a second pass shows hysteresis",
+        "independent": "start each point afresh",
+    }.items():
+        passes.add_argument(f"--{order}", dest="order", action="store_const", const=order, default="forward", help=text)
+    return parser
+
+
+def _sources(command: str, usage: str = "", description: str | None = None) -> Parser:
+    """Return a parser of where settings come from. Without a `description`, `--help` is left to the system's parser."""
+    parser = Parser(
+        prog=f"prime-sr {command}",
+        usage=f"%(prog)s [SYSTEM] [settings] {usage}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=description is not None,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a YAML file of settings")
+    parser.add_argument("--preset", metavar="NAME", help="an experiment of the paper; 'prime-sr presets' lists them")
+    return parser
