@@ -4,6 +4,7 @@ import os
 import statistics
 import sys
 import time
+from functools import partial
 from itertools import pairwise
 
 import harness
@@ -24,7 +25,7 @@ def overrides(model, width, n_layers, n_determinants, walkers, pair_width=16):
     """.split()
 
 
-def train(settings, device, follow):
+def train(settings, device, follow, cusp=False):
     """Start DeepQMC's own training, and hand its loop and that loop's arguments to `follow`."""
     os.environ["JAX_PLATFORMS"] = device
     import deepqmc.app
@@ -43,6 +44,8 @@ def train(settings, device, follow):
     module.fit_wf = followed
     with initialize_config_module("deepqmc.conf", version_base=None):
         config = compose("config", settings)
+        if cusp:
+            config.ansatz.cusp_electrons = compose("config", ["ansatz=psiformer"]).ansatz.cusp_electrons
     call(OmegaConf.to_object(config)["task"], _convert_="all")
 
 
@@ -61,3 +64,39 @@ def report_step(device, **network):
         )
 
     train([*overrides(**network), "task.pretrain_steps=0", "+task.max_eq_steps=1"], device, follow)
+
+
+def report_curve(device, name, setting, marks, start):
+    """Train with the network, cusp factor and walkers that we give LiH, and evaluate the parameters at each mark."""
+
+    def follow(loop, arguments, options):
+        import jax
+        import numpy as np
+
+        _, hamiltonian, ansatz, _, _, sampler, *_ = arguments
+
+        def first(tree):
+            """Drop a leading axis of length one: of devices, molecules or electronic states."""
+            return jax.tree.map(lambda each: each[0], tree)
+
+        @jax.jit
+        def batch(key, walkers, parameters):
+            walkers, electrons, _ = sampler.sample(key, walkers, parameters, np.zeros(1, int))
+            energy = partial(hamiltonian.local_energy(ansatz.apply), None, first(parameters))
+            return walkers, jax.vmap(energy)(first(first(electrons)))[0]
+
+        # Copied, since each step reuses the last one's memory.
+        states = (jax.tree.map(np.array, each[1][:2]) for each in loop(*arguments, **options))
+        points = []
+        for seconds, count, state in harness.snapshots(states, marks, start):
+            (walkers, parameters), energies = first(state), []
+            for key in jax.random.split(jax.random.PRNGKey(1), 300 if start else 100):
+                walkers, values = batch(key, walkers, parameters)
+                energies.append(values)
+            chains = np.mean(np.array(energies, float), 0)
+            points.append([seconds, count, chains.mean(), chains.std() / len(chains) ** 0.5])
+        harness.report(points=points)
+
+    schedule = "task.opt.kfac.learning_rate_schedule"
+    rates = [f"{schedule}.init_value={setting[0]}", f"{schedule}.decay_rate={setting[1]}"]
+    train([*overrides("ferminet", 32, 3, 4, 500, 8), *rates], device, follow, cusp=True)

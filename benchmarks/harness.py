@@ -70,3 +70,18 @@ def timed_step(model, sampler, optimizer, local_energy, derivatives, device):
 
 def medians(rows):
     return {name: statistics.median(row[name] for row in rows) for name in rows[0]}
+
+
+def snapshots(states, marks, start):
+    """Take training steps from `states`, and keep the seconds, the count and the state at each of `marks`.
+
+    Those are seconds since `start`, or without one, numbers of steps.
+    """
+    found = []
+    for count, state in enumerate(states, 1):
+        seconds = time.time() - start if start else 0
+        if (seconds if start else count) >= marks[len(found)]:
+            found.append((seconds, count, state))
+            if len(found) == len(marks):
+                break
+    return found

@@ -7,6 +7,7 @@ Needs the extra `benchmarks`.
 import statistics
 import tempfile
 import time
+from functools import partial
 
 import harness
 import netket_peer
@@ -14,7 +15,7 @@ import netket_peer
 SETTINGS = [(1000, None, True), (250, 1000, True), (4000, 250, True), (1000, None, False)]
 
 
-def problem(system, device):
+def problem(system, device, n_walkers=1000):
     import torch
 
     from torch_prime_sr import Lattice
@@ -25,16 +26,29 @@ def problem(system, device):
     torch.manual_seed(0)
     lattice = Lattice.square(10)
     hamiltonian = TransverseFieldIsing(lattice, 3.0) if system == "ising" else Heisenberg(lattice)
-    return RBM(100, alpha=5).to(device), hamiltonian, SpinSampler(hamiltonian, 1000, n_proposals=10, seed=0)
+    return RBM(100, alpha=5).to(device), hamiltonian, SpinSampler(hamiltonian, n_walkers, n_proposals=10, seed=0)
 
 
-def ours(system, optimizer, device):
-    import torch_prime_sr
+def stepper(system, make_optimizer, device, n_walkers=1000):
+    """Return a function that takes one step, and returns its seconds."""
+    from torch_prime_sr import log_derivatives
 
-    model, hamiltonian, sampler = problem(system, device)
-    optimizer = getattr(torch_prime_sr, optimizer)(model.parameters())
-    parts = model, sampler, optimizer, hamiltonian.local_energy, torch_prime_sr.log_derivatives, device
-    return harness.medians([harness.timed_step(*parts) for _ in range(45)][5:])
+    model, hamiltonian, sampler = problem(system, device, n_walkers)
+    optimizer = make_optimizer(model.parameters())
+
+    def step():
+        x = sampler.sample(model)
+        optimizer.step(jacobian=log_derivatives(model, x), local_energies=lambda: hamiltonian.local_energy(model, x))
+
+    return lambda: harness.seconds(step, device)[0]
+
+
+def ours(system, name, device):
+    """Return the mean of steps 45 to 104, which hold their share of auto's probes."""
+    from torch_prime_sr import SPRING, PrimeSR
+
+    step = stepper(system, {"SPRING": SPRING, "PrimeSR": PrimeSR, "auto": partial(PrimeSR, lr="auto")}[name], device)
+    return {"step": statistics.mean([step() for _ in range(105)][45:])}
 
 
 def lightning_overhead(device):
@@ -76,11 +90,11 @@ def work(device, contender, system=None, setting=None):
         harness.report(**ours(system, contender, device))
 
 
-def compare(device):
+def compare(device, peer_python):
     for system in ("ising", "heisenberg"):
         print(system)
-        peer = netket_peer.fastest(__file__, device, SETTINGS, system=system)
-        for optimizer in ("SPRING", "PrimeSR"):
+        peer = netket_peer.fastest(__file__, device, SETTINGS, python=peer_python, system=system)
+        for optimizer in ("SPRING", "auto", "PrimeSR"):
             found = harness.in_process(__file__, device, contender=optimizer, system=system)
             netket_peer.print_ratio(optimizer, found, peer)
     overhead = harness.in_process(__file__, device, contender="lightning")["overhead"]
@@ -88,5 +102,7 @@ def compare(device):
 
 
 if __name__ == "__main__":
-    options = harness.parser(__doc__).parse_args()
-    work(options.device, **options.worker) if options.worker else compare(options.device)
+    parser = harness.parser(__doc__)
+    parser.add_argument("--peer-python", help="a Python that has NetKet, if this one does not")
+    options = parser.parse_args()
+    work(options.device, **options.worker) if options.worker else compare(options.device, options.peer_python)

@@ -70,3 +70,39 @@ def print_ratio(label, ours, peer):
     phases = ", ".join(f"{name} {value:.3f}" for name, value in ours.items() if name not in ("step", "memory"))
     phases, ratio = phases and f" ({phases})", peer["step"] / ours["step"]
     print(f"  {label}: {ours['step']:.3f} s{phases}, {ours['memory']:.2f} GB, {ratio:.1f} times as fast", flush=True)
+
+
+def report_curve(device, name, setting, marks, start):
+    """Train on a problem of `time_to_accuracy.py`, and evaluate the parameters that it had at each mark."""
+    netket, (rate, shift, momentum) = imported(device), setting
+    import jax
+    import optax
+
+    graph = netket.graph.Square(6 if name == "ising" else 10)
+    hilbert = netket.hilbert.Spin(0.5, graph.n_nodes, total_sz=None if name == "ising" else 0)
+    if name == "ising":
+        hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)
+        sampler, model = netket.sampler.MetropolisLocal(hilbert, n_chains=1000), netket.models.RBM(alpha=5)
+    else:
+        hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
+        sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, n_chains=1000)
+        model = netket.models.RBMSymm(symmetries=graph.translation_group(), alpha=8)
+    seeds = {"seed": 0, "sampler_seed": 0}
+    state = netket.vqs.MCState(sampler, model, n_samples=1000, n_discard_per_chain=0, chunk_size=1000, **seeds)
+    space = {"use_ntk": name == "ising", "on_the_fly": False}
+    driver = netket.driver.VMC_SR(
+        hamiltonian, optax.sgd(rate), variational_state=state, diag_shift=shift, momentum=momentum or None, **space
+    )
+
+    def steps():
+        while True:
+            driver.run(1, show_progress=False)
+            yield jax.block_until_ready(state.parameters), state.sampler_state
+
+    points = []
+    for seconds, count, kept in harness.snapshots(steps(), marks, start):
+        state.parameters, state.sampler_state = kept
+        state.sample(chain_length=12 if name == "ising" else 4, n_discard_per_chain=1)
+        energy = state.expect(hamiltonian)
+        points.append([seconds, count, float(energy.mean.real), float(energy.error_of_mean)])
+    harness.report(points=points)

@@ -22,31 +22,28 @@ AXES = {
 
 
 class Large(nn.Module):
-    """Five million parameters. Written with `@`, none of its layers can be factored: the dense Jacobian is 20 GB."""
+    """Five million parameters, whose dense Jacobian is 20 GB."""
 
-    def __init__(self, n_sites, factored):
+    def __init__(self, n_sites):
         super().__init__()
-        self.factored = factored
         self.layers = nn.ModuleList(nn.Linear(size, 256) for size in [n_sites, *[256] * 76])
 
     def forward(self, spins):
         features = self.layers[0](spins)
         for layer in self.layers[1:]:
-            features = features + 0.1 * torch.tanh(
-                layer(features) if self.factored else features @ layer.weight.T + layer.bias
-            )
+            features = features + 0.1 * layer(features).tanh()
         return features.square().mean(-1)
 
 
-def work(device, walkers=1000, rows=10, alpha=5, factored=None):
+def work(device, walkers=1000, rows=10, alpha=5, is_large=False):
     torch.manual_seed(0)
-    hamiltonian = TransverseFieldIsing(Lattice.square(rows, 10) if factored is None else Lattice.square(4), 3.0)
-    model = (RBM(hamiltonian.n_sites, alpha) if factored is None else Large(16, factored)).to(device)
+    hamiltonian = TransverseFieldIsing(Lattice.square(4) if is_large else Lattice.square(rows, 10), 3.0)
+    model = (Large(16) if is_large else RBM(hamiltonian.n_sites, alpha)).to(device)
     sampler = SpinSampler(hamiltonian, walkers, n_proposals=10, burn_in=0, seed=0)
     parts = model, sampler, PrimeSR(model.parameters()), hamiltonian.local_energy, log_derivatives, device
-    if factored is None:  # Compiles the kernels.
+    if not is_large:  # Compiles the kernels.
         hamiltonian.local_energy(model, sampler.sample(model))
-    steps = [harness.timed_step(*parts) for _ in range(1 if walkers > 2000 or factored is not None else 7)]
+    steps = [harness.timed_step(*parts) for _ in range(1 if walkers > 2000 or is_large else 7)]
     harness.report(**harness.medians(steps), parameters=sum(each.numel() for each in model.parameters()))
 
 
@@ -73,12 +70,8 @@ def curves(device, path):
 
 
 def large(device):
-    for factored in (True, False):
-        found = harness.in_process(__file__, device, factored=factored)
-        kind = "nn.Linear" if factored else "plain matrices"
-        print(
-            f"{found['parameters']:,} parameters as {kind}: {found['step']:.1f} s, {found['memory']:.2f} GB", flush=True
-        )
+    found = harness.in_process(__file__, device, is_large=True)
+    print(f"{found['parameters']:,} parameters: {found['step']:.1f} s, {found['memory']:.2f} GB", flush=True)
 
 
 if __name__ == "__main__":

@@ -30,18 +30,17 @@ def core_energies(molecule: Molecule, signed: Signed, electrons: Tensor, nuclei:
 
     It is differentiable in `nuclei`, `(n, n_atoms, 3)`, at a fixed ψ.
     """
-    total, rows, moved, weights = torch.zeros_like(electrons[:, 0, 0]), [], [], []
+    total, terms = torch.zeros_like(electrons[:, 0, 0]), []
     for atom, core in enumerate(molecule.pseudopotentials):
         if core is None:
             continue
         total = total + radial(core.local, (electrons - nuclei[:, atom, None]).norm(dim=-1)).sum(1)
         if core.channels:
-            for found, each in zip((rows, moved, weights), _quadrature(core, electrons, nuclei[:, atom]), strict=True):
-                found.append(each)
-    if not sum(map(len, rows)):
+            terms.append(_quadrature(core, electrons, nuclei[:, atom]))
+    if not any(len(rows) for rows, _, _ in terms):
         return total
-    row, weight = torch.cat(rows), torch.cat(weights)
-    signs, logs = signed(torch.cat([electrons, *moved]))
+    row, moved, weight = (torch.cat(each) for each in zip(*terms, strict=True))
+    signs, logs = signed(torch.cat([electrons, moved]))
     ratios = (logs[len(electrons) :] - logs[row]).exp()
     if signs is not None:
         ratios = ratios * signs[len(electrons) :] * signs[row]

@@ -28,9 +28,8 @@ def coulomb_forces(molecule: Molecule, electrons: Tensor, gradient: Tensor) -> T
     offsets = electrons[:, :, None] - nuclei
     distances, slopes = offsets.norm(dim=-1, keepdim=True), gradient.real[:, :, None]
     across = slopes - offsets * (offsets * slopes).sum(-1, keepdim=True) / distances.square()
-    return repulsion.nan_to_num(0, 0, 0).sum(1) + _singular_charges(molecule, charges)[:, None] * (
-        across / distances
-    ).sum(1)
+    attraction: Tensor = _singular_charges(molecule, charges)[:, None] * (across / distances).sum(1)
+    return attraction + torch.nan_to_num(repulsion, 0, 0, 0).sum(1)
 
 
 def _singular_charges(molecule: Molecule, charges: Tensor) -> Tensor:

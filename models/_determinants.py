@@ -47,7 +47,7 @@ class Cusp(nn.Module):
 
     def forward(self, separations: Tensor, n_up: int) -> Tensor:
         """Return the factor's logarithm, `(n,)`, for distances `(n, i, j, 1)`."""
-        kinds, strengths = placed(_pair_kinds, separations, separations.shape[1], n_up).split([2, 1], -1)
+        kinds, strengths = torch.split(placed(_pair_kinds, separations, separations.shape[1], n_up), [2, 1], -1)
         ranges = (kinds * self.ranges).sum(-1, keepdim=True).abs()
         return ((separations + ranges).reciprocal() * (strengths * ranges.square())).sum((1, 2, 3))
 
@@ -116,7 +116,7 @@ class DeterminantNetwork(nn.Module, ABC):
         features = self._features(inputs)
         by_spin = zip(self.orbitals, self._spins, strict=True)
         rows = torch.cat([each(features[:, spin], inputs.distances[:, spin]) for each, spin in by_spin], dim=1)
-        return rows.unflatten(-1, (self.n_determinants, self._n_electrons)).transpose(1, 2)  # type: ignore[no-any-return, no-untyped-call]
+        return torch.unflatten(rows, -1, (self.n_determinants, self._n_electrons)).transpose(1, 2)
 
     def _inputs(self, electrons: Tensor) -> Inputs:
         if electrons.shape[1:] != (self._n_electrons, 3):

@@ -97,7 +97,10 @@ class ProjectedRBM:
         dense, *factors = (torch.cat(each) for each in zip(*pieces, strict=True))
         layer = rbm.weight, rbm.hidden_bias
         if factors:
-            return [DenseBlock((rbm.visible_bias,), as_real(dense).flatten(1)), LinearBlock(layer, *factors)]
+            return [
+                DenseBlock((rbm.visible_bias,), as_real(dense).flatten(1)),
+                LinearBlock(layer, factors[0], factors[1]),
+            ]
         return [DenseBlock((rbm.visible_bias, *layer), as_real(dense).flatten(1))]
 
     def _as_rows(self, parts: Tensor) -> Tensor:

@@ -34,7 +34,9 @@ class RBM(nn.Module):
         torch.Size([3])
     """
 
-    def __init__(self, n_sites: int, alpha: float = 5, dtype: torch.dtype = torch.float64, *, node: bool = False) -> None:
+    def __init__(
+        self, n_sites: int, alpha: float = 5, dtype: torch.dtype = torch.float64, *, node: bool = False
+    ) -> None:
         super().__init__()
         self.n_sites = checks.integer("n_sites", n_sites)
         n_hidden = max(round(checks.positive("alpha", alpha) * n_sites), 1)
@@ -136,13 +138,13 @@ class SymmetricRBM(nn.Module):
 
 @torch.no_grad()
 def _give_node(weight: Tensor, hidden_bias: Tensor) -> None:
-    """Turn the first hidden unit into a sinh, which changes sign.
+    """Turn the first hidden unit into a sinh, whose phase goes all the way round.
 
-    A positive ψ can only come to change sign through zero, where its states stop being sampled, and may never return.
+    A nearly real ψ can only change a sign through zero, where that state stops being sampled, and may never return.
     """
     if not weight.is_complex():
         raise ValueError("A node needs complex parameters. Pass dtype=torch.complex128.")
-    weight[0] = weight[0].real / weight[0].real.norm()
+    weight[0] /= weight[0].norm()
     hidden_bias[0] += 0.5j * math.pi
 
 

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_prime_sr._laplacian.tracking import Tracker
 from torch_prime_sr._runtime import constants
 
 GPU = torch.device("cuda", 0)
@@ -131,4 +132,8 @@ def stand_in_cuda():
             stack.enter_context(mock.patch.object(torch.cuda, name, lambda *_, answer=answer, **__: answer))
         properties = lambda _: SimpleNamespace(total_memory=device.total_memory)  # noqa: E731
         stack.enter_context(mock.patch.object(torch.cuda, "get_device_properties", properties))
+        # Its rules run below the level at which the stand-in sees calls, so their results are put on the list here.
+        below = Tracker.derivatives
+        listed = lambda self, model, x: device._place(below(self, model, x), device._holds(x), {})  # noqa: E731
+        stack.enter_context(mock.patch.object(Tracker, "derivatives", listed))
         yield stack.enter_context(device)

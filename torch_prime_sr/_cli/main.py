@@ -32,7 +32,7 @@ def _dispatch(words: list[str]) -> None:
         from torch_prime_sr._cli.arguments import run_config, scan_options, sweep_options
 
         read = {"run": lambda rest: {"config": run_config(rest)}, "sweep": sweep_options, "scan": scan_options}
-        options = read[name](words[1:])  # type: ignore[operator]
+        options = read[name](words[1:])
     else:
         options = vars(_parser().parse_args(words or ["--help"]))
         name = str(options.pop("command"))

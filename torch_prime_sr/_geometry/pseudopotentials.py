@@ -28,7 +28,7 @@ class Pseudopotential:
         n_core, blocks = table
         radial: dict[int, Radial] = {}
         for momentum, by_power in blocks:
-            terms = [(power - 2, *map(float, each[:2])) for power, some in enumerate(by_power) for each in some]
+            terms = [(power - 2, float(a), float(c)) for power, some in enumerate(by_power) for a, c, *_ in some]
             radial[momentum] = (*radial.get(momentum, ()), *((n, a, c) for n, a, c in terms if c))
         highest = max((momentum for momentum, terms in radial.items() if terms), default=-1)
         return cls(int(n_core), radial.get(-1, ()), tuple(radial.get(each, ()) for each in range(highest + 1)), name)
@@ -78,7 +78,7 @@ def of_mole(mole: Any, atom: int) -> Pseudopotential | None:
 def is_tabulated(potential: Pseudopotential, name: str, symbol: str) -> bool:
     """Return whether this is the table of that name, however it was given."""
     table = None if potential.name == name else _table(name, symbol)
-    return potential.name == name or (bool(table) and Pseudopotential.from_table(table, name) == potential)
+    return potential.name == name or bool(table and Pseudopotential.from_table(table, name) == potential)
 
 
 def _plain(name: str) -> str:

@@ -107,6 +107,6 @@ def _refuse_own_derivatives(model: nn.Module, electrons: Tensor) -> None:
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
             if isinstance(node, torch.autograd.function.BackwardCFunction):
-                raise NoRuleError(f"the autograd.Function {node.name().removesuffix('Backward')}")
+                raise NoRuleError(f"the autograd.Function {type(node).__name__.removesuffix('Backward')}")
             seen.add(node)
             pending += [earlier for earlier, _ in node.next_functions]

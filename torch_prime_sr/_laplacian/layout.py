@@ -157,14 +157,16 @@ def _joined(result: Tensor, pieces: Sequence[Operand], axis: int = 0) -> Jet:
         # A piece without derivatives may take any pattern, and another's is the likeliest to stay short.
         filler = first if first.shape[axis] == 1 else None
         chosen = tuple(each or filler for each in patterns)
-        return first.derived((axis, lengths, chosen), lambda _: join([each and each.weights for each in chosen]))
+        return first.derived(
+            (axis, lengths, chosen), lambda _: join([each.weights if each else None for each in chosen])
+        )
 
     total = Jet([])
     for index in range(max(map(len, parts))):
         column = [some[index] if index < len(some) else None for some in parts]
-        tensor = join([each and each.tensor for each in column])
-        total.terms.append((1.0, Slopes(tensor, join_patterns([each and each.pattern for each in column]))))
-    laplacians = [jet and jet.laplacian for jet in jets]
+        tensor = join([each.tensor if each else None for each in column])
+        total.terms.append((1.0, Slopes(tensor, join_patterns([each.pattern if each else None for each in column]))))
+    laplacians = [jet.laplacian if jet else None for jet in jets]
     total.laplacian = join(laplacians) if any(each is not None for each in laplacians) else None
     return total
 

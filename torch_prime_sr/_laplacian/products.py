@@ -43,15 +43,15 @@ def _product(result: Tensor, first: Operand, second: Operand) -> Any:
     # The coordinates join the rows or the columns, so that each small product is done once and not for each.
     def times_right(each: Tensor) -> Tensor:
         rows = _widened(each, -1, size, dtype).movedim(0, -2)
-        return (rows.flatten(-3, -2) @ right).unflatten(-2, rows.shape[-3:-1]).movedim(-2, 0)
+        return torch.unflatten(rows.flatten(-3, -2) @ right, -2, rows.shape[-3:-1]).movedim(-2, 0)
 
     def left_times(each: Tensor) -> Tensor:
         each = _widened(each, -2, size, dtype)
         if each.stride(-2) < each.stride(-1):
             rows = each.mT.movedim(0, -2)
-            return (rows.flatten(-3, -2) @ left.mT).unflatten(-2, rows.shape[-3:-1]).movedim(-2, 0).mT
+            return torch.unflatten(rows.flatten(-3, -2) @ left.mT, -2, rows.shape[-3:-1]).movedim(-2, 0).mT
         columns = each.movedim(0, -2)
-        return (left @ columns.flatten(-2)).unflatten(-1, columns.shape[-2:]).movedim(-2, 0)
+        return torch.unflatten(left @ columns.flatten(-2), -1, columns.shape[-2:]).movedim(-2, 0)
 
     jets = [
         _gathered(_mixable(each.jet.with_rank(result.ndim), axis))

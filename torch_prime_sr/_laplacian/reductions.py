@@ -106,13 +106,13 @@ def _deviations(x: Dual, shares: Tensor, axes: list[int]) -> tuple[Jet, Jet, Ten
 
 
 @rule("_softmax", "_safe_softmax")
-def _softmax(result: Tensor, x: Dual, axis: int, *_: Any) -> Jet:
+def _softmax(result: Tensor, x: Dual, axis: int, *options: Any) -> Jet:
     _, centred, squares, spread = _deviations(x, result, _listed(axis, result.ndim))
     return combination((result, centred.plus(1.0, squares - spread)))
 
 
 @rule("_log_softmax")
-def _log_softmax(result: Tensor, x: Dual, axis: int, *_: Any) -> Jet:
+def _log_softmax(result: Tensor, x: Dual, axis: int, *options: Any) -> Jet:
     _, centred, _, spread = _deviations(x, result.exp(), _listed(axis, result.ndim))
     return centred.plus(-1.0, spread)
 

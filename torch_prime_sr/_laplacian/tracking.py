@@ -160,7 +160,7 @@ class Tracker(TorchDispatchMode):
                 new = getattr(_aten, operation.name[:-1])(*args, **options).to(target.dtype)
         if target.is_floating_point() or target.is_complex():
             jet = self._memories.jet_of(new)
-            self._memories.overwrite(target, jet and Dual(new, jet))
+            self._memories.overwrite(target, Dual(new, jet) if jet else None)
         return target.copy_(new)
 
 

@@ -64,7 +64,7 @@ class Result:
                 )
         observables = {name: Observed.among(estimates, name, each) for name, each in measurements.items()}
         excitation = Excitation.measure(run, estimates["energy"])
-        caveat = " ".join(filter(None, (run.caveat, excitation and excitation.caveat))) or None
+        caveat = " ".join(filter(None, (run.caveat, excitation.caveat if excitation else None))) or None
         return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, caveat, observables, excitation)
 
     @property

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-_copies: Any = WeakTensorKeyDictionary()  # type: ignore[no-untyped-call]
+_copies: Any = WeakTensorKeyDictionary()
 
 
 def placed(make: Callable[..., Any], like: Tensor, *arguments: Hashable, dtype: torch.dtype | None = None) -> Tensor:

@@ -72,6 +72,6 @@ def attention(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
     """Return `softmax(q kᵀ / √d) v` for `(n, head, position, d)`. Torch's fused kernel has no second derivative."""
     scores = queries @ keys.transpose(-1, -2)
     if not _is_plain(scores):
-        return (scores * queries.shape[-1] ** -0.5).softmax(-1) @ values
+        return scores.mul(queries.shape[-1] ** -0.5).softmax(-1) @ values
     # Softmax is several times as fast along a leading axis as along a short last one.
     return scores.movedim(-1, 0).contiguous().mul_(queries.shape[-1] ** -0.5).softmax(0).movedim(0, -1) @ values

@@ -57,7 +57,7 @@ class Point:
     def quantities(self) -> dict[str, dict[str, Any]]:
         """Return the gap, if there is one, and the observables."""
         found = {"gap": {"mean": self.result["gap"], "error": self.result["gap_error"]}} if "gap" in self.result else {}
-        return found | self.result.get("observables", {})
+        return {**found, **self.result.get("observables", {})}
 
 
 def as_csv(points: Sequence[Point], setting: str) -> str:

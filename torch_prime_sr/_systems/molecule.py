@@ -201,7 +201,12 @@ class MoleculeSystem(BuiltInSystem):
             if self.orthogonal_to or ("spin" in self.observe and molecule.n_down):
                 require_sign(molecule, model, samples, "An overlap" if self.orthogonal_to else "Observing the spin")
         else:
-            sizes = next(each for most, each in _NETWORKS[self.model].items() if molecule.n_electrons <= most)
+            # Valence electrons share one shell, and are harder to describe than as many in a light atom.
+            has_valence_shell = molecule.n_electrons > 2 and any(
+                each and each.n_core for each in molecule.pseudopotentials
+            )
+            count = max(molecule.n_electrons, 5 * has_valence_shell)
+            sizes = next(each for most, each in _NETWORKS[self.model].items() if count <= most)
             config = config.with_defaults(**sizes)
             model = config._network(molecule, device)
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}

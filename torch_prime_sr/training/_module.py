@@ -304,8 +304,9 @@ class VMCHooks(_Module):
             samples = self.sampler.sample(self.model)
         with _metrics.timed(times, "local_energy", self.device):
             energies = self.hamiltonian.local_energy(self.model, samples)
-        is_penalised = isinstance(self.hamiltonian, Penalised)
-        plain, penalty = self.hamiltonian.without_penalty(energies) if is_penalised else (energies, {})  # type: ignore[attr-defined]
+        plain, penalty = energies, dict[str, float]()
+        if isinstance(self.hamiltonian, Penalised):
+            plain, penalty = self.hamiltonian.without_penalty(energies)
         energy, variance = self._moments(plain)
         # A state that leaves a lower one gains up to the penalty in energy, which is no blow-up.
         scatter = variance + (penalty.get("penalty", 0) / 4) ** 2

@@ -55,7 +55,7 @@ def _excitation_matrix(mole: Any, spins: list[Any]) -> Any:
         return ao2mo.general(mole, orbitals, compact=False).reshape(shape)
 
     pairs = [(occupied[:, -_MOST_ACTIVE:], empty) for occupied, empty, _, _ in spins]
-    rows = []
+    rows: list[Any] = []
     for first in pairs:
         row = [repulsion(*first, *second) for second in pairs]
         holes, particles = first
