@@ -17,6 +17,7 @@ from torch_prime_sr._estimates.statistics import Estimate
 from torch_prime_sr._runtime import checks, wavefunction
 from torch_prime_sr._runtime.precision import full_precision, like
 from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
 from torch_prime_sr.hamiltonians._electronic import checked_electrons
 from torch_prime_sr.protocols import CanSample, Distributable, Hamiltonian, HasMolecule, Penalised, Sampler
 
@@ -124,7 +125,7 @@ class Orthogonal:
                 self._draw(model, samples)
             projections = [each.projection(model, ranks) for each in self._anchored]
             if is_new:
-                self._progress = self._advanced(energies, projections, ranks)
+                self._progress = self._advanced(energies, projections, self._weights(model, samples, ranks), ranks)
             assert self._progress is not None
             self._latest = energies
             return energies + self._progress.penalty * like(torch.stack(projections).sum(0), energies.dtype.to_real())
@@ -196,9 +197,19 @@ class Orthogonal:
         self._anchored = [Anchored.drawn(lower, sampler, samples) for lower, sampler in self.states]
         self._batch = samples, _version(samples)
 
-    def _advanced(self, energies: Tensor, projections: list[Tensor], ranks: Ranks) -> _Progress:
-        energy, spread = moments(energies, None, ranks)
-        overlap = moments(torch.stack(projections).sum(0), None, ranks)[0]
+    def _weights(self, model: nn.Module, samples: Tensor, ranks: Ranks) -> Tensor | None:
+        """Return |ψ|² if the batch lists every state once, as that of `FullSum` does."""
+        n_states = self.unpenalised.n_states if isinstance(self.unpenalised, DiscreteHamiltonian) else 0
+        if sum(ranks.counts(len(samples), samples.device)) != n_states:
+            return None
+        if len(ranks.gather(samples).unique(dim=0)) < n_states:
+            return None
+        logs = wavefunction.log_amplitudes(model, samples)
+        return (2 * (logs - ranks.gather(logs).max())).exp()
+
+    def _advanced(self, energies: Tensor, projections: list[Tensor], weights: Tensor | None, ranks: Ranks) -> _Progress:
+        energy, spread = moments(energies, weights, ranks)
+        overlap = moments(torch.stack(projections).sum(0), weights, ranks)[0]
         if self._progress is not None:
             return self._progress.after(energy, spread, overlap, self._fixed is None)
         lowest = min(self._energy_of(*each, ranks) for each in self.states)

@@ -68,6 +68,11 @@ class SpinSampler(RandomSampler):
     def acceptance(self, share: float) -> None:
         self._tally = torch.tensor([share, 1], dtype=torch.float64, device=CPU)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "acceptance" in state:  # As version 0.1 kept it.
+            self.acceptance = self.__dict__.pop("acceptance")
+
     def sample(self, model: nn.Module) -> Tensor:
         """Advance the walkers and return them, `(n, n_sites)`, in the model's real dtype and on its device."""
         dtype, device = wavefunction.placement(model)

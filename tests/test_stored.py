@@ -55,6 +55,7 @@ def pickles():
 @pytest.mark.parametrize("name", ["ising", "heisenberg", "pauli", "symmetrized", "molecule"])
 def test_a_pickled_loop_takes_the_step_that_the_release_took(pickles, name):
     model, hamiltonian, sampler, optimizer, schedule, observables = pickles[0]["loops"][name]
+    assert getattr(sampler, "acceptance", 1) > 0
     samples = sampler.sample(model)
     found = {
         "samples": samples,

@@ -9,6 +9,7 @@ from tests.helpers import amplitudes, exact_energy, random_backflow, random_rbm,
 from tests.samplers.test_fermion import HUBBARD, KITE
 from torch_prime_sr import Lattice, Molecule, PrimeSR, cooldown_schedule, estimate_energy
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Orthogonal, TransverseFieldIsing
+from torch_prime_sr.models import RBM
 from torch_prime_sr.samplers import ElectronSampler, FullSum, SpinSampler
 
 RING = TransverseFieldIsing(Lattice.chain(4), field=1.5)
@@ -84,3 +85,21 @@ def test_bad_input_names_its_cure():
     state = small_ferminet(hydrogen), ElectronSampler(ElectronicHamiltonian(hydrogen))
     with pytest.raises(ValueError, match="Train the lower state on this Hamiltonian"):
         Orthogonal(ElectronicHamiltonian(helium), [state])
+
+
+def test_a_full_sum_is_weighted_when_the_penalty_is_chosen():
+    mixture = Table((STATES[:, 1] + 0.05 * STATES[:, 0]).astype(complex))
+    penalised = Orthogonal(RING, [(Table(STATES[:, 0]), FullSum(RING))])
+    found = penalised.without_penalty(penalised.local_energy(mixture, RING.basis_states()))[1]
+    assert found["overlap_with_lower"] == pytest.approx(0.05**2 / (1 + 0.05**2))
+    assert found["penalty"] == pytest.approx(2.5 * (LEVELS[1] - LEVELS[0]), rel=0.01)
+
+
+def test_an_rbm_with_a_node_starts_far_from_a_positive_state():
+    def mean_phase(**options):
+        amplitudes = RBM(4, 2, torch.complex128, **options)(RING.basis_states()).exp()
+        return amplitudes.sum().abs() / amplitudes.abs().sum()
+
+    assert mean_phase(node=True) < 0.2 < 0.99 < mean_phase()
+    with pytest.raises(ValueError, match="complex"):
+        RBM(4, node=True)

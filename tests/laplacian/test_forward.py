@@ -3,9 +3,9 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import Custom, random_electrons, small_ferminet
+from tests.helpers import Custom, autograd_jacobian, random_electrons, small_ferminet
 from tests.laplacian.test_rules import ZOO, assert_as_autograd, network, pairs
-from torch_prime_sr import Molecule, forward_laplacian, memory_budget
+from torch_prime_sr import Molecule, forward_laplacian, log_derivatives, memory_budget
 from torch_prime_sr._laplacian import jets
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr._laplacian.tracking import Tracker
@@ -32,8 +32,9 @@ def differences(model, x, step=1e-4):
         lambda m, x: (-pairs(x).norm(dim=-1)).exp(),
         lambda m, x: torch.cdist(x, x),
         lambda m, x: torch.where(torch.eye(4) > 0, 0, pairs(x).square().sum(-1).sqrt()),
+        lambda m, x: (x.norm(dim=-1) - 1.5).clamp(min=0).pow(1.5) + (x.norm(dim=-1) - 1.5).clamp(min=0).sqrt(),
     ],
-    ids=["determinant", "zero vectors", "cdist", "masked root of zero"],
+    ids=["determinant", "zero vectors", "cdist", "masked root of zero", "roots of a cutoff"],
 )
 def test_where_autograd_is_no_witness_finite_differences_are(function, x):
     model = network(function)
@@ -133,3 +134,12 @@ def test_the_rules_for_hand_written_laplacians_still_serve():
     torch.testing.assert_close((jet[1:-1].T.reshape(x.shape), jet[-1]), reverse_laplacian(Custom(forward), x))
     model = small_ferminet(Molecule.named("Li"))
     torch.testing.assert_close(model.gradient_and_laplacian(x), reverse_laplacian(model, x))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_scripted_part_is_differentiated_and_left_as_it_was(x):
+    model = Custom(lambda m, x: m.b(m.a(x).tanh()).sum((1, 2)), a=torch.jit.script(nn.Linear(3, 4)), b=nn.Linear(4, 1))
+    before = model(x)
+    torch.testing.assert_close(forward_laplacian(model, x), reverse_laplacian(model, x))
+    torch.testing.assert_close(log_derivatives(model, x).dense(), autograd_jacobian(model, x))
+    assert torch.equal(model(x), before)

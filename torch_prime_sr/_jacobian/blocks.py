@@ -182,12 +182,13 @@ class LinearBlock(Block):
         inputs, gradients = (like(each, self._product_dtype(gram)) for each in (inputs, gradients))
         tiles = lower_tiles(len(gram), tile_side(gram.device, positions))
         for rows, columns in share_of(tiles, ranks.index, ranks.size):
-            tile = inner(inputs[rows].flatten(0, 1).conj(), inputs[columns].flatten(0, 1))
-            other = inner(gradients[rows].flatten(0, 1), gradients[columns].flatten(0, 1).conj())
+            # The columns go position by position, since a sum over a short last axis is slow.
+            tile = inner(inputs[rows].flatten(0, 1).conj(), inputs[columns].transpose(0, 1).flatten(0, 1))
+            other = inner(gradients[rows].flatten(0, 1), gradients[columns].transpose(0, 1).flatten(0, 1).conj())
             tile = (other.addcmul_(tile, other) if self._has_bias else other.mul_(tile)).real
-            if positions > 1:
-                tile = tile.unflatten(0, (-1, positions)).sum(1).unflatten(1, (-1, positions)).sum(2, dtype=gram.dtype)
-            gram[rows, columns] += tile
+            gram[rows, columns] += (
+                tile.reshape(rows.stop - rows.start, positions**2, -1).sum(1) if positions > 1 else tile
+            )
 
     def times(self, vector: Tensor) -> Tensor:
         dtype = self._product_dtype(vector)

@@ -33,12 +33,17 @@ def _logarithm(x: Tensor) -> tuple[Tensor, Tensor]:
     return slope, slope.square().neg_()
 
 
+def _flat_at_zero(x: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """A root of an exact zero comes from a cutoff or a mask, whose derivatives of zero must not meet an infinity."""
+    return slope.masked_fill_(x == 0, 0), curvature.masked_fill_(x == 0, 0)
+
+
 # From the argument and the result to the first and the second derivative.
 _DERIVATIVES: dict[str, Callable[[Tensor, Tensor], tuple[Scale, Scale | None]]] = {
     "neg": lambda x, y: (-1.0, None),
     "square": lambda x, y: (2 * x, 2.0),
     "reciprocal": lambda x, y: (-y * y, 2 * y**3),
-    "sqrt": lambda x, y: (0.5 / y, -0.25 / (x * y)),
+    "sqrt": lambda x, y: _flat_at_zero(x, 0.5 / y, -0.25 / (x * y)),
     "rsqrt": lambda x, y: (-0.5 * y**3, 0.75 * y**3 / x),
     "exp": lambda x, y: (y, y),
     "log": lambda x, y: _logarithm(x),
@@ -78,8 +83,11 @@ def _power(result: Tensor, x: Operand, exponent: Operand) -> Any:
         return NotImplemented
     if exponent in (0, 1):
         return x.jet if exponent else None
-    curvature = 2.0 if exponent == 2 else exponent * (exponent - 1) * x.value ** (exponent - 2)
-    return chain(x.jet, exponent * x.value ** (exponent - 1), curvature)
+    slope = exponent * x.value ** (exponent - 1)
+    if exponent == 2:
+        return chain(x.jet, slope, 2.0)
+    pair = slope, exponent * (exponent - 1) * x.value ** (exponent - 2)
+    return chain(x.jet, *(_flat_at_zero(x.value, *pair) if 0 < exponent < 2 else pair))
 
 
 def _linear(result: Tensor, *summands: tuple[Scale, Operand]) -> Jet:

@@ -33,7 +33,7 @@ def substituted(model: nn.Module, values: Mapping[int, Tensor]) -> Iterator[None
     tables: list[dict[str, Any]] = [
         table for module in model.modules() for table in (vars(module), module._parameters, module._buffers)
     ]
-    saved = [dict(table) for table in tables]
+    saved = [dict(table.items()) for table in tables]
     try:
         for module in model.modules():
             for name, parameter in module._parameters.items():
@@ -42,8 +42,10 @@ def substituted(model: nn.Module, values: Mapping[int, Tensor]) -> Iterator[None
         yield
     finally:
         for table, entries in zip(tables, saved, strict=True):
-            table.clear()
-            table.update(entries)
+            if isinstance(table, dict):  # TorchScript's tables have fixed keys.
+                table.clear()
+            for name, value in entries.items():
+                table[name] = value
 
 
 def perturbed(model: nn.Module, generator: torch.Generator) -> AbstractContextManager[None]:

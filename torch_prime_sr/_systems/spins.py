@@ -25,7 +25,7 @@ from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr._systems.units import PAULI
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 from torch_prime_sr.models import RBM, SymmetricRBM, VisionTransformer
-from torch_prime_sr.samplers import SpinSampler
+from torch_prime_sr.samplers import FullSum, SpinSampler
 
 # What config version 1 gave symmetric-rbm, by whether it is complex.
 _FIRST_SYMMETRIC_RBM: dict[bool, dict[str, float]] = {
@@ -144,6 +144,10 @@ class LatticeSystem(OnLattice):
         config = config.with_defaults(proposals=sampler.n_proposals, burn_in=sampler.burn_in)
         offers = for_spins(hamiltonian, self.correlated_axes)
         problem = Problem(config, config._model(lattice), hamiltonian, sampler, PAULI, offers)
+        if self.orthogonal_to and hamiltonian.n_states <= 2 * self.walkers:
+            # It costs no more, and keeps sight of the states whose amplitude must pass through zero.
+            heading = f"Summing over all {hamiltonian.n_states} states, in place of walkers"
+            problem = replace(problem, sampler=FullSum(hamiltonian), heading=heading)
         if self.model == "projected-rbm" or self._names_sector:
             problem = config._projected(problem, lattice)
         samples = from_noise(torch.rand(8, n_sites), hamiltonian.magnetization).to(self._dtype)
