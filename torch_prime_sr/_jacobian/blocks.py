@@ -157,15 +157,21 @@ class LinearBlock(Block):
     def _has_bias(self) -> bool:
         return len(self.parameters) == 2
 
+    @property
+    def multiplies_factors(self) -> bool:
+        """Whether the Gram matrix is cheaper from the factors than from the columns."""
+        (_, positions, d_in), d_out = self.inputs.shape, self.gradients.shape[2]
+        return positions == 1 or positions**2 * (d_in + d_out) <= d_in * d_out
+
     def dense(self, rows: slice = ALL) -> Tensor:
         gradients = self.gradients[rows]
         return self._join(gradients.mT @ self.inputs[rows].conj(), gradients.sum(1))
 
     def add_gram(self, gram: Tensor, ranks: Ranks, counts: list[int]) -> None:
-        (_, positions, d_in), d_out = self.inputs.shape, self.gradients.shape[2]
-        if positions == 1 or positions**2 * (d_in + d_out) <= d_in * d_out:
+        if self.multiplies_factors:
             self._add_gram_of_factors(gram, ranks, counts)
             return
+        d_in, d_out = self.inputs.shape[2], self.gradients.shape[2]
         # At many positions it is cheaper to form the columns, of a few outputs at a time and in any order.
         for outputs in memory.chunks(d_out, max(counts) * (d_in + 1) * self.inputs.itemsize * 3, gram.device):
             gradients = self.gradients[:, :, outputs]
