@@ -1,11 +1,8 @@
 """DeepQMC 1.3 on LiH, with KFAC and folx's Laplacian. It needs Python 3.12, so it runs under `--peer-python`."""
 
 import os
-import statistics
 import sys
-import time
 from functools import partial
-from itertools import pairwise
 
 import harness
 
@@ -49,19 +46,17 @@ def train(settings, device, follow, cusp=False):
     call(OmegaConf.to_object(config)["task"], _convert_="all")
 
 
-def report_step(device, **network):
+def serve_steps(device, **network):
     def follow(loop, arguments, options):
         import jax
 
-        steps, marks = loop(*arguments, **options), []
-        for _ in range(8):
-            state = jax.block_until_ready(next(steps)[1])
-            marks.append(time.perf_counter())
-        # The first two steps compile.
-        times = [after - before for before, after in pairwise(marks[1:])]
-        harness.report(
-            step=statistics.median(times), parameters=sum(each.size for each in jax.tree.leaves(state.params))
-        )
+        steps = loop(*arguments, **options)
+
+        def step():
+            seconds, state = harness.seconds(lambda: jax.block_until_ready(next(steps)[1]))
+            return {"step": seconds, "parameters": sum(each.size for each in jax.tree.leaves(state.params))}
+
+        harness.serve(step)
 
     train([*overrides(**network), "task.pretrain_steps=0", "+task.max_eq_steps=1"], device, follow)
 

@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 
 def parser(description, plot=None, steps=None):
@@ -39,10 +40,35 @@ def in_process(script, device, python=None, environment=None, **job):
     return json.loads(finished.stdout.splitlines()[-1])
 
 
+def in_turns(script, device, contenders, rounds, warm_up=2):
+    """Let workers that `serve` take steps in turn, so that all meet the same load, and return each one's medians.
+
+    A contender is a Python, an environment and a job.
+    """
+    workers, rows = {}, {name: [] for name in contenders}
+    with ExitStack() as stack:
+        for name, (python, environment, job) in contenders.items():
+            command = [python or sys.executable, script, "--device", device, "--worker", json.dumps(job)]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            workers[name] = stack.enter_context(subprocess.Popen(command, env=os.environ | environment, **pipes))
+        for _ in range(warm_up + rounds):
+            for name, worker in workers.items():
+                print(file=worker.stdin, flush=True)
+                line = next((each for each in worker.stdout if each.startswith("{")), None)
+                rows[name].append(json.loads(line or sys.exit(f"{name} failed.")))
+    return {name: medians(found[warm_up:]) for name, found in rows.items()}
+
+
+def serve(step):
+    """Report the figures of one `step()` for each line that `in_turns` sends."""
+    for _ in sys.stdin:
+        report(**step())
+
+
 def report(**figures):
     """Print a worker's figures, with the peak resident memory of its whole process in GB."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps(figures | {"memory": peak / 1e9}))
+    print(json.dumps(figures | {"memory": peak / 1e9}), flush=True)
 
 
 def seconds(function, device="cpu"):
