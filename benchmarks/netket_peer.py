@@ -79,17 +79,12 @@ def report_curve(device, name, setting, marks, start):
     import optax
 
     graph = netket.graph.Square(6 if name == "ising" else 10)
-    hilbert = netket.hilbert.Spin(0.5, graph.n_nodes, total_sz=None if name == "ising" else 0)
-    if name == "ising":
-        hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)
-        sampler, model = netket.sampler.MetropolisLocal(hilbert, n_chains=1000), netket.models.RBM(alpha=5)
-    else:
-        hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
-        sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, n_chains=1000)
-        model = netket.models.RBMSymm(symmetries=graph.translation_group(), alpha=8)
+    hilbert = netket.hilbert.Spin(0.5, graph.n_nodes)
+    hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)
+    sampler, model = netket.sampler.MetropolisLocal(hilbert, n_chains=1000), netket.models.RBM(alpha=5)
     seeds = {"seed": 0, "sampler_seed": 0}
     state = netket.vqs.MCState(sampler, model, n_samples=1000, n_discard_per_chain=0, chunk_size=1000, **seeds)
-    space = {"use_ntk": name == "ising", "on_the_fly": False}
+    space = {"use_ntk": True, "on_the_fly": name == "large-ising"}
     driver = netket.driver.VMC_SR(
         hamiltonian, optax.sgd(rate), variational_state=state, diag_shift=shift, momentum=momentum or None, **space
     )

@@ -45,22 +45,23 @@ PROBLEMS = {
     "ising": Problem(
         "6×6 Ising at h = 3, RBM",
         "tfi --lattice square:6x6 --field 3 --eval-batches 50",
-        (15, 30, 60, 120),
+        (30, 60, 120, 240, 480),
         *(-115.232707303718, 115.232707303718, 1e-4),
         *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 40),
     ),
-    "heisenberg": Problem(
-        "10×10 Heisenberg, symmetric RBM",
-        "heisenberg --lattice square:10x10 --model symmetric-rbm --eval-batches 30",
-        (25, 50, 100, 200),
-        *(-268.62107, 268.62107, 3e-3),
-        *("NetKet", ((0.001, 1e-2, 0.5), (0.002, 1e-3, 0.0), (0.004, 1e-2, 0.0)), 25),
+    "large-ising": Problem(
+        "10×10 Ising at h = 3, RBM",
+        "tfi --lattice square:10x10 --field 3 --eval-batches 30",
+        (100, 200, 400),
+        # The reference is a long run of ours, and so a little high.
+        *(-319.61502, 319.61502, 2e-3),
+        *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 20),
     ),
     # DeepQMC's are its learning rate, and the steps over which that halves.
     "LiH": Problem(
         "LiH, FermiNet",
         "molecule LiH --eval-batches 300",
-        (100, 200, 400, 800),
+        (150, 300, 600),
         *(-8.070548, 1e-3, 1.6),
         *("DeepQMC", ((0.05, 10000), (0.2, 1000)), 300),
     ),

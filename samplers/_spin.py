@@ -141,7 +141,7 @@ def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Ten
         else:
             new = wavefunction.log_amplitudes(model, proposed)
         # Written as a rejection, so that a walker that started where ψ vanishes wanders until it finds the support.
-        reject = new < log_amplitudes + threshold
+        reject = new < (log_amplitudes + threshold).nan_to_num_(math.inf, math.inf, -math.inf)
         walkers = torch.where(reject[:, None], walkers, proposed)
         log_amplitudes = torch.where(reject, log_amplitudes, new)
         before.append(spins)

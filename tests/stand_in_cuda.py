@@ -116,7 +116,9 @@ class StandIn(TorchFunctionMode):
 def stand_in_cuda():
     """Make torch report one GPU, and yield it."""
     device = StandIn()
-    constants._placed.cache_clear()  # It may hold tensors of an earlier stand-in.
+    # These may hold tensors of an earlier stand-in.
+    constants._placed.cache_clear()
+    constants._copies.clear()
     answers = {
         "is_available": True,
         "device_count": 1,

@@ -234,6 +234,8 @@ def test_a_group_that_serves_only_cuda_takes_tensors_from_the_cpu(monkeypatch):
         monkeypatch.setattr(torch.distributed, name, answer)
     for name in ("all_reduce", "broadcast"):
         monkeypatch.setattr(torch.distributed, name, double)
+    gather = lambda whole, own, **_: double(whole.copy_(own.repeat(2)))  # noqa: E731
+    monkeypatch.setattr(torch.distributed, "all_gather_single", gather, raising=False)
     ranks = Ranks(SimpleNamespace(_device_types=[torch.device("cuda")]))
     for found in (ranks.sum(torch.ones(2)), ranks.first(torch.ones(2)), ranks.gather(torch.ones(2), [2, 0])):
         assert (found.device.type, found.tolist()) == ("cpu", [2, 2])

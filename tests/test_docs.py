@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The walkers are not mixing"),
+    pytest.mark.filterwarnings("ignore:The state .* lower state"),
     pytest.mark.filterwarnings("ignore:The model's symmetry.*No theorem"),
 ]
 

@@ -16,6 +16,7 @@ STORED = Path(__file__).parent / "stored"
 RUNS = sorted(path.parent for path in STORED.glob("*/*/log_psi.pt"))
 
 
+@pytest.mark.filterwarnings("ignore:The state has collapsed")
 @pytest.mark.parametrize("stored", RUNS, ids=lambda path: "/".join(path.parts[-2:]))
 def test_run_folders_open_and_go_on(cli, stored):
     shutil.copytree(stored, "run")

@@ -36,8 +36,9 @@ def test_an_excited_run_keeps_its_lower_state_and_resumes_exactly(cli, system):
     if system == RING:
         assert "complex: true" in Path("moved/config.yaml").read_text()
         assert found["reference"] == pytest.approx(-2 - 2 * 2**0.5)
-        assert "collapsed" in found["caveat"]
+        assert "Summing over all 16 states" in output
     else:
+        assert "collapsed" in found["caveat"]
         assert (np.shape(found["observables"]["forces"]["error"]), found["reference"]) == ((1, 3), None)
 
 

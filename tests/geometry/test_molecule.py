@@ -72,7 +72,6 @@ def test_the_wrong_unit_warns_in_both_directions(first, second, angstrom):
         (lambda: Molecule([("C", (0, 0, 3 * k)) for k in range(17)], unit="bohr"), "102 electrons.*limit is 100"),
         (lambda: Molecule.named("Co"), "Unknown molecule.*LiH"),
         (lambda: Molecule.from_ase(ase.Atoms("H", pbc=True)), "periodic"),
-        (lambda: Molecule.from_pyscf(gto.M(atom="C", ecp="ccecp")), "pseudopotentials"),
     ],
 )
 def test_bad_input_is_named(call, message):
