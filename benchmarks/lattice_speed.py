@@ -90,8 +90,8 @@ def work(device, contender, system=None, setting=None):
         harness.report(**ours(system, contender, device))
 
 
-def compare(device, peer_python):
-    for system in ("ising", "heisenberg"):
+def compare(device, peer_python, systems):
+    for system in systems:
         print(system)
         peer = netket_peer.fastest(__file__, device, SETTINGS, python=peer_python, system=system)
         for optimizer in ("SPRING", "auto", "PrimeSR"):
@@ -104,5 +104,8 @@ def compare(device, peer_python):
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
     parser.add_argument("--peer-python", help="a Python that has NetKet, if this one does not")
+    parser.add_argument("systems", nargs="*", default=["ising", "heisenberg"])
     options = parser.parse_args()
-    work(options.device, **options.worker) if options.worker else compare(options.device, options.peer_python)
+    work(options.device, **options.worker) if options.worker else compare(
+        options.device, options.peer_python, options.systems
+    )

@@ -62,7 +62,7 @@ PROBLEMS = {
         "LiH, FermiNet",
         "molecule LiH --eval-batches 300",
         (150, 300, 600),
-        *(-8.070548, 1e-3, 1.6),
+        *(-8.070548, 1e-3, 2.5),
         *("DeepQMC", ((0.05, 10000), (0.2, 1000)), 300),
     ),
 }
@@ -146,6 +146,7 @@ def compare(options):
         axes.axhline(problem.target, color="grey", linestyle="--", label="target")
         label = "error (mHa)" if problem.unit == 1e-3 else "relative error"
         axes.set(xscale="log", yscale="log", title=problem.title, xlabel="seconds from the start", ylabel=label)
+        axes.tick_params(which="minor", labelbottom=False)
         axes.legend()
     figure.savefig(options.plot)
 
@@ -153,7 +154,7 @@ def compare(options):
 if __name__ == "__main__":
     parser = harness.parser(__doc__, plot="time-to-accuracy.png")
     parser.add_argument("names", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--minutes", type=float, default=10, help="of the peer's long run")
+    parser.add_argument("--minutes", type=float, default=7, help="of the peer's long run")
     parser.add_argument("--out", type=Path, default=Path("runs/time-to-accuracy"), help="where the results are kept")
     parser.add_argument("--netket-python", help="a Python that has NetKet, if this one does not")
     parser.add_argument("--deepqmc-python", help="a Python that has DeepQMC")
