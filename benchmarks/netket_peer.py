@@ -79,12 +79,19 @@ def report_curve(device, name, setting, marks, start):
     import optax
 
     graph = netket.graph.Square(6 if name == "ising" else 10)
-    hilbert = netket.hilbert.Spin(0.5, graph.n_nodes)
-    hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)
-    sampler, model = netket.sampler.MetropolisLocal(hilbert, n_chains=1000), netket.models.RBM(alpha=5)
+    hilbert = netket.hilbert.Spin(0.5, graph.n_nodes, total_sz=0 if name == "heisenberg" else None)
+    if name == "heisenberg":
+        hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
+        sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, n_chains=1000)
+        # From its default width of 0.1, every setting ends in NaN.
+        starts = dict.fromkeys(("kernel_init", "hidden_bias_init", "visible_bias_init"), jax.nn.initializers.normal(0.01))
+        model = netket.models.RBMSymm(symmetries=graph.translation_group(), alpha=8, **starts)
+    else:
+        hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)
+        sampler, model = netket.sampler.MetropolisLocal(hilbert, n_chains=1000), netket.models.RBM(alpha=5)
     seeds = {"seed": 0, "sampler_seed": 0}
     state = netket.vqs.MCState(sampler, model, n_samples=1000, n_discard_per_chain=0, chunk_size=1000, **seeds)
-    space = {"use_ntk": True, "on_the_fly": name == "large-ising"}
+    space = {"use_ntk": name != "heisenberg", "on_the_fly": name == "large-ising"}
     driver = netket.driver.VMC_SR(
         hamiltonian, optax.sgd(rate), variational_state=state, diag_shift=shift, momentum=momentum or None, **space
     )

@@ -57,6 +57,13 @@ PROBLEMS = {
         *(-319.61502, 319.61502, 2e-3),
         *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 20),
     ),
+    "heisenberg": Problem(
+        "10×10 Heisenberg, symmetric RBM",
+        "heisenberg --lattice square:10x10 --model symmetric-rbm --eval-batches 30",
+        (50, 100, 200, 400),
+        *(-268.62107, 268.62107, 2e-3),
+        *("NetKet", ((0.001, 1e-2, 0.5), (0.002, 1e-3, 0.0), (0.004, 1e-2, 0.0)), 25),
+    ),
     # DeepQMC's are its learning rate, and the steps over which that halves.
     "LiH": Problem(
         "LiH, FermiNet",

@@ -58,10 +58,9 @@ class SpinHamiltonian(DiscreteHamiltonian):
     def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for spins `(n, n_sites)` of ±1. It is complex if log ψ or `H` is."""
         with gathered_checks():
-            samples = self._operator.checked(model, samples)
+            energies = self._operator.local_values(model, samples)
             if self.magnetization is not None:
                 refuse_if((samples.sum(1) != self.magnetization).any(), self._outside_sector)
-            energies = self._operator.local_values(model, samples)
         self._warn_of_signs(model, samples)
         self.find_caveat(model, warn=True)
         return energies

@@ -14,6 +14,7 @@ from torch_prime_sr._estimates import caveats
 from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry
 from torch_prime_sr._geometry.distances import is_connected
 from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr._runtime.transfers import to_device
@@ -129,8 +130,6 @@ class ElectronSampler(RandomSampler):
         kinds = ["step" if plain else _CYCLE[(self._turn + each) % len(_CYCLE)] for each in range(n_proposals)]
         kinds = [kind if self.molecule.n_down else kind.replace("exchange", "jump") for kind in kinds]
         self._turn = (self._turn + n_proposals) % len(_CYCLE)
-        draws = [[*moves.draw(kind, len(walkers)), self._uniform(len(walkers)).log()] for kind in kinds]
-        sent = iter(to_device([each for group in draws for each in group], walkers.dtype, walkers.device))
         step = moves.plain_step if plain else moves.step
         propose: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
             "step": lambda walkers, noise: step(walkers, self.width, noise),
@@ -138,8 +137,7 @@ class ElectronSampler(RandomSampler):
             "exchange": moves.exchange,
         }
         log_amplitudes, steps = wavefunction.log_amplitudes(model, walkers), []
-        for kind, group in zip(kinds, draws, strict=True):
-            *numbers, thresholds = islice(sent, len(group))
+        for kind, (*numbers, thresholds) in zip(kinds, self._draws(moves, kinds, walkers), strict=True):
             proposed, correction = propose[kind](walkers, *numbers)
             new = wavefunction.log_amplitudes(model, proposed)
             accept = correction.add(new - log_amplitudes, alpha=2) > thresholds
@@ -152,3 +150,10 @@ class ElectronSampler(RandomSampler):
             if adapt:
                 self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
         return walkers
+
+    def _draws(self, moves: ElectronMoves, kinds: list[str], walkers: Tensor) -> Iterator[list[Tensor]]:
+        """Yield each move's random numbers and the logs of its thresholds. Many moves share one transfer."""
+        for run in memory.chunks(len(kinds), 4 * walkers.nbytes, CPU):
+            draws = [[*moves.draw(kind, len(walkers)), self._uniform(len(walkers)).log()] for kind in kinds[run]]
+            sent = iter(to_device([each for group in draws for each in group], walkers.dtype, walkers.device))
+            yield from (list(islice(sent, len(group))) for group in draws)

@@ -80,9 +80,11 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(cli, command, message):
 
 
 @pytest.mark.parametrize(
-    ("command", "word"), [("--help", "run"), ("run --help", "--config"), ("run tfi -h", "--field")]
+    ("command", "word"),
+    [("--help", "run"), ("run --help", "--config"), ("run tfi -h", "--field"), ("run --config a.yaml -h", "--config")],
 )
 def test_help(cli, command, word):
+    Path("a.yaml").write_text("steps: 5")
     status, output, _ = cli(command)
     assert status == 0
     assert word in output

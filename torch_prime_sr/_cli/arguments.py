@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic_settings import CliSettingsSource, SettingsError
 
-from torch_prime_sr._cli.flags import AXES, TABLE, Parser, joined_words, parsed_flags, split_words, system_parser
+from torch_prime_sr._cli.flags import AXES, TABLE, Parser, answer_without_system, joined_words, parsed_flags, split_words, system_parser
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
 from torch_prime_sr._runtime.text import typed
@@ -86,6 +86,8 @@ def _settings_and_flags(
     """Return the settings of the preset and the file, and those of the flags."""
     in_preset = dict(find_preset(preset).settings) if preset else {}
     system = flags.pop(0) if flags and not flags[0].startswith("-") else (in_preset | in_file).get("system")
+    if system is None:
+        answer_without_system(flags, SYSTEMS)
     cls = system_class(system)
     if cls.positional and flags and not flags[0].startswith("-"):
         flags.insert(0, f"--{cls.positional}")

@@ -58,9 +58,8 @@ def answer_early(command: str, words: Sequence[str]) -> None:
     """Show the help and exit, or raise for an unknown flag, if the words alone call for that."""
     (given, flags), table = split_words(command, words), json.loads(TABLE.read_text(encoding="utf-8"))
     name = flags.pop(0) if flags and not flags[0].startswith("-") else None
-    if name is None and not (given.config or given.preset) and {"-h", "--help"} & set(flags):
-        print(_RUN_HELP % ",".join(table["systems"]))
-        raise SystemExit(0)
+    if name is None and not (given.config or given.preset):
+        answer_without_system(flags, table["systems"])
     if (system := table["systems"].get(name)) is None:
         return
     parser = system_parser(command, str(name), system["about"])
@@ -71,6 +70,13 @@ def answer_early(command: str, words: Sequence[str]) -> None:
         flags.insert(0, f"--{system['positional']}")
     settings = [options.split()[0].lstrip("-") for options in system["flags"]]
     parsed_flags(parser, str(name), joined_words(flags, table["containers"]), settings)
+
+
+def answer_without_system(flags: Collection[str], systems: Collection[str]) -> None:
+    """Show the help that lists the systems and exit, if that is asked for."""
+    if {"-h", "--help"} & set(flags):
+        print(_RUN_HELP % ",".join(systems))
+        raise SystemExit(0)
 
 
 def split_words(command: str, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:

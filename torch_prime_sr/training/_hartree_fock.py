@@ -13,7 +13,7 @@ from torch_prime_sr._geometry.elements import atomic_number
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 from torch_prime_sr.samplers._electron_start import home_atoms
-from torch_prime_sr.training._single_excitations import diffuse_shells, excited_orbitals
+from torch_prime_sr.training._single_excitations import Orbitals, diffuse_shells, excited_orbitals
 
 Atom = tuple[str, Any, Pseudopotential | None]
 
@@ -39,7 +39,10 @@ class HartreeFock(nn.Module):
         if not solver.converged:
             warnings.warn("Hartree-Fock did not converge, so pretraining starts from rough orbitals.", stacklevel=3)
         by_spin = zip(solver.mo_coeff, solver.mo_energy, solver.mo_occ > 0, strict=True)
-        occupied = excited_orbitals(solver, level) if level else [(c[:, kept], e[kept]) for c, e, kept in by_spin]
+        spins = [Orbitals(c[:, kept], c[:, ~kept], e[kept], e[~kept]) for c, e, kept in by_spin]
+        occupied = (
+            excited_orbitals(self._mole, spins, level) if level else [(each.occupied, each.levels) for each in spins]
+        )
         localised = [_localised(self._mole, *each) for each in occupied]
         self._occupied = [orbitals for orbitals, _ in localised]
         self._levels = np.concatenate([levels for _, levels in localised])

@@ -1,6 +1,6 @@
 """A first guess at an excited state, from single excitations of a Hartree-Fock determinant."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -11,20 +11,28 @@ _MOST_ACTIVE = 8
 _LEADING = 0.3
 
 
+class Orbitals(NamedTuple):
+    """One spin's orbitals, as columns in the basis, and their energies."""
+
+    occupied: Any
+    empty: Any
+    levels: Any
+    empty_levels: Any
+
+
 def diffuse_shells(shells: list[Any]) -> list[Any]:
     """Return s and p functions beyond an element's widest, in PySCF's form, since an excited electron lies far out."""
     widest = min(row[0] for shell in shells if shell[0] == 0 for row in shell[1:] if not isinstance(row, int))
     return [[momentum, [widest / factor, 1.0]] for momentum in (0, 1) for factor in (3.5, 12)]
 
 
-def excited_orbitals(solver: Any, level: int) -> list[tuple[Any, Any]]:
+def excited_orbitals(mole: Any, spins: list[Orbitals], level: int) -> list[tuple[Any, Any]]:
     """Return each spin's occupied orbitals and their energies, turned towards the `level` lowest excitations.
 
     To first order their determinant is the ground state plus those excitations (Thouless). The penalty then removes
     the lower states from it. Without this, a run can settle on a higher level of another symmetry.
     """
-    spins = [(c[:, n > 0], c[:, n == 0], e[n > 0], e[n == 0]) for c, e, n in _by_spin(solver)]
-    matrix = _excitation_matrix(solver.mol, spins)
+    matrix = _excitation_matrix(mole, spins)
     count = min(level, len(matrix))
     energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, count - 1))
     found, amplitudes = [], vectors.sum(1) / np.sqrt(count)
@@ -40,11 +48,7 @@ def excited_orbitals(solver: Any, level: int) -> list[tuple[Any, Any]]:
     return found
 
 
-def _by_spin(solver: Any) -> Any:
-    return zip(solver.mo_coeff, solver.mo_energy, solver.mo_occ, strict=True)
-
-
-def _excitation_matrix(mole: Any, spins: list[Any]) -> Any:
+def _excitation_matrix(mole: Any, spins: list[Orbitals]) -> Any:
     """Return `δ (εₐ − εᵢ) + (ia|jb) − δ_spin (ij|ab)` over the excitations of both spins."""
     from pyscf import ao2mo
 
