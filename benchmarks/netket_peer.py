@@ -84,7 +84,9 @@ def report_curve(device, name, setting, marks, start):
         hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
         sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, n_chains=1000)
         # From its default width of 0.1, every setting ends in NaN.
-        starts = dict.fromkeys(("kernel_init", "hidden_bias_init", "visible_bias_init"), jax.nn.initializers.normal(0.01))
+        starts = dict.fromkeys(
+            ("kernel_init", "hidden_bias_init", "visible_bias_init"), jax.nn.initializers.normal(0.01)
+        )
         model = netket.models.RBMSymm(symmetries=graph.translation_group(), alpha=8, **starts)
     else:
         hamiltonian = netket.operator.IsingJax(hilbert, graph, h=3.0, J=-1.0)

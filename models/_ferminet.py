@@ -9,7 +9,7 @@ from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._runtime import checks, quick
 from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
-from torch_prime_sr.models._ferminet_layers import Mixing
+from torch_prime_sr.models._ferminet_layers import Mixing, Stream
 
 
 class FermiNet(DeterminantNetwork):
@@ -54,12 +54,10 @@ class FermiNet(DeterminantNetwork):
     def _features(self, inputs: Inputs) -> Tensor:
         singles = torch.cat([inputs.from_nuclei, inputs.distances], -1).flatten(-2)
         pairs = torch.cat([inputs.between, inputs.separations], -1)
+        stream = Stream.of(singles, pairs, self._spins)
         for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
-            singles = _residual_tanh(singles, layer(singles, pairs, self._spins))
             if pair_layer is not None:
-                pairs = _residual_tanh(pairs, quick.linear(pair_layer, pairs))
-        return singles
-
-
-def _residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:
-    return quick.tanh(inputs, plus=old if old.shape == inputs.shape else None)
+                pairs = quick.residual_tanh(pairs, quick.linear(pair_layer, pairs))
+            own, shared = layer(stream)
+            stream = stream.after(own, shared, None if pair_layer is None else pairs, self._spins)
+        return stream.singles

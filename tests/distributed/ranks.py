@@ -11,6 +11,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
+from torch import nn
 
 from tests.helpers import (
     Opaque,
@@ -54,6 +55,11 @@ MODELS = {
 }
 
 
+def many_positions():
+    """Return a model whose first layer keeps its factors, and forms panels of columns for the Gram matrix."""
+    return nn.Sequential(nn.Linear(48, 48), nn.Tanh(), nn.Flatten(), nn.Linear(288, 1), nn.Flatten(0)).double()
+
+
 def assert_same_on_all_ranks(values):
     everyone = [torch.empty_like(values) for _ in range(dist.get_world_size())]
     dist.all_gather(everyone, values)
@@ -66,8 +72,7 @@ def shard(values, even):
     return values.tensor_split([1, 6][: dist.get_world_size() - 1])[dist.get_rank()]
 
 
-def check_update(kind, form, make, even):
-    make_model, make_samples = MODELS[kind]
+def check_update(make_model, make_samples, form, make, even):
     torch.manual_seed(dist.get_rank())
     model = make_model()
     shared = make(model.parameters(), process_group=dist.group.WORLD)
@@ -215,9 +220,10 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     for kind in MODELS:
         for index, form in enumerate(["factored", "dense", "weighted", "recomputed", "unlike"]):
-            check_update(kind, form, PrimeSR, even=bool(index % 2))
-        check_update(kind, "dense", partial(SPRING, momentum=0.7), even=False)
+            check_update(*MODELS[kind], form, PrimeSR, even=bool(index % 2))
+        check_update(*MODELS[kind], "dense", partial(SPRING, momentum=0.7), even=False)
         check_auto(kind)
+    check_update(many_positions, lambda: torch.randn(19, 6, 48).double(), "weighted", PrimeSR, even=False)
     check_samplers()
     check_hard_lattices()
     check_excited()

@@ -9,7 +9,7 @@ from torch_prime_sr import MinSR, Molecule, log_derivatives
 from torch_prime_sr._jacobian.blocks import LinearBlock
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet
+from torch_prime_sr.models import FermiNet, _ferminet_layers
 from torch_prime_sr.samplers import ElectronSampler
 
 LITHIUM_HYDRIDE = Molecule.named("LiH")
@@ -73,6 +73,25 @@ def test_float32_fast_paths_match_the_plain_forward_pass():
     with torch.no_grad():
         assert (model(x) - expected).abs().median() < 1e-4
     assert (hamiltonian.local_energy(model, x) - hamiltonian.local_energy(precise, x.double())).abs().median() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("molecule", "width"),
+    [(LITHIUM_HYDRIDE, 8), (Molecule.named("Li"), 24), (Molecule.named("H"), 24)],
+    ids=["residual first layer", "unequal spins", "one spin"],
+)
+@pytest.mark.parametrize("detached", [False, True])
+def test_the_fused_stream_matches_autograd(molecule, width, detached, monkeypatch):
+    model, x = FermiNet(molecule, width, 4, 3, 2), random_electrons(200, molecule, torch.float32)
+    if detached:
+        model.layers[1].shared.register_forward_hook(lambda module, inputs, output: output.detach())
+    precise, calls, fused = copy.deepcopy(model).double(), [], _ferminet_layers._fused
+    monkeypatch.setattr(_ferminet_layers, "_fused", lambda *parts: calls.append(len(parts[0])) or fused(*parts))
+    with torch.no_grad():
+        found = model(x), *model.gradient_and_laplacian(x)
+    assert calls.count(len(x)) == 6
+    for ours, expected in zip(found, (precise(x.double()), *reverse_laplacian(precise, x.double())), strict=True):
+        assert ((ours - expected).abs() / (1 + expected.abs())).quantile(0.8) < 1e-4
 
 
 class Scaled(nn.Linear):

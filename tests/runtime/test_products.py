@@ -18,6 +18,12 @@ def test_tiled_products_match_plain_ones(dtype, onednn, monkeypatch):
     )
 
 
+def test_a_tall_product_in_pieces_matches_the_plain_one(monkeypatch):
+    monkeypatch.setattr(products, "_USE_ONEDNN", False)
+    left, right = torch.randn(3, 2400, 260)[:, ::2], torch.randn(240, 260, requires_grad=True)
+    torch.testing.assert_close(inner(left, right), left @ right.T, atol=1e-4, rtol=1e-5)
+
+
 @pytest.mark.parametrize("n_shares", [2, 3, 7])
 def test_shares_cover_the_triangle_once_and_evenly(n_shares):
     covered = torch.zeros(n_shares, 100, 100)

@@ -8,7 +8,16 @@ from typing import Any
 
 from pydantic_settings import CliSettingsSource, SettingsError
 
-from torch_prime_sr._cli.flags import AXES, TABLE, Parser, answer_without_system, joined_words, parsed_flags, split_words, system_parser
+from torch_prime_sr._cli.flags import (
+    AXES,
+    TABLE,
+    Parser,
+    answer_without_system,
+    joined_words,
+    parsed_flags,
+    split_words,
+    system_parser,
+)
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
 from torch_prime_sr._runtime.text import typed

@@ -1,8 +1,11 @@
 """The entry point, which picks the command. It loads torch only once that is needed."""
 
+import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +20,31 @@ _ACCELERATORS = ("auto", "cpu", "cuda")
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    # OpenMP reads this when torch is loaded. If it has been, this is someone else's process.
-    if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
-        os.environ.setdefault("GOMP_SPINCOUNT", _SPINS)
-    return run_plainly(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments)))
+    # If torch has been loaded, this is someone else's process, whose settings are not ours to change.
+    is_own = "torch" not in sys.modules
+    if is_own and "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", _SPINS)  # OpenMP reads it when torch is loaded.
+    return run_plainly(lambda: _dispatch(list(sys.argv[1:] if arguments is None else arguments), is_own))
 
 
-def _dispatch(words: list[str]) -> None:
+def _dispatch(words: list[str], is_own: bool) -> None:
+    with _without_collection() if is_own else nullcontext():
+        command = _command(words)
+    command()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Keep the garbage collector away from what is imported, which it would search again and again for nothing."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _command(words: list[str]) -> Callable[[], None]:
     options: dict[str, Any]
     # The flags of `run`, `sweep` and `scan` depend on the system, so they parse their own.
     if words[:1] in (["run"], ["sweep"], ["scan"]):
@@ -37,12 +58,11 @@ def _dispatch(words: list[str]) -> None:
         options = vars(_parser().parse_args(words or ["--help"]))
         name = str(options.pop("command"))
     if name == "presets":
-        _list_presets()
-        return
+        return _list_presets
     # Imported late, so that help and bad settings answer quickly.
     from torch_prime_sr._cli import commands
 
-    getattr(commands, name)(**options)
+    return partial(getattr(commands, name), **options)
 
 
 def _list_presets() -> None:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import BaseTorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
 from torch_prime_sr._laplacian import elementwise, layout, products, reductions, rewrites  # noqa: F401
 from torch_prime_sr._laplacian.general import by_class
@@ -20,6 +20,7 @@ from torch_prime_sr._runtime.memory import is_out_of_memory
 from torch_prime_sr._runtime.modules import eagerly
 
 _aten = torch.ops.aten
+Results = TypeVar("Results", bound=Sequence[Tensor])
 
 
 class _Operation(NamedTuple):
@@ -71,6 +72,15 @@ class Tracker(TorchDispatchMode):
             gradient = result.full(jet.dense()).T.reshape(positions.shape)
             laplacian = torch.zeros_like(values) if jet.laplacian is None else result.full(jet.laplacian)[0]
         return gradient.detach(), laplacian.detach()
+
+    def fused(self, function: Callable[..., Results], rule: Callable[..., Sequence[Jet]], *args: Tensor) -> Results:
+        """Call a function whose inside cannot be followed, with a rule of its own for all of its results."""
+        with _pop_mode_temporarily():
+            results, (duals, is_tracked) = function(*args), self._with_jets(args)
+            for output, jet in zip(results, rule(results, *duals) if is_tracked else (), strict=is_tracked):
+                if output.numel():
+                    self._memories.record(output, jet)
+        return results
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation, options = _described(func), kwargs or {}
@@ -162,6 +172,12 @@ class Tracker(TorchDispatchMode):
             jet = self._memories.jet_of(new)
             self._memories.overwrite(target, Dual(new, jet) if jet else None)
         return target.copy_(new)
+
+
+def following() -> Tracker | None:
+    """Return the tracker that sees the present operations, if there is one."""
+    mode = None if torch.compiler.is_compiling() else _get_current_dispatch_mode()
+    return mode if isinstance(mode, Tracker) and torch.is_grad_enabled() else None
 
 
 def _has_derivatives(result: object) -> bool:

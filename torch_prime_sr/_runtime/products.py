@@ -12,6 +12,10 @@ _ONEDNN_FROM = 2**21
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 # Without AVX-512 the default BLAS is a little faster.
 _USE_ONEDNN = _HAS_ONEDNN and torch.backends.cpu.get_cpu_capability() == "AVX512"
+# Beyond this inner length the default BLAS passes over its result several times, so a tall one is made in pieces.
+_ONE_PASS = 256
+_CACHED_ENTRIES = 400_000
+_FEWEST_ROWS = 1024
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -30,6 +34,13 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
             left.contiguous(), right.detach().contiguous(), None, "none", [], ""
         )
         return product
+    n_rows = left.shape[:-1].numel()
+    if left.is_cpu and left.shape[-1] > _ONE_PASS and n_rows * len(right) > 2 * _CACHED_ENTRIES:
+        rows, right = left.detach().reshape(n_rows, -1), right.detach()
+        product = rows.new_empty(n_rows, len(right))
+        for run in split(n_rows, max(_CACHED_ENTRIES // len(right), _FEWEST_ROWS)):
+            torch.mm(rows[run], right.T, out=product[run])
+        return product.view(*left.shape[:-1], -1)
     # A strided batch would be multiplied matrix by matrix.
     return (left if left.ndim == 2 else left.contiguous()) @ right.T
 

@@ -31,8 +31,14 @@ def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
     return outputs if layer.bias is None else outputs.add_(layer.bias)
 
 
-def _takes_kernel(tensor: Tensor) -> bool:
-    return tensor.dtype == torch.float32 and tensor.numel() >= _KERNELS_FROM and _is_plain(tensor)
+def suits_kernel(tensor: Tensor) -> bool:
+    """Return whether a fused loop could take the tensor, and would be worth calling."""
+    return tensor.dtype == torch.float32 and tensor.is_cpu and tensor.numel() >= _KERNELS_FROM
+
+
+def takes_kernel(tensor: Tensor) -> bool:
+    """Return whether a fused loop that gives only values will do."""
+    return _is_plain(tensor) and suits_kernel(tensor)
 
 
 def _run(kernel: str, *tensors: Tensor) -> None:
@@ -43,16 +49,21 @@ def _run(kernel: str, *tensors: Tensor) -> None:
 
 def tanh(inputs: Tensor, plus: Tensor | None = None) -> Tensor:
     """Return `tanh(inputs) + plus`, for two tensors of one shape."""
-    if not _takes_kernel(inputs):
+    if not takes_kernel(inputs):
         return inputs.tanh() if plus is None else plus + inputs.tanh()
     result = inputs.new_empty(inputs.shape)
     _run("add_tanh", inputs.reshape(-1), inputs.new_empty(0) if plus is None else plus.reshape(-1), result.view(-1))
     return result
 
 
+def residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:
+    """Return `tanh(inputs)`, plus `old` if that has the same shape."""
+    return tanh(inputs, plus=old if old.shape == inputs.shape else None)
+
+
 def slogdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Return `torch.linalg.slogdet` of `(n, k, size, size)`."""
-    if matrices.shape[-1] > _LARGEST_SMALL_MATRIX or not _takes_kernel(matrices):
+    if matrices.shape[-1] > _LARGEST_SMALL_MATRIX or not takes_kernel(matrices):
         return torch.linalg.slogdet(matrices)  # type: ignore[no-any-return]
     signs, logs = matrices.new_empty(2, *matrices.shape[:2])
     _run("log_determinants", matrices.transpose(1, 2), signs, logs)

@@ -14,7 +14,7 @@ _BELOW = tuple(np.float32(each / 135135) for each in (62370, 3150, 28))
 
 
 @compiled(parallel=False)
-def _tanh(x: np.float32) -> np.float32:
+def tanh(x: np.float32) -> np.float32:
     """Take the fraction at x / 2 and double the angle, which leaves only round-off. Unlike libm, this vectorises."""
     half = x * _HALF
     half = _LIMIT if half > _LIMIT else (-_LIMIT if half < -_LIMIT else half)
@@ -32,10 +32,10 @@ def add_tanh(inputs: Array, plus: Array, result: Array) -> None:
         if len(plus):
             added = plus[4096 * block : 4096 * (block + 1)]
             for index in range(len(source)):
-                target[index] = added[index] + _tanh(source[index])
+                target[index] = added[index] + tanh(source[index])
         else:
             for index in range(len(source)):
-                target[index] = _tanh(source[index])
+                target[index] = tanh(source[index])
 
 
 @compiled(parallel=True)
