@@ -2,7 +2,7 @@
 
 Ours is `prime-sr run` with its defaults, once for each of a few values of `--steps`, since the cooldown needs a length.
 The peer has the same network and number of walkers. It runs briefly at each of a few settings, and then at the best of
-them for `--minutes`, with its parameters kept at several times. Each point is evaluated on fresh samples,
+them for up to 20 minutes, with its parameters kept at several times. Each point is evaluated on fresh samples,
 whose time does not count. The peer's long run finds its code compiled by the trials, as ours does Numba's.
 A time to the target is interpolated between points.
 
@@ -38,16 +38,22 @@ class Problem:
     settings: tuple
     """The peer's."""
     trial_steps: int
+    minutes: float
+    """Of the peer's long run."""
 
 
 # NetKet's settings are its learning rate, `diag_shift` and momentum.
+HEISENBERG_SETTINGS = (
+    *((0.001, 1e-2, 0.5), (0.002, 1e-3, 0.0), (0.008, 1e-3, 0.0)),
+    *((0.004, 1e-2, 0.0), (0.008, 1e-2, 0.0), (0.016, 1e-2, 0.0)),
+)
 PROBLEMS = {
     "ising": Problem(
         "6×6 Ising at h = 3, RBM",
         "tfi --lattice square:6x6 --field 3 --eval-batches 50",
         (30, 60, 120, 240, 480),
         *(-115.232707303718, 115.232707303718, 1e-4),
-        *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 40),
+        *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 40, 6),
     ),
     "large-ising": Problem(
         "10×10 Ising at h = 3, RBM",
@@ -55,14 +61,14 @@ PROBLEMS = {
         (100, 200, 400),
         # The reference is a long run of ours, and so a little high.
         *(-319.61502, 319.61502, 2e-3),
-        *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 20),
+        *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0), (0.04, 1e-4, 0.0)), 20, 20),
     ),
     "heisenberg": Problem(
         "10×10 Heisenberg, symmetric RBM",
         "heisenberg --lattice square:10x10 --model symmetric-rbm --eval-batches 30",
         (50, 100, 200, 400),
         *(-268.62107, 268.62107, 2e-3),
-        *("NetKet", ((0.001, 1e-2, 0.5), (0.002, 1e-3, 0.0), (0.004, 1e-2, 0.0)), 25),
+        *("NetKet", HEISENBERG_SETTINGS, 25, 20),
     ),
     # DeepQMC's are its learning rate, and the steps over which that halves.
     "LiH": Problem(
@@ -70,7 +76,7 @@ PROBLEMS = {
         "molecule LiH --eval-batches 300",
         (150, 300, 600),
         *(-8.070548, 1e-3, 2.5),
-        *("DeepQMC", ((0.05, 10000), (0.2, 1000)), 300),
+        *("DeepQMC", ((0.05, 10000), (0.2, 1000)), 300, 7),
     ),
 }
 
@@ -114,7 +120,7 @@ def measure(name, options):
         for each in problem.settings
     }
     best = min(trials, key=lambda each: (math.isnan(trials[each][0][2]), trials[each][0][2]))
-    times = [60 * options.minutes * share for share in (0.1, 0.25, 0.5, 1)]
+    times = [60 * problem.minutes * share for share in (0.1, 0.25, 0.4, 0.6, 0.8, 1)]
     theirs = kept(Path(f"{stem}-peer-{best}.json"), lambda: peer(name, best, times, time.time(), options))
     return {
         label: [
@@ -161,7 +167,6 @@ def compare(options):
 if __name__ == "__main__":
     parser = harness.parser(__doc__, plot="time-to-accuracy.png")
     parser.add_argument("names", nargs="*", default=list(PROBLEMS))
-    parser.add_argument("--minutes", type=float, default=7, help="of the peer's long run")
     parser.add_argument("--out", type=Path, default=Path("runs/time-to-accuracy"), help="where the results are kept")
     parser.add_argument("--netket-python", help="a Python that has NetKet, if this one does not")
     parser.add_argument("--deepqmc-python", help="a Python that has DeepQMC")

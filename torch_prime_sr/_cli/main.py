@@ -14,7 +14,7 @@ from torch_prime_sr._cli.flags import Parser, answer_early
 from torch_prime_sr._runtime.reporting import run_plainly
 
 # How long an idle thread of GNU OpenMP waits actively. At its default of 300,000 it takes the cores from other runs.
-_SPINS = "3000"
+_SPINS = "500"
 _ACCELERATORS = ("auto", "cpu", "cuda")
 
 
