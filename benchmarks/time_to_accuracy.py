@@ -33,7 +33,7 @@ class Problem:
     exact: float
     unit: float
     """Of the error: the exact energy for a relative one, or a mHa."""
-    target: float
+    targets: tuple
     peer: str
     settings: tuple
     """The peer's."""
@@ -52,7 +52,7 @@ PROBLEMS = {
         "6×6 Ising at h = 3, RBM",
         "tfi --lattice square:6x6 --field 3 --eval-batches 50",
         (30, 60, 120, 240, 480),
-        *(-115.232707303718, 115.232707303718, 1e-4),
+        *(-115.232707303718, 115.232707303718, (1e-4,)),
         *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 40, 6),
     ),
     "large-ising": Problem(
@@ -60,14 +60,14 @@ PROBLEMS = {
         "tfi --lattice square:10x10 --field 3 --eval-batches 30",
         (100, 200, 400),
         # The reference is a long run of ours, and so a little high.
-        *(-319.61502, 319.61502, 2e-3),
+        *(-319.61502, 319.61502, (2e-3, 1e-3)),
         *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0), (0.04, 1e-4, 0.0)), 20, 20),
     ),
     "heisenberg": Problem(
         "10×10 Heisenberg, symmetric RBM",
         "heisenberg --lattice square:10x10 --model symmetric-rbm --eval-batches 30",
         (50, 100, 200, 400),
-        *(-268.62107, 268.62107, 2e-3),
+        *(-268.62107, 268.62107, (3e-3, 2e-3)),
         *("NetKet", HEISENBERG_SETTINGS, 25, 20),
     ),
     # DeepQMC's are its learning rate, and the steps over which that halves.
@@ -75,7 +75,7 @@ PROBLEMS = {
         "LiH, FermiNet",
         "molecule LiH --eval-batches 300",
         (150, 300, 600),
-        *(-8.070548, 1e-3, 2.5),
+        *(-8.070548, 1e-3, (2.5,)),
         *("DeepQMC", ((0.05, 10000), (0.2, 1000)), 300, 7),
     ),
 }
@@ -141,22 +141,24 @@ def time_to(target, curve):
     return None
 
 
+def verdict(target, curves, peer):
+    first, second = (time_to(target, each) for each in curves.values())
+    if first is None:
+        return "ours misses it"
+    bound, second = ("", second) if second else ("over ", curves[peer][-1][0])
+    return f"ours {first:.0f} s, {peer} {bound}{second:.0f} s: {second / first:.1f} times sooner"
+
+
 def compare(options):
     options.out.mkdir(parents=True, exist_ok=True)
-    figure, _ = harness.figure(1, len(options.names))
-    for name, axes in zip(options.names, figure.axes, strict=True):
+    figure, _ = harness.figure(-(-len(options.names) // 2), min(len(options.names), 2))
+    for name, axes in zip(options.names, figure.axes, strict=False):
         problem, curves = PROBLEMS[name], measure(name, options)
-        first, second = (time_to(problem.target, each) for each in curves.values())
-        limit = curves[problem.peer][-1][0]
-        verdict = "ours misses it" if first is None else f"ours {first:.0f} s, {problem.peer} "
-        if first is not None:
-            verdict += (
-                f"{'' if second else 'over '}{second or limit:.0f} s: {(second or limit) / first:.1f} times sooner"
-            )
-        print(f"{problem.title}, to {problem.target:g}: {verdict}", flush=True)
+        for target in problem.targets:
+            print(f"{problem.title}, to {target:g}: {verdict(target, curves, problem.peer)}", flush=True)
+            axes.axhline(target, color="grey", linestyle="--", linewidth=0.8)
         for label, curve in curves.items():
             axes.errorbar(*zip(*curve, strict=True), marker="o", label=label)
-        axes.axhline(problem.target, color="grey", linestyle="--", label="target")
         label = "error (mHa)" if problem.unit == 1e-3 else "relative error"
         axes.set(xscale="log", yscale="log", title=problem.title, xlabel="seconds from the start", ylabel=label)
         axes.tick_params(which="minor", labelbottom=False)

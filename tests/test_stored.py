@@ -1,6 +1,7 @@
 """What users stored with a release opens, and goes on as it would have."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,30 @@ def test_a_pickled_loop_takes_the_step_that_the_release_took(pickles, name):
     optimizer.step(jacobian=log_derivatives(model, samples), local_energies=found["energies"], weights=sampler.weights)
     schedule.step()
     torch.testing.assert_close(found, pickles[1][name], atol=1e-6, rtol=1e-6)
+
+
+def continued(model, hamiltonian, sampler, optimizer, schedule, observables):
+    """Take two more steps of a loop with lr="auto", and return what they give."""
+    for _ in range(2):
+        samples = sampler.sample(model)
+        energies = partial(hamiltonian.local_energy, model, samples)
+        optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)
+        schedule.step()
+    return {
+        "samples": samples,
+        "energy": optimizer.diagnostics.energy,
+        "observed": [each.local_values(model, samples) for each in observables],
+        "parameters": [each.detach() for each in model.parameters()],
+    }
+
+
+@pytest.mark.filterwarnings("ignore:The model's symmetry")
+@pytest.mark.parametrize("name", ["hubbard", "fermions", "sector", "transformer", "excited", "ferminet", "psiformer"])
+def test_a_pickled_loop_with_step_control_goes_on_as_it_did(name):
+    loops, kept = (
+        torch.load(STORED / f"v2/{each}.pt", weights_only=False) for each in ("objects", "objects-next-step")
+    )
+    torch.testing.assert_close(continued(*loops[name]), kept[name], atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["vmc", "vmc of spring"])

@@ -28,6 +28,11 @@ from torch_prime_sr.training._module import has_blown_up
 _OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {"prime-sr": PrimeSR, "spring": SPRING, "minsr": MinSR}
 
 
+class _Unlogged(VMC):
+    def log(self, *_: object, **__: object) -> None:
+        """Do nothing. A run's callbacks read `metrics`, and Lightning's bookkeeping would slow a small step."""
+
+
 def train(problem: Problem, folder: RunFolder) -> Result | None:
     """Train from the folder's newest checkpoint, if any, then evaluate and write the plot and the result.
 
@@ -101,7 +106,8 @@ def _module(config: System, problem: Problem) -> VMC:
         schedule = partial(inverse_time_schedule, decay=config.lr_decay)
     optimizer = partial(_optimizer, config)
     parts, reference = (problem.model, problem.hamiltonian, problem.sampler), problem.reference
-    return VMC(*parts, optimizer, schedule, config.max_recoveries, reference=reference.energy if reference else None)
+    energy = reference.energy if reference else None
+    return _Unlogged(*parts, optimizer, schedule, config.max_recoveries, reference=energy)
 
 
 def _optimizer(config: System, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:
