@@ -161,6 +161,8 @@ def compare(options):
             axes.errorbar(*zip(*curve, strict=True), marker="o", label=label)
         label = "error (mHa)" if problem.unit == 1e-3 else "relative error"
         axes.set(xscale="log", yscale="log", title=problem.title, xlabel="seconds from the start", ylabel=label)
+        ticks = [each for each in (10, 30, 100, 300, 1000) if axes.get_xlim()[0] < each < axes.get_xlim()[1]]
+        axes.set_xticks(ticks, map(str, ticks))
         axes.tick_params(which="minor", labelbottom=False)
         axes.legend()
     figure.savefig(options.plot)

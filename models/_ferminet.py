@@ -1,6 +1,6 @@
 """FermiNet: a sum of determinants of orbitals that each depend on all electrons."""
 
-from itertools import zip_longest
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,8 @@ from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._runtime import checks, quick
 from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
-from torch_prime_sr.models._ferminet_layers import Mixing, Stream
+from torch_prime_sr.models._ferminet_fused import can_fuse, fused_stream
+from torch_prime_sr.models._ferminet_layers import Mixing
 
 
 class FermiNet(DeterminantNetwork):
@@ -53,11 +54,20 @@ class FermiNet(DeterminantNetwork):
 
     def _features(self, inputs: Inputs) -> Tensor:
         singles = torch.cat([inputs.from_nuclei, inputs.distances], -1).flatten(-2)
-        pairs = torch.cat([inputs.between, inputs.separations], -1)
-        stream = Stream.of(singles, pairs, self._spins)
-        for layer, pair_layer in zip_longest(self.layers, self.pair_layers):
-            if pair_layer is not None:
-                pairs = quick.residual_tanh(pairs, quick.linear(pair_layer, pairs))
-            own, shared = layer(stream)
-            stream = stream.after(own, shared, None if pair_layer is None else pairs, self._spins)
-        return stream.singles
+        all_pairs = self._pairs(torch.cat([inputs.between, inputs.separations], -1))
+        if can_fuse(self.layers, singles, self.width):
+            return fused_stream(self.layers, singles, all_pairs, self._spins)
+        for layer, pairs in zip(self.layers, all_pairs, strict=True):
+            singles = _residual_tanh(singles, layer(singles, pairs, self._spins))
+        return singles
+
+    def _pairs(self, pairs: Tensor) -> Iterator[Tensor]:
+        """Yield the pair features, `(n, i, j, ·)`, that each one-electron layer reads."""
+        for layer in self.pair_layers:
+            yield pairs
+            pairs = _residual_tanh(pairs, quick.linear(layer, pairs))
+        yield pairs
+
+
+def _residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:
+    return quick.tanh(inputs, plus=old if old.shape == inputs.shape else None)

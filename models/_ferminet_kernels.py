@@ -33,7 +33,7 @@ def _finish(old: Array, means: Array, bounds: Array, own: Array, shared: Array, 
 def advance(
     own: Array, shared: Array, old: Array, means: Array, bounds: Array, next_own: Array, next_shared: Array
 ) -> None:
-    """Write the stream after `old + tanh(own + shared)`. An empty `old` counts as zero."""
+    """Write the inputs of the layer after `old + tanh(own + shared)`. An empty `old` counts as zero."""
     n_samples, n_electrons, width = own.shape
     for sample in prange(n_samples):
         for electron in range(n_electrons):

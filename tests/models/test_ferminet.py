@@ -5,11 +5,11 @@ import torch
 from torch import nn
 
 from tests.helpers import Opaque, autograd_jacobian, flat, random_electrons, small_ferminet
-from torch_prime_sr import MinSR, Molecule, log_derivatives
+from torch_prime_sr import MinSR, Molecule, forward_laplacian, log_derivatives
 from torch_prime_sr._jacobian.blocks import LinearBlock
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet, _ferminet_layers
+from torch_prime_sr.models import FermiNet, _ferminet_fused
 from torch_prime_sr.samplers import ElectronSampler
 
 LITHIUM_HYDRIDE = Molecule.named("LiH")
@@ -84,14 +84,63 @@ def test_float32_fast_paths_match_the_plain_forward_pass():
 def test_the_fused_stream_matches_autograd(molecule, width, detached, monkeypatch):
     model, x = FermiNet(molecule, width, 4, 3, 2), random_electrons(200, molecule, torch.float32)
     if detached:
-        model.layers[1].shared.register_forward_hook(lambda module, inputs, output: output.detach())
-    precise, calls, fused = copy.deepcopy(model).double(), [], _ferminet_layers._fused
-    monkeypatch.setattr(_ferminet_layers, "_fused", lambda *parts: calls.append(len(parts[0])) or fused(*parts))
+        model.pair_layers[0].register_forward_hook(lambda module, inputs, output: output.detach())
+    precise, calls, fused = copy.deepcopy(model).double(), [], _ferminet_fused._fused
+    monkeypatch.setattr(_ferminet_fused, "_fused", lambda *parts: calls.append(len(parts[0])) or fused(*parts))
     with torch.no_grad():
         found = model(x), *model.gradient_and_laplacian(x)
     assert calls.count(len(x)) == 6
     for ours, expected in zip(found, (precise(x.double()), *reverse_laplacian(precise, x.double())), strict=True):
         assert ((ours - expected).abs() / (1 + expected.abs())).quantile(0.8) < 1e-4
+
+
+class Mirrored(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x):
+        return torch.vmap(self.inner)(torch.stack([x, x * x.new_tensor([-1, 1, 1])])).mean(0)
+
+
+@pytest.mark.filterwarnings("ignore:The Laplacian is taken by autograd")
+@pytest.mark.parametrize("change", ["narrow", "in place", "hook", "vmap"])
+def test_a_changed_network_is_not_fused_into_another_function(change):
+    model, x = FermiNet(LITHIUM_HYDRIDE, 16, 4, 3, 2), random_electrons(100, LITHIUM_HYDRIDE, torch.float32)
+    layer = model.layers[1]
+    if change == "narrow":
+        layer.shared = nn.Linear(32, 1, bias=False)
+    elif change == "in place":
+        layer.own = nn.Sequential(nn.SiLU(inplace=True), layer.own)
+    elif change == "hook":
+        layer.register_forward_hook(lambda module, inputs, output: output / 2)
+    else:
+        model = Mirrored(model)
+    precise = copy.deepcopy(model).double()
+    with torch.no_grad():
+        assert (model(x) - precise(x.double())).abs().median() < 1e-4
+    assert (forward_laplacian(model, x)[0] - reverse_laplacian(precise, x.double())[0]).abs().median() < 1e-4
+
+
+def test_a_float64_model_may_hold_a_float32_one():
+    class Outer(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale, self.inner = nn.Parameter(torch.ones(()).double()), FermiNet(LITHIUM_HYDRIDE, 256, 4, 3, 2)
+
+        def forward(self, x):
+            return self.scale * self.inner(x.float()).double()
+
+    sampler = ElectronSampler(ElectronicHamiltonian(LITHIUM_HYDRIDE), 8, burn_in=0, seed=0)
+    assert sampler.sample(Outer()).dtype == torch.float64
+
+
+def test_autocast_gives_the_same_values_with_and_without_autograd():
+    model, x = FermiNet(LITHIUM_HYDRIDE, 256, 16, 2, 1), random_electrons(1000, LITHIUM_HYDRIDE, torch.float32)
+    with torch.autocast("cpu"):
+        expected = model(x)
+        with torch.no_grad():
+            assert (model(x) - expected).abs().median() < 1e-3
 
 
 class Scaled(nn.Linear):

@@ -175,8 +175,10 @@ class Tracker(TorchDispatchMode):
 
 
 def following() -> Tracker | None:
-    """Return the tracker that sees the present operations, if there is one."""
-    mode = None if torch.compiler.is_compiling() else _get_current_dispatch_mode()
+    """Return the tracker that sees the present operations as they are written, if there is one."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.is_autocast_enabled("cpu"):
+        return None
+    mode = _get_current_dispatch_mode()
     return mode if isinstance(mode, Tracker) and torch.is_grad_enabled() else None
 
 

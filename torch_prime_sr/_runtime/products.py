@@ -35,7 +35,8 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
         )
         return product
     n_rows = left.shape[:-1].numel()
-    if left.is_cpu and left.shape[-1] > _ONE_PASS and n_rows * len(right) > 2 * _CACHED_ENTRIES:
+    is_tall = left.shape[-1] > _ONE_PASS and n_rows * len(right) > 2 * _CACHED_ENTRIES
+    if is_tall and left.is_cpu and not torch.is_autocast_enabled("cpu"):
         rows, right = left.detach().reshape(n_rows, -1), right.detach()
         product = rows.new_empty(n_rows, len(right))
         for run in split(n_rows, max(_CACHED_ENTRIES // len(right), _FEWEST_ROWS)):

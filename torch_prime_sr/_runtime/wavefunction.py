@@ -197,9 +197,8 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
     with _Allocations() as singles:
         alone = torch.cat([model(sample[None]).reshape(1) for sample in samples])
     # Compared as amplitudes, since phases are free to differ by 2π. The median spares samples that sit near a node.
-    eps = max(
-        torch.finfo(each.dtype).eps for each in (together, samples) if each.is_floating_point() or each.is_complex()
-    )
+    tensors = together, samples, *model.parameters()
+    eps = max(torch.finfo(each.dtype).eps for each in tensors if each.is_floating_point() or each.is_complex())
     mismatch = ((together - alone).exp() - 1).abs() / (10 * eps**0.5 + 100 * eps * together.abs())
     if mismatch.nanmedian() > 1 or not torch.equal(random_state, _random_state(samples.device)):
         raise NotAWavefunctionError(
