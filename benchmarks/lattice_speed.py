@@ -106,6 +106,7 @@ if __name__ == "__main__":
     parser.add_argument("--peer-python", help="a Python that has NetKet, if this one does not")
     parser.add_argument("systems", nargs="*", default=["ising", "heisenberg"])
     options = parser.parse_args()
-    work(options.device, **options.worker) if options.worker else compare(
-        options.device, options.peer_python, options.systems
-    )
+    if options.worker:
+        work(options.device, **options.worker)
+    else:
+        compare(options.device, options.peer_python, options.systems)

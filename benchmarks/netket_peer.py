@@ -83,7 +83,7 @@ def report_curve(device, name, setting, marks, start):
     if name == "heisenberg":
         hamiltonian = netket.operator.Heisenberg(hilbert, graph).to_jax_operator()
         sampler = netket.sampler.MetropolisExchange(hilbert, graph=graph, n_chains=1000)
-        # From its default width of 0.1, every setting ends in NaN.
+        # From its default width of 0.1, the three settings that were tried ended in NaN.
         starts = dict.fromkeys(
             ("kernel_init", "hidden_bias_init", "visible_bias_init"), jax.nn.initializers.normal(0.01)
         )

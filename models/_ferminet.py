@@ -1,6 +1,7 @@
 """FermiNet: a sum of determinants of orbitals that each depend on all electrons."""
 
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import torch
 from torch import Tensor, nn
@@ -63,10 +64,10 @@ class FermiNet(DeterminantNetwork):
 
     def _pairs(self, pairs: Tensor) -> Iterator[Tensor]:
         """Yield the pair features, `(n, i, j, ·)`, that each one-electron layer reads."""
-        for layer in self.pair_layers:
+        for _, layer in zip_longest(self.layers, self.pair_layers):
             yield pairs
-            pairs = _residual_tanh(pairs, quick.linear(layer, pairs))
-        yield pairs
+            if layer is not None:
+                pairs = _residual_tanh(pairs, quick.linear(layer, pairs))
 
 
 def _residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:

@@ -17,9 +17,8 @@ from torch_prime_sr.models._ferminet_layers import Mixing, layer_inputs, pair_me
 
 def can_fuse(layers: nn.ModuleList, singles: Tensor, width: int) -> bool:
     """Return whether the kernels suit this call, and the layers are as they were built."""
-    if not (quick.is_plain(singles) or following()) or not quick.suits_kernel(
-        singles, singles.shape[:2].numel() * width
-    ):
+    n_entries = singles.shape[:2].numel() * width
+    if not ((quick.is_plain(singles) or following()) and quick.suits_kernel(singles, n_entries)):
         return False
     return all(
         quick.is_stock(layer, Mixing)

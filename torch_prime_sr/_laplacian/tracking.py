@@ -18,6 +18,7 @@ from torch_prime_sr._laplacian.patterns import own_positions
 from torch_prime_sr._laplacian.registry import REWRITES, RULES, NoRuleError
 from torch_prime_sr._runtime.memory import is_out_of_memory
 from torch_prime_sr._runtime.modules import eagerly
+from torch_prime_sr._runtime.quick import is_transformed
 
 _aten = torch.ops.aten
 Results = TypeVar("Results", bound=Sequence[Tensor])
@@ -77,8 +78,8 @@ class Tracker(TorchDispatchMode):
         """Call a function whose inside cannot be followed, with a rule of its own for all of its results."""
         with _pop_mode_temporarily():
             results, (duals, is_tracked) = function(*args), self._with_jets(args)
-            for output, jet in zip(results, rule(results, *duals) if is_tracked else (), strict=is_tracked):
-                if output.numel():
+            if is_tracked:
+                for output, jet in zip(results, rule(results, *duals), strict=True):
                     self._memories.record(output, jet)
         return results
 
@@ -176,9 +177,7 @@ class Tracker(TorchDispatchMode):
 
 def following() -> Tracker | None:
     """Return the tracker that sees the present operations as they are written, if there is one."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.is_autocast_enabled("cpu"):
-        return None
-    mode = _get_current_dispatch_mode()
+    mode = None if is_transformed() else _get_current_dispatch_mode()
     return mode if isinstance(mode, Tracker) and torch.is_grad_enabled() else None
 
 

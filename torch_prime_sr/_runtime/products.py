@@ -12,7 +12,7 @@ _ONEDNN_FROM = 2**21
 _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 # Without AVX-512 the default BLAS is a little faster.
 _USE_ONEDNN = _HAS_ONEDNN and torch.backends.cpu.get_cpu_capability() == "AVX512"
-# Beyond this inner length the default BLAS passes over its result several times, so a tall one is made in pieces.
+# Beyond this inner length the default BLAS was slower on a tall result than on pieces of it, on an AVX2 EPYC.
 _ONE_PASS = 256
 _CACHED_ENTRIES = 400_000
 _FEWEST_ROWS = 1024

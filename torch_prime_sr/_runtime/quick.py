@@ -10,14 +10,19 @@ _KERNELS_FROM = 4096
 _LARGEST_SMALL_MATRIX = 6
 
 
+def is_transformed() -> bool:
+    """Return whether a compiler, autocast or `torch.func` stands between the code and the operations that run."""
+    return (
+        torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu") or torch._C._are_functorch_transforms_active()
+    )
+
+
 def is_plain(tensor: Tensor) -> bool:
     """Return whether only the value is wanted, on the CPU."""
     return not (
         torch.is_grad_enabled()
-        or torch.compiler.is_compiling()
+        or is_transformed()
         or not tensor.is_cpu
-        or torch.is_autocast_enabled("cpu")
-        or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
     )
 
