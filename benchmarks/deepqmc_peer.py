@@ -1,21 +1,23 @@
-"""DeepQMC 1.3 on LiH, with KFAC and folx's Laplacian. It needs Python 3.12, so it runs under `--peer-python`."""
+"""DeepQMC 1.3, with KFAC and folx's Laplacian. It needs Python 3.12, so it runs under `--peer-python`."""
 
 import os
 import sys
+import time
 from functools import partial
 
 import harness
 
 LITHIUM_HYDRIDE = "hamil.mol.coords=[[0.0,0.0,0.0],[3.015,0.0,0.0]] hamil.mol.unit=bohr"
+NITROGEN = "hamil/mol=N2 hamil.mol.coords=[[0.0,0.0,0.0],[2.068,0.0,0.0]] hamil.mol.unit=bohr"
 NETWORK = "ansatz.omni_factory"
 # Its Psiformer has two dense layers in each block, where ours and the published one have one.
 ONE_DENSE_LAYER = f"{NETWORK}.gnn_factory.layer_factory.update_features.0.mlp_factory.hidden_layers=[log,1]"
 
 
-def overrides(model, width, n_layers, n_determinants, walkers, pair_width=16):
+def overrides(model, width, n_layers, n_determinants, walkers, pair_width=16, molecule=LITHIUM_HYDRIDE):
     own = ONE_DENSE_LAYER if model == "psiformer" else f"{NETWORK}.gnn_factory.two_particle_stream_dim={pair_width}"
     return f"""
-        task=train_{model} ansatz={model} hamil=qc_forward_laplacian task.workdir=null {LITHIUM_HYDRIDE}
+        task=train_{model} ansatz={model} hamil=qc_forward_laplacian task.workdir=null {molecule}
         task/sampler_factory/elec_sampler=decorr_metropolis_ferminet task.electron_batch_size={walkers}
         ansatz.n_determinants={n_determinants} {NETWORK}.embedding_dim={width}
         {NETWORK}.gnn_factory.n_interactions={n_layers} {own}
@@ -95,3 +97,21 @@ def report_curve(device, name, setting, marks, start):
     schedule = "task.opt.kfac.learning_rate_schedule"
     rates = [f"{schedule}.init_value={setting[0]}", f"{schedule}.decay_rate={setting[1]}"]
     train([*overrides("ferminet", 32, 3, 4, 500, 8), *rates], device, follow, cusp=True)
+
+
+def report_nitrogen(device, seconds, start):
+    """Train N2 for so long after `start`, on a network sized for a CPU, and report each step's time and energy."""
+
+    def follow(loop, arguments, options):
+        import numpy as np
+
+        steps = []
+        for _, _, _, statistics, _ in loop(*arguments, **options):
+            energy = float(np.mean(statistics["local_energy/mean"]))
+            steps.append([time.time() - start, energy])
+            print(*steps[-1], file=sys.stderr, flush=True)
+            if steps[-1][0] > seconds:
+                break
+        harness.report(steps=steps)
+
+    train(overrides("ferminet", 64, 3, 4, 256, 8, NITROGEN), device, follow, cusp=True)

@@ -14,6 +14,8 @@ from torch_prime_sr._runtime.precision import widest_float
 
 Signed = Callable[[Tensor], tuple[Tensor | None, Tensor]]
 """From electrons to the sign of ψ, if it has one, and the logarithm of the rest."""
+Ratios = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+"""From all samples, and for each term its row, its electron and where that goes, `(terms, m, 3)`, to `ψ'/ψ`."""
 
 # In Hartree. A weaker non-local term is computed for only that share of the electrons, and weighted up.
 _WEAK = 2e-3
@@ -25,7 +27,7 @@ def radial(terms: Radial, distances: Tensor) -> Tensor:
     return sum((c * distances**n * (-a * squares).exp() for n, a, c in terms), torch.zeros_like(distances))
 
 
-def core_energies(molecule: Molecule, signed: Signed, electrons: Tensor, nuclei: Tensor) -> Tensor:
+def core_energies(molecule: Molecule, ratios: Ratios, electrons: Tensor, nuclei: Tensor) -> Tensor:
     """Return `(Vψ) / ψ`, `(n,)`, for all of the pseudopotentials but their `−Z / r`.
 
     It is differentiable in `nuclei`, `(n, n_atoms, 3)`, at a fixed ψ.
@@ -37,20 +39,26 @@ def core_energies(molecule: Molecule, signed: Signed, electrons: Tensor, nuclei:
         total = total + radial(core.local, (electrons - nuclei[:, atom, None]).norm(dim=-1)).sum(1)
         if core.channels:
             terms.append(_quadrature(core, electrons, nuclei[:, atom]))
-    if not any(len(rows) for rows, _, _ in terms):
+    if not any(len(rows) for rows, *_ in terms):
         return total
-    row, moved, weight = (torch.cat(each) for each in zip(*terms, strict=True))
-    signs, logs = signed(torch.cat([electrons, moved]))
-    ratios = (logs[len(electrons) :] - logs[row]).exp()
-    if signs is not None:
-        ratios = ratios * signs[len(electrons) :] * signs[row]
-    return total.to(ratios.dtype).index_put((row,), weight * ratios, accumulate=True)
+    rows, moved, points, weights = (torch.cat(each) for each in zip(*terms, strict=True))
+    values = (weights * ratios(electrons, rows, moved, points)).flatten()
+    return total.to(values.dtype).index_put((rows.repeat_interleave(points.shape[1]),), values, accumulate=True)
 
 
-def _quadrature(core: Pseudopotential, electrons: Tensor, nucleus: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def forward_ratios(signed: Signed, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
+    """Be `Ratios`, by a forward pass for each point, once `signed` is given."""
+    is_moved = moved[:, None] == torch.arange(electrons.shape[1], device=electrons.device)
+    others = torch.where(is_moved[:, None, :, None], points[:, :, None], electrons[rows, None])
+    signs, logs = signed(torch.cat([electrons, others.flatten(0, 1)]))
+    ratios = (logs[len(electrons) :].view(len(rows), -1) - logs[rows, None]).exp()
+    return ratios if signs is None else ratios * signs[len(electrons) :].view(len(rows), -1) * signs[rows, None]
+
+
+def _quadrature(core: Pseudopotential, electrons: Tensor, nucleus: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the terms of `Σᵢ Σₗ vₗ(rᵢ) (2l + 1) ⟨Pₗ(cos θ) ψ(rᵢ turned by θ)⟩`, a mean over a sphere.
 
-    Each has the row of its sample, that sample with one electron moved, and the weight of its amplitude.
+    Each has the row of its sample, its electron, the points on its sphere, and the weights of their amplitudes.
     """
     offsets = electrons - nucleus[:, None]
     distances = offsets.norm(dim=-1)
@@ -61,11 +69,7 @@ def _quadrature(core: Pseudopotential, electrons: Tensor, nucleus: Tensor) -> tu
     cosines = (directions * (offsets[picked] / distances[picked][:, None])[:, None]).sum(-1)
     weights = (strengths[picked][:, None] * _legendre(cosines, len(core.channels))).sum(-1)
     points = nucleus[picked[0], None] + distances[picked][:, None, None] * directions
-    is_moved = picked[1][:, None] == torch.arange(electrons.shape[1], device=electrons.device)
-    moved = torch.where(is_moved[:, None, :, None], points[:, :, None], electrons[picked[0], None])
-    n_points = directions.shape[1]
-    rows = picked[0][:, None].expand(-1, n_points)
-    return rows.flatten(), moved.flatten(0, 1), (weights / (n_points * chances[picked][:, None])).flatten()
+    return picked[0], picked[1], points, weights / (directions.shape[1] * chances[picked][:, None])
 
 
 def _draws(electrons: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._runtime import memory, wavefunction
 from torch_prime_sr._runtime.modules import uncompiled
 from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.hamiltonians._cores import core_energies
+from torch_prime_sr.hamiltonians._cores import Ratios, core_energies, forward_ratios
 from torch_prime_sr.hamiltonians._references import Reference, published_molecule_energy
 from torch_prime_sr.protocols import ForwardLaplacian, HasMolecule
 
@@ -73,12 +73,13 @@ class ElectronicHamiltonian:
     def _core_energies(self, model: nn.Module, electrons: Tensor) -> Tensor:
         if any(core and core.channels for core in self.molecule.pseudopotentials):
             require_sign(self.molecule, model, electrons, "A pseudopotential")
-        nuclei, signed = nuclei_of(self.molecule, electrons)[0], partial(wavefunction.evaluate_signed, model)
+        nuclei, shortcuts = nuclei_of(self.molecule, electrons)[0], wavefunction.electron_shortcuts(model)
         # Each electron may be moved to 12 places around each atom, and those samples are copied a few times.
-        row_bytes = 48 * electrons[0].nbytes * electrons.shape[1] * len(nuclei)
+        row_bytes = 48 * electrons[0].nbytes * (1 if shortcuts else electrons.shape[1]) * len(nuclei)
+        ratios: Ratios = shortcuts.ratios if shortcuts else partial(forward_ratios, partial(wavefunction.evaluate_signed, model))
         pieces = (electrons[chunk] for chunk in memory.chunks(len(electrons), row_bytes, electrons.device))
         return torch.cat(
-            [core_energies(self.molecule, signed, each, nuclei.expand(len(each), -1, -1)) for each in pieces]
+            [core_energies(self.molecule, ratios, each, nuclei.expand(len(each), -1, -1)) for each in pieces]
         )
 
 

@@ -4,16 +4,21 @@
 vanishes for an eigenstate and otherwise removes most of the first one's error.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._geometry.molecule import Molecule, nuclei_of
 from torch_prime_sr._runtime import memory, wavefunction
 from torch_prime_sr._runtime.modules import eagerly
-from torch_prime_sr.hamiltonians._cores import core_energies
+from torch_prime_sr.hamiltonians._cores import Ratios, core_energies, forward_ratios
+from torch_prime_sr.protocols import ElectronShortcuts
 
 # In Bohr, and less in proportion for a heavy atom. The bias of smoothing within this of a node goes as its cube.
 _NODE_WIDTH = 0.05
+# In Bohr. Both the round-off of float32 and the error of a central difference are then near a relative 1e-4.
+_DIFFERENCE = 0.01
 
 
 def coulomb_forces(molecule: Molecule, electrons: Tensor, gradient: Tensor) -> Tensor:
@@ -42,16 +47,32 @@ def core_forces(molecule: Molecule, model: nn.Module, electrons: Tensor) -> Tens
     """Return the same for all that pseudopotentials add. It has no singularity, and is differentiated as it stands."""
     nuclei, charges = nuclei_of(molecule, electrons)
     smooth_charges = charges - _singular_charges(molecule, charges)
-    row_bytes = 12 * electrons.shape[1] * wavefunction.profile(model, electrons).bytes_per_sample
-    pieces = []
+    ratios: Ratios
+    if shortcuts := wavefunction.electron_shortcuts(model):
+        ratios, point_bytes = partial(_linearised_ratios, shortcuts), 256 * len(nuclei)
+    else:
+        ratios = partial(forward_ratios, partial(wavefunction.signed, model))
+        point_bytes = wavefunction.profile(model, electrons).bytes_per_sample
+    pieces, row_bytes = [], 12 * electrons.shape[1] * point_bytes
     for chunk in memory.chunks(len(electrons), row_bytes, electrons.device):
         some = electrons[chunk]
         with torch.enable_grad(), eagerly():
             moved = nuclei.expand(len(some), -1, -1).clone().requires_grad_()
-            energies = core_energies(molecule, lambda at: wavefunction.signed(model, at), some, moved).real
+            energies = core_energies(molecule, ratios, some, moved).real
             attraction = smooth_charges / (some[:, :, None] - moved[:, None]).norm(dim=-1)
             pieces.append(torch.autograd.grad(attraction.sum() - energies.sum(), moved)[0])
     return torch.cat(pieces)
+
+
+def _linearised_ratios(
+    shortcuts: ElectronShortcuts, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor
+) -> Tensor:
+    """Be `Ratios` with a first derivative for the points, from central differences, since autograd cannot see in."""
+    steps = _DIFFERENCE * torch.eye(3, dtype=points.dtype, device=points.device)
+    around = points.detach()[:, :, None] + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])
+    found = shortcuts.ratios(electrons, rows, moved, around.flatten(1, 2)).view(around.shape[:3])
+    centre, ahead, behind = found.split([1, 3, 3], -1)
+    return centre[..., 0] + ((ahead - behind) / (2 * _DIFFERENCE) * (points - points.detach())).sum(-1)
 
 
 def pulay_forces(molecule: Molecule, electrons: Tensor, gradient: Tensor, energies: Tensor) -> Tensor:

@@ -1,6 +1,9 @@
 """Known ground-state energies."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.molecule import Molecule
@@ -99,6 +102,17 @@ _WITH_CCECP: dict[tuple[str, float, int], Reference] = {
     ("O", 0, 3): Reference(-15.8844, _ANNABERDIYEV),
     ("Si", 0, 3): Reference(-3.76207, _ANNABERDIYEV),
 }
+_WATER = [("O", (0, 0, 0)), ("H", (0, 1.4305, 1.1072)), ("H", (0, -1.4305, 1.1072))]
+# Neutral singlets: their atoms in Bohr, and whether all of those have ccECP. Water has 0.9572 Å and 104.52°.
+_POLYATOMIC = (
+    (_WATER, False, Reference(-76.438, "estimated exact, to 3 mHa; Feller, Boyle and Davidson, J. Chem. Phys. 86, 3424")),
+    (_WATER, True, Reference(-17.2539, "variational, an upper bound; FiRE, arXiv:2504.06087")),
+    (
+        [("H", (0, 0, 1.8 * index)) for index in range(10)],
+        False,
+        Reference(-5.6655, "MRCI+Q at the basis limit; Motta et al., Phys. Rev. X 7, 031059"),
+    ),
+)
 # The levels above helium's ground state, with one electron of each spin.
 _HELIUM_LEVELS = (
     Reference(-2.175229378, "exact, 2³S; Drake, and Korobov"),
@@ -109,7 +123,9 @@ _LENGTH_TOLERANCE = 1e-3
 
 
 def published_molecule_energy(molecule: Molecule) -> Reference | None:
-    """Look up an atom or diatomic, wherever it stands and however it is turned."""
+    """Look up a molecule, wherever it stands and however it is turned."""
+    if len(molecule.symbols) > 2:
+        return _polyatomic_energy(molecule)
     table, cores = _MOLECULES, molecule.pseudopotentials
     if any(cores):
         table = _WITH_CCECP if cores[0] and is_tabulated(cores[0], "ccecp", molecule.symbols[0]) else {}
@@ -121,6 +137,24 @@ def published_molecule_energy(molecule: Molecule) -> Reference | None:
         if (elements, multiplicity, 0) == wanted and abs(length - known_length) < _LENGTH_TOLERANCE:
             return known
     return None
+
+
+def _polyatomic_energy(molecule: Molecule) -> Reference | None:
+    ours = _sorted_pairs(list(zip(molecule.symbols, molecule.positions.tolist(), strict=True)))
+    cores = list(zip(molecule.pseudopotentials, molecule.symbols, strict=False))
+    for atoms, has_cores, known in _POLYATOMIC if (molecule.charge, molecule.multiplicity) == (0, 1) else ():
+        theirs = _sorted_pairs(atoms)
+        # These lie at a minimum, or nearly, where the energy depends less on the lengths.
+        is_alike = len(ours) == len(theirs) and all(
+            a[0] == b[0] and abs(a[1] - b[1]) < 3 * _LENGTH_TOLERANCE for a, b in zip(ours, theirs, strict=True)
+        )
+        if is_alike and bool(cores) == has_cores and all(core and is_tabulated(core, "ccecp", each) for core, each in cores):
+            return known
+    return None
+
+
+def _sorted_pairs(atoms: Sequence[tuple[str, Sequence[float]]]) -> list[tuple[list[str], float]]:
+    return sorted((sorted([a, b]), math.dist(x, y)) for (a, x), (b, y) in combinations(atoms, 2))
 
 
 def published_molecule_level(molecule: Molecule, n_below: int) -> Reference | None:

@@ -2,9 +2,10 @@
 
 from torch_prime_sr.models._backflow import Backflow
 from torch_prime_sr.models._ferminet import FermiNet
+from torch_prime_sr.models._orbital_net import OrbitalNet
 from torch_prime_sr.models._psiformer import Psiformer
 from torch_prime_sr.models._rbm import RBM, SymmetricRBM
 from torch_prime_sr.models._symmetry import Symmetrized
 from torch_prime_sr.models._transformer import VisionTransformer
 
-__all__ = ["RBM", "Backflow", "FermiNet", "Psiformer", "SymmetricRBM", "Symmetrized", "VisionTransformer"]
+__all__ = ["RBM", "Backflow", "FermiNet", "OrbitalNet", "Psiformer", "SymmetricRBM", "Symmetrized", "VisionTransformer"]

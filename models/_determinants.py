@@ -23,6 +23,26 @@ def new_linear(n_inputs: int, n_outputs: int, dtype: torch.dtype, fan_in: int = 
     return layer
 
 
+def check_dtype(dtype: object) -> None:
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
+
+
+def check_electrons(model: nn.Module, electrons: Tensor, n_electrons: int) -> None:
+    if electrons.shape[1:] != (n_electrons, 3):
+        raise ValueError(
+            f"This {type(model).__name__} takes electrons of shape (n, {n_electrons}, 3), got {tuple(electrons.shape)}."
+        )
+
+
+def signed_sum(factors: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sign and the logarithm of `Σ factor · exp(log)`, each `(n,)`, for terms `(n, n_determinants)`."""
+    # On a node every log is -inf. The floor keeps the result -inf there, and not NaN.
+    largest = logs.detach().amax(1, keepdim=True).clamp(min=torch.finfo(logs.dtype).min)
+    total = (factors * (logs - largest).exp()).sum(1)
+    return total.sign(), total.abs().log() + largest[:, 0]
+
+
 class Orbitals(nn.Module):
     """All orbitals of one spin: a linear map times `Σ weight · exp(−|decay| r)` over the atoms."""
 
@@ -80,8 +100,7 @@ class DeterminantNetwork(nn.Module, ABC):
         self.molecule = checked_molecule(molecule)
         self.width = checks.integer("width", width)
         self.n_determinants = checks.integer("n_determinants", n_determinants)
-        if dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}.")
+        check_dtype(dtype)
         self._n_up, self._n_electrons = molecule.n_up, molecule.n_electrons
         self._spins = [slice(0, self._n_up), slice(self._n_up, None)][: 2 if molecule.n_down else 1]
 
@@ -101,12 +120,8 @@ class DeterminantNetwork(nn.Module, ABC):
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of ψ and log|ψ|, each `(n,)`."""
         inputs = self._inputs(electrons)
-        signs, logs = quick.slogdet(self._matrices(inputs))
-        # On a node every log is -inf. The floor keeps the result -inf there, and not NaN.
-        largest = logs.detach().amax(1, keepdim=True).clamp(min=torch.finfo(logs.dtype).min)
-        total = (signs * (logs - largest).exp()).sum(1)
-        log_psi = total.abs().log() + largest[:, 0]
-        return total.sign(), log_psi if self.cusp is None else log_psi + self.cusp(inputs.separations, self._n_up)
+        sign, log_psi = signed_sum(*quick.slogdet(self._matrices(inputs)))
+        return sign, log_psi if self.cusp is None else log_psi + self.cusp(inputs.separations, self._n_up)
 
     def orbital_matrices(self, electrons: Tensor) -> Tensor:
         """Return the matrices, `(n, n_determinants, electron, orbital)`, whose determinants are summed."""
@@ -119,11 +134,7 @@ class DeterminantNetwork(nn.Module, ABC):
         return torch.unflatten(rows, -1, (self.n_determinants, self._n_electrons)).transpose(1, 2)
 
     def _inputs(self, electrons: Tensor) -> Inputs:
-        if electrons.shape[1:] != (self._n_electrons, 3):
-            raise ValueError(
-                f"This {type(self).__name__} takes electrons of shape (n, {self._n_electrons}, 3), got "
-                f"{tuple(electrons.shape)}."
-            )
+        check_electrons(self, electrons, self._n_electrons)
         each = electrons.unsqueeze(2)
         from_nuclei, between = each - nuclei_of(self.molecule, electrons)[0], each - electrons.unsqueeze(1)
         distances = torch.linalg.vector_norm(from_nuclei, dim=-1, keepdim=True)

@@ -18,10 +18,10 @@ from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr._runtime.transfers import to_device
-from torch_prime_sr.protocols import Hamiltonian, HasMolecule, unpenalised
+from torch_prime_sr.protocols import ElectronShortcuts, Hamiltonian, HasMolecule, unpenalised
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
-from torch_prime_sr.samplers._electron_start import first_walkers, innermost_exponents
+from torch_prime_sr._molecules.electron_start import first_walkers, innermost_exponents
 
 _TARGET_ACCEPTANCE = 0.5
 _PROPOSALS_PER_ADJUSTMENT = 10
@@ -35,6 +35,9 @@ class ElectronSampler(RandomSampler):
     In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards 50% acceptance except
     inside `frozen()`. In two, one electron jumps to any nucleus, and in one, two of opposite spins change places.
 
+    A model that can move one electron cheaply, as `OrbitalNet` can on the CPU, takes a sweep for every ten proposals:
+    each electron steps in turn, but for one that jumps, and an exchange follows.
+
     Args:
         hamiltonian: Gives the molecule.
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
@@ -46,6 +49,8 @@ class ElectronSampler(RandomSampler):
 
     # The place in the cycle of proposals. As a class attribute it also serves samplers that were pickled without one.
     _turn = 0
+    # How much longer than `width` the step of a single electron is.
+    _stride = 2.0
 
     def __init__(
         self,
@@ -97,12 +102,14 @@ class ElectronSampler(RandomSampler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers, width and random state. With several ranks, all must call it."""
-        return super().state_dict() | {"width": self.width, "turn": self._turn, "nuclei": self.molecule.positions}
+        own = {"width": self.width, "stride": self._stride, "turn": self._turn, "nuclei": self.molecule.positions}
+        return super().state_dict() | own
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()`."""
         super().load_state_dict(state)
         self.width, self._turn = state["width"], state.get("turn", 0)
+        self._stride = state.get("stride", ElectronSampler._stride)
 
     def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
         """Begin at another sampler's walkers if they fit. Where the nuclei have moved, electrons follow the nearest."""
@@ -125,6 +132,8 @@ class ElectronSampler(RandomSampler):
 
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, adapt: bool) -> Tensor:
         moves = ElectronMoves(self.molecule, walkers, self._generator)
+        if shortcuts := wavefunction.electron_shortcuts(model):
+            return self._sweep(shortcuts, moves, walkers, math.ceil(n_proposals / len(_CYCLE)), adapt)
         # Between separate fragments the first moves gave wrong energies, so there they are not kept.
         plain = self._first_moves and is_connected(self.molecule.symbols, self.molecule.positions.tolist())
         kinds = ["step" if plain else _CYCLE[(self._turn + each) % len(_CYCLE)] for each in range(n_proposals)]
@@ -149,6 +158,26 @@ class ElectronSampler(RandomSampler):
             self.acceptance = int(self._ranks.sum(torch.cat(steps).sum()[None])) / (len(steps) * self.n_walkers)
             if adapt:
                 self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
+        return walkers
+
+    def _sweep(
+        self, shortcuts: ElectronShortcuts, moves: ElectronMoves, walkers: Tensor, n_sweeps: int, adapt: bool
+    ) -> Tensor:
+        counts = torch.zeros(2, dtype=torch.int64, device=CPU)
+        for _ in range(n_sweeps):
+            proposed, corrections, steps = moves.sweep(walkers, self._stride * self.width, *moves.draw("sweep", len(walkers)))
+            _, logs, accepted = shortcuts.sweep(walkers, proposed, self._uniform(*steps.shape).log() - corrections)
+            walkers = torch.where(accepted[..., None], proposed, walkers)
+            counts += torch.stack([accepted & steps, steps]).sum((1, 2))
+            if self.molecule.n_down:
+                proposed, _ = moves.exchange(walkers, *moves.draw("exchange", len(walkers)))
+                accept = 2 * (shortcuts.signed(proposed)[1] - logs) > self._uniform(len(walkers)).log()
+                walkers = torch.where(accept[:, None, None], proposed, walkers)
+        n_accepted, n_steps = self._ranks.sum(counts).tolist()
+        # A lone electron only jumps.
+        self.acceptance = n_accepted / n_steps if n_steps else _TARGET_ACCEPTANCE
+        if adapt:
+            self._stride *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
         return walkers
 
     def _draws(self, moves: ElectronMoves, kinds: list[str], walkers: Tensor) -> Iterator[list[Tensor]]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_prime_sr._geometry.molecule import Molecule, nuclei_of
 from torch_prime_sr._geometry.spin_states import CPU
 from torch_prime_sr._runtime.constants import placed
-from torch_prime_sr.samplers._electron_start import innermost_exponents
+from torch_prime_sr._molecules.electron_start import innermost_exponents
 
 # In Bohr. Beyond this, a density falls off at one rate however far away the nucleus is.
 _LONGEST_SCALE = 2.0
@@ -33,6 +33,8 @@ class ElectronMoves:
     def draw(self, kind: str, n_walkers: int) -> list[Tensor]:
         """Return the random numbers that a move of this kind takes, on the CPU."""
         n_electrons = self._n_up + self._n_down
+        if kind == "sweep":
+            return [*self.draw("step", n_walkers), *self.draw("jump", n_walkers)]
         if kind == "exchange":
             ups, downs = self._choice(n_walkers, self._n_up), self._choice(n_walkers, self._n_down)
             return [torch.stack([ups, self._n_up + downs], 1)]
@@ -45,10 +47,19 @@ class ElectronMoves:
 
     def step(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Move all electrons by a Gaussian step: `width` at the heaviest nucleus, and longer away from the nuclei."""
-        before = self._length_scales(walkers)
-        proposed = walkers.addcmul(noise, before[..., None], value=width * self._heaviest)
-        ratios = before / self._length_scales(proposed)
-        return proposed, (3 * ratios.log() + noise.square().sum(2) * (1 - ratios.square()) / 2).sum(1)
+        proposed, corrections = self._steps(walkers, width, noise)
+        return proposed, corrections.sum(1)
+
+    def sweep(self, walkers: Tensor, width: float, noise: Tensor, *jump: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Propose a move for each electron alone: the `jump` for one, and a step for the others.
+
+        None depends on the other electrons, so they may be taken in turn. The corrections are `(n, n_electrons)`, and
+        so is the third result, which says who steps.
+        """
+        stepped, corrections = self._steps(walkers, width, noise)
+        jumped, of_jump = self.jump(walkers, *jump)
+        steps = torch.arange(walkers.shape[1], device=walkers.device) != jump[0][:, None]
+        return torch.where(steps[..., None], stepped, jumped), torch.where(steps, corrections, of_jump[:, None]), steps
 
     def plain_step(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Move all electrons by a Gaussian step of the same `width` everywhere."""
@@ -65,6 +76,12 @@ class ElectronMoves:
         """Let two electrons of opposite spins change places."""
         rows = torch.arange(len(walkers), device=walkers.device)[:, None]
         return walkers.index_put((rows, pairs), walkers[rows, pairs.flip(1)]), walkers.new_zeros(len(walkers))
+
+    def _steps(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
+        before = self._length_scales(walkers)
+        proposed = walkers.addcmul(noise, before[..., None], value=width * self._heaviest)
+        ratios = before / self._length_scales(proposed)
+        return proposed, 3 * ratios.log() + noise.square().sum(2) * (1 - ratios.square()) / 2
 
     def _distances(self, points: Tensor) -> Tensor:
         return torch.linalg.vector_norm(points[..., None, :] - self._nuclei, dim=-1)  # type: ignore[no-any-return]

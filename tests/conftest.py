@@ -15,6 +15,7 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "pictures: render the figures that commands save")
+    config.addinivalue_line("markers", "slow: left to make test-slow")
 
 
 def pytest_collection_finish():

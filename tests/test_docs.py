@@ -70,10 +70,11 @@ def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch)
         elif language == "python":
             exec(text, names)
         else:
-            small = "--steps 2 --walkers 12 --burn-in 2 --eval-batches 2" + " --pretrain-steps 2" * ("molecule" in text)
-            status, _, errors = cli(f"{text.removeprefix('prime-sr')} {small}")
+            small = "--steps 2 --walkers 12 --burn-in 2 --eval-batches 2" + " --pretrain-steps 2" * ("h2" in text)
+            words = re.sub(r"--minutes \S+", "", text.removeprefix("prime-sr"))
+            status, output, errors = cli(words if "difference" in text else f"{words} {small}")
             assert (status, "failed" in errors) == (0, False), errors
-    assert len(list(Path().glob("*/scan.png"))) == 1
+    assert len(list(Path().glob("*/scan.png"))) + ("Difference" in output) == 1
 
 
 # A problem for `prime-sr run custom` is no script, and is tested with that command.

@@ -107,6 +107,26 @@ class SpinShortcuts(Protocol):
         ...
 
 
+class ElectronShortcuts(Protocol):
+    """Amplitudes at fixed parameters, for a model in which moving one electron costs less than a forward pass."""
+
+    def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what the model's `signed` does."""
+        ...
+
+    def sweep(self, walkers: Tensor, proposed: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Offer each electron in turn its place in `proposed`, which has the shape of `walkers`.
+
+        A move is accepted if `log |ψ'/ψ|²` exceeds its entry of `thresholds`, `(n, n_electrons)`. Returned are the
+        last sign and log|ψ|, and which moves were accepted.
+        """
+        ...
+
+    def ratios(self, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
+        """Return `ψ'/ψ`, `(k, m)`, where electron `moved[k]` of sample `rows[k]` goes to `points[k]`, `(m, 3)`."""
+        ...
+
+
 class ForwardLaplacian(Protocol):
     """A model of electrons that has its derivatives more cheaply than by autograd."""
 
@@ -249,6 +269,10 @@ class SamplesItself(Protocol):
 
 class HasSpinShortcuts(Protocol):
     def spin_shortcuts(self) -> SpinShortcuts | None: ...
+
+
+class HasElectronShortcuts(Protocol):
+    def electron_shortcuts(self) -> ElectronShortcuts | None: ...
 
 
 class HasJacobian(Protocol):

@@ -14,7 +14,7 @@ from torch_prime_sr import Molecule, estimate_energy
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.hamiltonians._cores import core_energies
 from torch_prime_sr.samplers import ElectronSampler
-from torch_prime_sr.samplers._electron_start import home_atoms
+from torch_prime_sr._molecules.electron_start import home_atoms
 
 
 class Gaussians(nn.Module):

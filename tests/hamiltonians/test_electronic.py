@@ -123,3 +123,15 @@ def test_a_compiled_model_has_the_same_local_energy():
     for each in (model, Opaque(model)):
         compiled = torch.compile(each, backend="aot_eager")
         torch.testing.assert_close(hamiltonian.local_energy(compiled, x), hamiltonian.local_energy(model, x))
+
+
+def test_a_polyatomic_reference_needs_its_own_geometry_cores_and_electrons():
+    def energy(molecule):
+        return (known := ElectronicHamiltonian(molecule).reference_energy()) and known.energy
+
+    def chain(spacing):
+        return Molecule([("H", (0.6 * spacing * i, 1, 0.8 * spacing * i)) for i in range(10)], unit="bohr")
+
+    waters = [{}, {"ecp": "ccecp"}, {"ecp": "bfd"}, {"ecp": {"O": "ccecp"}}, {"charge": 1}, {"multiplicity": 3}]
+    assert [energy(Molecule.named("H2O", **each)) for each in waters] == [-76.438, -17.2539, None, None, None, None]
+    assert (energy(chain(1.8)), energy(chain(1.81))) == (-5.6655, None)

@@ -24,7 +24,7 @@ from torch_prime_sr._runtime.text import typed
 from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
 from torch_prime_sr._systems.base import System
-from torch_prime_sr._systems.defaults import overridden
+from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
 from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS, anchored, system_class, validate
 
 
@@ -101,6 +101,7 @@ def _settings_and_flags(
     if cls.positional and flags and not flags[0].startswith("-"):
         flags.insert(0, f"--{cls.positional}")
     overrides = anchored(_parse_flags(cls, command, flags), Path())
+    refuse_two_lengths(overrides)
     _warn_of_stale_settings(cls, in_file, overrides)
     for name, keywords in overrides.items():
         if isinstance(keywords, dict):

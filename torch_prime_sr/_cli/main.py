@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -44,7 +45,8 @@ def _without_collection() -> Iterator[None]:
         gc.enable()
 
 
-def _command(words: list[str]) -> Callable[[], None]:
+def _command(words: list[str]) -> Callable[[], object]:
+    began = time.time()
     options: dict[str, Any]
     # The flags of `run`, `sweep` and `scan` depend on the system, so they parse their own.
     if words[:1] in (["run"], ["sweep"], ["scan"]):
@@ -62,7 +64,7 @@ def _command(words: list[str]) -> Callable[[], None]:
     # Imported late, so that help and bad settings answer quickly.
     from torch_prime_sr._cli import commands
 
-    return partial(getattr(commands, name), **options)
+    return partial(getattr(commands, name), **options, **({"began": began} if name in ("run", "resume") else {}))
 
 
 def _list_presets() -> None:
@@ -84,6 +86,7 @@ def _parser() -> Parser:
     resume = commands.add_parser("resume", help="continue a run from its newest checkpoint")
     resume.add_argument("folder", type=Path)
     resume.add_argument("--steps", type=int, help="the new total; by default the run's own, as for the flags below")
+    resume.add_argument("--minutes", type=float, help="go on for this long, evaluation included, in place of --steps")
     resume.add_argument("--devices", type=int, help="processes that share the walkers")
     resume.add_argument("--accelerator", choices=_ACCELERATORS)
     resume.add_argument("--checkpoint-every", type=int, help="steps between checkpoints")
@@ -101,6 +104,12 @@ def _parser() -> Parser:
     for each in (resume, evaluate):
         each.add_argument("--observe", nargs="+", action="extend", metavar="NAME", help="what to measure besides")
         each.add_argument("--threads", type=int, help="threads of each process")
+
+    difference = commands.add_parser("difference", help="a reaction, ionisation or binding energy, from finished runs")
+    difference.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="added; name one twice to count it twice")
+    difference.add_argument("--minus", type=Path, nargs="+", action="extend", required=True, metavar="RUN", help="subtracted")
+    difference.add_argument("--unit", help="hartree, mha, ev, kcal/mol, kj/mol or cm-1")
+    difference.add_argument("--out", type=Path, metavar="FILE.json", help="where to write it too")
 
     commands.add_parser("scan", help="run through the values of a setting, and draw the results")
     commands.add_parser("presets", help="list the paper's experiments")

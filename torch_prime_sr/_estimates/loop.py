@@ -14,6 +14,7 @@ from torch_prime_sr._estimates.statistics import Estimate, chain_estimate, exact
 from torch_prime_sr._runtime import checks
 from torch_prime_sr._runtime.errors import NoEstimateError
 from torch_prime_sr._runtime.precision import like
+from torch_prime_sr._runtime.progress import progress_bar
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._runtime.weights import count_samples
 from torch_prime_sr.protocols import (
@@ -142,8 +143,11 @@ def components_of(name: str, estimates: Mapping[str, Estimate]) -> list[Estimate
     return [each for key, each in estimates.items() if name in (key, str(key).partition("[")[0])]
 
 
-def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int) -> dict[str, Estimate]:
-    """Estimate each observable, and the components of an array as `NAME[0]`, `NAME[1]` and so on."""
+def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int, title: str | None = None) -> dict[str, Estimate]:
+    """Estimate each observable, and the components of an array as `NAME[0]`, `NAME[1]` and so on.
+
+    With a `title`, the first rank shows a progress bar.
+    """
     n_batches = checks.integer("n_batches", n_batches)
     for hamiltonian in _hamiltonians(observables):
         check_sector(sampler, hamiltonian)
@@ -160,7 +164,7 @@ def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n
             sampler.sample(model)
         batches: dict[str, list[Tensor]] = defaultdict(list)
         weights, acceptance = [], 0.0
-        for _ in range(n_batches):
+        for _ in progress_bar(range(n_batches), None if ranks.index else title, "batch"):
             samples = sampler.sample(model)
             acceptance += (sampler.acceptance if isinstance(sampler, HasAcceptance) else 1.0) / n_batches
             if sampler.weights is not None:

@@ -114,7 +114,7 @@ def controlled_move(
     control, previous_length, spread = _with_renewal(control, space, previous, image, energies)
     control = replace(control, momentum=control.momentum + _STEP_WEIGHT * (momentum - control.momentum))
     # An exact sum has no noise to hold the step back.
-    gain = rule.gain(0 if probe.batch.is_exact else control.momentum)
+    gain = rule.gain(0, "std") if probe.batch.is_exact else rule.gain(control.momentum, settings.clip_scale)
     ceiling = rule.momentum_ceiling(gain, rule.fresh_share(control.replaced, control.persistence), control.excess)
     momentum = min(rule.raised_momentum(control.momentum, control.scale), ceiling)
     direction = Direction.agreed(space.direction(previous, momentum, energies, image), learning_rates, rows.ranks)

@@ -18,13 +18,15 @@ _DAMPING_RANGE = 2e-4, 10.0
 _HIGHEST_MOMENTUM = 0.995
 
 
-def gain(momentum: float) -> float:
+def gain(momentum: float, clip_scale: str) -> float:
     """Return `g = min(0.1 + 1.5 (1 − μ), 0.45)`, the share of the way to the minimum that one step covers.
 
     The paper's `μ` is near 1 where a batch resolves few of the directions that matter, and a long step is mostly noise.
+    For electrons, whose heavy tails call for `"mad"` clipping, that is always so, but `μ` does not show it: a few
+    directions hold most of the spectrum. They get the lowest gain.
     """
     lowest, highest = _GAIN_RANGE
-    return min(lowest + 1.5 * (1 - momentum), highest)
+    return lowest if clip_scale == "mad" else min(lowest + 1.5 * (1 - momentum), highest)
 
 
 def allowed_excess(gain: float) -> float:

@@ -1,6 +1,5 @@
 """What a run does after each step: record it, show it, and now and then save a checkpoint."""
 
-import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,12 +9,13 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.writer import SummaryWriter
-from tqdm import tqdm
 
 from torch_prime_sr._optim.step import Diagnostics
 from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.pace import UNPLANNED_STEPS
 from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._runtime.progress import progress_bar
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._vmc import SaveOnSignal
@@ -79,20 +79,13 @@ class ProgressBar(Callback):
     _bar: Any = None
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self._bar = tqdm(
-            total=trainer.max_steps,
-            initial=trainer.global_step,
-            unit="step",
-            disable=not trainer.is_global_zero,
-            # A batch job's log should not fill up with redrawn bars.
-            mininterval=0.2 if sys.stderr.isatty() else 30,
-            maxinterval=60,
-            dynamic_ncols=True,
-        )
+        title = "Training" if trainer.is_global_zero else None
+        self._bar = progress_bar(None, title, "step", total=_known_steps(trainer), initial=trainer.global_step)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         shown = (f"{name}={module.metrics[name]:{form}}" for name, form in _ON_BAR.items() if name in module.metrics)
         self._bar.set_postfix_str(", ".join(shown), False)
+        self._bar.total = _known_steps(trainer)
         self._bar.update()
 
     def on_train_end(self, *_: Any) -> None:
@@ -101,6 +94,10 @@ class ProgressBar(Callback):
 
     def on_exception(self, *_: Any) -> None:
         self.on_train_end()
+
+
+def _known_steps(trainer: Trainer) -> int | None:
+    return None if trainer.max_steps == UNPLANNED_STEPS else trainer.max_steps
 
 
 class Checkpoints(SaveOnSignal):

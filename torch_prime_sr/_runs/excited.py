@@ -10,9 +10,10 @@ from torch import nn
 
 from torch_prime_sr._estimates.loop import estimate_energy
 from torch_prime_sr._estimates.statistics import Estimate, with_error
-from torch_prime_sr._runs.checkpoints import newest_whole, restore
+from torch_prime_sr._runs.checkpoints import newest_whole, read_orbitals, restore
 from torch_prime_sr._runs.folder import RunFolder, lower_runs
-from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._runs.start import with_start
+from torch_prime_sr._systems.base import Kept, Problem, System
 from torch_prime_sr.hamiltonians import Orthogonal
 from torch_prime_sr.hamiltonians._orthogonal import collapse
 from torch_prime_sr.protocols import Reseedable, Sampler, unpenalised
@@ -21,9 +22,11 @@ from torch_prime_sr.protocols import Reseedable, Sampler, unpenalised
 _MOST_OVERLAP_BATCHES = 100
 
 
-def built(config: System, device: torch.device, is_new: bool = False) -> Problem:
-    """Build a run's parts, with the penalty of any lower states."""
-    problem = config.build_new(device) if is_new else config.build(device)
+def built(config: System, device: torch.device, folder: RunFolder | None = None) -> Problem:
+    """Build a run's parts, with the penalty of any lower states. Without a folder the run is yet to start."""
+    own = folder and read_orbitals(folder)
+    config, before = (config, None) if own or (folder and folder.saved_checkpoints()) else with_start(config)
+    problem = config.build(device, Kept(own, before)) if folder else config.build_new(device, Kept(own, before))
     if not config.orthogonal_to:
         return problem
     folders = lower_runs(config)
@@ -60,7 +63,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That run has said what there is to say about itself.
-        problem = stored.build(device)
+        problem = stored.build(device, Kept(read_orbitals(folder)))
     restore(problem, checkpoint)
     problem.model.requires_grad_(False)
     if isinstance(problem.sampler, Reseedable):
@@ -70,7 +73,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
 
 def open_run(folder: RunFolder, device: torch.device, **changes: object) -> tuple[Problem, int, int]:
     """Return a run's parts at its newest whole checkpoint, with its numbers of steps and of recoveries."""
-    problem = built(folder.read_config(devices=1, **changes), device)
+    problem = built(folder.read_config(devices=1, **changes), device, folder)
     checkpoint, _ = newest_whole(folder)
     if checkpoint is None:
         raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")

@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import io
 import itertools
 import json
 import warnings
@@ -12,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import torch
 
 from torch_prime_sr._runs.config_file import as_yaml, read_settings
 from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._runtime.text import read_text
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.defaults import refuse_two_lengths
 from torch_prime_sr._systems.table import validate
 
 SCAN_FILE = "scan.json"
@@ -29,11 +32,12 @@ class RunFolder:
     path: Path
 
     @classmethod
-    def create(cls, config: System, start: bytes | None = None) -> "RunFolder":
-        """Make a folder that no other run has, and store the config in it."""
+    def create(cls, problem: Problem, start: bytes | None, root: Path) -> "RunFolder":
+        """Make a folder that no other run has, by default below `root`, and store the run in it."""
+        config = problem.config
         if config.out is None:
             for number in itertools.count(1):
-                folder = cls(Path("runs", f"{config.label}-{number}"))
+                folder = cls(root / f"{config.label}-{number}")
                 if not folder.path.exists() and folder._claim():
                     break
         else:
@@ -45,6 +49,7 @@ class RunFolder:
                 )
         try:
             folder.write_config(config, start)
+            folder.keep_orbitals(problem)
         except BaseException:
             folder.checkpoints.rmdir()  # Gives up the claim, so that the same command can be tried again.
             raise
@@ -57,6 +62,10 @@ class RunFolder:
     @property
     def start(self) -> Path:
         return self.path / "start.pt"
+
+    @property
+    def orbitals(self) -> Path:
+        return self.path / "orbitals.pt"
 
     @property
     def metrics(self) -> Path:
@@ -111,9 +120,14 @@ class RunFolder:
         """Return the stored config, with those `changes` that are not None."""
         if not self.config.is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml.")
-        return validate(
-            read_settings(self.config) | {key: value for key, value in changes.items() if value is not None}
-        )
+        given = {key: value for key, value in changes.items() if value is not None}
+        refuse_two_lengths(given)
+        return validate(read_settings(self.config) | ({"minutes": None} if "steps" in given else {}) | given)
+
+    def keep_orbitals(self, problem: Problem) -> None:
+        if problem.orbitals is not None and not self.orbitals.exists():
+            torch.save(problem.orbitals.as_stored(), file := io.BytesIO())
+            write_atomically(self.orbitals, file.getvalue())
 
     def write_config(self, config: System, start: bytes | None = None) -> None:
         """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
@@ -123,7 +137,8 @@ class RunFolder:
         if config.start_from is not None:
             changes["start_from"] = self.start.name
         for setting, (source, name) in config.input_files.items():
-            write_atomically(self.path / name, source.read_bytes())
+            if source.resolve() != (self.path / name).resolve():
+                write_atomically(self.path / name, source.read_bytes())
             changes[setting] = name
         changes["orthogonal_to"] = names = [f"lower-{number}" for number in range(1, config.n_below + 1)]
         for source_run, name in zip(lower_runs(config), names, strict=True):
@@ -134,7 +149,8 @@ class RunFolder:
         """Copy what it takes to evaluate this run's model, which leaves out the lower states of its own."""
         if target.path.resolve() != self.path.resolve():
             target.checkpoints.mkdir(parents=True, exist_ok=True)
-            inputs = [source for source, _ in self.read_config().input_files.values()]
+            sources = self.orbitals, *(source for source, _ in self.read_config().input_files.values())
+            inputs = filter(Path.exists, sources)
             for path in (*self.saved_checkpoints(), *inputs, self.config):
                 write_atomically(
                     (target.checkpoints if path.suffix == ".ckpt" else target.path) / path.name, path.read_bytes()

@@ -30,12 +30,12 @@ _STOPS = tuple(each for each in signal.Signals if each.name in ("SIGINT", "SIGTE
 _GRACE_SECONDS = 10
 
 
-def train_and_print(problem: Problem, folder: RunFolder) -> None:
+def train_and_print(problem: Problem, folder: RunFolder, began: float) -> None:
     """Train as one of the ranks, and print the result on the first."""
     quieten_lightning()
     try:
         with using_threads(problem.config.threads), user_code.explained(problem.config.user_code):
-            result = train(problem, folder)
+            result = train(problem, folder, began)
     except DivergenceError as error:
         raise CommandError(str(error)) from error
     if result is not None:
@@ -43,7 +43,7 @@ def train_and_print(problem: Problem, folder: RunFolder) -> None:
         print(result, flush=True)
 
 
-def launch(folder: RunFolder, n_ranks: int) -> None:
+def launch(folder: RunFolder, n_ranks: int, began: float) -> None:
     """Run the folder's config on `n_ranks` processes, and end them all if one fails."""
     ranks: Any = None
 
@@ -59,7 +59,7 @@ def launch(folder: RunFolder, n_ranks: int) -> None:
     with tempfile.TemporaryDirectory() as meeting:
         before = {number: signal.signal(number, pass_on) for number in _STOPS}
         try:
-            shared = folder, Path(meeting, "store"), max(torch.get_num_threads() // n_ranks, 1)
+            shared = folder, Path(meeting, "store"), max(torch.get_num_threads() // n_ranks, 1), began
             ranks = start_processes(_rank, shared, n_ranks, join=False, daemon=True)
             while not ranks.join(grace_period=_GRACE_SECONDS):
                 pass
@@ -79,7 +79,7 @@ def _rank(index: int, *shared: Any) -> None:
     sys.exit(run_plainly(partial(_work, index, *shared)))
 
 
-def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int) -> None:
+def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int, began: float) -> None:
     config = folder.read_config()
     torch.set_num_threads(n_threads)
     os.environ.update(
@@ -91,14 +91,14 @@ def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int) -> None:
         torch.cuda.set_device(index)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The supervisor has built it, and warned, already.
-        problem = built(config, device)
+        problem = built(config, device, folder)
     if index:
         warnings.simplefilter("ignore")
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     backend = "nccl" if device.type == "cuda" else "gloo"
     torch.distributed.init_process_group(backend, meeting.as_uri(), rank=index, world_size=config.devices)
     try:
-        train_and_print(problem, folder)
+        train_and_print(problem, folder, began)
     except RuntimeError as error:
         if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error):
             raise

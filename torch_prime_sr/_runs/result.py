@@ -10,15 +10,25 @@ from torch_prime_sr._estimates.caveats import caveat_of
 from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate
 from torch_prime_sr._runs.excited import Excitation
+from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.observed import Observed
+from torch_prime_sr._runs.trend import Trend
 from torch_prime_sr._runtime.errors import NoEstimateError
+from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._systems.base import Problem
-from torch_prime_sr._systems.units import Unit
+from torch_prime_sr._systems.units import HARTREE, Unit
 from torch_prime_sr.hamiltonians import Reference
-from torch_prime_sr.protocols import unpenalised
+from torch_prime_sr.protocols import Distributable, unpenalised
 from torch_prime_sr.training._metrics import energy_errors
 
 RESULT_VERSION = 1
+# In Hartree. Hartree-Fock is exact for one electron, and for hydrogen atoms far apart.
+_SAME_ENERGY = 1e-4
+_NOT_BELOW = (
+    "The energy is not below that of Hartree-Fock, so this run has captured no correlation. Train it for longer, or "
+    "start again with --model orbital-net."
+)
 
 
 def lies_below(energy: float, error: float, reference: Reference) -> bool:
@@ -40,9 +50,13 @@ class Result:
     """Why this may not be the ground state's energy."""
     observables: dict[str, Observed] = field(default_factory=dict)
     excitation: Excitation | None = None
+    hartree_fock_energy: float | None = None
+    trend: Trend | None = None
+    files: dict[str, bytes] = field(default_factory=dict)
+    """What the observables have gathered beside their means, by name."""
 
     @classmethod
-    def measure(cls, run: Problem, steps: int, recoveries: int) -> "Result":
+    def measure(cls, run: Problem, folder: RunFolder, steps: int, recoveries: int) -> "Result":
         """Estimate the energy of a run's model, and its observables on the same samples."""
         measurements, hamiltonian = run.measurements(), unpenalised(run.hamiltonian)
         while True:
@@ -51,9 +65,8 @@ class Result:
                 with warnings.catch_warnings():
                     if caveat := caveat_of(hamiltonian, run.model):
                         warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
-                    estimates = estimate_all(
-                        run.model, {"energy": Energy(hamiltonian), **wanted}, run.sampler, run.config.eval_batches
-                    )
+                    wanted = {"energy": Energy(hamiltonian), **wanted}
+                    estimates = estimate_all(run.model, wanted, run.sampler, run.config.eval_batches, "Evaluating")
                 break
             except NoEstimateError as error:
                 # An observable that fails must not cost the run its energy.
@@ -64,8 +77,20 @@ class Result:
                 )
         observables = {name: Observed.among(estimates, name, each) for name, each in measurements.items()}
         excitation = Excitation.measure(run, estimates["energy"])
-        caveat = " ".join(filter(None, (run.caveat, excitation.caveat if excitation else None))) or None
-        return cls(estimates["energy"], run.reference, run.unit, steps, recoveries, caveat, observables, excitation)
+        ranks = Ranks(run.sampler.process_group if isinstance(run.sampler, Distributable) else None)
+        files = {name: make(ranks) for each in measurements.values() for name, make in each.files.items()}
+        energy, mean_field, trend = estimates["energy"], None, None
+        if run.hartree_fock_energy and ranks.index == 0:
+            mean_field = run.hartree_fock_energy()
+            trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
+        is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
+        caveats = run.caveat, excitation and excitation.caveat, _NOT_BELOW if is_high else None
+        outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
+        return cls(*outcome, observables, excitation, mean_field, trend, files)
+
+    def write_files(self, folder: RunFolder) -> None:
+        for name, contents in self.files.items():
+            write_atomically(folder.path / name, contents)
 
     @property
     def relative_error(self) -> float | None:
@@ -90,6 +115,9 @@ class Result:
             "reference_source": reference and reference.source,
             "relative_error": self.relative_error,
         }
+        if self.unit is HARTREE:
+            values["hartree_fock_energy"] = self.hartree_fock_energy
+            values["still_falling"] = self.trend and self.trend.is_falling
         values |= self.excitation.as_json() if self.excitation else {}
         if self.observables:
             values["observables"] = {name: each.as_json() for name, each in self.observables.items()}
@@ -109,6 +137,13 @@ class Result:
                 stacklevel=2,
             )
 
+    def _beside_hartree_fock(self) -> str:
+        assert self.hartree_fock_energy is not None
+        gain = self.hartree_fock_energy - self.estimate.mean
+        text = f"this run is {1000 * abs(gain):.1f} mHa {'below' if gain > 0 else 'above'} it"
+        whole = self.hartree_fock_energy - self.reference.energy if self.reference and not self.excitation else 0
+        return f"{text}, {gain / whole:.1%} of the way to the reference" if gain > 0 and whole > 0.001 else text
+
     def __str__(self) -> str:
         lines = [f"Energy     {self.estimate}"]
         if self.reference is not None:
@@ -116,8 +151,13 @@ class Result:
         reference = self.reference.energy if self.reference else None
         if line := self.unit.error_line(self.estimate.mean, self.estimate.error, reference):
             lines.append(line)
+        if self.hartree_fock_energy is not None:
+            lines.append(f"Hartree-Fock {self.hartree_fock_energy:.6f}; {self._beside_hartree_fock()}")
+        if self.trend is not None:
+            lines.append(f"Training   {self.trend.as_text(1000, 'mHa')}")
         lines += self.excitation.as_lines() if self.excitation else []
         lines += [each.as_text(name) for name, each in self.observables.items()]
+        lines += [f"Wrote {name} in the run's folder" for name in self.files]
         if self.recoveries:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
         if self.caveat:

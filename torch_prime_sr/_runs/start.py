@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
-from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole
+from torch_prime_sr._molecules.orbitals import Orbitals
+from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole, read_orbitals
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runtime import checks
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.base import Problem, System
 from torch_prime_sr.protocols import AdoptsWalkers
 from torch_prime_sr.training._module import CHECKPOINT_KEY
 
@@ -34,14 +35,24 @@ def read_start(path: Path) -> dict[str, Any]:
     config, (checkpoint, _) = folder.read_config(), newest_whole(folder)
     if checkpoint is None:
         raise FileNotFoundError(f"{path} has no checkpoint to start from. Train it with 'prime-sr resume {path}'.")
-    atoms = checkpoint[RUN_KEY]["atoms"]
+    atoms, orbitals = checkpoint[RUN_KEY]["atoms"], read_orbitals(folder)
     return {
         "version": _START_VERSION,
         "origin": path.resolve().name,
         "identity": {"system": config.name, "elements": atoms and atoms[0], **config.model_identity},
         "parameters": {key.removeprefix("model."): each for key, each in checkpoint["state_dict"].items()},
         "sampler": checkpoint[CHECKPOINT_KEY]["sampler"],
+        "orbitals": orbitals and orbitals.as_stored(),
     }
+
+
+def with_start(config: System) -> tuple[System, Orbitals | None]:
+    """Return the config with its open choices made as the run that it starts from did, and that run's orbitals."""
+    if config.start_from is None:
+        return config, None
+    start = read_start(Path(config.start_from))
+    orbitals = Orbitals.from_stored(start["orbitals"]) if start.get("orbitals") else None
+    return config.following(start["identity"]), orbitals
 
 
 def packed_start(start_from: str | None) -> bytes | None:

@@ -14,6 +14,7 @@ from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._runs import callbacks
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.pace import UNPLANNED_STEPS, Pace
 from torch_prime_sr._runs.plot import array_plot, convergence_plot
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
 from torch_prime_sr._runs.start import apply_start
@@ -33,14 +34,16 @@ class _Unlogged(VMC):
         """Do nothing. A run's callbacks read `metrics`, and Lightning's bookkeeping would slow a small step."""
 
 
-def train(problem: Problem, folder: RunFolder) -> Result | None:
+def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
     """Train from the folder's newest checkpoint, if any, then evaluate and write the plot and the result.
 
-    Every rank calls this, and the first gets the result. That one must hold the folder's lock.
+    Every rank calls this, and the first gets the result. That one must hold the folder's lock. `began` is the
+    `time.time()` from which the run's length counts.
     """
     config, saved = problem.config, folder.saved_checkpoints()
+    steps = config.steps if config.minutes is None else UNPLANNED_STEPS
     trainer = Trainer(
-        max_steps=config.steps,
+        max_steps=steps,
         accelerator=choose_device(config.accelerator).type,
         devices=config.devices,
         logger=False,
@@ -52,6 +55,7 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         plugins=[LightningEnvironment()],
         callbacks=[
             callbacks.Recorder(folder, int(saved[-1].stem.removeprefix("step-")) if saved else 0),
+            Pace(folder, problem, began),
             callbacks.ProgressBar(),
             callbacks.Checkpoints(folder, problem),
         ],
@@ -61,13 +65,13 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
         print(apply_start(problem, folder.start), flush=True)
     elif not saved:
         config.prepare(problem.model, device)
-    module = _module(config, problem)
+    module = _module(config, problem, steps)
     budget = memory_budget(fitting_budget(int(1e9 * config.memory_gb), device)) if config.memory_gb else nullcontext()
     with budget, _recording_divergence(folder, trainer):
         trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
         # Lightning leaves the model on the CPU.
         problem.model.to(device)
-        result = Result.measure(problem, trainer.global_step, module.n_recoveries)
+        result = Result.measure(problem, folder, trainer.global_step, module.n_recoveries)
         estimate = result.estimate
         if has_blown_up(module, estimate.mean, estimate.variance):
             callbacks.set_aside_blown_up(folder, trainer)
@@ -78,6 +82,7 @@ def train(problem: Problem, folder: RunFolder) -> Result | None:
     if not trainer.is_global_zero:
         return None
     write_atomically(folder.result, result.as_json().encode())
+    result.write_files(folder)
     for name, observed in result.observables.items():
         if observed.points:
             write_atomically(folder.path / f"{name}.png", array_plot(observed, name, config.label))
@@ -98,10 +103,10 @@ def _recording_divergence(folder: RunFolder, trainer: Trainer) -> Iterator[None]
         raise
 
 
-def _module(config: System, problem: Problem) -> VMC:
+def _module(config: System, problem: Problem, steps: int) -> VMC:
     schedule: Callable[[torch.optim.Optimizer], LRScheduler]
     if config.schedule == "cooldown":
-        schedule = partial(cooldown_schedule, total_steps=config.steps)
+        schedule = partial(cooldown_schedule, total_steps=steps)
     else:
         schedule = partial(inverse_time_schedule, decay=config.lr_decay)
     optimizer = partial(_optimizer, config)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -21,6 +21,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
+def jitted(function: Function, **options: Any) -> Function:
+    """Compile on first use, and keep the result on disk if that can be done."""
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # There is no writable place for the cache.
+        return cast(Function, numba.njit(**options)(function))
+
+
 def compiled(parallel: bool) -> Callable[[Function], Function]:
     # Reordering lets the products vectorise. The flags that assume finite values stay off.
     options: dict[str, Any] = {
@@ -30,14 +38,7 @@ def compiled(parallel: bool) -> Callable[[Function], Function]:
     }
     # Inlining spares each call the reference counting of its arrays, which threads would contend for.
     options["inline"] = "never" if parallel else "always"
-
-    def compile_lazily(function: Function) -> Function:
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # There is no writable place for the cache.
-            return cast(Function, numba.njit(**options)(function))
-
-    return compile_lazily
+    return partial(jitted, **options)
 
 
 @cache

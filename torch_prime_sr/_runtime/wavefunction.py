@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.errors import NotAWavefunctionError
 from torch_prime_sr._runtime.modules import eagerly, uncompiled
-from torch_prime_sr.protocols import HasFixedParts, HasSign, HasSpinShortcuts, SpinShortcuts
+from torch_prime_sr.protocols import ElectronShortcuts, HasElectronShortcuts, HasFixedParts, HasSign, HasSpinShortcuts, SpinShortcuts
 
 Seam = TypeVar("Seam")
 
@@ -81,6 +81,8 @@ def profile(model: nn.Module, samples: Tensor) -> Profile:
 
 def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     """Return log ψ, `(n,)`, computed in chunks. Autograd must be off."""
+    if shortcuts := electron_shortcuts(model):
+        return shortcuts.signed(samples)[1]
     chunks = memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
     values: list[Tensor] = [model(samples[chunk]).reshape(-1) for chunk in chunks]
     return values[0] if len(values) == 1 else torch.cat(values)
@@ -110,6 +112,8 @@ def signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
 
 def evaluate_signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
     """Return what `signed` does, computed in chunks. Autograd must be off."""
+    if shortcuts := electron_shortcuts(model):
+        return shortcuts.signed(samples)
     if not has_sign(model) or profile(model, samples).is_complex:
         return None, evaluate(model, samples)
     chunks = memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
@@ -215,3 +219,9 @@ def spin_shortcuts(model: nn.Module) -> SpinShortcuts | None:
     """Return the model's cheap amplitude ratios at its present parameters, if it has any."""
     offer = fast_path(model, HasSpinShortcuts)
     return None if offer is None else offer.spin_shortcuts()
+
+
+def electron_shortcuts(model: nn.Module) -> ElectronShortcuts | None:
+    """Return the same for a model of electrons."""
+    offer = fast_path(model, HasElectronShortcuts)
+    return None if offer is None else offer.electron_shortcuts()

@@ -29,14 +29,14 @@ class Outcome:
     result: dict[str, Any]
 
     @classmethod
-    def read(cls, folder: RunFolder, steps: int) -> "Outcome":
-        """Find out how the run in `folder` stands, if it is to take `steps` steps."""
+    def read(cls, folder: RunFolder, steps: int | None) -> "Outcome":
+        """Find out how the run in `folder` stands, if it is to take `steps` steps, or for None its own number."""
         config = folder.read_config()
         result = folder.read_result()
         # A run that was resumed by hand with recovery on has diverged all the same.
         if folder.divergence.exists() or result.get("recoveries"):
             return cls(config, folder, "diverged", {})
-        if result.get("steps") != steps:
+        if result.get("steps") != (steps or config.steps):
             return cls(config, folder, "unfinished", {})
         return cls(config, folder, status_of(result), result)
 

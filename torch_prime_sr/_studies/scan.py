@@ -35,7 +35,9 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
     """
     first = configs[0]
     root = Path(first.out).expanduser() if first.out else Path("runs", f"scan-{first.label}-{setting}")
-    stored, shared = _read_record(root), _shared(first, setting)
+    stored = _read_record(root)
+    configs = [each.following(stored["settings"]) for each in configs]
+    shared = _shared(configs[0], setting)
     # Each pass has its own start, which is no longer needed once that pass has begun.
     start = first.start_from and start_digest(first.start_from)
     has_begun = order in stored["starts"]
@@ -127,6 +129,7 @@ def _settled(config: System, folder: RunFolder, previous: RunFolder | None) -> S
         return folder.read_config().model_copy(update=config.model_dump(include=LOGISTICS & config.model_fields_set))
     if previous is None:
         return new_problem(config).config
+    config = config.following(previous.read_config().model_dump())
     problem = new_problem(config.model_copy(update={"start_from": None}))
     try:
         apply_start(problem, previous.path)

@@ -39,7 +39,7 @@ def sweep(config: System, grid: Grid, name: str, reference: float | None) -> Non
         error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
         raise
 
-    outcomes = [Outcome.read(folder, problem.config.steps) for folder in _runs_in(root, depths=[1])]
+    outcomes = [Outcome.read(folder, None if config.minutes else problem.config.steps) for folder in _runs_in(root, depths=[1])]
     if not outcomes:
         return
     chosen = reference
@@ -79,7 +79,9 @@ def _sources(config: System) -> tuple[object, ...]:
 
 
 def _as_begun(config: System, root: Path) -> System:
-    """Return `config` with the defaults of version 1, if the sweep in `root` was begun with those."""
+    """Return `config` with the defaults of version 1, if the sweep in `root` was begun with those, and its model."""
+    for folder in _runs_in(root, depths=[1])[:1]:
+        config = config.following(folder.read_config().model_dump())
     former = with_first_defaults(config)
     filled = (former.model_fields_set - config.model_fields_set) & shared_settings(former).keys()
     stored = [folder.read_config() for folder in _runs_in(root, depths=[1]) if filled]

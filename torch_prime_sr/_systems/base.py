@@ -5,12 +5,13 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import nn
 
 from torch_prime_sr._estimates.caveats import caveat_of
+from torch_prime_sr._molecules.orbitals import Orbitals
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._optim.system import solve_bytes
 from torch_prime_sr._runtime import memory
@@ -21,6 +22,14 @@ from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
 from torch_prime_sr.hamiltonians._spin import lack_of_signs
 from torch_prime_sr.protocols import HasReference, unpenalised
+
+
+class Kept(NamedTuple):
+    """What a run's folder holds beside its config, since it cannot be computed again exactly."""
+
+    orbitals: Orbitals | None = None
+    start_orbitals: Orbitals | None = None
+    """Those of the run that it starts from."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,10 @@ class Problem:
     """Whether the run is known to seek another level than the ground state."""
     level: Reference | None = None
     """That level's energy, if it is known."""
+    orbitals: Orbitals | None = None
+    """Those that the model was built on, for the run's folder to keep."""
+    hartree_fock_energy: Callable[[], float | None] | None = None
+    """For a molecule, whose result stands beside it."""
 
     @property
     def reference(self) -> Reference | None:
@@ -153,11 +166,19 @@ class System(RunSettings):
         """Return the defaults of config version 1 that have changed since."""
         return {} if self.optimizer == "adam" else {"lr": DEFAULT_LR}
 
-    def build(self, device: torch.device) -> Problem:
+    def following(self, earlier: Mapping[str, Any]) -> Self:
+        """Return the config with the choices that it leaves open made as in the settings of a run that it goes with."""
+        return self
+
+    def hurried(self, n_batches: int) -> Self:
+        """Return the config with a preparation that suits a run whose time allows for so many batches."""
+        return self
+
+    def build(self, device: torch.device, kept: Kept | None = None) -> Problem:
         """Build the parts on the CPU, after checking that they fit `device`. Torch's generator is left as it was."""
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
-            problem = self._build(device)
+            problem = self._build(device, kept or Kept())
         for name in self.observe:
             if name not in problem.offers:
                 offered = ", ".join(problem.offers) or "nothing but its energy"
@@ -165,15 +186,15 @@ class System(RunSettings):
         caveat_of(problem.hamiltonian, problem.model, warn=True)
         return problem
 
-    def build_new(self, device: torch.device) -> Problem:
+    def build_new(self, device: torch.device, kept: Kept) -> Problem:
         """Build a run that is yet to start, and whose settings may therefore still change."""
-        return self.build(device)
+        return self.build(device, kept)
 
     def prepare(self, model: nn.Module, device: torch.device) -> None:
         """Bring a new model to where training starts."""
 
     @abstractmethod
-    def _build(self, device: torch.device) -> Problem: ...
+    def _build(self, device: torch.device, kept: Kept) -> Problem: ...
 
     def require_memory(self, n_parameters: int, numbers_per_walker: int, device: torch.device, n_parts: int) -> None:
         """Refuse a run by what no chunking can shrink: the solve, copies of the parameters, and the layers' factors."""

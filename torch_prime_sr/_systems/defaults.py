@@ -31,6 +31,9 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     Presets and stored configs spell their defaults out. So `--lr auto` on either must bring its own with it.
     """
     kept, before = dict(settings), method_defaults(settings)
+    # A length is given in steps or in minutes.
+    for name in ("steps", "eval_batches") if changes.get("minutes") else ("minutes",) if "steps" in changes else ():
+        kept.pop(name, None)
     old = settings.get("optimizer", "prime-sr")
     new = changes.get("optimizer", old)
     if changes.get("optimizer", "spring") != "spring":
@@ -42,6 +45,11 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
         if before[name] != after[name] and _equal(kept.get(name), before[name]):
             del kept[name]
     return kept | dict(changes)
+
+
+def refuse_two_lengths(changes: Mapping[str, Any]) -> None:
+    if changes.get("minutes") is not None and changes.get("steps") is not None:
+        raise ValueError("--minutes sets the steps, so it cannot go with --steps. Give one of them.")
 
 
 def _equal(typed: Any, value: Any) -> bool:

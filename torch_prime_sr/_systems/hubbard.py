@@ -8,7 +8,7 @@ import torch
 from pydantic import NonNegativeInt, PositiveInt, field_validator
 
 from torch_prime_sr._geometry import fermion_states
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.base import Kept, Problem
 from torch_prime_sr._systems.lattices import OnLattice
 from torch_prime_sr._systems.measurements import for_fermions
 from torch_prime_sr._systems.settings import words_of
@@ -70,7 +70,7 @@ class HubbardSystem(OnLattice):
         shaping = {name: value for name, value in super().model_identity.items() if name != "orbitals"}
         return shaping | {"electrons": self.electrons}
 
-    def _build(self, device: torch.device) -> Problem:
+    def _build(self, device: torch.device, kept: Kept) -> Problem:
         n_sites = self._crystal.n_sites
         n_up, n_down = self.electrons or ((n_sites + 1) // 2, n_sites // 2)
         fermion_states.checked_counts(n_sites, "sites", n_up=n_up, n_down=n_down)

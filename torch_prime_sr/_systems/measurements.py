@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from torch_prime_sr._geometry.crystal import Crystal
 from torch_prime_sr._geometry.lattice import crystal_of
+from torch_prime_sr._molecules.density import DensityGrid
+from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, FermionHamiltonian
 from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 from torch_prime_sr.observables import (
@@ -31,6 +33,8 @@ class Measurement:
     """Where an array's components belong, under "positions" or "wavevectors". One that has such gets a picture."""
     nuclei: list[list[float]] | None = None
     """For forces, where the nuclei are, in Bohr."""
+    files: Mapping[str, Callable[[Ranks], bytes]] = field(default_factory=dict)
+    """What the observable has gathered beside its mean, by the name of its file. All ranks must ask together."""
 
 
 # Each is built only if it is asked for.
@@ -81,6 +85,7 @@ def for_electrons(hamiltonian: ElectronicHamiltonian) -> Offers:
         "dipole": partial(Measurement, _Combinations(components, torch.eye(3, device="cpu"))),
         "forces": partial(Measurement, Forces(hamiltonian), nuclei=molecule.positions.tolist()),
         "spin": partial(Measurement, SpinSquared(molecule)),
+        "density": lambda: Measurement(grid := DensityGrid(molecule), files={"density.cube": grid.as_cube}),
     }
 
 

@@ -16,15 +16,18 @@ from torch_prime_sr._estimates.antisymmetry import require_sign
 from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
 from torch_prime_sr._geometry.pseudopotentials import Choice
 from torch_prime_sr._geometry.xyz import count_frames
-from torch_prime_sr._systems.base import Problem, anchored_path
+from torch_prime_sr._molecules.mean_field import default_mean_field
+from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
+from torch_prime_sr._systems.base import Kept, Problem, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import for_electrons
 from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Reference
 from torch_prime_sr.hamiltonians._references import published_molecule_level
-from torch_prime_sr.models import FermiNet, Psiformer
+from torch_prime_sr.models import FermiNet, OrbitalNet, Psiformer
 from torch_prime_sr.models._determinants import DeterminantNetwork
+from torch_prime_sr.models._orbital_net import usual_determinants
 from torch_prime_sr.samplers import ElectronSampler
 
 # Networks that train in reasonable time on two cores, by the most electrons that each is for.
@@ -42,9 +45,19 @@ _NETWORKS: dict[str, dict[int, dict[str, int]]] = {
         10: {"width": 64, "layers": 2, "heads": 4, "determinants": 8},
         MOST_ELECTRONS: {"width": 128, "layers": 3, "heads": 4, "determinants": 8},
     },
+    "orbital-net": {MOST_ELECTRONS: {"width": 32, "walkers": 256, "steps": 5000, "burn_in": 500}},
 }
+_MOST_FOR_FERMINET = 4
+# Where training starts says nothing of what the parameters mean.
+_STARTS = "pretrain_steps", "orbitals"
+_FERMINET_ONLY = "pair_width", "layers", "cusp", "pretrain_steps"
 # The settings that each model would ignore.
-_UNUSED = {"ferminet": ("heads",), "psiformer": ("pair_width", "cusp")}
+_UNUSED = {
+    "auto": ("heads",),
+    "ferminet": ("heads", "orbitals"),
+    "psiformer": ("pair_width", "cusp", "orbitals"),
+    "orbital-net": ("heads", *_FERMINET_ONLY),
+}
 
 
 def _is_file(molecule: str) -> bool:
@@ -64,9 +77,19 @@ def _pseudopotentials(text: str | None) -> Choice:
     return dict(pairs)
 
 
+def _has_pyscf() -> bool:
+    return find_spec("pyscf") is not None
+
+
+def _hartree_fock_energy(molecule: Molecule, orbitals: Orbitals | None) -> float | None:
+    if orbitals is not None:
+        return orbitals.hartree_fock_energy
+    return default_mean_field(molecule, 0).hartree_fock_energy if _has_pyscf() else None
+
+
 class MoleculeSystem(BuiltInSystem):
-    """An atom or molecule with FermiNet or Psiformer, in Hartree. The paper's network is --width 256 --pair-width 16
-    --layers 4 --determinants 16 --no-cusp."""
+    """An atom or molecule, in Hartree. The paper's network is --width 256 --pair-width 16 --layers 4 --determinants 16
+    --no-cusp."""
 
     molecule: str
     """A name such as LiH, or an XYZ file. It may follow the word molecule directly."""
@@ -80,8 +103,11 @@ class MoleculeSystem(BuiltInSystem):
     """The unit of an XYZ file."""
     ecp: str | None = None
     """Pseudopotentials from PySCF: a name such as ccecp for all atoms, or Si=ccecp,Cl=bfd for some elements."""
-    model: str = "ferminet"
-    """ferminet, psiformer, or your own class as file.py:Class or module:Class."""
+    model: str = "auto"
+    """orbital-net, ferminet, psiformer, or your own class as file.py:Class or module:Class. auto is orbital-net beyond
+    four electrons or with orbitals, and ferminet otherwise or with one of its own settings."""
+    orbitals: str | None = None
+    """A PySCF checkpoint file, whose mean field orbital-net starts from. By default one is computed."""
     width: PositiveInt | None = None
     """Features of each electron. By default sized for the molecule, as the next four are."""
     pair_width: PositiveInt | None = None
@@ -110,13 +136,14 @@ class MoleculeSystem(BuiltInSystem):
     name = "molecule"
     positional = "molecule"
     plot_window = 3000
-    built_in_models = tuple(_NETWORKS)
-    built_in_settings = ("width", "pair_width", "heads", "layers", "determinants", "cusp", "pretrain_steps")
+    built_in_models = (*_NETWORKS, "auto")
+    built_in_settings = ("width", "pair_width", "heads", "layers", "determinants", "cusp", "pretrain_steps", "orbitals")
     hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit", "ecp")
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"multiplicity": ("molecule", "charge")}
     path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
         **BuiltInSystem.path_settings,
         "molecule": _anchored,
+        "orbitals": anchored_path,
     }
 
     @model_validator(mode="after")
@@ -135,11 +162,12 @@ class MoleculeSystem(BuiltInSystem):
 
     @property
     def input_files(self) -> dict[str, tuple[Path, str]]:
-        return {"molecule": (Path(self.molecule), f"{self.label}.xyz")} if _is_file(self.molecule) else {}
+        files = {"molecule": (Path(self.molecule), f"{self.label}.xyz")} if _is_file(self.molecule) else {}
+        return files | ({"orbitals": (Path(self.orbitals), Path(self.orbitals).stem + ".chk")} if self.orbitals else {})
 
     @property
     def model_identity(self) -> dict[str, Any]:
-        shaping = {name: value for name, value in super().model_identity.items() if name != "pretrain_steps"}
+        shaping = {name: value for name, value in super().model_identity.items() if name not in _STARTS}
         return {
             "system": self.name,
             "charge": self.charge,
@@ -165,13 +193,31 @@ class MoleculeSystem(BuiltInSystem):
             return super().all_values(settings, name)
         return [str(frame) for frame in range(count_frames(Path(settings["molecule"])))]
 
-    def build_new(self, device: torch.device) -> Problem:
-        if not self._pretrains or find_spec("pyscf") is not None:
-            return self.build(device)
+    def following(self, earlier: Mapping[str, Any]) -> Self:
+        is_open = self.model == "auto" and not self.orbitals and earlier.get("model") in _NETWORKS
+        return self.model_copy(update={"model": earlier["model"]}) if is_open else self
+
+    def hurried(self, n_batches: int) -> Self:
+        return self.with_defaults(pretrain_steps=min(self.pretrain_steps, n_batches // 4)) if self._pretrains else self
+
+    def build_new(self, device: torch.device, kept: Kept) -> Problem:
+        config = self._with_model()
+        if not config._pretrains or _has_pyscf():
+            return config.build(device, kept)
         from torch_prime_sr.training._pretrain import PYSCF_HINT
 
         warnings.warn(f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
-        return self.model_copy(update={"pretrain_steps": 0}).build(device)
+        return config.model_copy(update={"pretrain_steps": 0}).build(device)
+
+    def _with_model(self) -> Self:
+        """Return the config with a model in place of auto."""
+        if self.model != "auto":
+            return self
+        asked = any(name in self.model_fields_set and getattr(self, name) is not None for name in _FERMINET_ONLY)
+        suits = not asked and self._read().n_electrons > _MOST_FOR_FERMINET and _has_pyscf()
+        config = self.model_copy(update={"model": "orbital-net" if suits or self.orbitals else "ferminet"})
+        config._refuse_unused(_UNUSED[config.model])
+        return config
 
     def prepare(self, model: nn.Module, device: torch.device) -> None:
         # Imported late, since it loads Lightning, which `--help` should not wait for.
@@ -180,20 +226,18 @@ class MoleculeSystem(BuiltInSystem):
         if self._pretrains and isinstance(model, DeterminantNetwork):
             print("Pretraining on Hartree-Fock orbitals", flush=True)
             try:
-                pretrain(model.to(device), self.pretrain_steps, seed=self.seed, level=self.n_below)
+                pretrain(model.to(device), self.pretrain_steps, seed=self.seed, level=self.n_below, progress=True)
             except ImportError as error:
                 raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
 
     @property
     def _pretrains(self) -> bool:
-        return not self.user_code and self.pretrain_steps > 0 and not self.start_from
+        return self.model in ("ferminet", "psiformer") and self.pretrain_steps > 0 and not self.start_from
 
-    def _build(self, device: torch.device) -> Problem:
-        molecule = self._read()
-        hamiltonian = ElectronicHamiltonian(molecule)
-        config = self.with_defaults(
-            charge=molecule.charge, multiplicity=molecule.multiplicity, proposals=10, burn_in=1000
-        )
+    def _build(self, device: torch.device, kept: Kept) -> Problem:
+        molecule, orbitals = self._read(), None
+        hamiltonian, heading = ElectronicHamiltonian(molecule), str(molecule)
+        config = self._with_model().with_defaults(charge=molecule.charge, multiplicity=molecule.multiplicity)
         if self.user_code:
             model = self._user_model(molecule=molecule)
             samples = torch.randn(8, molecule.n_electrons, 3, dtype=self._dtype)
@@ -206,13 +250,30 @@ class MoleculeSystem(BuiltInSystem):
                 each and each.n_core for each in molecule.pseudopotentials
             )
             count = max(molecule.n_electrons, 5 * has_valence_shell)
-            sizes = next(each for most, each in _NETWORKS[self.model].items() if count <= most)
-            config = config.with_defaults(**sizes)
-            model = config._network(molecule, device)
+            config = config.with_defaults(**next(each for most, each in _NETWORKS[config.model].items() if count <= most))
+            if config.model == "orbital-net":
+                orbitals = config._orbitals(molecule, device, kept)
+                config = config.with_defaults(determinants=usual_determinants(config.width or 0, orbitals))
+                sizes: Any = {"width": config.width, "n_determinants": config.determinants}
+                model = OrbitalNet(molecule, orbitals, **sizes, dtype=self._dtype)
+                heading += f", from {orbitals.description}"
+            else:
+                model = config._network(molecule, device)
+        config = config.with_defaults(proposals=10, burn_in=1000)
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
-        sampler = ElectronSampler(hamiltonian, self.walkers, **moves)
+        sampler = ElectronSampler(hamiltonian, config.walkers, **moves)
         atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
-        return Problem(config, model, hamiltonian, sampler, HARTREE, for_electrons(hamiltonian), str(molecule), atoms)
+        parts = config, model, hamiltonian, sampler, HARTREE, for_electrons(hamiltonian), heading, atoms
+        return Problem(*parts, orbitals=orbitals, hartree_fock_energy=partial(_hartree_fock_energy, molecule, orbitals))
+
+    def _orbitals(self, molecule: Molecule, device: torch.device, kept: Kept) -> Orbitals:
+        width = self.width or 0
+        n_parameters = width * (5 * width + (self.determinants or width // 8) * 2 * molecule.n_electrons)
+        self.require_memory(n_parameters, 4 * width * molecule.n_electrons, device, 1)
+        try:
+            return orbitals_of(molecule, kept.orbitals or self.orbitals, self.n_below, kept.start_orbitals)
+        except ImportError as error:
+            raise ValueError(f"{error} Or use --model ferminet.") from error
 
     def _network(self, molecule: Molecule, device: torch.device) -> nn.Module:
         sizes: Any = {"width": self.width, "n_layers": self.layers, "n_determinants": self.determinants}

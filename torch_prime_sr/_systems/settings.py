@@ -11,7 +11,7 @@ from torch_prime_sr._systems.defaults import DEFAULT_LR_DECAY
 
 # The settings that leave the course of a run as it is.
 LOGISTICS = {
-    *("steps", "eval_batches", "checkpoint_every", "max_recoveries"),
+    *("steps", "minutes", "eval_batches", "checkpoint_every", "max_recoveries"),
     *("out", "accelerator", "devices", "threads", "memory_gb", "observe"),
 }
 
@@ -38,6 +38,8 @@ class RunSettings(BaseSettings):
 
     steps: PositiveInt = 1000
     """Optimizer steps."""
+    minutes: PositiveFloat | None = None
+    """Fit the whole run into this time, evaluation included. It sets the steps, and any eval_batches not given."""
     walkers: Annotated[int, Field(ge=2)] = 1000
     """Samples in each step."""
     proposals: PositiveInt | None = None
@@ -76,7 +78,7 @@ class RunSettings(BaseSettings):
     """The weight of the overlap with those states, which must exceed the gap. By default it sets itself."""
     observe: list[str] = Field(default_factory=list)
     """What to measure beside the energy. For spins: magnetization-x, -y, -z, correlations, structure-factor and
-    v-score. For hubbard: density and double-occupancy. For a molecule: dipole, forces and spin."""
+    v-score. For hubbard: density and double-occupancy. For a molecule: dipole, forces, spin and density."""
     eval_batches: PositiveInt = 200
     """Batches in the final evaluation."""
     checkpoint_every: PositiveInt = 200

@@ -17,7 +17,7 @@ from torch_prime_sr._geometry.lattice import Lattice
 from torch_prime_sr._geometry.spin_states import from_noise
 from torch_prime_sr._runtime import wavefunction
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.base import Kept, Problem
 from torch_prime_sr._systems.lattices import OnLattice
 from torch_prime_sr._systems.measurements import for_spins
 from torch_prime_sr._systems.sector_choice import SectorChoice
@@ -126,7 +126,7 @@ class LatticeSystem(OnLattice):
     @abstractmethod
     def _hamiltonian(self, lattice: Lattice) -> SpinHamiltonian: ...
 
-    def _build(self, device: torch.device) -> Problem:
+    def _build(self, device: torch.device, kept: Kept) -> Problem:
         config, n_sites = self._sized(), self._crystal.n_sites
         if self.user_code or self.model == "vit":
             self.require_memory(n_sites, 4 * n_sites, device, 1)

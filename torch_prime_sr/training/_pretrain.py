@@ -10,6 +10,7 @@ from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._runtime import checks, wavefunction
 from torch_prime_sr._runtime.modules import uncompiled
 from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._runtime.progress import progress_bar
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models._determinants import DeterminantNetwork, Orbitals
 from torch_prime_sr.samplers import ElectronSampler
@@ -54,6 +55,7 @@ def pretrain(
     basis: str = "def2-svp",
     seed: int = 0,
     level: int = 0,
+    progress: bool = False,
 ) -> float:
     """Fit every determinant's orbitals to unrestricted Hartree-Fock, and return the last mean squared error.
 
@@ -65,6 +67,7 @@ def pretrain(
         basis: A basis set that PySCF knows.
         seed: Seeds the samples.
         level: For an excited state, the number of states below it. So many single excitations are mixed in.
+        progress: Whether to show a progress bar.
 
     Raises:
         ImportError: PySCF is not installed.
@@ -87,7 +90,7 @@ def pretrain(
     with lib.with_omp_threads(1), full_precision(device):
         target = HartreeFock(model.molecule, basis, checks.integer("level", level, 0))
         _shape_envelopes(model, target)
-        for _ in range(steps):
+        for _ in progress_bar(range(steps), "Pretraining" if progress else None, "step"):
             electrons = _scatter(sampler.sample(target), model.molecule, generator)
             wanted = target.matrices(electrons)[:, None].to(dtype).to(device)
             with torch.enable_grad():

@@ -20,6 +20,12 @@ class Orbitals(NamedTuple):
     empty_levels: Any
 
 
+def spins_of(solver: Any) -> list[Orbitals]:
+    """Return the orbitals of an unrestricted solver."""
+    by_spin = zip(solver.mo_coeff, solver.mo_energy, solver.mo_occ > 0, strict=True)
+    return [Orbitals(c[:, kept], c[:, ~kept], e[kept], e[~kept]) for c, e, kept in by_spin]
+
+
 def diffuse_shells(shells: list[Any]) -> list[Any]:
     """Return s and p functions beyond an element's widest, in PySCF's form, since an excited electron lies far out."""
     widest = min(row[0] for shell in shells if shell[0] == 0 for row in shell[1:] if not isinstance(row, int))
@@ -32,20 +38,32 @@ def excited_orbitals(mole: Any, spins: list[Orbitals], level: int) -> list[tuple
     To first order their determinant is the ground state plus those excitations (Thouless). The penalty then removes
     the lower states from it. Without this, a run can settle on a higher level of another symmetry.
     """
-    matrix = _excitation_matrix(mole, spins)
-    count = min(level, len(matrix))
-    energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, count - 1))
-    found, amplitudes = [], vectors.sum(1) / np.sqrt(count)
-    for occupied, empty, levels, _ in spins:
-        n_frozen = max(len(levels) - _MOST_ACTIVE, 0)
-        turn = np.zeros((len(levels), empty.shape[1]))
-        own, amplitudes = np.split(amplitudes, [turn[n_frozen:].size])
-        turn[n_frozen:] = own.reshape(turn[n_frozen:].shape)
+    energy, turns = excitation_amplitudes(mole, spins, level, lower_share=1)
+    found = []
+    for (occupied, empty, levels, _), turn in zip(spins, turns, strict=True):
         # In the holes' own basis the turned orbitals stay orthogonal.
         squares, holes = np.linalg.eigh(turn @ turn.T)
         orbitals = (occupied + empty @ turn.T) @ holes / np.sqrt(1 + squares)
-        found.append((orbitals, levels @ holes**2 + energies[-1] * (squares > _LEADING**2)))
+        found.append((orbitals, levels @ holes**2 + energy * (squares > _LEADING**2)))
     return found
+
+
+def excitation_amplitudes(mole: Any, spins: list[Orbitals], level: int, lower_share: float) -> tuple[float, list[Any]]:
+    """Return the energy of the `level`-th excitation, and each spin's amplitudes, `(occupied, empty)`.
+
+    Each lower excitation is mixed in with `lower_share`, since the true levels may come in another order.
+    """
+    matrix = _excitation_matrix(mole, spins)
+    count = min(level, len(matrix))
+    energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, count - 1))
+    shares = np.array([*[lower_share] * (count - 1), 1])
+    turns, amplitudes = [], (vectors * shares).sum(1) / np.linalg.norm(shares)
+    for _, empty, levels, _ in spins:
+        n_frozen = max(len(levels) - _MOST_ACTIVE, 0)
+        turns.append(turn := np.zeros((len(levels), empty.shape[1])))
+        own, amplitudes = np.split(amplitudes, [turn[n_frozen:].size])
+        turn[n_frozen:] = own.reshape(turn[n_frozen:].shape)
+    return energies[-1], turns
 
 
 def _excitation_matrix(mole: Any, spins: list[Orbitals]) -> Any:

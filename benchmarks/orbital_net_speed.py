@@ -1,0 +1,90 @@
+"""What OrbitalNet's compiled passes gain on N2, and how the cost of a sample grows along chains of hydrogen.
+
+The contenders on N2 step in turn, with 256 walkers, and then measure the autocorrelation time of their energy.
+`--other FILE.py:Class` adds any other network that is built from a molecule. Its `--frozen` parameters are not trained.
+"""
+
+import math
+import runpy
+import statistics
+
+import harness
+import torch
+
+from torch_prime_sr import Molecule, PrimeSR, estimate_energy, log_derivatives
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.models import OrbitalNet
+from torch_prime_sr.samplers import ElectronSampler
+
+
+class Plain(OrbitalNet):
+    """The same function through the general paths, which a subclass with its own `forward` takes."""
+
+    def forward(self, electrons):
+        return super().forward(electrons)
+
+
+class Training:
+    def __init__(self, model, molecule, device, walkers=256, proposals=10, burn_in=300):
+        self.model, self.hamiltonian, self.device = model.to(device), ElectronicHamiltonian(molecule), device
+        self.sampler = ElectronSampler(self.hamiltonian, walkers, n_proposals=proposals, burn_in=burn_in, seed=0)
+        self.optimizer = PrimeSR([each for each in model.parameters() if each.requires_grad], clip_scale="mad")
+
+    def step(self):
+        parts = self.model, self.sampler, self.optimizer, self.hamiltonian.local_energy, log_derivatives, self.device
+        return harness.timed_step(*parts)
+
+
+def in_turns(trainings, rounds):
+    rows = [{name: each.step() for name, each in trainings.items()} for _ in range(2 + rounds)][2:]
+    return {name: harness.medians([row[name] for row in rows]) for name in trainings}
+
+
+def nitrogen(options):
+    molecule = Molecule.named("N2")
+    ours = OrbitalNet(molecule)
+    trainings = {"compiled": Training(ours, molecule, options.device), "plain": Training(Plain(molecule), molecule, options.device)}
+    if options.other:
+        file, _, name = options.other.rpartition(":")
+        other = runpy.run_path(file)[name](molecule)
+        for each, parameter in other.named_parameters():
+            parameter.requires_grad_(each not in options.frozen)
+        trainings |= {f"other, {n} proposals": Training(other, molecule, options.device, proposals=n) for n in options.proposals}
+    found = in_turns(trainings, 30)
+    for name, each in trainings.items():
+        tau = estimate_energy(each.model, each.hamiltonian, each.sampler, 60).tau
+        phases = ", ".join(f"{phase} {1000 * seconds:.0f} ms" for phase, seconds in found[name].items())
+        print(f"N2, {name}: {phases}; tau {tau:.1f}; {found[name]['step'] / found['compiled']['step']:.1f} times as long")
+    if shortcuts := ours.electron_shortcuts():
+        x = trainings["compiled"].sampler.sample(ours)
+        rows, points = torch.arange(len(x)), x[:, :1] + torch.randn(len(x), 12, 3)
+        with torch.no_grad():
+            works = {
+                "a forward pass": (lambda: ours(x), 1),
+                "a compiled one": (lambda: shortcuts.signed(x), 1),
+                "a move of one electron": (lambda: shortcuts.sweep(x, x.flip(0), x[..., 0]), x.shape[1]),
+                "a ratio": (lambda: shortcuts.ratios(x, rows, 0 * rows, points), 12),
+            }
+            for name, (work, count) in works.items():
+                print(f"{name}: {1e6 * harness.median_seconds(work, 20) / count / len(x):.1f} µs")
+
+
+def chains(options):
+    molecules = {n: Molecule([("H", (0, 0, 1.8 * i)) for i in range(n)], unit="bohr") for n in (10, 20, 40)}
+    trainings = {n: Training(OrbitalNet(each), each, options.device, burn_in=20) for n, each in molecules.items()}
+    times = {n: each["step"] / 256 for n, each in in_turns(trainings, 5).items()}
+    print(*(f"H{n}: {1000 * each:.2f} ms for a sample" for n, each in times.items()), sep="\n")
+    power = statistics.linear_regression([*map(math.log, times)], [*map(math.log, times.values())]).slope
+    print(f"That is the power {power:.2f} of the electrons.")
+
+
+if __name__ == "__main__":
+    parser = harness.parser(__doc__)
+    parser.add_argument("parts", nargs="*", default=["nitrogen", "chains"])
+    parser.add_argument("--other", metavar="FILE.py:Class")
+    parser.add_argument("--frozen", nargs="*", default=[], metavar="NAME")
+    parser.add_argument("--proposals", nargs="*", type=int, default=[10], help="of the other network")
+    options = parser.parse_args()
+    torch.manual_seed(0)
+    for part in options.parts:
+        {"nitrogen": nitrogen, "chains": chains}[part](options)

@@ -1,0 +1,107 @@
+"""OrbitalNet's compiled passes, from tensors to tensors. Its `signed` is their plain twin."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_prime_sr._jacobian.blocks import Block, DenseBlock
+from torch_prime_sr._runtime import memory
+from torch_prime_sr._runtime.compiled import Array
+from torch_prime_sr._runtime.lanes import WIDTH, from_blocks, run_on_blocks, to_blocks
+from torch_prime_sr.models import _orbital_net_jacobian, _orbital_net_laplacian, _orbital_net_moves
+from torch_prime_sr.models._determinants import check_electrons
+from torch_prime_sr.models._orbital_net_layers import Network
+
+if TYPE_CHECKING:
+    from torch_prime_sr.models._orbital_net import OrbitalNet
+
+
+class CompiledOrbitalNet:
+    """The `ElectronShortcuts` and the derivatives of a float32 model on the CPU, at its present parameters."""
+
+    def __init__(self, model: "OrbitalNet") -> None:
+        self._model, molecule = model, model.molecule
+        scales = _array(model.output_scales)
+        self._net = Network(
+            molecule.n_up,
+            molecule.n_electrons,
+            model.cusp_range,
+            model.cusp_strength,
+            *map(_array, (molecule.positions, model.roundings, model.nuclear_scales, model.pair_scales)),
+            *map(_array, (model.shell_atoms, model.shell_momenta, model.exponents, model.coefficients)),
+            # Without a sign, an index needs no test for counting from the end.
+            *(_array(each).astype(np.uint32) for each in (model.term_functions, model.term_outputs)),
+            *(_array(model.output_offsets), scales, _array(model.embedding.weight), _array(model.own.weight)),
+            *map(_stacked, (model.even_filters, model.odd_filters, model.mixing)),
+            _stacked(model.hidden).reshape(-1, model.width, model.width),
+            _stacked(model.outputs) * scales[:, None],
+            _array(model.signs * model.weights),
+        )
+
+    def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        return self.sweep(electrons, electrons[:, :0], electrons[:, :0, 0])[:2]
+
+    def sweep(self, walkers: Tensor, proposed: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        results = self._run(_orbital_net_moves.sweep, (2 + proposed.shape[1],), walkers, proposed, thresholds)
+        return results[:, 0], results[:, 1], results[:, 2:] > 0
+
+    def ratios(self, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
+        ratios, n_up = points.new_empty(points.shape[:2]), self._net.n_up
+        for first, chosen in ((0, moved < n_up), (n_up, moved >= n_up)):
+            if len(some := electrons[rows[chosen]]):
+                # All lanes must move one electron. Exchanging two of a spin leaves every ratio as it is.
+                places = torch.arange(len(some), device="cpu"), moved[chosen]
+                some[:, first], some[places] = some[places], some[:, first].clone()
+                kernel = _orbital_net_moves.ratios
+                ratios[chosen] = self._run(kernel, (points.shape[1],), some, points[chosen], settings=(first,))
+        return ratios
+
+    def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
+        results = self._run(_orbital_net_laplacian.differentiate, (self._net.n_electrons + 1, 3), electrons)
+        return results[:, :-1], results[:, -1, 0]
+
+    def jacobian(self, electrons: Tensor) -> list[Block] | None:
+        """Return all columns, formed, or None if they would not fit the memory budget."""
+        model = self._model
+        by_kind = (layers[kind] for kind in range(2) for layers in (model.even_filters, model.odd_filters, model.mixing))
+        layers: list[Any] = [model.embedding, model.own, *by_kind, *model.hidden, *model.outputs]
+        parameters = (*(each.weight for each in layers), model.weights)
+        n_columns = sum(each.numel() for each in parameters)
+        if len(electrons) * n_columns * 4 > memory.budget(electrons.device) or len(set(parameters)) < len(parameters):
+            return None
+        blocks = self._blocks(electrons)
+        rows = blocks.new_empty(len(blocks), WIDTH, n_columns)
+        run_on_blocks(_orbital_net_jacobian.differentiate, (self._net,), blocks, rows)
+        rows[..., -model.n_determinants :] *= model.signs
+        return [DenseBlock(parameters, rows.flatten(0, 1)[: len(electrons)])]
+
+    def _blocks(self, electrons: Tensor) -> Tensor:
+        # The kernels check no index.
+        check_electrons(self._model, electrons, self._net.n_electrons)
+        return to_blocks(electrons.detach().float())
+
+    def _run(
+        self,
+        kernel: Callable[..., None],
+        shape: tuple[int, ...],
+        electrons: Tensor,
+        *others: Tensor,
+        settings: tuple[int, ...] = (),
+    ) -> Tensor:
+        """Return a kernel's results, which have that shape for each walker."""
+        blocks = self._blocks(electrons)
+        results = blocks.new_empty(len(blocks), *shape, WIDTH)
+        inputs = (to_blocks(each.detach().float()) for each in others)
+        run_on_blocks(kernel, (self._net, *settings), blocks, *inputs, results)
+        return from_blocks(results, len(electrons))
+
+
+def _array(tensor: Tensor) -> Array:
+    return np.ascontiguousarray(tensor.detach().numpy(), np.float32 if tensor.is_floating_point() else np.int64)
+
+
+def _stacked(layers: Iterable[Any]) -> Array:
+    return np.array([each.weight.detach().numpy() for each in layers], np.float32)

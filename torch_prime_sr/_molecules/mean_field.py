@@ -1,0 +1,110 @@
+"""A few determinants of Gaussian orbitals, and the ones that suit a molecule if the user has none."""
+
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
+from torch_prime_sr._molecules.hartree_fock import lowest_unrestricted, mole_of, named_basis, on_one_thread, solved
+from torch_prime_sr._molecules.single_excitations import Orbitals, excitation_amplitudes, spins_of
+
+# Where the two spins' orbitals overlap more than this, correlation would undo their difference, and spin is kept pure.
+_RESTRICTED_OVERLAP = 0.85
+_LOWER_SHARE = 0.3
+SMALLEST_WEIGHT = 0.05
+"""Relative to the leading determinant's. Smaller ones are left to the network."""
+MOST_DETERMINANTS = 16
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """`Σ weight · det(up) det(down)`. The lists have an entry for each spin."""
+
+    mole: Any
+    orbitals: list[Any]
+    """`(basis, orbital)`."""
+    occupied: list[Any]
+    """Which orbitals each determinant has, `(determinant, electron)`."""
+    weights: Any
+    """`(determinant,)`, the largest first."""
+    highest_level: float
+    """The energy of the loosest electron, in Hartree."""
+    hartree_fock_energy: float
+    description: str
+
+    @classmethod
+    def single(cls, mole: Any, orbitals: list[Any], highest_level: float, energy: float, name: str) -> "MeanField":
+        """Return one determinant of these orbitals. If the spins sit apart, add the one with the spins swapped."""
+        up, down = (np.arange(each.shape[1]) for each in orbitals)
+        if len(up) != len(down) or _least_overlap(mole, *orbitals) > 0.999:
+            return cls(mole, orbitals, [up[None], down[None]], np.ones(1), highest_level, energy, name)
+        # One such determinant is half triplet. With its partner it has only even spins.
+        both, occupied = np.hstack(orbitals), np.stack([up, len(up) + down])
+        return cls(mole, [both, both], [occupied, occupied[::-1]], np.ones(2), highest_level, energy, name)
+
+
+# A scan builds each of its points more than once.
+@lru_cache(maxsize=4)
+@on_one_thread()
+def default_mean_field(molecule: Molecule, level: int) -> MeanField:
+    """Search a small basis for the lowest unrestricted solution, and refine it in a triple-zeta one.
+
+    It is restricted unless the spins really sit apart, as in a stretched bond. A `level` above zero gives that single
+    excitation of it.
+    """
+    from pyscf import scf
+
+    diffuse = level > 0 or molecule.charge < 0
+    rough = lowest_unrestricted(molecule, partial(_basis, "def2-svp", "ccecp-cc-pvdz", 1, diffuse))
+    restricted = _least_overlap(rough.mol, *(each.occupied for each in spins_of(rough))) > _RESTRICTED_OVERLAP
+    mole = mole_of(molecule, partial(_basis, "pc-2", "ccecp-cc-pvtz", 2, diffuse))
+    guess = np.array(scf.addons.project_dm_nr2nr(rough.mol, rough.make_rdm1(), mole))
+    solver = solved(mole, guess.sum(0) if restricted and not mole.spin else guess, restricted)
+    if not solver.converged:
+        solver = solver.newton().run(solver.mo_coeff, solver.mo_occ)
+    if not solver.converged:
+        warnings.warn("Hartree-Fock did not converge, so training starts from rough orbitals.", stacklevel=3)
+    name = f"{'restricted' if restricted else 'unrestricted'} Hartree-Fock"
+    spins = spins_of(solver.to_uhf() if restricted else solver)
+    if level:
+        return _excited(mole, spins, level, float(solver.e_tot), f"single excitations of {name}")
+    highest = max(each.levels.max(initial=-np.inf) for each in spins)
+    return MeanField.single(mole, [each.occupied for each in spins], highest, float(solver.e_tot), name)
+
+
+def _basis(
+    name: str, for_ccecp: str, highest: int, diffuse: bool, symbol: str, core: Pseudopotential | None
+) -> list[Any]:
+    """Return shells up to the momentum `highest`, or one less on hydrogen. Occupied ones always stay."""
+    from pyscf.data.elements import charge
+
+    shells = named_basis(for_ccecp if core and core.name == "ccecp" else name, diffuse, symbol, core)
+    highest = 2 if charge(symbol) > 20 else highest - (charge(symbol) <= 2 and not diffuse)
+    return [shell for shell in shells if shell[0] <= highest]
+
+
+def _least_overlap(mole: Any, up: Any, down: Any) -> float:
+    """Return the smallest overlap of a spin-down orbital with those of spin up."""
+    return float(np.linalg.svd(up.T @ mole.intor("int1e_ovlp") @ down, compute_uv=False).min(initial=1))
+
+
+def _excited(mole: Any, spins: list[Orbitals], level: int, energy: float, name: str) -> MeanField:
+    """Write an excitation in its natural transition orbitals, in which it is a short sum of determinants."""
+    gap, turns = excitation_amplitudes(mole, spins, level, _LOWER_SHARE)
+    orbitals, terms = [], []
+    for spin, (each, turn) in enumerate(zip(spins, turns, strict=True)):
+        holes, sizes, particles = np.linalg.svd(turn)
+        orbitals.append(np.hstack([each.occupied @ holes, each.empty @ particles[: len(sizes)].T]))
+        for hole, size in enumerate(sizes):
+            occupied = [np.arange(len(other.levels)) for other in spins]
+            occupied[spin][hole] += len(holes)
+            terms.append((size, occupied))
+    terms.sort(key=lambda term: -term[0])
+    terms = [term for term in terms[:MOST_DETERMINANTS] if term[0] > SMALLEST_WEIGHT * terms[0][0]]
+    highest = max(each.levels.max(initial=-np.inf) for each in spins) + gap
+    by_spin = [np.stack([occupied[spin] for _, occupied in terms]) for spin in range(2)]
+    return MeanField(mole, orbitals, by_spin, np.array([size for size, _ in terms]), highest, energy, name)

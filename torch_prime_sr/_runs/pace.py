@@ -1,0 +1,170 @@
+"""How long a run will take, and how to fit one into `--minutes`. Times are those of `time.time()`."""
+
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from tqdm import tqdm
+
+from torch_prime_sr._estimates.loop import measure_all
+from torch_prime_sr._optim.control_equations import steps_to_next_probe
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runtime.devices import choose_device, using_threads
+from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._systems.base import Problem
+from torch_prime_sr.protocols import unpenalised
+from torch_prime_sr.samplers import FullSum
+from torch_prime_sr.samplers._base import RandomSampler
+
+UNPLANNED_STEPS = 10**9
+"""The length of a run whose minutes have not yet been turned into steps."""
+_FEWEST_STEPS, _FEWEST_BATCHES = 20, 10
+# Shares of the time that is left once a run is set up. The plan must come before the cooldown, which begins at 30%.
+_EVALUATION_SHARE, _PLANNING_SHARE = 0.12, 0.15
+# In seconds: training before a forecast, and writing the plot and the result.
+_FIRST_LOOK, _WRITING = 10, 2
+_SETTLED_STEPS = 100
+
+
+def within_minutes(problem: Problem, began: float) -> Problem:
+    """Size what comes before and after training by a trial batch, or refuse a budget that leaves no time to train."""
+    config = problem.config
+    if config.minutes is None:
+        return problem
+    sampling, energy, observing = _trial(problem)
+    burn_in = sampling * (config.burn_in or 0) / (config.proposals or 1)
+    batch = _batch_seconds(problem, sampling, energy, observing)
+    n_batches = config.eval_batches if "eval_batches" in config.model_fields_set else _FEWEST_BATCHES
+    spent = time.time() - began + burn_in + _WRITING
+    # A step is about two batches' work.
+    if (needed := spent + 2 * _FEWEST_STEPS * (sampling + energy) + n_batches * batch) > 60 * config.minutes:
+        raise ValueError(
+            f"--minutes {config.minutes:g} leaves no time to train: setting up, {_FEWEST_STEPS} steps and the "
+            f"evaluation take about {duration(needed)}. Give more minutes, fewer --walkers or a smaller model."
+        )
+    left = 60 * config.minutes - spent
+    if batch:
+        config = config.with_defaults(eval_batches=max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES))
+    return replace(problem, config=config.hurried(round(left / (sampling + energy))))
+
+
+def _trial(problem: Problem) -> list[float]:
+    """Return the seconds of sampling, of the energy and of the observables, on a copy of the parts."""
+    config, sampler = problem.config, problem.sampler
+    if not isinstance(sampler, RandomSampler | FullSum):
+        return [1e-3, 0, 0]  # A user's own may not bear copying, and the first steps will tell.
+    model, sampler = deepcopy(problem.model).to(choose_device(config.accelerator)), deepcopy(sampler)
+    vars(sampler)["burn_in"] = 0
+    with using_threads(config.threads), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        warnings.simplefilter("ignore")  # The run itself will warn.
+        samples = sampler.sample(model)
+        parts = (
+            lambda: sampler.sample(model),
+            lambda: unpenalised(problem.hamiltonian).local_energy(model, samples),
+            lambda: _observe(replace(problem, model=model), samples),
+        )
+        # The first call may compile.
+        return [min(_seconds(part) for _ in range(3)) for part in parts]
+
+
+def _observe(problem: Problem, samples: torch.Tensor) -> object:
+    wanted = {name: each.observable for name, each in problem.measurements().items()}
+    return [values.cpu() for _, values in measure_all(wanted, problem.model, samples)]
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    if isinstance(result := work(), torch.Tensor):
+        result.cpu()  # Waits for the device.
+    return time.perf_counter() - start
+
+
+def _batch_seconds(problem: Problem, sampling: float, energy: float, observing: float) -> float:
+    """Return what each of `eval_batches` costs, with those that are discarded and those of any lower states."""
+    if isinstance(problem.sampler, FullSum):
+        return 0
+    return (1.1 * sampling + energy) * (1 + problem.config.n_below) + observing
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
+
+
+class Pace(Callback):
+    """Says after the first steps how long the run will take. Under `minutes` it sets the steps, and stores them."""
+
+    def __init__(self, folder: RunFolder, problem: Problem, began: float) -> None:
+        self._folder, self._problem, self._began = folder, problem, began
+        self._rows: list[dict[str, float]] = []
+        self._is_done = False
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if self._is_done:
+            return
+        config, now, ranks = self._problem.config, time.time(), Ranks.of_world(trainer.world_size)
+        # The first row only marks the time, since its step holds the burn-in.
+        self._rows.append(module.metrics | {"at": now})
+        first, n_timed = self._rows[0]["at"], len(self._rows) - 1
+        if config.minutes is None:
+            is_due = now - first > _FIRST_LOOK or n_timed >= (config.steps - trainer.global_step) / 3
+        else:
+            is_due = now - first > _PLANNING_SHARE * (self._began + 60 * config.minutes - first)
+            if not n_timed and trainer.is_global_zero:
+                tqdm.write(f"This run will take {duration(60 * config.minutes)} in all, and is timing its steps.")
+        if not ranks.first_number(float(is_due and n_timed >= 3), module.device):
+            return
+        self._is_done, step, evaluation = True, self._step_seconds(), self._evaluation_seconds()
+        steps, spent = config.steps, time.time() - self._began + evaluation + _WRITING
+        if config.minutes is not None:
+            affordable = trainer.global_step + max(int((60 * config.minutes - spent) / step), 3 * n_timed)
+            steps = int(ranks.first_number(affordable, module.device))
+            self._plan(trainer, steps)
+        if trainer.is_global_zero:
+            total = duration(spent + (steps - trainer.global_step) * step)
+            tqdm.write(
+                f"This run will take about {total} in all: {steps} steps of {step:.2g} s, and {duration(evaluation)} "
+                "to evaluate."
+            )
+
+    def _step_seconds(self) -> float:
+        times = [row["at"] for row in self._rows]
+        if len(times) > _SETTLED_STEPS:
+            return (times[-1] - times[len(times) // 2]) / (len(times) - 1 - len(times) // 2)
+        # At first lr="auto" probes most steps, each time with two more local energies, and later only a few.
+        spans = sorted(later - earlier for earlier, later in zip(times, times[1:], strict=False))
+        probing = 2 * self._typical("local_energy") if self._problem.config.lr == "auto" else 0
+        usual = spans[len(spans) // 2] if len(spans) > _FEWEST_STEPS or not probing else spans[0]
+        return usual + probing / steps_to_next_probe(UNPLANNED_STEPS)
+
+    def _typical(self, phase: str) -> float:
+        return statistics.median(row[f"time/{phase}"] for row in self._rows[1:])
+
+    def _evaluation_seconds(self) -> float:
+        problem, observing = self._problem, 0.0
+        if problem.config.observe:
+            # The sampler is wound back, so that timing leaves the run as it was.
+            state = deepcopy(problem.sampler.state_dict())
+            with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+                warnings.simplefilter("ignore")
+                samples = problem.sampler.sample(problem.model)
+                observing = min(_seconds(lambda: _observe(problem, samples)) for _ in range(2))
+            problem.sampler.load_state_dict(state)
+        batch = _batch_seconds(problem, self._typical("sampling"), self._typical("local_energy"), observing)
+        return problem.config.eval_batches * batch
+
+    def _plan(self, trainer: Trainer, steps: int) -> None:
+        """From here on, be the run that `--steps` would have been. Until its cooldown the two are the same."""
+        trainer.fit_loop.epoch_loop.max_steps = steps
+        if self._problem.config.schedule == "cooldown":
+            schedule: Any = trainer.lr_scheduler_configs[0].scheduler
+            schedule.total_steps = steps
+        if trainer.is_global_zero:
+            self._folder.write_config(self._folder.read_config(steps=steps))
