@@ -75,12 +75,13 @@ class OrbitalNet(nn.Module):
 
         # Where the mean field has fewer determinants than are wanted, they repeat and share their weights.
         picks = torch.arange(self.n_determinants, device="cpu") % len(orbitals.weights)
-        self.weights = nn.Parameter((orbitals.weights[picks].abs() / picks.bincount()[picks]).to(dtype).to(torch.get_default_device()))
+        # As logarithms. A plain weight can fall to zero while its determinant grows, and so get a huge derivative.
+        self.log_weights = nn.Parameter((orbitals.weights[picks].abs() / picks.bincount()[picks]).log().to(dtype).to(torch.get_default_device()))
         tables = _basis_tables(orbitals) | _term_tables(orbitals.occupied[:, picks], jastrow, backflow) | _scales(molecule)
         # The signs follow from how the orbitals are ordered, so they stay when parameters go to another geometry.
         tables["signs"] = orbitals.weights[picks].sign()
         for name, table in tables.items():
-            self.register_buffer(name, table.to(self.weights.device, dtype if table.is_floating_point() else None, copy=True))
+            self.register_buffer(name, table.to(self.log_weights.device, dtype if table.is_floating_point() else None, copy=True))
 
         def layer(n_inputs: int, n_outputs: int, gain: float) -> nn.Linear:
             linear = nn.Linear(n_inputs, n_outputs, bias=False, dtype=dtype)
@@ -107,7 +108,7 @@ class OrbitalNet(nn.Module):
         offsets = electrons[:, :, None] - nuclei_of(self.molecule, electrons)[0]
         activations, log_psi = self._activations(electrons, offsets)
         basis = SlaterBasis(self.shell_atoms, self.shell_momenta, self.exponents, self.roundings)
-        slaters, signs, logs = slater_values(offsets, basis, self.basis_functions), self.signs * self.weights, 0
+        slaters, signs, logs = slater_values(offsets, basis, self.basis_functions), self.signs, self.log_weights
         for spin, (start, count) in enumerate([(0, self._n_up), (self._n_up, self._n_electrons - self._n_up)]):
             if count:
                 outputs = self.outputs[spin](activations[:, start : start + count])
@@ -147,7 +148,7 @@ class OrbitalNet(nn.Module):
 
     def electron_shortcuts(self) -> "CompiledOrbitalNet | None":
         """Return the compiled form at the present parameters. There is one for float32 on the CPU."""
-        if not (self.weights.is_cpu and self.weights.dtype == torch.float32) or quick.is_transformed():
+        if not (self.log_weights.is_cpu and self.log_weights.dtype == torch.float32) or quick.is_transformed():
             return None
         from torch_prime_sr.models._orbital_net_compiled import CompiledOrbitalNet  # Late, since it loads Numba.
 

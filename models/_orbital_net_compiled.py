@@ -38,7 +38,7 @@ class CompiledOrbitalNet:
             *map(_stacked, (model.even_filters, model.odd_filters, model.mixing)),
             _stacked(model.hidden).reshape(-1, model.width, model.width),
             _stacked(model.outputs) * scales[:, None],
-            _array(model.signs * model.weights),
+            _array(model.signs * model.log_weights.exp()),
         )
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,14 +68,14 @@ class CompiledOrbitalNet:
         model = self._model
         by_kind = (layers[kind] for kind in range(2) for layers in (model.even_filters, model.odd_filters, model.mixing))
         layers: list[Any] = [model.embedding, model.own, *by_kind, *model.hidden, *model.outputs]
-        parameters = (*(each.weight for each in layers), model.weights)
+        parameters = (*(each.weight for each in layers), model.log_weights)
         n_columns = sum(each.numel() for each in parameters)
         if len(electrons) * n_columns * 4 > memory.budget(electrons.device) or len(set(parameters)) < len(parameters):
             return None
         blocks = self._blocks(electrons)
         rows = blocks.new_empty(len(blocks), WIDTH, n_columns)
         run_on_blocks(_orbital_net_jacobian.differentiate, (self._net,), blocks, rows)
-        rows[..., -model.n_determinants :] *= model.signs
+        rows[..., -model.n_determinants :] *= torch.from_numpy(self._net.weights)
         return [DenseBlock(parameters, rows.flatten(0, 1)[: len(electrons)])]
 
     def _blocks(self, electrons: Tensor) -> Tensor:

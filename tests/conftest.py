@@ -35,6 +35,12 @@ def rbm_backend(request, monkeypatch):
 
 
 @pytest.fixture
+def no_scratch_files(monkeypatch):
+    """Each of PySCF's solvers opens a file, and leaves it to the garbage collector, which then warns."""
+    monkeypatch.setattr("pyscf.scf.hf.MUTE_CHKFILE", True)
+
+
+@pytest.fixture
 def stand_in():
     with stand_in_cuda() as device:
         yield device

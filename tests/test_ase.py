@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The walkers are not")
 
 def test_hydrogen_has_its_energy_and_forces_and_the_next_geometry_starts_from_it(cli, capsys):
     atoms = Atoms("H2", [(0, 0, 0), (0, 0, 1.2 * units.Bohr)])
-    atoms.calc = PrimeSRCalculator(model="orbital-net", width=16, steps=120, eval_batches=60, out=Path("bond"))
+    atoms.calc = PrimeSRCalculator(model="orbital-net", width=16, steps=120, eval_batches=200, out=Path("bond"))
     assert atoms.get_potential_energy() == pytest.approx(-1.164935 * units.Hartree, abs=0.06)
     # Both are from Pachucki, Phys. Rev. A 82, 032509.
     assert atoms.get_forces()[1, 2] == pytest.approx(0.107128 * units.Hartree / units.Bohr, abs=0.5)

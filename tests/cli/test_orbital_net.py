@@ -50,6 +50,8 @@ def test_what_goes_on_from_a_ferminet_keeps_it(cli):
     cli(f"run molecule B {SMALL} --steps 1 --pretrain-steps 0 --out first")
     assert cli(f"run molecule B {SMALL} --steps 1 --start-from first --out second")[0] == 0
     assert "model: ferminet" in Path("second/config.yaml").read_text()
+    assert cli(f"run molecule B {SMALL} --steps 1 --start-from first --orthogonal-to first --out third")[0] == 0
+    assert "model: ferminet" in Path("third/config.yaml").read_text()
     assert "not below that of Hartree-Fock" in result("first")["caveat"]
 
 
@@ -69,7 +71,7 @@ def test_a_short_run_gains_most_of_the_correlation_and_says_so(cli):
     assert 3 * squares @ density.sum((1, 2)) * cell / 2 == pytest.approx(1.213, rel=0.05)
 
 
-def test_a_stored_run_resumes_exactly_without_its_file_or_pyscf(cli, monkeypatch):
+def test_a_stored_run_resumes_exactly_without_its_file_or_pyscf(cli, monkeypatch, no_scratch_files):
     scf.RHF(gto.M(atom=HYDROGEN, basis="6-31g", verbose=0)).run(chkfile="own.chk")
     Path("h2.xyz").write_text(HYDROGEN.replace("; ", "\n"))
     command = f"run molecule h2.xyz --orbitals own.chk {SMALL} --schedule inverse-time"
@@ -77,6 +79,9 @@ def test_a_stored_run_resumes_exactly_without_its_file_or_pyscf(cli, monkeypatch
     cli(f"{command} --steps 2 --out parts")
     Path("own.chk").unlink()
     assert cli("run --config whole/config.yaml --out again")[0] == 0
+    assert "the orbitals of own.chk" in cli(f"run molecule h2.xyz {SMALL} --steps 1 --start-from whole")[1]
+    assert result("whole")["hartree_fock_energy"] < -1.13  # That of 6-31G is not.
+    assert "model 'orbital-net'" in cli(f"run molecule h2.xyz {SMALL} --start-from whole --pretrain-steps 0")[2]
     Path("parts/own.chk").unlink()
     shutil.move("parts", "moved")
     monkeypatch.setitem(sys.modules, "pyscf", None)

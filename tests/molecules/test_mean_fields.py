@@ -15,7 +15,7 @@ from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.observables import SpinSquared
 from torch_prime_sr.samplers import ElectronSampler
 
-pytestmark = pytest.mark.filterwarnings("ignore:Module .* is under testing", "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore:Module .* is under testing"), pytest.mark.usefixtures("no_scratch_files")]
 LITHIUM_HYDRIDE = "Li 0 0 0; H 1 2 2"
 
 
@@ -53,7 +53,7 @@ SOLVERS = {
     "ROHF": lambda: scf.ROHF(mole("B 0 0 0", spin=1)),
     "UHF with more spin down": lambda: scf.UHF(mole(charge=1, spin=-1)),
     "Kohn-Sham": lambda: dft.RKS(mole()).set(grids=dft.Grids(mole()).set(level=0)),
-    "a d shell under a pseudopotential": lambda: scf.RHF(mole("Zn 0 0 0", "ccecp-cc-pvdz", ecp="ccecp")),
+    "a d shell under a pseudopotential": lambda: scf.RHF(mole("Zn 0 0 0", "lanl2dz", ecp="lanl2dz")),
 }
 
 

@@ -79,6 +79,7 @@ def scan_options(words: Sequence[str]) -> dict[str, Any]:
         raise ValueError(f"--{name} and --vary {name} contradict each other. Give one of them.")
     cls, shared = system_class(settings["system"]), overridden(settings, overrides)
     changes = [cls.varied(shared, name, value) for value in values or cls.all_values(shared, name)]
+    refuse_two_lengths(overrides | changes[-1])
     _warn_of_stale_settings(cls, in_file, overrides | changes[-1])
     configs = [validate(overridden(settings, overrides | each)) for each in changes]
     found = [each.value_of(name) for each in configs]

@@ -26,6 +26,8 @@ def built(config: System, device: torch.device, folder: RunFolder | None = None)
     """Build a run's parts, with the penalty of any lower states. Without a folder the run is yet to start."""
     own = folder and read_orbitals(folder)
     config, before = (config, None) if own or (folder and folder.saved_checkpoints()) else with_start(config)
+    if config.orthogonal_to:  # A gap is best between like models.
+        config = config.following(lower_runs(config)[0].read_config().model_dump())
     problem = config.build(device, Kept(own, before)) if folder else config.build_new(device, Kept(own, before))
     if not config.orthogonal_to:
         return problem

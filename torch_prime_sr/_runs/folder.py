@@ -19,7 +19,7 @@ from torch_prime_sr._runs.config_file import as_yaml, read_settings
 from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._runtime.text import read_text
 from torch_prime_sr._systems.base import Problem, System
-from torch_prime_sr._systems.defaults import refuse_two_lengths
+from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
 from torch_prime_sr._systems.table import validate
 
 SCAN_FILE = "scan.json"
@@ -122,7 +122,7 @@ class RunFolder:
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml.")
         given = {key: value for key, value in changes.items() if value is not None}
         refuse_two_lengths(given)
-        return validate(read_settings(self.config) | ({"minutes": None} if "steps" in given else {}) | given)
+        return validate(overridden(read_settings(self.config), given))
 
     def keep_orbitals(self, problem: Problem) -> None:
         if problem.orbitals is not None and not self.orbitals.exists():

@@ -69,7 +69,7 @@ def carry_on(folder: RunFolder, config: System, began: float) -> None:
     elif folder.result.exists() or len(folder.read_metrics()) > stored.checkpoint_every:
         raise ValueError(f"{folder.path} has lost its checkpoints, and starting again would overwrite its results.")
     done = checkpoint["global_step"] if checkpoint else 0
-    problem = within_minutes(problem, began) if config.minutes != stored.minutes else problem
+    problem = within_minutes(problem, began, is_new=not done) if config.minutes != stored.minutes else problem
     if config.steps < done and not config.minutes:
         raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
     for path in damaged:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -25,40 +26,41 @@ from torch_prime_sr.samplers._base import RandomSampler
 UNPLANNED_STEPS = 10**9
 """The length of a run whose minutes have not yet been turned into steps."""
 _FEWEST_STEPS, _FEWEST_BATCHES = 20, 10
+# In default lengths. An estimate keeps all its local values in memory.
+_MOST_EVALUATION = 10
 # Shares of the time that is left once a run is set up. The plan must come before the cooldown, which begins at 30%.
 _EVALUATION_SHARE, _PLANNING_SHARE = 0.12, 0.15
 # In seconds: training before a forecast, and writing the plot and the result.
 _FIRST_LOOK, _WRITING = 10, 2
-_SETTLED_STEPS = 100
 
 
-def within_minutes(problem: Problem, began: float) -> Problem:
+def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Problem:
     """Size what comes before and after training by a trial batch, or refuse a budget that leaves no time to train."""
     config = problem.config
-    if config.minutes is None:
+    # A user's own sampler may not bear copying. Its first steps will tell.
+    if config.minutes is None or not isinstance(problem.sampler, RandomSampler | FullSum):
         return problem
     sampling, energy, observing = _trial(problem)
-    burn_in = sampling * (config.burn_in or 0) / (config.proposals or 1)
-    batch = _batch_seconds(problem, sampling, energy, observing)
-    n_batches = config.eval_batches if "eval_batches" in config.model_fields_set else _FEWEST_BATCHES
-    spent = time.time() - began + burn_in + _WRITING
+    burn_in = is_new * sampling * (config.burn_in or 0) / (config.proposals or 1)
+    spent, batch = time.time() - began + burn_in + _WRITING, _batch_seconds(problem, sampling, energy, observing)
+    left = max(60 * config.minutes - spent, 0)
+    if batch:
+        most = _MOST_EVALUATION * type(config).model_fields["eval_batches"].default
+        config = config.with_defaults(eval_batches=min(max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES), most))
+    config = config.hurried(round(left / (sampling + energy))) if is_new else config
     # A step is about two batches' work.
-    if (needed := spent + 2 * _FEWEST_STEPS * (sampling + energy) + n_batches * batch) > 60 * config.minutes:
+    work = (2 * _FEWEST_STEPS + is_new * config.preparing_batches) * (sampling + energy) + config.eval_batches * batch
+    if work > left:
         raise ValueError(
             f"--minutes {config.minutes:g} leaves no time to train: setting up, {_FEWEST_STEPS} steps and the "
-            f"evaluation take about {duration(needed)}. Give more minutes, fewer --walkers or a smaller model."
+            f"evaluation take about {duration(spent + work)}. Give more minutes, or fewer --walkers or --eval-batches."
         )
-    left = 60 * config.minutes - spent
-    if batch:
-        config = config.with_defaults(eval_batches=max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES))
-    return replace(problem, config=config.hurried(round(left / (sampling + energy))))
+    return replace(problem, config=config)
 
 
 def _trial(problem: Problem) -> list[float]:
     """Return the seconds of sampling, of the energy and of the observables, on a copy of the parts."""
     config, sampler = problem.config, problem.sampler
-    if not isinstance(sampler, RandomSampler | FullSum):
-        return [1e-3, 0, 0]  # A user's own may not bear copying, and the first steps will tell.
     model, sampler = deepcopy(problem.model).to(choose_device(config.accelerator)), deepcopy(sampler)
     vars(sampler)["burn_in"] = 0
     with using_threads(config.threads), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
@@ -135,14 +137,13 @@ class Pace(Callback):
             )
 
     def _step_seconds(self) -> float:
-        times = [row["at"] for row in self._rows]
-        if len(times) > _SETTLED_STEPS:
-            return (times[-1] - times[len(times) // 2]) / (len(times) - 1 - len(times) // 2)
         # At first lr="auto" probes most steps, each time with two more local energies, and later only a few.
-        spans = sorted(later - earlier for earlier, later in zip(times, times[1:], strict=False))
-        probing = 2 * self._typical("local_energy") if self._problem.config.lr == "auto" else 0
-        usual = spans[len(spans) // 2] if len(spans) > _FEWEST_STEPS or not probing else spans[0]
-        return usual + probing / steps_to_next_probe(UNPLANNED_STEPS)
+        probe = 2 * self._typical("local_energy") if self._problem.config.lr == "auto" else 0
+        spans = [
+            row["at"] - last["at"] - probe * (row.get("curvature") != last.get("curvature"))
+            for last, row in pairwise(self._rows)
+        ]
+        return statistics.fmean(spans[len(spans) // 3 :]) + probe / steps_to_next_probe(UNPLANNED_STEPS)
 
     def _typical(self, phase: str) -> float:
         return statistics.median(row[f"time/{phase}"] for row in self._rows[1:])

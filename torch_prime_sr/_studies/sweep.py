@@ -2,6 +2,7 @@
 
 import io
 import sys
+import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from torch_prime_sr._runs.checkpoints import RUN_KEY, newest_whole
 from torch_prime_sr._runs.folder import SCAN_FILE, RunFolder
 from torch_prime_sr._runs.lifecycle import finish, new_problem
+from torch_prime_sr._runs.pace import within_minutes
 from torch_prime_sr._runtime import checks
 from torch_prime_sr._runtime.errors import CommandError, NonFiniteError
 from torch_prime_sr._runtime.files import write_atomically
@@ -28,7 +30,9 @@ def sweep(config: System, grid: Grid, name: str, reference: float | None) -> Non
     if reference is not None:
         checks.finite("--reference", reference)
     _check_is_same_sweep(root, problem.config)
-    runs = grid.runs(problem.config)
+    # Under --minutes, all runs share the length of the evaluation.
+    n_batches = within_minutes(problem, time.time()).config.eval_batches
+    runs = grid.runs(problem.config.model_copy(update={"eval_batches": n_batches}))
     sources = {label: _sources(each) for label, each in runs.items()}
     try:
         for number, (label, each) in enumerate(runs.items(), 1):

@@ -142,6 +142,7 @@ class System(RunSettings):
         """Return the changes to `settings` that give one point of a scan."""
         kinds = {each: str(found.annotation) for each, found in cls.model_fields.items()}
         numeric = [each for each, kind in kinds.items() if re.search(r"\b(int|float)\b", kind) and "list" not in kind]
+        numeric.remove("minutes")  # A run does not keep them.
         if name not in numeric:
             raise ValueError(
                 f"--vary takes a numeric setting of one value, got {name!r}. {cls.name} has {', '.join(numeric)}."
@@ -173,6 +174,11 @@ class System(RunSettings):
     def hurried(self, n_batches: int) -> Self:
         """Return the config with a preparation that suits a run whose time allows for so many batches."""
         return self
+
+    @property
+    def preparing_batches(self) -> int:
+        """Roughly the work of `prepare`, in batches of local energies."""
+        return 0
 
     def build(self, device: torch.device, kept: Kept | None = None) -> Problem:
         """Build the parts on the CPU, after checking that they fit `device`. Torch's generator is left as it was."""

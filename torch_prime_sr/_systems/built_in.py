@@ -42,7 +42,7 @@ class BuiltInSystem(System):
             raise ValueError(f"model_args is for your own model class, and {self.model!r} would ignore it")
         return self
 
-    def _refuse_unused(self, names: tuple[str, ...]) -> None:
+    def refuse_unused(self, names: tuple[str, ...]) -> None:
         for name in names:
             if getattr(self, name) != type(self).model_fields[name].default:
                 raise ValueError(f"{name} is not a setting of the model {self.model!r}, which would ignore it")

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,7 +18,7 @@ from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
 from torch_prime_sr._geometry.pseudopotentials import Choice
 from torch_prime_sr._geometry.xyz import count_frames
 from torch_prime_sr._molecules.mean_field import default_mean_field
-from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
+from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of, signature
 from torch_prime_sr._systems.base import Kept, Problem, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import for_electrons
@@ -64,8 +65,8 @@ def _is_file(molecule: str) -> bool:
     return bool(re.search(r"[./\\]", molecule))
 
 
-def _anchored(molecule: str, folder: Path) -> str:
-    return anchored_path(molecule, folder) if _is_file(molecule) else molecule
+def _anchored(word: str, folder: Path) -> str:
+    return anchored_path(word, folder) if _is_file(word) else word
 
 
 def _pseudopotentials(text: str | None) -> Choice:
@@ -143,12 +144,12 @@ class MoleculeSystem(BuiltInSystem):
     path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
         **BuiltInSystem.path_settings,
         "molecule": _anchored,
-        "orbitals": anchored_path,
+        "orbitals": _anchored,
     }
 
     @model_validator(mode="after")
     def _settings_are_used(self) -> Self:
-        self._refuse_unused(_UNUSED.get(self.model, ()))
+        self.refuse_unused(_UNUSED.get(self.model, ()))
         return self
 
     @classmethod
@@ -194,11 +195,17 @@ class MoleculeSystem(BuiltInSystem):
         return [str(frame) for frame in range(count_frames(Path(settings["molecule"])))]
 
     def following(self, earlier: Mapping[str, Any]) -> Self:
-        is_open = self.model == "auto" and not self.orbitals and earlier.get("model") in _NETWORKS
-        return self.model_copy(update={"model": earlier["model"]}) if is_open else self
+        model = earlier.get("model")
+        is_open = self.model == "auto" and not self.orbitals and not self._asks_for_ferminet
+        return self.model_copy(update={"model": model}) if is_open and model in ("ferminet", "orbital-net") else self
 
     def hurried(self, n_batches: int) -> Self:
         return self.with_defaults(pretrain_steps=min(self.pretrain_steps, n_batches // 4)) if self._pretrains else self
+
+    @property
+    def preparing_batches(self) -> int:
+        # A step of pretraining has few walkers and no Laplacian.
+        return self.pretrain_steps // 2 if self._pretrains else 0
 
     def build_new(self, device: torch.device, kept: Kept) -> Problem:
         config = self._with_model()
@@ -209,14 +216,17 @@ class MoleculeSystem(BuiltInSystem):
         warnings.warn(f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
         return config.model_copy(update={"pretrain_steps": 0}).build(device)
 
+    @property
+    def _asks_for_ferminet(self) -> bool:
+        return any(name in self.model_fields_set and getattr(self, name) is not None for name in _FERMINET_ONLY)
+
     def _with_model(self) -> Self:
         """Return the config with a model in place of auto."""
         if self.model != "auto":
             return self
-        asked = any(name in self.model_fields_set and getattr(self, name) is not None for name in _FERMINET_ONLY)
-        suits = not asked and self._read().n_electrons > _MOST_FOR_FERMINET and _has_pyscf()
+        suits = not self._asks_for_ferminet and self._read().n_electrons > _MOST_FOR_FERMINET and _has_pyscf()
         config = self.model_copy(update={"model": "orbital-net" if suits or self.orbitals else "ferminet"})
-        config._refuse_unused(_UNUSED[config.model])
+        config.refuse_unused(_UNUSED[config.model])
         return config
 
     def prepare(self, model: nn.Module, device: torch.device) -> None:
@@ -270,10 +280,18 @@ class MoleculeSystem(BuiltInSystem):
         width = self.width or 0
         n_parameters = width * (5 * width + (self.determinants or width // 8) * 2 * molecule.n_electrons)
         self.require_memory(n_parameters, 4 * width * molecule.n_electrons, device, 1)
+        start = kept.start_orbitals
+        goes_on = start and start.molecule == signature(molecule) and not (self.orbitals or self.n_below)
+        given = kept.orbitals or (start if goes_on else self.orbitals)
         try:
-            return orbitals_of(molecule, kept.orbitals or self.orbitals, self.n_below, kept.start_orbitals)
+            found = orbitals_of(molecule, given, self.n_below, start)
         except ImportError as error:
             raise ValueError(f"{error} Or use --model ferminet.") from error
+        if not isinstance(given, str):
+            return found
+        # A small basis would flatter the run.
+        lowest = min(found.hartree_fock_energy, default_mean_field(molecule, 0).hartree_fock_energy)
+        return replace(found, hartree_fock_energy=lowest)
 
     def _network(self, molecule: Molecule, device: torch.device) -> nn.Module:
         sizes: Any = {"width": self.width, "n_layers": self.layers, "n_determinants": self.determinants}

@@ -90,7 +90,7 @@ class LatticeSystem(OnLattice):
 
     @model_validator(mode="after")
     def _settings_are_used(self) -> Self:
-        self._refuse_unused(_RBM_SETTINGS if self.model == "vit" else _VIT_SETTINGS)
+        self.refuse_unused(_RBM_SETTINGS if self.model == "vit" else _VIT_SETTINGS)
         if self._names_sector and not self.user_code and self.model != "projected-rbm":
             raise ValueError(
                 f"{self.model!r} cannot be given a symmetry sector. Add --model projected-rbm, "
