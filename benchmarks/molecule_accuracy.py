@@ -46,12 +46,16 @@ def measured(name, minutes, flags, options):
         words = [*CASES[name][0].split(), *flags, *(["--minutes", str(minutes)] if minutes else [])]
         command = [sys.executable, "-m", "torch_prime_sr", "run", "molecule", *words, "--out", folder.name]
         start = time.time()
-        done = subprocess.run([*command, "--accelerator", options.device], cwd=options.out, capture_output=True, text=True)
+        done = subprocess.run(
+            [*command, "--accelerator", options.device], cwd=options.out, capture_output=True, text=True
+        )
         if done.returncode:
             sys.exit(done.stderr)
         forecast = re.search(r"will take about (.*?) in all", done.stdout)
         memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-        record.write_text(json.dumps({"seconds": time.time() - start, "forecast": forecast and forecast[1], "memory": memory}))
+        record.write_text(
+            json.dumps({"seconds": time.time() - start, "forecast": forecast and forecast[1], "memory": memory})
+        )
     return json.loads((folder / "result.json").read_text()) | json.loads(record.read_text())
 
 

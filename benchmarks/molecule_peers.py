@@ -1,7 +1,7 @@
 """`prime-sr run molecule` beside DeepQMC on N2, and beside PyQMC's Slater-Jastrow on water with ccECP.
 
-Times count from the start of each process. Ours are whole commands, evaluation included. DeepQMC's energy is the mean of
-its last 100 steps. PyQMC optimises with its defaults, which its time ends with, and is then evaluated on fresh samples.
+Times count from the start of each process. Ours are whole commands, evaluation included. DeepQMC's energy is the mean
+of its last 100 steps. PyQMC's time ends with its default optimisation, after which it is evaluated on fresh samples.
 Results are kept in --out, so the same command continues after an interruption.
 """
 
@@ -48,9 +48,11 @@ def ours(name, lengths, options):
 
 def nitrogen(options):
     times, energies = zip(*peer("deepqmc", options.deepqmc_python, options)["steps"], strict=True)
-    errors = [1000 * (statistics.fmean(energies[max(end - WINDOW, 0) : end]) - NITROGEN) for end in range(1, len(times) + 1)]
+    errors = [
+        1000 * (statistics.fmean(energies[max(end - WINDOW, 0) : end]) - NITROGEN) for end in range(1, len(times) + 1)
+    ]
     reached = next((f"after {at:.0f} s" for at, error in zip(times, errors, strict=True) if error < 100), "never")
-    print(f"DeepQMC on N2: within 100 mHa {reached}; {errors[-1]:.0f} mHa high after {times[-1]:.0f} s, {len(times)} steps")
+    print(f"DeepQMC on N2: within 100 mHa {reached}; {errors[-1]:.0f} mHa high after {times[-1]:.0f} s")
     ours("N2", [1], options)
 
 

@@ -43,18 +43,25 @@ def in_turns(trainings, rounds):
 def nitrogen(options):
     molecule = Molecule.named("N2")
     ours = OrbitalNet(molecule)
-    trainings = {"compiled": Training(ours, molecule, options.device), "plain": Training(Plain(molecule), molecule, options.device)}
+    trainings = {
+        "compiled": Training(ours, molecule, options.device),
+        "plain": Training(Plain(molecule), molecule, options.device),
+    }
     if options.other:
         file, _, name = options.other.rpartition(":")
         other = runpy.run_path(file)[name](molecule)
         for each, parameter in other.named_parameters():
             parameter.requires_grad_(each not in options.frozen)
-        trainings |= {f"other, {n} proposals": Training(other, molecule, options.device, proposals=n) for n in options.proposals}
+        trainings |= {
+            f"other, {n} proposals": Training(other, molecule, options.device, proposals=n) for n in options.proposals
+        }
     found = in_turns(trainings, 30)
     for name, each in trainings.items():
         tau = estimate_energy(each.model, each.hamiltonian, each.sampler, 60).tau
         phases = ", ".join(f"{phase} {1000 * seconds:.0f} ms" for phase, seconds in found[name].items())
-        print(f"N2, {name}: {phases}; tau {tau:.1f}; {found[name]['step'] / found['compiled']['step']:.1f} times as long")
+        print(
+            f"N2, {name}: {phases}; tau {tau:.1f}; {found[name]['step'] / found['compiled']['step']:.1f} times as long"
+        )
     if shortcuts := ours.electron_shortcuts():
         x = trainings["compiled"].sampler.sample(ours)
         rows, points = torch.arange(len(x)), x[:, :1] + torch.randn(len(x), 12, 3)

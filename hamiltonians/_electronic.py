@@ -76,7 +76,9 @@ class ElectronicHamiltonian:
         nuclei, shortcuts = nuclei_of(self.molecule, electrons)[0], wavefunction.electron_shortcuts(model)
         # Each electron may be moved to 12 places around each atom, and those samples are copied a few times.
         row_bytes = 48 * electrons[0].nbytes * (1 if shortcuts else electrons.shape[1]) * len(nuclei)
-        ratios: Ratios = shortcuts.ratios if shortcuts else partial(forward_ratios, partial(wavefunction.evaluate_signed, model))
+        ratios: Ratios = (
+            shortcuts.ratios if shortcuts else partial(forward_ratios, partial(wavefunction.evaluate_signed, model))
+        )
         pieces = (electrons[chunk] for chunk in memory.chunks(len(electrons), row_bytes, electrons.device))
         return torch.cat(
             [core_energies(self.molecule, ratios, each, nuclei.expand(len(each), -1, -1)) for each in pieces]

@@ -71,7 +71,7 @@ def _linearised_ratios(
     steps = _DIFFERENCE * torch.eye(3, dtype=points.dtype, device=points.device)
     around = points.detach()[:, :, None] + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])
     found = shortcuts.ratios(electrons, rows, moved, around.flatten(1, 2)).view(around.shape[:3])
-    centre, ahead, behind = found.split([1, 3, 3], -1)
+    centre, ahead, behind = torch.split(found, [1, 3, 3], -1)
     return centre[..., 0] + ((ahead - behind) / (2 * _DIFFERENCE) * (points - points.detach())).sum(-1)
 
 

@@ -105,7 +105,11 @@ _WITH_CCECP: dict[tuple[str, float, int], Reference] = {
 _WATER = [("O", (0, 0, 0)), ("H", (0, 1.4305, 1.1072)), ("H", (0, -1.4305, 1.1072))]
 # Neutral singlets: their atoms in Bohr, and whether all of those have ccECP. Water has 0.9572 Å and 104.52°.
 _POLYATOMIC = (
-    (_WATER, False, Reference(-76.438, "estimated exact, to 3 mHa; Feller, Boyle and Davidson, J. Chem. Phys. 86, 3424")),
+    (
+        _WATER,
+        False,
+        Reference(-76.438, "estimated exact, to 3 mHa; Feller, Boyle and Davidson, J. Chem. Phys. 86, 3424"),
+    ),
     (_WATER, True, Reference(-17.2539, "variational, an upper bound; FiRE, arXiv:2504.06087")),
     (
         [("H", (0, 0, 1.8 * index)) for index in range(10)],
@@ -148,7 +152,11 @@ def _polyatomic_energy(molecule: Molecule) -> Reference | None:
         is_alike = len(ours) == len(theirs) and all(
             a[0] == b[0] and abs(a[1] - b[1]) < 3 * _LENGTH_TOLERANCE for a, b in zip(ours, theirs, strict=True)
         )
-        if is_alike and bool(cores) == has_cores and all(core and is_tabulated(core, "ccecp", each) for core, each in cores):
+        if (
+            is_alike
+            and bool(cores) == has_cores
+            and all(core and is_tabulated(core, "ccecp", each) for core, each in cores)
+        ):
             return known
     return None
 

@@ -1,6 +1,5 @@
 """OrbitalNet: a mean field's determinants, corrected by a small network."""
 
-import os
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from torch_prime_sr._geometry.elements import atomic_number
 from torch_prime_sr._geometry.molecule import Molecule, checked_molecule, nuclei_of
 from torch_prime_sr._laplacian.forward import forward_laplacian
-from torch_prime_sr._molecules.orbitals import N_FUNCTIONS, Orbitals, orbitals_of
+from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
 from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
 from torch_prime_sr._runtime import checks, quick
 from torch_prime_sr._runtime.constants import placed
@@ -21,19 +20,36 @@ if TYPE_CHECKING:
     from torch_prime_sr._jacobian.blocks import Block
     from torch_prime_sr.models._orbital_net_compiled import CompiledOrbitalNet
 
-def X(name, default):
-    return type(default)(os.environ.get(name, default))
-
-def G(s, k):
-    return torch.from_numpy(np.stack([s, X(k+"E", 1.0) * np.minimum(s, 1) ** X(k+"EP", 0.0), X(k+"O", 3.5) / s * np.minimum(s, 1) ** X(k+"OP", 1.0)], -1))
-
-VECTOR_GAIN = 3.5
-"""Brings the largest value of a vector feature to about one."""
+# In Bohr. A long range pushes the density outwards, and so undoes the mean field.
+_CUSP_RANGE = 0.3
 _N_SCALES = 4
+# Brings the largest value of a vector feature of the longest range to about one.
+_VECTOR_GAIN = 3.5
 
 
 class OrbitalNet(nn.Module):
-    """TODO"""
+    """A mean field's determinants, whose orbitals a small network corrects for the places of all electrons.
+
+    `ψ = exp(J) Σ w det(A↑) det(A↓)`, with `Aᵢₖ = φₖ(rᵢ) (1 + aᵢₖ) + eₖ(rᵢ) bᵢₖ`. The orbitals `φ` and their envelopes
+    `e` are frozen, and have exact cusps. One round of messages between the electrons gives `a`, `b` and `J`, which
+    start near zero. So it needs no pretraining.
+
+    Args:
+        molecule: The nuclei and electrons.
+        mean_field: PySCF's RHF, ROHF, UHF, Kohn-Sham or CASSCF after its run, or the path of its `chkfile`. By default
+            one that suits the molecule is computed.
+        width: Features of each electron. The messages and the determinants grow with it.
+        n_determinants: Terms in the sum. By default one for every eight of `width`.
+        jastrow: Whether there is a `J`.
+        backflow: Whether there are `a` and `b`.
+        dtype: The parameters' dtype. The compiled passes are for float32 on the CPU.
+
+    Attributes:
+        hartree_fock_energy: That of the mean field's leading determinant, in Hartree.
+
+    Reference:
+        The plan is that of Scherbela et al., arXiv:2504.06087.
+    """
 
     part_types = (nn.ModuleList, nn.Linear)
 
@@ -43,8 +59,7 @@ class OrbitalNet(nn.Module):
     roundings: Tensor
     basis_functions: Tensor
     coefficients: Tensor
-    term_functions: Tensor
-    term_outputs: Tensor
+    occupied: Tensor
     output_offsets: Tensor
     output_scales: Tensor
     nuclear_scales: Tensor
@@ -71,32 +86,34 @@ class OrbitalNet(nn.Module):
         self.n_determinants = n_determinants or usual_determinants(width, orbitals)
         self.hartree_fock_energy = orbitals.hartree_fock_energy
         self._n_up, self._n_electrons = molecule.n_up, molecule.n_electrons
-        self.cusp_range, self.cusp_strength = X("CUSP", 0.3), float(jastrow)
+        self.cusp_range, self.cusp_strength = _CUSP_RANGE, float(jastrow)
 
         # Where the mean field has fewer determinants than are wanted, they repeat and share their weights.
         picks = torch.arange(self.n_determinants, device="cpu") % len(orbitals.weights)
         # As logarithms. A plain weight can fall to zero while its determinant grows, and so get a huge derivative.
-        self.log_weights = nn.Parameter((orbitals.weights[picks].abs() / picks.bincount()[picks]).log().to(dtype).to(torch.get_default_device()))
-        tables = _basis_tables(orbitals) | _term_tables(orbitals.occupied[:, picks], jastrow, backflow) | _scales(molecule)
+        weights = orbitals.weights[picks].abs() / picks.bincount()[picks]
+        self.log_weights = nn.Parameter(weights.log().to(dtype).to(torch.get_default_device()))
+        tables = _basis_tables(orbitals) | _scales(molecule) | {"occupied": orbitals.occupied[:, picks]}
+        tables |= _output_tables(self.n_determinants * molecule.n_up, jastrow, backflow)
         # The signs follow from how the orbitals are ordered, so they stay when parameters go to another geometry.
         tables["signs"] = orbitals.weights[picks].sign()
         for name, table in tables.items():
-            self.register_buffer(name, table.to(self.log_weights.device, dtype if table.is_floating_point() else None, copy=True))
+            own_dtype = dtype if table.is_floating_point() else None
+            self.register_buffer(name, table.to(self.log_weights.device, own_dtype, copy=True))
 
         def layer(n_inputs: int, n_outputs: int, gain: float) -> nn.Linear:
             linear = nn.Linear(n_inputs, n_outputs, bias=False, dtype=dtype)
             nn.init.normal_(linear.weight, std=gain * n_inputs**-0.5)
             return linear
 
-        channels = X("CH", width // 2)
-        self.embedding = layer(4 * _N_SCALES * len(molecule.symbols) + 2, width, X("GE", 0.7))
-        self.own = layer(width, 2 * channels + width, X("GO", 0.5))
-        self.even_filters = nn.ModuleList(layer(_N_SCALES, channels, X("GF", 0.7)) for _ in range(2))
-        self.odd_filters = nn.ModuleList(layer(3 * _N_SCALES, channels, X("GF", 0.7)) for _ in range(2))
-        self.mixing = nn.ModuleList(layer(channels, width, X("GM", 0.3)) for _ in range(2))
-        self.hidden = nn.ModuleList(layer(width, width, 1.0) for _ in range(X("HID", 0)))
+        channels = width // 2
+        self.embedding = layer(4 * _N_SCALES * len(molecule.symbols) + 2, width, 0.7)
+        self.own = layer(width, 2 * channels + width, 0.5)
+        self.even_filters = nn.ModuleList(layer(_N_SCALES, channels, 0.7) for _ in range(2))
+        self.odd_filters = nn.ModuleList(layer(3 * _N_SCALES, channels, 0.7) for _ in range(2))
+        self.mixing = nn.ModuleList(layer(channels, width, 0.3) for _ in range(2))
         # Small, so that training starts at the mean field, but not zero: equal determinants would stay equal.
-        self.outputs = nn.ModuleList(layer(width, len(self.output_offsets), X("GU", 0.03)) for _ in range(2))
+        self.outputs = nn.ModuleList(layer(width, len(self.output_offsets), 0.03) for _ in range(2))
 
     def forward(self, electrons: Tensor) -> Tensor:
         """Return log|ψ|, `(n,)`, for electrons `(n, n_electrons, 3)` in Bohr, spin-up first."""
@@ -113,8 +130,11 @@ class OrbitalNet(nn.Module):
             if count:
                 outputs = self.outputs[spin](activations[:, start : start + count])
                 outputs = outputs * self.output_scales + self.output_offsets
-                functions = slaters[:, start : start + count] @ self.coefficients[spin].T
-                terms = _picked(functions, self.term_functions[spin, :, :count]) * _picked(outputs, self.term_outputs[:, :count])
+                functions = (slaters[:, start : start + count] @ self.coefficients[spin].T).unflatten(-1, (-1, 2))
+                # Both are `(n, electron, determinant, orbital, 2)`: `φ` and `e`, and `1 + a` and `b`.
+                picked = functions.index_select(2, self.occupied[spin, :, :count].flatten())
+                factors = outputs[..., 1:].unflatten(-1, (self.n_determinants, -1, 2))[..., :count, :]
+                terms = picked.unflatten(2, (self.n_determinants, count)) * factors
                 # A copy, since torch gets the per-sample derivative of a strided view's determinant wrong.
                 sign, logarithm = torch.linalg.slogdet(terms.sum(-1).transpose(1, 2).contiguous())
                 signs, logs, log_psi = signs * sign, logs + logarithm, log_psi + outputs[..., 0].sum(1)
@@ -138,13 +158,9 @@ class OrbitalNet(nn.Module):
         for kind in range(2):
             filters = self.even_filters[kind](even) + self.odd_filters[kind](odd)
             inputs = inputs + self.mixing[kind]((filters * gates * kinds[kind]).sum(2))
-        act = (lambda x: 0.5 * x * (1 + x.tanh())) if X("ACT", 0) else torch.tanh
-        activations = act(inputs)
-        for layer in self.hidden:
-            activations = activations + act(layer(activations))
         # Each pair stands twice, and its slope at contact is Kato's: 1/4 for equal spins, and 1/2 for opposite ones.
         cusps = (kinds[0] / 8 + kinds[1] / 4) / (self.cusp_range + distances)
-        return activations, -self.cusp_strength * self.cusp_range**2 * cusps.sum((1, 2, 3))
+        return inputs.tanh(), -self.cusp_strength * self.cusp_range**2 * cusps.sum((1, 2, 3))
 
     def electron_shortcuts(self) -> "CompiledOrbitalNet | None":
         """Return the compiled form at the present parameters. There is one for float32 on the CPU."""
@@ -174,14 +190,10 @@ def bumps(vectors: Tensor, distances: Tensor, scales: Tensor) -> tuple[Tensor, T
 
     All are flat at contact, so that the cusps stay exact.
     """
-    ranges, heights, gains = scales.unbind(-1)
+    ranges, gains = scales.unbind(-1)
     closeness = (1 + distances / ranges).reciprocal()
     values = closeness.square() * (3 - 2 * closeness)
-    return heights * values, ((gains * values.square())[..., None] * vectors[..., None, :]).flatten(-2)
-
-
-def _picked(values: Tensor, index: Tensor) -> Tensor:
-    return values.index_select(-1, index.flatten()).unflatten(-1, index.shape)
+    return values, ((gains * values.square())[..., None] * vectors[..., None, :]).flatten(-2)
 
 
 def _basis_tables(orbitals: Orbitals) -> dict[str, Tensor]:
@@ -192,39 +204,25 @@ def _basis_tables(orbitals: Orbitals) -> dict[str, Tensor]:
     }
 
 
-def _term_tables(occupied: Tensor, jastrow: bool, backflow: bool) -> dict[str, Tensor]:
-    """Say which function is multiplied by which output in each term of each entry, and what the outputs start at.
-
-    Output 0 is the Jastrow term. Each determinant then has a displacement, and a factor and a shift for each orbital.
-    """
-    _, n_determinants, size = occupied.shape
-    index = torch.arange(n_determinants * (2 * size + 3), device="cpu").view(n_determinants, -1) + 1
-    factors, shifts, displacements = index.split([size, size, 3], 1)
-    if X("SHAREXI", 0):
-        displacements = displacements[:1].expand(n_determinants, -1)
-    if X("SHAREF", 0):
-        factors = factors[:1].expand(n_determinants, -1)
-    term_outputs = torch.cat([factors[..., None], shifts[..., None], displacements[:, None].expand(-1, size, -1)], -1)
-    nt = X("NT", 2)
-    term_outputs = term_outputs[..., :nt].unique(return_inverse=True)[1] + 1
-    offsets = torch.zeros(int(term_outputs.max()) + 1, dtype=torch.float64, device="cpu")
-    scales = torch.full_like(offsets, float(backflow) * X("SB", 1.0))
-    offsets[term_outputs[..., 0]], scales[0] = 1, float(jastrow) * X("SJ", 1.0)
-    return {
-        "term_functions": N_FUNCTIONS * occupied[..., None] + torch.arange(nt, device="cpu"),
-        "term_outputs": term_outputs,
-        "output_offsets": offsets,
-        "output_scales": scales,
-    }
+def _output_tables(n_orbitals: int, jastrow: bool, backflow: bool) -> dict[str, Tensor]:
+    """Say where the outputs start, and which are in use: the term of `J`, and then `1 + a` and `b` of each orbital."""
+    table = [(0, jastrow), *[(1, backflow), (0, backflow)] * n_orbitals]
+    offsets, scales = torch.tensor(table, dtype=torch.float64, device="cpu").T.contiguous()
+    return {"output_offsets": offsets, "output_scales": scales}
 
 
 def _scales(molecule: Molecule) -> dict[str, Tensor]:
-    """Return the ranges of the bumps in Bohr, from the innermost shell that is there to a bond's length."""
-    pairs = zip_longest(molecule.symbols, molecule.pseudopotentials)
-    shortest = np.array([X("SC", 0.25) if core and core.n_core else min(X("S0", 1.0) / atomic_number(symbol), 0.4) for symbol, core in pairs])
+    """Return each bump's range and gain. The ranges run from the innermost shell that is there to a bond's length."""
+    atoms = zip_longest(molecule.symbols, molecule.pseudopotentials)
+    shortest = np.array([0.25 if core and core.n_core else min(1 / atomic_number(each), 0.4) for each, core in atoms])
+    ranges = {
+        "nuclear_scales": np.geomspace(shortest, 2.5, _N_SCALES, axis=1),
+        "pair_scales": np.geomspace(1.5 * shortest.min(), 3.0, _N_SCALES),
+    }
+    # Vectors of a short range stay small, since a core electron would pay dearly for a change in them.
     return {
-        "nuclear_scales": G(np.geomspace(shortest, X("S1", 2.5), _N_SCALES, axis=1), "N"),
-        "pair_scales": G(np.geomspace(X("P0", 1.5) * shortest.min(), X("P1", 3.0), _N_SCALES), "P"),
+        name: torch.from_numpy(np.stack([each, _VECTOR_GAIN / np.maximum(each, 1)], -1))
+        for name, each in ranges.items()
     }
 
 

@@ -18,27 +18,30 @@ from torch_prime_sr.models._orbital_net_layers import Network
 if TYPE_CHECKING:
     from torch_prime_sr.models._orbital_net import OrbitalNet
 
+_TABLES = (
+    *("roundings", "nuclear_scales", "pair_scales", "shell_atoms", "shell_momenta", "exponents", "coefficients"),
+    *("output_offsets", "output_scales"),
+)
+
 
 class CompiledOrbitalNet:
     """The `ElectronShortcuts` and the derivatives of a float32 model on the CPU, at its present parameters."""
 
     def __init__(self, model: "OrbitalNet") -> None:
         self._model, molecule = model, model.molecule
-        scales = _array(model.output_scales)
         self._net = Network(
-            molecule.n_up,
-            molecule.n_electrons,
-            model.cusp_range,
-            model.cusp_strength,
-            *map(_array, (molecule.positions, model.roundings, model.nuclear_scales, model.pair_scales)),
-            *map(_array, (model.shell_atoms, model.shell_momenta, model.exponents, model.coefficients)),
+            n_up=molecule.n_up,
+            n_electrons=molecule.n_electrons,
+            cusp_range=model.cusp_range,
+            cusp_strength=model.cusp_strength,
+            nuclei=_array(molecule.positions),
             # Without a sign, an index needs no test for counting from the end.
-            *(_array(each).astype(np.uint32) for each in (model.term_functions, model.term_outputs)),
-            *(_array(model.output_offsets), scales, _array(model.embedding.weight), _array(model.own.weight)),
-            *map(_stacked, (model.even_filters, model.odd_filters, model.mixing)),
-            _stacked(model.hidden).reshape(-1, model.width, model.width),
-            _stacked(model.outputs) * scales[:, None],
-            _array(model.signs * model.log_weights.exp()),
+            occupied=_array(model.occupied).astype(np.uint32),
+            outputs=_stacked(model.outputs) * _array(model.output_scales)[:, None],
+            weights=_array(model.signs * model.log_weights.exp()),
+            **{name: _array(getattr(model, name)) for name in _TABLES},
+            **{name: _array(getattr(model, name).weight) for name in ("embedding", "own")},
+            **{name: _stacked(getattr(model, name)) for name in ("even_filters", "odd_filters", "mixing")},
         )
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,8 +69,10 @@ class CompiledOrbitalNet:
     def jacobian(self, electrons: Tensor) -> list[Block] | None:
         """Return all columns, formed, or None if they would not fit the memory budget."""
         model = self._model
-        by_kind = (layers[kind] for kind in range(2) for layers in (model.even_filters, model.odd_filters, model.mixing))
-        layers: list[Any] = [model.embedding, model.own, *by_kind, *model.hidden, *model.outputs]
+        by_kind = (
+            layers[kind] for kind in range(2) for layers in (model.even_filters, model.odd_filters, model.mixing)
+        )
+        layers: list[Any] = [model.embedding, model.own, *by_kind, *model.outputs]
         parameters = (*(each.weight for each in layers), model.log_weights)
         n_columns = sum(each.numel() for each in parameters)
         if len(electrons) * n_columns * 4 > memory.budget(electrons.device) or len(set(parameters)) < len(parameters):

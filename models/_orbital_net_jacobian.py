@@ -17,6 +17,7 @@ from torch_prime_sr.models._orbital_net_layers import (
     finish,
     kind_of,
     new_state,
+    places_of,
     spin_of,
 )
 
@@ -28,8 +29,6 @@ class _Adjoints(NamedTuple):
 
     outputs: Array
     activations: Array
-    """`(width,)`, for the present electron and layer."""
-    layers: Array
     """For the activations' inputs."""
     messages: Array
     own: Array
@@ -44,7 +43,7 @@ class _Adjoints(NamedTuple):
 
 @on_lanes
 def _back_to_messages(net: Network, state: State, adjoints: _Adjoints, electron: int) -> None:
-    spin, outputs, activations = spin_of(net, electron), adjoints.outputs[electron], adjoints.activations
+    spin, outputs, activations = spin_of(net, electron), adjoints.outputs[electron], adjoints.activations[electron]
     size, functions = count_of(net, spin), state.functions[electron, 0]
     fill(outputs, 0)
     outputs[0] = full(1)
@@ -53,21 +52,17 @@ def _back_to_messages(net: Network, state: State, adjoints: _Adjoints, electron:
         for orbital in range(size):
             inverse = state.matrices[spin, determinant, size + orbital, electron - spin * net.n_up]
             adjoint = if_above(abs(part), 0, part * inverse, 0)
-            for term in range(net.term_outputs.shape[2]):
-                function = functions[net.term_functions[spin, determinant, orbital, term]]
-                outputs[net.term_outputs[determinant, orbital, term]] += adjoint * function
+            function, output = places_of(net, spin, determinant, orbital)
+            outputs[output], outputs[output + 1] = adjoint * functions[function], adjoint * functions[function + 1]
     multiply(net.outputs[spin].T, outputs, activations, 0)
     for index in range(len(outputs)):
         outputs[index] *= net.output_scales[index]
-    for layer in range(len(net.hidden), -1, -1):
-        for unit in range(len(activations)):
-            adjoints.layers[layer, electron, unit] = activations[unit] * state.slopes[layer, electron, unit]
-        if layer:
-            multiply(net.hidden[layer - 1].T, adjoints.layers[layer, electron], activations, 1)
+    for unit, value in enumerate(state.activations[electron]):
+        activations[unit] *= 1 - value * value
     fill(adjoints.own[electron], 0)
-    copy(adjoints.layers[0, electron], adjoints.own[electron, 2 * net.mixing.shape[2] :])
+    copy(activations, adjoints.own[electron, 2 * net.mixing.shape[2] :])
     for kind in range(2):
-        multiply(net.mixing[kind].T, adjoints.layers[0, electron], adjoints.messages[electron, kind], 0)
+        multiply(net.mixing[kind].T, activations, adjoints.messages[electron, kind], 0)
 
 
 @on_lanes
@@ -119,12 +114,10 @@ def _differentiate(net: Network, state: State, adjoints: _Adjoints, electrons: A
         count = n_opposite if kind else n_equal
         at = _write(adjoints.even[kind, :count], adjoints.pair_features[kind, :count, :n_scales], columns, at)
         at = _write(adjoints.odd[kind, :count], adjoints.pair_features[kind, :count, n_scales:], columns, at)
-        at = _write(adjoints.layers[0], state.messages[:, kind], columns, at)
-    for layer in range(len(net.hidden)):
-        at = _write(adjoints.layers[layer + 1], state.activations[layer, :], columns, at)
+        at = _write(adjoints.activations, state.messages[:, kind], columns, at)
     for spin in range(2):
         some = slice(spin * net.n_up, spin * net.n_up + count_of(net, spin))
-        at = _write(adjoints.outputs[some], state.activations[-1, some], columns, at)
+        at = _write(adjoints.outputs[some], state.activations[some], columns, at)
     for determinant in range(len(net.weights)):
         columns[at + determinant] = state.shares[determinant]
 
@@ -135,8 +128,7 @@ def _new_adjoints(net: Network) -> _Adjoints:
     n_pairs = n * (n - 1) // 2
     return _Adjoints(
         empty((n, len(net.output_offsets))),
-        empty((width,)),
-        empty((len(net.hidden) + 1, n, width)),
+        empty((n, width)),
         empty((n, 2, channels)),
         empty((n, len(net.own))),
         empty((n, width)),

@@ -5,7 +5,6 @@ Another electron reaches an electron's layers through one message, so each pair 
 
 from typing import NamedTuple
 
-
 from torch_prime_sr._runtime.compiled import Array
 from torch_prime_sr._runtime.lane_algebra import copy, fill, multiply, outer_sum
 from torch_prime_sr._runtime.lanes import Lanes, allocating, as_lanes, empty, full, if_above, kernel, on_lanes, tanh
@@ -34,11 +33,11 @@ class _Tangents(NamedTuple):
     by_receiver: Array
     """Of each electron's summed messages, `(electron, row, kind, channel)`. The Laplacian is over all electrons."""
     squares: Array
-    """The squared gradients of the activations' inputs, `(layer, electron, width)`."""
+    """The squared gradients of the activations' inputs, `(electron, width)`."""
     crossed: Array
     """Each entry's `2 ∇function · ∇output`, `(electron, determinant, orbital)`."""
     layer: Array
-    """`(2, width)`, for the present electron and direction, as the next is."""
+    """`(width,)`, for the present electron and direction, as the next is."""
     outputs: Array
     matrices: Array
     """`(spin, determinant, orbital, electron)`, for the present direction, as the next two are."""
@@ -98,24 +97,19 @@ def _push(net: Network, state: State, tangents: _Tangents, electron: int, moved:
 
     The Laplacian's row must come last, with `moved` the electron itself.
     """
-    values, inputs, spin = tangents.layer[0], tangents.layer[1], spin_of(net, electron)
+    inputs, spin = tangents.layer, spin_of(net, electron)
     if moved == electron:
         copy(state.own[electron, row, 2 * net.mixing.shape[2] :], inputs)
         for kind in range(2):
             multiply(net.mixing[kind], tangents.by_receiver[electron, row, kind], inputs, 1)
     else:
         multiply(net.mixing[kind_of(net, electron, moved)], tangents.by_sender[moved, row - 1, electron], inputs, 0)
-    for layer in range(len(state.activations)):
-        slopes, squares = state.slopes[layer, electron], tangents.squares[layer, electron]
-        if layer:
-            multiply(net.hidden[layer - 1], values, inputs, 0)
-        for unit in range(len(values)):
-            change = slopes[unit] * inputs[unit]
-            if row == LAPLACIAN:
-                change += state.curvatures[layer, electron, unit] * squares[unit]
-            squares[unit] += inputs[unit] * inputs[unit]
-            values[unit] = values[unit] + change if layer else change
-    multiply(net.outputs[spin], values, tangents.outputs, 0)
+    values, squares = state.activations[electron], tangents.squares[electron]
+    for unit in range(len(values)):
+        value, change = values[unit], inputs[unit]
+        inputs[unit] = (1 - value * value) * (change - 2 * value * squares[unit] if row == LAPLACIAN else change)
+        squares[unit] += change * change
+    multiply(net.outputs[spin], inputs, tangents.outputs, 0)
 
     functions, column = state.functions[electron], electron - spin * net.n_up
     for determinant in range(len(net.weights)):
@@ -168,8 +162,7 @@ def _differentiate(net: Network, state: State, tangents: _Tangents, electrons: A
     laplacian = _send_all(net, state, tangents, results)
     finish(net, state, 1)
     for electron in range(net.n_electrons):
-        for layer in range(len(state.activations)):
-            fill(tangents.squares[layer, electron], 0)
+        fill(tangents.squares[electron], 0)
         for determinant in range(len(net.weights)):
             fill(tangents.crossed[electron, determinant], 0)
     for moved in range(net.n_electrons):
@@ -193,9 +186,9 @@ def _new_tangents(net: Network) -> _Tangents:
     return _Tangents(
         empty((n, 3, n, channels)),
         empty((n, LAPLACIAN + 1, 2, channels)),
-        empty((len(net.hidden) + 1, n, width)),
+        empty((n, width)),
         empty((n, n_determinants, net.n_up)),
-        empty((2, width)),
+        empty((width,)),
         empty((len(net.output_offsets),)),
         empty((2, n_determinants, net.n_up, net.n_up)),
         empty((net.n_up * net.n_up,)),

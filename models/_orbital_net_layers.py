@@ -3,15 +3,26 @@
 A `row` axis has the value alone, or five rows: the value, its gradient in one electron's position, and its Laplacian.
 """
 
-import os
 from typing import NamedTuple
 
 from torch_prime_sr._runtime.compiled import Array
 from torch_prime_sr._runtime.lane_algebra import copy, fill, log_determinant, multiply
-from torch_prime_sr._runtime.lanes import Lanes, allocating, empty, exp, full, if_above, inlined, log, on_lanes, sqrt, tanh, with_sign
+from torch_prime_sr._runtime.lanes import (
+    Lanes,
+    allocating,
+    empty,
+    exp,
+    full,
+    if_above,
+    inlined,
+    log,
+    on_lanes,
+    sqrt,
+    tanh,
+    with_sign,
+)
 
 LAPLACIAN = 4
-ACT = int(os.environ.get("ACT", 0))
 
 
 class Network(NamedTuple):
@@ -30,10 +41,8 @@ class Network(NamedTuple):
     exponents: Array
     coefficients: Array
     """`(spin, function, basis)`."""
-    term_functions: Array
-    """`(spin, determinant, orbital, term)`."""
-    term_outputs: Array
-    """`(determinant, orbital, term)`."""
+    occupied: Array
+    """`(spin, determinant, orbital)`."""
     output_offsets: Array
     output_scales: Array
     embedding: Array
@@ -43,7 +52,6 @@ class Network(NamedTuple):
     odd_filters: Array
     mixing: Array
     """`(kind, width, channel)`."""
-    hidden: Array
     outputs: Array
     """`(spin, output, width)`, with `output_scales` multiplied in."""
     weights: Array
@@ -68,9 +76,7 @@ class State(NamedTuple):
     messages: Array
     """`(electron, kind, channel)`."""
     activations: Array
-    """`(layer, electron, width)`, with their first and second derivatives in the next two."""
-    slopes: Array
-    curvatures: Array
+    """`(electron, width)`."""
     outputs: Array
     matrices: Array
     """`(spin, determinant, ·, orbital)`: a row for each electron, and below those room for the inverse."""
@@ -82,7 +88,7 @@ class State(NamedTuple):
 @allocating
 def new_state(net: Network, n_rows: int) -> State:
     n, width, channels = net.n_electrons, len(net.embedding), net.mixing.shape[2]
-    layers, n_determinants = (len(net.hidden) + 1, n, width), len(net.weights)
+    n_determinants = len(net.weights)
     return State(
         empty((n, 3)),
         empty((n, n_rows, net.embedding.shape[1])),
@@ -94,9 +100,7 @@ def new_state(net: Network, n_rows: int) -> State:
         empty((n_rows, channels)),
         empty((n_rows, channels)),
         empty((n, 2, channels)),
-        empty(layers),
-        empty(layers),
-        empty(layers),
+        empty((n, width)),
         empty((n, len(net.output_offsets))),
         empty((2, n_determinants, 2 * net.n_up, net.n_up)),
         empty((n_determinants,)),
@@ -105,7 +109,9 @@ def new_state(net: Network, n_rows: int) -> State:
 
 
 @inlined
-def _put(target: Array, column: int, place: tuple[Lanes, ...], radial: tuple[Lanes, ...], harmonic: tuple[Lanes, ...]) -> None:
+def _put(
+    target: Array, column: int, place: tuple[Lanes, ...], radial: tuple[Lanes, ...], harmonic: tuple[Lanes, ...]
+) -> None:
     """Write `f(r) Y`, given `f`, `f' / r` and what multiplies `Y` in the Laplacian, and `Y` with its gradient."""
     value, slope, laplacian = radial
     target[0, column] = value * harmonic[0]
@@ -122,12 +128,16 @@ def _bumps(place: tuple[Lanes, ...], scales: Array, target: Array, start: int) -
     square, zero, one = x * x + y * y + z * z, full(0), full(1)
     distance = sqrt(square)
     for index in range(len(scales)):
-        inverse, height, gain = 1 / scales[index, 0], scales[index, 1], scales[index, 2]
+        inverse, gain = 1 / scales[index, 0], scales[index, 1]
         t = 1 / (1 + distance * inverse)
         bump, slope = t * t * (3 - 2 * t), (t * t) * (t * t) * (-6 * inverse * inverse)
         laplacian = slope * (4 * t - 1)
-        _put(target, start + index, place, (bump, slope, laplacian), (full(height), zero, zero, zero))
-        radial = gain * bump * bump, 2 * gain * bump * slope, 2 * gain * (bump * (laplacian + 2 * slope) + slope * slope * square)
+        _put(target, start + index, place, (bump, slope, laplacian), (one, zero, zero, zero))
+        radial = (
+            gain * bump * bump,
+            2 * gain * bump * slope,
+            2 * gain * (bump * (laplacian + 2 * slope) + slope * slope * square),
+        )
         column = start + len(scales) + 3 * index
         _put(target, column, place, radial, (x, one, zero, zero))
         _put(target, column + 1, place, radial, (y, zero, one, zero))
@@ -136,7 +146,9 @@ def _bumps(place: tuple[Lanes, ...], scales: Array, target: Array, start: int) -
 
 
 @on_lanes
-def _shell(place: tuple[Lanes, ...], rounding: float, momentum: int, exponent: float, target: Array, column: int) -> None:
+def _shell(
+    place: tuple[Lanes, ...], rounding: float, momentum: int, exponent: float, target: Array, column: int
+) -> None:
     """Write the `2 momentum + 1` Slater functions of one shell."""
     x, y, z = place
     square, zero, one = x * x + y * y + z * z, full(0), full(1)
@@ -174,18 +186,6 @@ def kind_of(net: Network, first: int, second: int) -> int:
     return 0 if (first < net.n_up) == (second < net.n_up) else 1
 
 
-@inlined
-def activate(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the activation with its first two derivatives."""
-    if ACT == 1:
-        t = tanh(x)
-        s = 1 - t * t
-        return 0.5 * x * (1 + t), 0.5 * (1 + t + x * s), s * (1 - x * t)
-    value = tanh(x)
-    slope = 1 - value * value
-    return value, slope, -2 * value * slope
-
-
 @on_lanes
 def place_electron(net: Network, state: State, electron: int) -> None:
     """Compute all that depends on this electron's position alone."""
@@ -197,7 +197,14 @@ def place_electron(net: Network, state: State, electron: int) -> None:
     column = 0
     for shell in range(len(net.exponents)):
         atom, momentum = net.shell_atoms[shell], net.shell_momenta[shell]
-        _shell(_offset(position, net.nuclei[atom]), net.roundings[atom], momentum, net.exponents[shell], state.basis, column)
+        _shell(
+            _offset(position, net.nuclei[atom]),
+            net.roundings[atom],
+            momentum,
+            net.exponents[shell],
+            state.basis,
+            column,
+        )
         column += 2 * momentum + 1
     for row in range(len(features)):
         features[row, -2], features[row, -1] = full(1 if row == 0 else 0), full(1 - 2 * spin if row == 0 else 0)
@@ -270,35 +277,30 @@ def begin(net: Network, state: State, electrons: Array) -> Lanes:
 
 
 @inlined
+def places_of(net: Network, spin: int, determinant: int, orbital: int) -> tuple[int, int]:
+    """Return where an entry's `φ` is among the functions, and its `1 + a` among the outputs. `e` and `b` come next."""
+    return 2 * net.occupied[spin, determinant, orbital], 1 + 2 * (determinant * net.n_up + orbital)
+
+
+@inlined
 def entry(net: Network, spin: int, determinant: int, orbital: int, functions: Array, outputs: Array) -> Lanes:
     """Return one entry of an electron's row in a determinant, which is bilinear in its functions and its outputs."""
-    total = full(0)
-    for term in range(net.term_outputs.shape[2]):
-        function = functions[net.term_functions[spin, determinant, orbital, term]]
-        total += function * outputs[net.term_outputs[determinant, orbital, term]]
-    return total
+    function, output = places_of(net, spin, determinant, orbital)
+    return functions[function] * outputs[output] + functions[function + 1] * outputs[output + 1]
 
 
 @on_lanes
-def _read_messages(net: Network, state: State, electron: int, differentiate: int) -> None:
-    """Take an electron's messages through the layers to its outputs."""
-    for layer in range(len(state.activations)):
-        values = state.activations[layer, electron]
-        if layer == 0:
-            copy(state.own[electron, 0, 2 * net.mixing.shape[2] :], values)
-            for kind in range(2):
-                multiply(net.mixing[kind], state.messages[electron, kind], values, 1)
-        else:
-            multiply(net.hidden[layer - 1], state.activations[layer - 1, electron], values, 0)
-        for unit in range(len(values)):
-            value, slope, curvature = activate(values[unit])
-            values[unit] = value + state.activations[layer - 1, electron, unit] if layer else value
-            if differentiate:
-                state.slopes[layer, electron, unit], state.curvatures[layer, electron, unit] = slope, curvature
-    outputs = state.outputs[electron]
+def _read_messages(net: Network, state: State, electron: int) -> None:
+    """Take an electron's messages through the last layer to its outputs."""
+    values, outputs = state.activations[electron], state.outputs[electron]
+    copy(state.own[electron, 0, 2 * net.mixing.shape[2] :], values)
+    for kind in range(2):
+        multiply(net.mixing[kind], state.messages[electron, kind], values, 1)
+    for unit in range(len(values)):
+        values[unit] = tanh(values[unit])
     for index in range(len(outputs)):
         outputs[index] = full(net.output_offsets[index])
-    multiply(net.outputs[spin_of(net, electron)], state.activations[-1, electron], outputs, 1)
+    multiply(net.outputs[spin_of(net, electron)], values, outputs, 1)
 
 
 @inlined
@@ -308,10 +310,10 @@ def count_of(net: Network, spin: int) -> int:
 
 @on_lanes
 def finish(net: Network, state: State, differentiate: int) -> tuple[Lanes, Lanes]:
-    """Return the sign of ψ and log|ψ| without the cusp terms. With `differentiate`, keep the slopes and inverses."""
+    """Return the sign of ψ and log|ψ| without the cusp terms. With `differentiate`, keep the inverses."""
     jastrow, n_determinants = full(0), len(net.weights)
     for electron in range(net.n_electrons):
-        _read_messages(net, state, electron, differentiate)
+        _read_messages(net, state, electron)
         spin, functions, outputs = spin_of(net, electron), state.functions[electron, 0], state.outputs[electron]
         jastrow += outputs[0]
         for determinant in range(n_determinants):

@@ -1,6 +1,5 @@
 """OrbitalNet's amplitudes, and their changes when one electron moves. Only that electron's messages are made again."""
 
-
 from torch_prime_sr._runtime.compiled import Array
 from torch_prime_sr._runtime.lane_algebra import copy
 from torch_prime_sr._runtime.lanes import Lanes, as_lanes, exp, full, if_above, inlined, kernel, on_lanes

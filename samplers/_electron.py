@@ -15,13 +15,13 @@ from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry
 from torch_prime_sr._geometry.distances import is_connected
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._geometry.spin_states import CPU
+from torch_prime_sr._molecules.electron_start import first_walkers, innermost_exponents
 from torch_prime_sr._runtime import checks, memory, wavefunction
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr._runtime.transfers import to_device
 from torch_prime_sr.protocols import ElectronShortcuts, Hamiltonian, HasMolecule, unpenalised
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
-from torch_prime_sr._molecules.electron_start import first_walkers, innermost_exponents
 
 _TARGET_ACCEPTANCE = 0.5
 _PROPOSALS_PER_ADJUSTMENT = 10
@@ -165,7 +165,9 @@ class ElectronSampler(RandomSampler):
     ) -> Tensor:
         counts = torch.zeros(2, dtype=torch.int64, device=CPU)
         for _ in range(n_sweeps):
-            proposed, corrections, steps = moves.sweep(walkers, self._stride * self.width, *moves.draw("sweep", len(walkers)))
+            proposed, corrections, steps = moves.sweep(
+                walkers, self._stride * self.width, *moves.draw("sweep", len(walkers))
+            )
             _, logs, accepted = shortcuts.sweep(walkers, proposed, self._uniform(*steps.shape).log() - corrections)
             walkers = torch.where(accepted[..., None], proposed, walkers)
             counts += torch.stack([accepted & steps, steps]).sum((1, 2))

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_prime_sr._geometry.molecule import Molecule, nuclei_of
 from torch_prime_sr._geometry.spin_states import CPU
-from torch_prime_sr._runtime.constants import placed
 from torch_prime_sr._molecules.electron_start import innermost_exponents
+from torch_prime_sr._runtime.constants import placed
 
 # In Bohr. Beyond this, a density falls off at one rate however far away the nucleus is.
 _LONGEST_SCALE = 2.0

@@ -77,7 +77,10 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
         self.results = {"energy": energy, "free_energy": energy, "energy_error": units.Hartree * result["error"]}
         if forces := result.get("observables", {}).get("forces"):
             scale = units.Hartree / units.Bohr
-            self.results |= {"forces": scale * np.array(forces["mean"]), "forces_error": scale * np.array(forces["error"])}
+            self.results |= {
+                "forces": scale * np.array(forces["mean"]),
+                "forces_error": scale * np.array(forces["error"]),
+            }
 
     def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
         """Return what has changed, which includes a charge or a spin in `atoms.info`."""

@@ -27,7 +27,8 @@ def write(name, config, **result):
 
 
 @pytest.mark.parametrize(
-    ("unit", "factor"), [("ev", 27.211386), ("kcal/mol", 627.5095), ("KJ/mol", 2625.4996), ("cm-1", 219474.63), ("mha", 1e3)]
+    ("unit", "factor"),
+    [("ev", 27.211386), ("kcal/mol", 627.5095), ("KJ/mol", 2625.4996), ("cm-1", 219474.63), ("mha", 1e3)],
 )
 def test_a_run_that_counts_twice_brings_its_error_twice(cli, unit, factor):
     assert cli(f"difference H ./H --minus H2 --unit {unit} --out bond.json")[0] == 0
@@ -37,7 +38,15 @@ def test_a_run_that_counts_twice_brings_its_error_twice(cli, unit, factor):
 
 
 def test_an_ionisation_is_shown_in_the_usual_units_with_what_is_known_against_it(cli):
-    write("H2", "system: molecule\nmolecule: H2\nmodel: psiformer", energy=-1.17, error=0.003, unit="Hartree", caveat="Bad.", mixing=False)
+    write(
+        "H2",
+        "system: molecule\nmolecule: H2\nmodel: psiformer",
+        energy=-1.17,
+        error=0.003,
+        unit="Hartree",
+        caveat="Bad.",
+        mixing=False,
+    )
     output = cli("difference cation --minus H2")[1]
     expected = "0.6000 ± 0.0050 Hartree", "16.33 ± 0.14 eV", "H2: Bad.", "not mixing", "different models", "statistical"
     assert [each for each in expected if each not in output] == []

@@ -26,7 +26,9 @@ def clock(monkeypatch):
         monkeypatch.setattr(module, "time", SimpleNamespace(time=time.time, perf_counter=lambda: clock.now))
 
     def slow_down(owner, name, seconds):
-        def slowed(*arguments, method=getattr(owner, name)):
+        method = getattr(owner, name)
+
+        def slowed(*arguments):
             clock.now += seconds
             return method(*arguments)
 
@@ -70,7 +72,11 @@ def test_each_run_of_a_study_gets_the_minutes_once(cli, clock, study):
 
 @pytest.mark.parametrize(
     ("words", "message"),
-    [("--minutes 2", "leaves no time to train"), ("--minutes 9 --steps 5", "Give one of them"), ("--minutes 0", "minutes")],
+    [
+        ("--minutes 2", "leaves no time to train"),
+        ("--minutes 9 --steps 5", "Give one of them"),
+        ("--minutes 0", "minutes"),
+    ],
 )
 def test_a_bad_budget_is_refused_before_the_run(cli, clock, words, message):
     status, _, errors = cli(f"run {RING} {words}")

@@ -56,11 +56,15 @@ def test_what_goes_on_from_a_ferminet_keeps_it(cli):
 
 
 def test_a_short_run_gains_most_of_the_correlation_and_says_so(cli):
-    _, output, errors = cli("run molecule He --model orbital-net --steps 150 --width 16 --eval-batches 60 --observe density --out run")
+    _, output, errors = cli(
+        "run molecule He --model orbital-net --steps 150 --width 16 --eval-batches 60 --observe density --out run"
+    )
     found = result("run")
     assert found["energy"] == pytest.approx(-2.9037, abs=4e-3)
     assert found["hartree_fock_energy"] == pytest.approx(-2.8617, abs=1e-3)
-    assert all(each in output for each in ("Hartree-Fock -2.86", "mHa below it", "from the middle third", "will take about"))
+    assert all(
+        each in output for each in ("Hartree-Fock -2.86", "mHa below it", "from the middle third", "will take about")
+    )
     assert ("caveat" in found, "Evaluating" in errors) == (False, True)
 
     density, atoms = read_cube_data("run/density.cube")
@@ -111,7 +115,9 @@ def test_an_excited_run_has_its_own_orbitals_and_those_of_the_lower_state(cli, m
 
 def test_a_scan_carries_the_network_to_new_orbitals(cli):
     Path("bond.xyz").write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {length}\n" for length in (0.74, 0.8, 2.5)))
-    output = cli(f"scan molecule bond.xyz --model orbital-net {SMALL} --determinants 2 --steps 2 --vary frame --out scan")[1]
+    output = cli(
+        f"scan molecule bond.xyz --model orbital-net {SMALL} --determinants 2 --steps 2 --vary frame --out scan"
+    )[1]
     assert (output.count("Starting from the parameters"), output.count("from unrestricted")) == (2, 1)
     assert result("scan/frame-2")["energy"] == pytest.approx(-1, abs=0.1)
 

@@ -1,5 +1,5 @@
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -11,10 +11,10 @@ from torch import nn
 
 from tests.helpers import Custom, Opaque, random_electrons, small_ferminet
 from torch_prime_sr import Molecule, estimate_energy
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.hamiltonians._cores import core_energies
-from torch_prime_sr.samplers import ElectronSampler
 from torch_prime_sr._molecules.electron_start import home_atoms
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.hamiltonians._cores import core_energies, forward_ratios
+from torch_prime_sr.samplers import ElectronSampler
 
 
 class Gaussians(nn.Module):
@@ -74,7 +74,9 @@ def test_the_mean_over_rotations_is_the_integral_which_one_grid_misses():
     for r in (1.0, 2.6):  # At the second the potential is weak, and only some electrons are looked at.
         start = r * torch.tensor([0.6, 0.0, 0.8], dtype=torch.float64)
         x = start + 1e-3 * torch.randn(20_000, 1, 3, dtype=torch.float64)
-        values = core_energies(molecule, signed, x, torch.zeros(len(x), 1, 3, dtype=torch.float64))
+        values = core_energies(
+            molecule, partial(forward_ratios, signed), x, torch.zeros(len(x), 1, 3, dtype=torch.float64)
+        )
         points, weights = lebedev_rule(41)
         ratios = (np.sin(4 * r * centre.numpy() @ points) + 0.3) / (np.sin(4 * float(start @ centre)) + 0.3)
         local, *channels = (

@@ -109,7 +109,14 @@ def test_a_hook_or_a_frozen_layer_is_respected():
 
 @pytest.mark.parametrize(
     ("name", "target"),
-    [("stretched", "nucleus 0"), ("stretched", "nucleus 1"), ("stretched", "electron 1"), ("stretched", "electron 2"), ("mixed cores", "nucleus 0"), ("mixed cores", "nucleus 2")],
+    [
+        ("stretched", "nucleus 0"),
+        ("stretched", "nucleus 1"),
+        ("stretched", "electron 1"),
+        ("stretched", "electron 2"),
+        ("mixed cores", "nucleus 0"),
+        ("mixed cores", "nucleus 2"),
+    ],
 )
 def test_the_local_energy_stays_finite_where_particles_meet(name, target):
     twin, (kind, index) = OrbitalNet(MOLECULES[name], orbitals(name), width=8, dtype=torch.float64), target.split()
@@ -126,7 +133,9 @@ def test_the_local_energy_stays_finite_where_particles_meet(name, target):
 
 def test_the_determinants_start_near_the_mean_field_but_can_part():
     molecule = MOLECULES["mixed cores"]
-    model, plain = (OrbitalNet(molecule, orbitals("mixed cores"), backflow=each, jastrow=each) for each in (True, False))
+    model, plain = (
+        OrbitalNet(molecule, orbitals("mixed cores"), backflow=each, jastrow=each) for each in (True, False)
+    )
     x = ElectronSampler(ElectronicHamiltonian(molecule), 64, burn_in=100, seed=0).sample(plain)
     assert (model(x) - plain(x)).std() < 1
     shares = log_derivatives(model, x).dense()[:, : model.n_determinants]

@@ -15,7 +15,10 @@ from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.observables import SpinSquared
 from torch_prime_sr.samplers import ElectronSampler
 
-pytestmark = [pytest.mark.filterwarnings("ignore:Module .* is under testing"), pytest.mark.usefixtures("no_scratch_files")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Module .* is under testing"),
+    pytest.mark.usefixtures("no_scratch_files"),
+]
 LITHIUM_HYDRIDE = "Li 0 0 0; H 1 2 2"
 
 
@@ -53,7 +56,7 @@ SOLVERS = {
     "ROHF": lambda: scf.ROHF(mole("B 0 0 0", spin=1)),
     "UHF with more spin down": lambda: scf.UHF(mole(charge=1, spin=-1)),
     "Kohn-Sham": lambda: dft.RKS(mole()).set(grids=dft.Grids(mole()).set(level=0)),
-    "a d shell under a pseudopotential": lambda: scf.RHF(mole("Zn 0 0 0", "lanl2dz", ecp="lanl2dz")),
+    "a d shell under a pseudopotential": lambda: scf.RHF(mole("Zn 0 0 0", "ccecp-cc-pvdz", ecp="ccecp")),
 }
 
 
@@ -80,7 +83,10 @@ def test_an_active_space_keeps_its_determinants_and_their_signs(tmp_path):
     x = sampler_of(model).sample(model)
     terms = solver.fcisolver.large_ci(solver.ci, 4, (2, 2), 0, return_strs=False)
     orbitals = solver.mo_coeff
-    whole = sum(c * determinant(solver, x[:, :2], orbitals[:, a]) * determinant(solver, x[:, 2:], orbitals[:, b]) for c, a, b in terms)
+    whole = sum(
+        c * determinant(solver, x[:, :2], orbitals[:, a]) * determinant(solver, x[:, 2:], orbitals[:, b])
+        for c, a, b in terms
+    )
     assert solver.ci.max() ** 2 < 0.8
     assert fidelity(model, x, whole) > 0.98
     assert fidelity(model, x, amplitudes(bare(molecule, tmp_path / "field.chk"), x)) > 0.999
@@ -94,7 +100,9 @@ def test_an_active_space_keeps_its_determinants_and_their_signs(tmp_path):
 def test_the_sampled_energy_is_that_of_hartree_fock_less_the_gain_of_the_cusps(molecule):
     """This also tests the sweeps, whose errors would show in the energy."""
     model = bare(molecule, n_determinants=1)
-    found = estimate_energy(model, ElectronicHamiltonian(molecule), sampler_of(model), 300 if molecule.pseudopotentials else 120)
+    found = estimate_energy(
+        model, ElectronicHamiltonian(molecule), sampler_of(model), 300 if molecule.pseudopotentials else 120
+    )
     assert found.error < 0.01
     assert -0.002 - 4 * found.error < found.mean - model.hartree_fock_energy < 4 * found.error
 
@@ -103,7 +111,9 @@ def test_the_sampled_energy_is_that_of_hartree_fock_less_the_gain_of_the_cusps(m
 def test_a_stretched_bond_gives_two_atoms_in_a_singlet(length):
     model = bare(Molecule([("H", (0, 0, 0)), ("H", (0, 0, length))], unit="bohr"))
     sampler = sampler_of(model)
-    assert estimate_energy(model, ElectronicHamiltonian(model.molecule), sampler, 80).mean == pytest.approx(-1, abs=2e-3)
+    assert estimate_energy(model, ElectronicHamiltonian(model.molecule), sampler, 80).mean == pytest.approx(
+        -1, abs=2e-3
+    )
     assert abs(SpinSquared(model.molecule).local_values(model, sampler.sample(model)).mean()) < 1e-3
 
 
@@ -149,7 +159,9 @@ def test_orbitals_are_turned_to_match_those_of_the_last_geometry():
 )
 def test_a_mean_field_that_does_not_fit_is_refused_as_an_object_and_as_a_file(make, message, tmp_path):
     solver = make()
-    scf.chkfile.dump_scf(solver.mol, file := str(tmp_path / "field.chk"), solver.e_tot, solver.mo_energy, solver.mo_coeff, solver.mo_occ)
+    scf.chkfile.dump_scf(
+        solver.mol, file := str(tmp_path / "field.chk"), solver.e_tot, solver.mo_energy, solver.mo_coeff, solver.mo_occ
+    )
     for given in (solver, file):
         with pytest.raises(ValueError, match=message):
             OrbitalNet(Molecule.from_pyscf(mole()), given)

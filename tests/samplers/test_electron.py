@@ -4,9 +4,9 @@ import torch
 
 from tests.helpers import Custom
 from torch_prime_sr import Lattice, Molecule, estimate_energy
+from torch_prime_sr._molecules.electron_start import home_atoms
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler
-from torch_prime_sr._molecules.electron_start import home_atoms
 
 HELIUM = ElectronicHamiltonian(Molecule.named("He"))
 

@@ -107,7 +107,9 @@ def _parser() -> Parser:
 
     difference = commands.add_parser("difference", help="a reaction, ionisation or binding energy, from finished runs")
     difference.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="added; name one twice to count it twice")
-    difference.add_argument("--minus", type=Path, nargs="+", action="extend", required=True, metavar="RUN", help="subtracted")
+    difference.add_argument(
+        "--minus", type=Path, nargs="+", action="extend", required=True, metavar="RUN", help="subtracted"
+    )
     difference.add_argument("--unit", help="hartree, mha, ev, kcal/mol, kj/mol or cm-1")
     difference.add_argument("--out", type=Path, metavar="FILE.json", help="where to write it too")
 

@@ -143,7 +143,9 @@ def components_of(name: str, estimates: Mapping[str, Estimate]) -> list[Estimate
     return [each for key, each in estimates.items() if name in (key, str(key).partition("[")[0])]
 
 
-def estimate_all(model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int, title: str | None = None) -> dict[str, Estimate]:
+def estimate_all(
+    model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int, title: str | None = None
+) -> dict[str, Estimate]:
     """Estimate each observable, and the components of an array as `NAME[0]`, `NAME[1]` and so on.
 
     With a `title`, the first rank shows a progress bar.

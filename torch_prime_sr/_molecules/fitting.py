@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._molecules.hartree_fock import localising_rotation
 from torch_prime_sr._molecules.mean_field import MeanField
-from torch_prime_sr._molecules.orbitals import N_FUNCTIONS, Orbitals, signature
+from torch_prime_sr._molecules.orbitals import Orbitals, signature
 from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
 from torch_prime_sr._runtime import memory
 
@@ -21,13 +21,13 @@ from torch_prime_sr._runtime import memory
 _DECAY_RANGE = 0.35, 1.3
 _STEP = 1e-5
 _POINTS_AT_ONCE = 4000
-# They keep coefficients from growing and cancelling. Orbitals must be exact, and the other functions only smooth.
-_ORBITAL_RIDGE, _OTHER_RIDGE = 1e-6, 1e-3
+# They keep coefficients from growing and cancelling. Orbitals must be exact, and envelopes only smooth.
+_ORBITAL_RIDGE, _ENVELOPE_RIDGE = 1e-6, 1e-3
 _MOST_LOST = 0.02
 
 
 def fitted(molecule: Molecule, field: MeanField, like: Orbitals | None = None) -> Orbitals:
-    """Return localised orbitals, or ones that match `like`, with an envelope and responses for each."""
+    """Return localised orbitals, or ones that match `like`, with an envelope for each."""
     decay = float(np.clip(math.sqrt(max(-2 * field.highest_level, 0)), *_DECAY_RANGE))
     basis, grid = SlaterBasis.of(molecule, decay), _Grid(molecule, field.mole)
     size = max(each.shape[1] for each in field.orbitals)
@@ -56,7 +56,7 @@ def fitted(molecule: Molecule, field: MeanField, like: Orbitals | None = None) -
 
 
 def _groups(occupied: Any) -> Iterator[tuple[list[int], Any]]:
-    """Yield the orbitals that are always occupied together, and so may be mixed, with the determinants that have them."""
+    """Yield the orbitals that are always occupied together, and so may be mixed, with their determinants."""
     groups = defaultdict(list)
     for orbital in np.unique(occupied):
         groups[tuple((occupied == orbital).any(1))].append(int(orbital))
@@ -71,7 +71,9 @@ class _Grid:
 
         # Bare atoms, since the mean field's own may include ghosts.
         atoms = list(zip(molecule.symbols, molecule.positions.tolist(), strict=True))
-        grid = dft.gen_grid.Grids(gto.M(atom=atoms, unit="Bohr", basis={"default": [[0, [1, 1]]]}, spin=None, verbose=0))
+        grid = dft.gen_grid.Grids(
+            gto.M(atom=atoms, unit="Bohr", basis={"default": [[0, [1, 1]]]}, spin=None, verbose=0)
+        )
         grid.set(atom_grid=(50, 110), radi_method=dft.radi.mura_knowles).build(sort_grids=False)
         self._points, self._weights = (torch.from_numpy(each[grid.weights > 0]) for each in (grid.coords, grid.weights))
         self._mole, self._nuclei = mole, molecule.positions
@@ -94,7 +96,7 @@ class _Grid:
 
 
 def _fit(molecule: Molecule, basis: SlaterBasis, grid: _Grid, orbitals: Any) -> Tensor:
-    """Return `(orbital, N_FUNCTIONS, basis)`.
+    """Return the orbitals and their envelopes, `(orbital, 2, basis)`.
 
     An orbital is fitted with its gradient, since the error of the energy goes as that of both.
     """
@@ -106,23 +108,20 @@ def _fit(molecule: Molecule, basis: SlaterBasis, grid: _Grid, orbitals: Any) -> 
     steps = _STEP * torch.eye(3, dtype=torch.float64, device="cpu")
     n_basis = basis.functions().shape[1]
     metric, stiffness = neighbours.new_zeros(2, n_basis, n_basis)
-    targets, slopes = metric.new_zeros(n_basis, len(neighbours), N_FUNCTIONS), metric.new_zeros(n_basis, len(neighbours))
+    targets, slopes = metric.new_zeros(n_basis, len(neighbours), 2), metric.new_zeros(n_basis, len(neighbours))
     for points, weights in grid.pieces():
         values, wanted = grid.slaters(points, basis), grid.gaussians(points, orbitals)
-        # Near a bare nucleus an orbital is steep, and displacements are as much shorter.
-        lengths = 1 / (1 + (1 / torch.cdist(points, molecule.positions[bare])).square().sum(1, keepdim=True)).sqrt()
         functions = [wanted, (wanted.square() @ neighbours).sqrt()]
         for step in steps:
             of_values = (grid.slaters(points + step, basis) - values) / _STEP
             of_wanted = (grid.gaussians(points + step, orbitals) - wanted) / _STEP
             stiffness += (weights * of_values).T @ of_values
             slopes += (weights * of_values).T @ of_wanted
-            functions.append(lengths * of_wanted)
         metric += (weights * values).T @ values
         targets += ((weights * values).T @ torch.stack(functions, -1).flatten(1)).view_as(targets)
 
     conditions = _cusp_conditions(molecule, basis, grid)[bare]
-    coefficients = _solved(metric, targets.flatten(1), conditions, _OTHER_RIDGE).view_as(targets)
+    coefficients = _solved(metric, targets.flatten(1), conditions, _ENVELOPE_RIDGE).view_as(targets)
     coefficients[..., 0] = own = _solved(metric + stiffness, targets[..., 0] + slopes, conditions, _ORBITAL_RIDGE)
     norms = torch.stack([each.square().sum(0) for each in sizes]).sum(0)
     if (lost := (norms - 2 * (own * targets[..., 0]).sum(0) + (own * (metric @ own)).sum(0)).max()) > _MOST_LOST:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields
 from importlib.util import find_spec
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_prime_sr._geometry.molecule import Molecule
@@ -13,8 +12,6 @@ from torch_prime_sr._molecules.slater import SlaterBasis
 from torch_prime_sr._runtime import checks
 
 ORBITALS_VERSION = 1
-N_FUNCTIONS = 5
-"""For each orbital: itself, its envelope, and its responses to a displacement along each axis."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,7 @@ class Orbitals:
     """As `signature` gives it."""
     basis: SlaterBasis
     coefficients: Tensor
-    """`(spin, orbital, N_FUNCTIONS, basis)`."""
+    """`(spin, orbital, 2, basis)`: each orbital, and its envelope."""
     occupied: Tensor
     """Which orbitals each determinant has, `(spin, determinant, n_up)`."""
     weights: Tensor
@@ -42,7 +39,9 @@ class Orbitals:
     def from_stored(cls, stored: Any) -> "Orbitals":
         """Undo `as_stored`."""
         checks.stored_version("a file of orbitals", stored, ORBITALS_VERSION)
-        return cls(**{each.name: stored[each.name] for each in fields(cls)} | {"basis": SlaterBasis(*stored["basis"])})
+        values = {each.name: stored[each.name] for each in fields(cls)}
+        values["basis"] = SlaterBasis(*values["basis"])
+        return cls(**values)
 
 
 def signature(molecule: Molecule) -> str:
@@ -50,9 +49,7 @@ def signature(molecule: Molecule) -> str:
     return f"{molecule} {list(molecule.symbols)} at {(molecule.positions.round(decimals=6) + 0).tolist()}"
 
 
-def orbitals_of(
-    molecule: Molecule, mean_field: Any = None, level: int = 0, like: Orbitals | None = None
-) -> Orbitals:
+def orbitals_of(molecule: Molecule, mean_field: Any = None, level: int = 0, like: Orbitals | None = None) -> Orbitals:
     """Return the orbitals of a PySCF object, of its checkpoint file, or of a mean field that suits the molecule.
 
     Args:

@@ -38,7 +38,9 @@ def from_object(molecule: Molecule, solver: Any) -> MeanField:
     if not np.all(solver.converged):
         raise ValueError(f"This {name} did not converge. {_CONVERGE}")
     if is_active:
-        return _active_space(molecule, solver.mol, solver.mo_coeff, solver.ncore, solver.ncas, solver.nelecas, solver.ci)
+        return _active_space(
+            molecule, solver.mol, solver.mo_coeff, solver.ncore, solver.ncas, solver.nelecas, solver.ci
+        )
     return _determinant(molecule, solver.mol, solver.mo_coeff, solver.mo_occ, name)[0]
 
 
@@ -53,7 +55,7 @@ def from_file(molecule: Molecule, path: str | os.PathLike[str]) -> MeanField:
         mole = _stored_mole(json.loads(lib.chkfile.load(str(file), "mol")))
         active, single = (lib.chkfile.load(str(file), key) for key in ("mcscf", "scf"))
         orbitals, energy = (active or single)["mo_coeff"], float((active or single)["e_tot"])
-        sizes = (int(active["ncore"]), int(active["ncas"])) if active else single["mo_occ"]
+        sizes: Any = (int(active["ncore"]), int(active["ncas"])) if active else single["mo_occ"]
     except (OSError, KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{file} cannot be read as a PySCF checkpoint with a basis and orbitals. {cure}") from error
     _check_atoms(molecule, mole)
@@ -63,7 +65,7 @@ def from_file(molecule: Molecule, path: str | os.PathLike[str]) -> MeanField:
         if vector is None:  # PySCF stores it only on request.
             solver = mcscf.CASCI(new_solver(mole, restricted=True), sizes[1], counts, ncore=sizes[0])
             vector = solver.fix_spin_().run(orbitals).ci
-        return _active_space(molecule, mole, orbitals, *sizes, counts, vector)
+        return _active_space(molecule, mole, orbitals, sizes[0], sizes[1], counts, vector)
     field, gradient = _determinant(molecule, mole, orbitals, sizes, f"the orbitals of {file.name}")
     # The file does not say whether it converged, nor which functional it had. For Hartree-Fock it shows.
     if abs(field.hartree_fock_energy - energy) < _SAME_ENERGY and gradient > _LARGEST_GRADIENT:

@@ -24,7 +24,7 @@ _MOST_OVERLAP_BATCHES = 100
 
 def built(config: System, device: torch.device, folder: RunFolder | None = None) -> Problem:
     """Build a run's parts, with the penalty of any lower states. Without a folder the run is yet to start."""
-    own = folder and read_orbitals(folder)
+    own = read_orbitals(folder) if folder else None
     config, before = (config, None) if own or (folder and folder.saved_checkpoints()) else with_start(config)
     if config.orthogonal_to:  # A gap is best between like models.
         config = config.following(lower_runs(config)[0].read_config().model_dump())

@@ -84,7 +84,7 @@ class Result:
             mean_field = run.hartree_fock_energy()
             trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
         is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
-        caveats = run.caveat, excitation and excitation.caveat, _NOT_BELOW if is_high else None
+        caveats = run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None
         outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
         return cls(*outcome, observables, excitation, mean_field, trend, files)
 

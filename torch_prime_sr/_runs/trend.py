@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from torch_prime_sr._estimates.statistics import with_error
@@ -27,7 +28,7 @@ class Trend(NamedTuple):
             blocks = [statistics.fmean(part[run]) for run in memory.split(third, third // _N_BLOCKS)]
             means.append(statistics.fmean(part))
             # From the differences of neighbours, so that the fall itself does not count as noise.
-            jumps = [(later - earlier) ** 2 for earlier, later in zip(blocks, blocks[1:], strict=False)]
+            jumps = [(later - earlier) ** 2 for earlier, later in pairwise(blocks)]
             variances.append(statistics.fmean(jumps) / 2 / len(blocks))
         return cls(means[0] - means[1], math.sqrt(sum(variances)))
 

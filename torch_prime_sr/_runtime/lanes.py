@@ -45,7 +45,7 @@ def kernel(function: Function) -> Function:
 
 
 def allocating(function: Function, **options: bool) -> Function:
-    """Let kernels call a function. Unlike `njit`, this does not compile it again for each constant that it is passed."""
+    """Let kernels call a function. Unlike `njit`, this does not compile it anew for each constant argument."""
     return cast(Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
 
@@ -82,7 +82,8 @@ def _define(function: Callable[..., Lanes], arity: int, emit: Callable[..., Any]
     if scalars_too:
         lower_builtin(function, *[types.Any] * arity)(lower)
         return
-    for kinds in {1: [(_LANES,)], 2: [(_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)]}[arity]:
+    pairs = (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)
+    for kinds in pairs if arity == 2 else [(_LANES,)]:
         lower_builtin(function, *kinds)(lower)
 
 
@@ -204,7 +205,7 @@ def to_blocks(values: Tensor) -> Tensor:
     """Turn `(n, ...)` into `(n_blocks, ..., WIDTH)`. The last block is filled up with copies of the first walker."""
     if missing := -len(values) % WIDTH:
         values = torch.cat([values, values[:1].expand(missing, *values.shape[1:])])
-    return values.unflatten(0, (-1, WIDTH)).movedim(1, -1).contiguous()
+    return torch.unflatten(values, 0, (-1, WIDTH)).movedim(1, -1).contiguous()
 
 
 def from_blocks(blocks: Tensor, n_walkers: int) -> Tensor:

@@ -14,7 +14,14 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr._runtime import memory
 from torch_prime_sr._runtime.errors import NotAWavefunctionError
 from torch_prime_sr._runtime.modules import eagerly, uncompiled
-from torch_prime_sr.protocols import ElectronShortcuts, HasElectronShortcuts, HasFixedParts, HasSign, HasSpinShortcuts, SpinShortcuts
+from torch_prime_sr.protocols import (
+    ElectronShortcuts,
+    HasElectronShortcuts,
+    HasFixedParts,
+    HasSign,
+    HasSpinShortcuts,
+    SpinShortcuts,
+)
 
 Seam = TypeVar("Seam")
 

@@ -101,9 +101,11 @@ def _check_balance(configs: Sequence[System], counts: Sequence[int]) -> None:
         for symbol, core in zip(symbols, identity.get("ecp") or [None] * len(symbols), strict=True):
             elements[symbol] += count
             atoms[symbol, core] += count
-    if any("elements" not in each.hamiltonian_identity for each in configs) and sum(counts):
+    if any("elements" not in each.hamiltonian_identity for each in configs) and sum(counts) != 0:
         raise ValueError("The atoms or sites of these runs are not known to balance. Give each side as many runs.")
-    if uneven := [f"{abs(n)} more {each} {'before' if n > 0 else 'after'} --minus" for each, n in elements.items() if n]:
+    if uneven := [
+        f"{abs(n)} more {each} {'before' if n > 0 else 'after'} --minus" for each, n in elements.items() if n
+    ]:
         raise ValueError(
             f"The atoms do not balance: there are {' and '.join(uneven)}. Add the missing runs, and name a run twice "
             "if it counts twice."

@@ -68,7 +68,8 @@ def as_csv(points: Sequence[Point], setting: str) -> str:
             **{name: each.result.get(name) for name in ("energy", "error", "variance", "reference")},
         }
         row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
-        row["caveat"] = each.result.get("caveat")
+        # Without commas, since NumPy's readers do not know quoted cells.
+        row["caveat"] = each.result.get("caveat", "").replace(",", ";")
         for name, (mean, error) in each.observed().items():
             column = f"observed_{name}" if name in row else name
             row |= {column: mean, f"{column}_error": error}

@@ -43,7 +43,9 @@ def sweep(config: System, grid: Grid, name: str, reference: float | None) -> Non
         error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
         raise
 
-    outcomes = [Outcome.read(folder, None if config.minutes else problem.config.steps) for folder in _runs_in(root, depths=[1])]
+    outcomes = [
+        Outcome.read(folder, None if config.minutes else problem.config.steps) for folder in _runs_in(root, depths=[1])
+    ]
     if not outcomes:
         return
     chosen = reference

@@ -46,7 +46,7 @@ _NETWORKS: dict[str, dict[int, dict[str, int]]] = {
         10: {"width": 64, "layers": 2, "heads": 4, "determinants": 8},
         MOST_ELECTRONS: {"width": 128, "layers": 3, "heads": 4, "determinants": 8},
     },
-    "orbital-net": {MOST_ELECTRONS: {"width": 32, "walkers": 256, "steps": 5000, "burn_in": 500}},
+    "orbital-net": {MOST_ELECTRONS: {"width": 32, "walkers": 1024, "steps": 2000, "burn_in": 300}},
 }
 _MOST_FOR_FERMINET = 4
 # Where training starts says nothing of what the parameters mean.
@@ -124,9 +124,10 @@ class MoleculeSystem(BuiltInSystem):
     pretrain_steps: NonNegativeInt = 1000
     """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
     steps: PositiveInt = 1500
-    """Optimizer steps. The default is 600 for one or two electrons, and 1100 for four (or three, with psiformer)."""
+    """Optimizer steps. The default is 2000 for orbital-net. Otherwise it is 600 for one or two electrons, and 1100
+    for four (or three, with psiformer)."""
     walkers: Annotated[int, Field(ge=2)] = 500
-    """Samples in each step."""
+    """Samples in each step. The default is 1024 for orbital-net."""
     eval_batches: PositiveInt = 800
     """Batches in the final evaluation."""
     clip_scale: Literal["std", "mad"] = "mad"
@@ -260,7 +261,9 @@ class MoleculeSystem(BuiltInSystem):
                 each and each.n_core for each in molecule.pseudopotentials
             )
             count = max(molecule.n_electrons, 5 * has_valence_shell)
-            config = config.with_defaults(**next(each for most, each in _NETWORKS[config.model].items() if count <= most))
+            config = config.with_defaults(
+                **next(each for most, each in _NETWORKS[config.model].items() if count <= most)
+            )
             if config.model == "orbital-net":
                 orbitals = config._orbitals(molecule, device, kept)
                 config = config.with_defaults(determinants=usual_determinants(config.width or 0, orbitals))
