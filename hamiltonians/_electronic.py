@@ -1,5 +1,6 @@
 """The Coulomb Hamiltonian of electrons among fixed nuclei."""
 
+import warnings
 from functools import partial
 
 import torch
@@ -32,6 +33,13 @@ class ElectronicHamiltonian:
     def __init__(self, molecule: Molecule) -> None:
         self.molecule = checked_molecule(molecule)
         nuclei, charges = molecule.positions, molecule.charges
+        pairs = zip(molecule.symbols, molecule.pseudopotentials, strict=False)
+        if singular := [symbol for symbol, core in pairs if core and core.is_singular]:
+            warnings.warn(
+                f"The pseudopotential of {singular[0]} diverges at its nucleus, so local energies have a huge variance "
+                "and error bars cannot be trusted. Use one that is made for Monte Carlo: ccecp or bfd.",
+                stacklevel=2,
+            )
         first, second = torch.triu_indices(len(nuclei), len(nuclei), 1, device="cpu")
         distances = (nuclei[first] - nuclei[second]).norm(dim=-1)
         self._nuclear_repulsion = float((charges[first] * charges[second] / distances).sum())

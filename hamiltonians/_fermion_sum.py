@@ -34,7 +34,7 @@ class FermionSum(PauliSum):
         total: Strings = defaultdict(complex)
         sources = {}
         for term in terms:
-            for string, value in _strings(*_checked(term, n_modes, n_species)).items():
+            for string, value in _strings(*_checked(term, n_modes)).items():
                 total[string] += value
                 sources[string] = term
         # Far above the round-off of terms that cancel, and far below a term that matters.
@@ -53,6 +53,21 @@ class FermionSum(PauliSum):
             strings.append((value.real, letters, modes))
         super().__init__(n_modes, [each for each in strings if abs(each[0]) > negligible])
         self._smallest = 100 * negligible
+        # Terms may change a number one by one, and keep it in their sum.
+        size = n_modes // n_species
+        for among in (None, *(range(start, start + size) for start in range(0, n_modes, size))):
+            if (modes_changed := self.changes_magnetization(among)) is not None:
+                term = next(
+                    each
+                    for (flipped, _), each in sources.items()
+                    if flipped == sum(1 << mode for mode in modes_changed)
+                )
+                cause = (
+                    ", which is fixed. It needs as many + as -"
+                    if among is None
+                    else " of a species. Give n_particles as one total instead"
+                )
+                raise ValueError(f"The term {term!r} changes the particle number{cause}.")
 
     def matrix_elements(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         # In double precision, so that strings which should cancel leave nothing that could lead out of the sector.
@@ -75,7 +90,7 @@ class FermionSum(PauliSum):
         return samples
 
 
-def _checked(term: Any, n_modes: int, n_species: int) -> tuple[complex, str, list[int]]:
+def _checked(term: Any, n_modes: int) -> tuple[complex, str, list[int]]:
     coefficient, letters = checked_term(term, "(-1.0, '+-', (0, 1))")
     given = term[2].tolist() if isinstance(term[2], ARRAYS) else term[2]
     if not isinstance(given, Iterable):
@@ -84,15 +99,6 @@ def _checked(term: Any, n_modes: int, n_species: int) -> tuple[complex, str, lis
     modes = [checked_sites(f"The term {term!r}", [mode], n_modes)[0] for mode in given]
     if set(letters) - set("+-n") or len(letters) != len(modes):
         raise ValueError(f"The term {term!r} must have one of the letters +, - and n for each of its modes.")
-    changes = [0] * n_species
-    for letter, mode in zip(letters, modes, strict=True):
-        changes[mode * n_species // n_modes] += {"+": 1, "-": -1, "n": 0}[letter]
-    if sum(changes):
-        raise ValueError(f"The term {term!r} changes the particle number, which is fixed. It needs as many + as -.")
-    if any(changes):
-        raise ValueError(
-            f"The term {term!r} changes the particle number of a species. Give n_particles as one total instead."
-        )
     return coefficient, letters, modes
 
 

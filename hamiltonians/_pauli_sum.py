@@ -127,12 +127,14 @@ class PauliSum:
                 return False
         return True
 
-    def changes_magnetization(self) -> Sites | None:
-        """Return a set of flipped sites whose term does not commute with Σσᶻ, or None if the operator does."""
+    def changes_magnetization(self, among: Collection[int] | None = None) -> Sites | None:
+        """Return a set of flipped sites whose term does not commute with Σσᶻ of all sites or some, if there is one."""
         for flipped, polynomial in self.polynomials.items():
             # The commutator's polynomial is this one times the sum of the flipped spins.
             commutator: dict[frozenset[int], complex] = defaultdict(complex)
-            for (signed, value), site in product(polynomial.items(), flipped):
+            for (signed, value), site in product(
+                polynomial.items(), flipped if among is None else {*flipped} & {*among}
+            ):
                 commutator[frozenset(signed) ^ {site}] += value
             if any(abs(value) > 1e-12 * max(map(abs, polynomial.values())) for value in commutator.values()):
                 return flipped

@@ -110,7 +110,7 @@ def _generators(symmetries: list[Symmetry], n_sites: int) -> list[Symmetry]:
             chosen.append(symmetry)
             pending = list(reached)
             for sites in pending:
-                new = {tuple(sites[site] for site in each.sites) for each in chosen} & everything - reached
+                new = ({tuple(sites[site] for site in each.sites) for each in chosen} & everything) - reached
                 reached |= new
                 pending += new
     return chosen

@@ -107,7 +107,7 @@ class DeterminantNetwork(nn.Module, ABC):
     def _add_orbitals(self, cusp: bool, dtype: torch.dtype) -> None:
         sizes = self.width, self.n_determinants * self._n_electrons, len(self.molecule.symbols)
         self.orbitals = nn.ModuleList(Orbitals(*sizes, dtype) for _ in self._spins)
-        self.cusp = Cusp(dtype) if cusp else None
+        self.cusp = Cusp(dtype) if checks.flag("cusp", cusp) else None
 
     @abstractmethod
     def _features(self, inputs: Inputs) -> Tensor:

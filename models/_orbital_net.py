@@ -80,6 +80,7 @@ class OrbitalNet(nn.Module):
         super().__init__()
         self.molecule, self.width = checked_molecule(molecule), checks.integer("width", width, 2)
         check_dtype(dtype)
+        jastrow, backflow = checks.flag("jastrow", jastrow), checks.flag("backflow", backflow)
         if n_determinants is not None:
             checks.integer("n_determinants", n_determinants)
         orbitals = orbitals_of(molecule, mean_field)
@@ -135,8 +136,7 @@ class OrbitalNet(nn.Module):
                 picked = functions.index_select(2, self.occupied[spin, :, :count].flatten())
                 factors = outputs[..., 1:].unflatten(-1, (self.n_determinants, -1, 2))[..., :count, :]
                 terms = picked.unflatten(2, (self.n_determinants, count)) * factors
-                # A copy, since torch gets the per-sample derivative of a strided view's determinant wrong.
-                sign, logarithm = torch.linalg.slogdet(terms.sum(-1).transpose(1, 2).contiguous())
+                sign, logarithm = torch.linalg.slogdet(terms.sum(-1).transpose(1, 2))
                 signs, logs, log_psi = signs * sign, logs + logarithm, log_psi + outputs[..., 0].sum(1)
         sign, logarithm = signed_sum(signs, logs)
         return sign, logarithm + log_psi

@@ -43,7 +43,7 @@ class RBM(nn.Module):
         self.weight = _initial(dtype, n_hidden, n_sites)
         self.hidden_bias = _initial(dtype, n_hidden)
         self.visible_bias = _initial(dtype, n_sites)
-        if node:
+        if checks.flag("node", node):
             _give_node(self.weight, self.hidden_bias)
 
     def forward(self, spins: Tensor) -> Tensor:

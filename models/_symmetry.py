@@ -10,7 +10,7 @@ from torch_prime_sr._geometry import groups
 from torch_prime_sr._geometry.lattice import Lattice, checked_crystal, checked_lattice
 from torch_prime_sr._geometry.sectors import sectors_at
 from torch_prime_sr._jacobian.blocks import Block
-from torch_prime_sr._runtime import wavefunction
+from torch_prime_sr._runtime import checks, wavefunction
 from torch_prime_sr._runtime.precision import like
 from torch_prime_sr.models._projected_rbm import ProjectedRBM
 from torch_prime_sr.models._rbm import RBM, widen_if_untrained
@@ -62,6 +62,7 @@ class Symmetrized(nn.Module):
         spin_parity: int = 1,
     ) -> None:
         super().__init__()
+        spin_inversion = checks.flag("spin_inversion", spin_inversion)
         if spin_parity not in (1, -1):
             raise ValueError(f"spin_parity must be 1 or -1, got {spin_parity!r}.")
         if spin_parity == -1 and not spin_inversion:

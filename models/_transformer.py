@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_prime_sr._geometry.crystal import Crystal
 from torch_prime_sr._geometry.lattice import Lattice, checked_crystal
-from torch_prime_sr._runtime import checks
+from torch_prime_sr._runtime import checks, memory
 from torch_prime_sr.models._sums import log_sum
 
 # Of the last layer, so that ψ starts nearly constant.
@@ -52,10 +52,14 @@ class VisionTransformer(nn.Module):
             raise ValueError(f"width must be a multiple of n_heads, got {width} and {n_heads}.")
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or float64, got {dtype!r}.")
-        patches, offsets = _tiling(crystal, checks.integer("patch", patch))
+        n_patches = self.n_sites // checks.integer("patch", patch) ** len(crystal.shape)
+        n_numbers = checks.integer("n_layers", n_layers) * (6 * width**2 + n_patches**2) + self.n_sites**2
+        cure = "Use a smaller width, fewer layers or larger patches."
+        memory.require(8 * n_numbers, torch.get_default_device(), "This VisionTransformer", cure)
+        patches, offsets = _tiling(crystal, patch)
         self._translations = crystal.translations()
         self.embed = nn.Linear(patches.shape[2], width, dtype=dtype)
-        blocks = (_Block(offsets, width, n_heads, dtype) for _ in range(checks.integer("n_layers", n_layers)))
+        blocks = (_Block(offsets, width, n_heads, dtype) for _ in range(n_layers))
         self.blocks = nn.Sequential(*blocks)
         self.head = nn.Linear(width, 2, bias=False, dtype=dtype)
         nn.init.normal_(self.head.weight, std=_INITIAL_SCALE / math.sqrt(len(offsets)))
@@ -102,11 +106,11 @@ def _tiling(crystal: Crystal, patch: int) -> tuple[Tensor, Tensor]:
     grid, dimension = [side // size for side, size in zip(crystal.shape, sizes, strict=True)], len(sizes)
     sites, axes = torch.arange(crystal.n_sites, device="cpu").view(*crystal.shape, -1), list(range(dimension))
     tilings = []
-    for shift in product(*(range(size if crystal.periodic else 1) for size in sizes)):
+    for shift in product(*(range(size if wraps else 1) for size, wraps in zip(sizes, crystal.wraps, strict=True))):
         cut = sites.roll(shift, axes).view(*(each for pair in zip(grid, sizes, strict=True) for each in pair), -1)
         tilings.append(cut.movedim([2 * axis for axis in axes], axes).reshape(math.prod(grid), -1))
     places = sites.new_tensor(list(product(*map(range, grid))))
     steps = places[:, None] - places
-    steps = steps % sites.new_tensor(grid) if crystal.periodic else steps
+    steps = torch.where(sites.new_tensor(crystal.wraps) > 0, steps % sites.new_tensor(grid), steps)
     offsets: Tensor = steps.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(len(places), -1)
     return torch.stack(tilings), offsets

@@ -13,11 +13,12 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 
-from tests.helpers import Opaque, flat, random_backflow, random_rbm, small_ferminet, train
+from tests.helpers import Custom, Opaque, flat, random_backflow, random_rbm, small_ferminet, train
 from tests.samplers.test_autoregressive import ISING, random_model
 from tests.samplers.test_fermion import HUBBARD, KITE
 from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
+from torch_prime_sr._jacobian.derivatives import autograd_rows
 from torch_prime_sr._runtime.precision import full_precision, widest_float
 from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
@@ -278,3 +279,22 @@ assert torch.get_num_threads() == 2
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
     assert finished.returncode == 0, finished.stderr
+
+
+def test_a_precision_that_was_left_to_inherit_still_does(monkeypatch):
+    monkeypatch.setattr(torch.backends, "fp32_precision", "tf32")
+    for device in ("cpu", "cuda"):
+        with full_precision(torch.device(device)):
+            pass
+    torch.backends.fp32_precision = "ieee"
+    assert (torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision) == ("ieee", "ieee")
+
+
+def test_a_recurrent_layer_in_eval_mode_is_differentiated_without_cudnn(stand_in):
+    def forward(model, x):
+        assert not (torch.is_grad_enabled() and torch.backends.cudnn.enabled)
+        return model.layer(x[:, :, None])[0].sum((1, 2))
+
+    model = Custom(forward, layer=torch.nn.GRU(1, 2, batch_first=True)).eval().to("cuda")
+    assert autograd_rows(model, list(model.parameters()), torch.ones(2, 3, dtype=torch.float64).to("cuda")).any()
+    assert torch.backends.cudnn.enabled

@@ -8,6 +8,7 @@ import pytest
 
 from tests.cli.test_resume import rows
 from tests.cli.test_run import result
+from tests.hamiltonians.test_cores import SODIUM
 from torch_prime_sr._studies import geometry_curve
 
 pytestmark = pytest.mark.filterwarnings("ignore:The state (has collapsed|is not yet)", "ignore:The walkers are not")
@@ -96,3 +97,28 @@ def test_slopes_and_the_bond_length_follow_from_the_forces():
     assert "frame 1.50" in line
     assert "a bond of 1.40" in line
     assert geometry_curve.slopes([(seed, point(1.4)) for seed in range(3)]) == []
+
+
+@pytest.mark.parametrize("form", ["{}", "Na={}"])
+def test_a_file_of_pseudopotentials_is_kept_and_checked(cli, form):
+    Path("own.txt").write_text(SODIUM)
+    command = f"run molecule Na --ecp {form.format('own.txt')} --width 4 --pretrain-steps 0 {SMALL} --steps 1"
+    cli(f"{command} --out run")
+    assert cli(f"{command} --start-from run")[0] == 0
+    Path("own.txt").unlink()
+    shutil.move("run", "moved")
+    assert cli("resume moved --steps 2")[0] == 0
+    Path("moved/cores-1.ecp").write_text(SODIUM.replace("6.2", "6.3"))
+    assert "The pseudopotentials have changed" in cli("resume moved --steps 3")[2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["--pretrain-steps 2", "--model orbital-net"])
+@pytest.mark.parametrize(("element", "length"), [("Cl", 1.27), ("Br", 1.41), ("K", 2.24), ("I", 1.61)])
+def test_hydrides_with_pseudopotentials_find_their_mean_field(cli, element, length, model):
+    Path("hydride.xyz").write_text(f"{element} 0 0 0\nH 0 0 {length}\n")
+    assert (
+        cli(f"run molecule hydride.xyz --ecp ccecp {model} --width 8 {SMALL} --burn-in 200 --steps 1 --out run")[0] == 0
+    )
+    if "orbital-net" in model:
+        assert result("run")["energy"] == pytest.approx(result("run")["hartree_fock_energy"], abs=1.5)

@@ -177,7 +177,9 @@ def test_evaluate_samples_the_trained_wavefunction_again(cli):
     assert all("not a run folder" in cli(f"{command} elsewhere")[2] for command in ("evaluate", "resume"))
 
 
-def test_two_devices_save_on_a_signal_and_resume_on_one(cli, start):
+def test_two_devices_save_on_a_signal_and_resume_on_one(cli, start, monkeypatch):
+    Path("job [1] 100%").mkdir()
+    monkeypatch.setenv("TMPDIR", str(Path("job [1] 100%").absolute()))
     process = start("--devices 2")
     process.send_signal(signal.SIGINT)
     errors = process.communicate(timeout=60)[1]
@@ -223,9 +225,10 @@ def test_ranks_share_a_users_walkers_and_none_writes_on_once_the_supervisor_is_k
     assert (len(state["streams"]), state["walkers"].sum(1).tolist()) == (2, [5] * 9)
 
 
-def test_a_file_system_without_locks_gets_a_warning(tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", [errno.ENOSYS, 524])
+def test_a_file_system_without_locks_gets_a_warning(number, tmp_path, monkeypatch):
     def refuse(*_):
-        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+        raise OSError(number, os.strerror(number))
 
     monkeypatch.setattr("fcntl.flock", refuse)
     with pytest.warns(UserWarning, match="without locks"), RunFolder(tmp_path).locked():

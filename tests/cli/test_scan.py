@@ -1,13 +1,14 @@
 import csv
 import json
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.cli.test_resume import assert_identical
-from torch_prime_sr._runs.callbacks import Recorder
+from torch_prime_sr._runs.callbacks import Checkpoints, Recorder
 
 SMALL = "--walkers 20 --steps 4 --checkpoint-every 2 --eval-batches 2 --burn-in 5"
 SCAN = f"scan tfi --lattice chain:4 --alpha 1 {SMALL}"
@@ -112,6 +113,9 @@ def test_all_frames_of_a_file_are_scanned_but_for_a_bad_one(cli):
     [
         ("", "--vary"),
         ("--vary field", "its values"),
+        ("--vary field 0,5 1,25", "as in 0.5"),
+        ("--vary=field 1 -2,5e-1", "as in -2.5e-1"),
+        ("--vary field 1,05", "as in 1.05"),
         ("--vary open 0 1", "numeric setting"),
         ("--vary field 1 two", "Invalid field 'two'"),
         ("--vary field 1 2 1.0", "--reverse"),
@@ -125,3 +129,35 @@ def test_a_bad_scan_gets_one_line_and_leaves_no_folder(cli, flags, message):
     status, _, errors = cli(f"{SCAN} {flags}")
     assert (status, errors.count("\n"), any(Path().iterdir())) == (2, 1, False)
     assert message in errors
+
+
+def test_commas_still_separate_values(cli):
+    cli(f"{SCAN} --vary field 3,2,1 0.5,0.25 --steps 1 --out scan")
+    assert [float(row["field"]) for row in table()] == [3, 2, 1, 0.5, 0.25]
+    assert "as in 0.9" in cli("sweep tfi --lattice chain:4 --momenta 0,9 0,99")[2]
+
+
+def test_a_signal_during_a_points_last_checkpoint_ends_the_scan(cli, monkeypatch):
+    save = Checkpoints.save
+
+    def interrupted(self, trainer, module):
+        save(self, trainer, module)
+        if trainer.global_step == 4 and not self._received:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Checkpoints, "save", interrupted)
+    assert (cli(f"{SCAN} --vary field 2 1 --out scan")[0], Path("scan/field-1").exists()) == (143, False)
+
+
+@pytest.mark.pictures
+def test_a_users_names_displace_no_column_and_stay_plain_text(cli):
+    Path("own.py").write_text(
+        "from torch_prime_sr import Lattice, hamiltonians, models, observables, samplers\n"
+        "def build(variance=1):\n"
+        "    ring = hamiltonians.TransverseFieldIsing(Lattice.chain(4), variance)\n"
+        "    named = dict.fromkeys(['$x^$', '=1+1', 'status'], observables.Magnetization(ring))\n"
+        "    return models.RBM(4), ring, samplers.SpinSampler(ring), named\n"
+    )
+    assert cli(f"scan custom own.py {SMALL} --vary variance 7 9 --observe $x^$ =1+1 status --out scan")[0] == 0
+    assert [(row["varied_variance"], float(row["variance"]) < 100) for row in table()] == [("7", True), ("9", True)]
+    assert {"$x^$", "observed_=1+1", "observed_status"} < table()[0].keys()

@@ -63,3 +63,20 @@ def test_a_sweep_starts_from_a_run_of_the_first_release_and_is_known_again(cli):
     assert cli(f"{command} --start-from first")[1].count("Starting from the parameters of first") == 2
     assert "2 finished" in cli(f"{command} --start-from first")[1]
     assert "has start_from" in cli(command)[2]
+
+
+def test_a_model_without_parameters_for_sites_carries_over_to_a_larger_lattice(cli):
+    Path("net.py").write_text(
+        "from torch import nn\n"
+        "class Net(nn.Conv1d):\n"
+        "    def __init__(self):\n"
+        "        super().__init__(1, 2, 3, padding=1, padding_mode='circular')\n"
+        "    def forward(self, x):\n"
+        "        return super().forward(x[:, None]).cos().sum((1, 2))\n"
+    )
+    command = f"run tfi {STILL} --walkers 16 --eval-batches 2 --model net.py:Net"
+    cli(f"{command} --lattice chain:4 --out small")
+    assert "with new walkers" in cli(f"{command} --lattice chain:8 --start-from small --out large")[1]
+    torch.testing.assert_close(load_run("large").model.weight, load_run("small").model.weight)
+    cli(f"{ISING} --steps 1 --out rbm")
+    assert "of shape (6, 6)" in cli(f"{ISING} --lattice chain:8 --start-from rbm")[2]

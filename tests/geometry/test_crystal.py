@@ -1,9 +1,11 @@
 import pytest
 import torch
 
-from torch_prime_sr import Lattice
+from tests.helpers import random_spins
+from torch_prime_sr import Lattice, Molecule
 from torch_prime_sr._geometry.groups import checked_group
 from torch_prime_sr.hamiltonians import Heisenberg
+from torch_prime_sr.models import RBM, FermiNet, OrbitalNet, Symmetrized, VisionTransformer
 
 
 @pytest.mark.parametrize(
@@ -66,3 +68,46 @@ def test_ground_states_match_netkets(lattice, energy):
 def test_a_list_of_bonds_has_no_geometry():
     with pytest.raises(ValueError, match="Pass symmetries="):
         Lattice(3, [(0, 1)]).translations()
+
+
+@pytest.mark.parametrize(
+    ("lattice", "n_bonds", "n_translations", "n_point"),
+    [
+        (Lattice.square(4, 3, periodic=(True, False)), 20, 4, 4),
+        (Lattice.square(4, 4, periodic=[False, True]), 28, 4, 4),
+        (Lattice.triangular(4, 3, periodic=(True, False)), 28, 4, 2),
+        (Lattice.honeycomb(3, 2, periodic=(True, False)), 15, 3, 2),
+        (Lattice.cubic(3, 3, 2, periodic=torch.tensor([True, True, False])), 45, 9, 16),
+    ],
+)
+def test_a_cylinder_wraps_only_its_periodic_axes(lattice, n_bonds, n_translations, n_point):
+    assert (len(lattice.bonds), len(lattice.translations())) == (n_bonds, n_translations)
+    assert len(lattice.point_group()) == n_point
+    for row in checked_group(lattice.symmetries(), lattice.n_sites).tolist():
+        assert Lattice(lattice.n_sites, [(row[i], row[j]) for i, j in lattice.bonds]) == lattice
+
+
+def test_a_cylinder_has_wavevectors_along_its_circumference_and_a_transformer_follows_it():
+    cylinder, x = Lattice.square(4, 4, periodic=(True, False)), random_spins(5, 16)
+    Symmetrized(RBM(16, 1), cylinder, wavevector=(torch.pi / 2, 0))
+    with pytest.raises(ValueError, match="no wavevector"):
+        Symmetrized(RBM(16, 1), cylinder, wavevector=(0, torch.pi))
+    model = VisionTransformer(cylinder)
+    torch.testing.assert_close(model(x.roll(4, 1)), model(x))
+    assert not torch.allclose(model(x.view(5, 4, 4).roll(2, 2).flatten(1)), model(x))
+
+
+@pytest.mark.parametrize("value", ["False", "open", (False,) * 3, 0.5])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda value: Lattice.square(2, periodic=value),
+        lambda value: RBM(4, node=value),
+        lambda value: Symmetrized(RBM(4), Lattice.chain(4), value),
+        lambda value: FermiNet(Molecule.named("H"), 2, cusp=value),
+        lambda value: OrbitalNet(Molecule.named("H"), jastrow=value),
+    ],
+)
+def test_nothing_is_taken_for_its_truth_value(build, value):
+    with pytest.raises((TypeError, ValueError), match="must be True"):
+        build(value)

@@ -145,3 +145,45 @@ def test_cores_change_the_charges_the_electrons_the_start_and_the_reference():
 def test_bad_input_names_its_cure(name, options, message):
     with pytest.raises(ValueError, match=message):
         Molecule.named(name, **options)
+
+
+SODIUM = "Na nelec 10\nNa ul\n1 4.3 1.0\n3 1.9 4.3\n2 1.5 -2.1\nNa S\n2 5.4 6.2\n2 1.4 9.1\n"
+LITHIUM = "li nelec 2\nli ul\n1 15 1.0\n3 15 15\n2 1.8 -1.2\nli S\n2 1.3 6.8\n"
+
+
+def test_a_table_serves_only_its_own_element(tmp_path):
+    (file := tmp_path / "cores.ecp").write_bytes(f"ECP\n{LITHIUM}{SODIUM}END".replace("\n", "\r\n").encode("utf-8-sig"))
+    for source in (SODIUM, file, str(file)):
+        assert Molecule.named("Na", ecp=source).n_electrons == 1
+        with pytest.raises(ValueError, match="no table for Mg"):
+            Molecule.named("Mg", ecp=source)
+    assert [
+        each.n_core for each in Molecule([("Na", (0, 0, 0)), ("Li", (0, 0, 5))], unit="bohr", ecp=file).pseudopotentials
+    ] == [10, 2]
+
+
+def test_a_potential_without_a_nucleus_is_refused():
+    table = gto.basis.parse_ecp("X nelec 0\nX ul\n2 0.5 3.0\n")
+    mole = gto.M(atom="He 0 0 0; X 0 0 1.5", basis={"He": "sto-3g"}, ecp={"X": table}, verbose=0)
+    with pytest.raises(ValueError, match="Atom 2 .* a potential but no charge"):
+        Molecule.from_pyscf(mole)
+
+
+@pytest.mark.parametrize("name", ["lanl2dz", "sbkjc", "crenbl"])
+def test_a_table_that_diverges_is_named(name):
+    with pytest.warns(UserWarning, match="Si diverges"):
+        ElectronicHamiltonian(Molecule.named("Si", ecp=name))
+
+
+def test_an_element_beyond_krypton_needs_a_pseudopotential():
+    atoms = [("I", (0, 0, 0)), ("H", (0, 0, 1.61))]
+    assert Molecule(atoms, unit="angstrom", ecp="ccecp").n_electrons == 8
+    assert Molecule([("Te", (0, 0, 0))], unit="bohr", ecp="ccecp").multiplicity == 3
+    with pytest.raises(ValueError, match="I is beyond Kr.*--ecp ccecp"):
+        Molecule(atoms, unit="angstrom")
+
+
+def test_a_mean_field_stands_for_its_mole(no_scratch_files):
+    assert Molecule.from_pyscf(scf.RHF(gto.M(atom="He 0 0 0", verbose=0))) == Molecule.named("He")
+    with pytest.raises(TypeError, match="Mole or a mean field"):
+        Molecule.from_pyscf("He")

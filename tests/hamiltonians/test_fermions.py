@@ -166,3 +166,18 @@ def test_models_and_samples_that_do_not_suit_are_refused():
         hamiltonian.local_energy(model, states.flip(1))
     with pytest.raises(ValueError, match="sampler keeps to n_particles"):
         estimate_energy(model, FermionHamiltonian(8, HOP, 3), FullSum(hamiltonian))
+
+
+def test_terms_may_break_a_conservation_law_that_their_sum_keeps():
+    """SˣSˣ + SʸSʸ of two sites, half of whose terms change the spin; and pairs that are made and not made."""
+    turns = [[(0, 2), (2, 0)], [(1, 3), (3, 1)]]
+    terms = [
+        (value, "+-+-", (*first, *second))
+        for a, first in enumerate(turns[0])
+        for b, second in enumerate(turns[1])
+        for value in (0.25, -0.25 * (-1) ** (a + b))
+    ]
+    terms += [(0.1, "++", (0, 1)), (0.1, "++", (1, 0))]
+    assert FermionHamiltonian(4, terms, (1, 1)).ground_state_energy() == pytest.approx(-0.5)
+    with pytest.raises(ValueError, match="particle number of a species"):
+        FermionHamiltonian(4, terms[::2], (1, 1))

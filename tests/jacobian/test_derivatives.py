@@ -169,3 +169,29 @@ def test_grad_modes_change_nothing(mode):
 def test_what_is_not_a_wavefunction_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         log_derivatives(make(), torch.randn(8, WIDTH, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("keep", [lambda scale: [scale], lambda scale: {0: scale}, lambda scale: [scale[:]]])
+def test_another_reference_to_a_parameter_is_found_though_the_first_sample_hides_it(keep):
+    model = Custom(lambda m, x: (x * m.kept[0]).sin().sum(1), scale=nn.Parameter(torch.ones(4)))
+    model.kept, x = keep(model.scale), torch.arange(5.0)[:, None].expand(5, 4).double()
+    with pytest.warns(UserWarning, match="keep no other reference"):
+        torch.testing.assert_close(log_derivatives(model, x).dense(), x * x.cos())
+
+
+@pytest.mark.parametrize("view", [lambda a: a[:, :, :3], lambda a: a[:, :, 3:].mT, lambda a: a[:, :, ::2]])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: torch.linalg.slogdet(a)[1],
+        lambda a: a.slogdet()[1],
+        torch.det,
+        lambda a: torch.linalg.solve(a, a.sin()).sum((2, 3)),
+    ],
+)
+def test_the_determinant_of_a_view_is_traced(view, function):
+    def forward(model, x):
+        return function(view(model.layer(x).tanh().unflatten(-1, (1, 3)).transpose(1, 2)))[:, 0]
+
+    model, x = Custom(forward, layer=nn.Linear(3, 3)), torch.randn(8, 6, 3, dtype=torch.float64)
+    torch.testing.assert_close(log_derivatives(model, x).dense(), autograd_jacobian(model, x))

@@ -143,3 +143,38 @@ def test_a_scripted_part_is_differentiated_and_left_as_it_was(x):
     torch.testing.assert_close(forward_laplacian(model, x), reverse_laplacian(model, x))
     torch.testing.assert_close(log_derivatives(model, x).dense(), autograd_jacobian(model, x))
     assert torch.equal(model(x), before)
+
+
+def behind_a_cutoff(operation):
+    """Most samples, and so the median of the first trial, do not show the operation."""
+
+    def forward(model, x):
+        near = (1 - x[:, 0].square().sum(1)).clamp(min=0) ** 3
+        return near * operation(model.layer(x[:, :3]).tanh()).flatten(1).sin().sum(1) - x.square().sum((1, 2))
+
+    return Custom(forward, layer=nn.Linear(3, 3))
+
+
+@pytest.mark.parametrize(
+    "operation", [torch.linalg.matrix_exp, lambda h: torch.linalg.qr(h)[1], lambda h: torch.fft.rfft(h).abs()]
+)
+def test_a_backward_formula_that_writes_into_views_is_followed(operation):
+    model, x = behind_a_cutoff(operation), torch.randn(32, 4, 3, dtype=torch.float64)
+    torch.testing.assert_close(forward_laplacian(model, x), differences(model, x), atol=1e-4, rtol=1e-4)
+
+
+def test_an_operation_that_no_test_has_shown_right_is_left_to_autograd(x, monkeypatch):
+    monkeypatch.setattr("torch_prime_sr._laplacian.general.BY_AUTOGRAD", set())
+    with pytest.warns(UserWarning, match="the operation linalg_matrix_exp"):
+        forward_laplacian(behind_a_cutoff(torch.linalg.matrix_exp), x)
+
+
+@pytest.mark.parametrize("derivatives", [forward_laplacian, log_derivatives])
+@pytest.mark.parametrize("name", ["bessel_j0", "airy_ai", "legendre_polynomial_p", "hermite_polynomial_he"])
+def test_a_function_without_a_derivative_is_refused_unless_it_is_a_constant(derivatives, name, x):
+    def special(values):
+        return getattr(torch.special, name)(values, *[3] * ("polynomial" in name))
+
+    with pytest.raises(ValueError, match=f"torch.special.{name}, which has no derivative"):
+        derivatives(behind_a_cutoff(special), x)
+    derivatives(behind_a_cutoff(lambda h: h * special(torch.ones(3))), x)

@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ from torch_prime_sr import MinSR, Molecule, forward_laplacian, log_derivatives
 from torch_prime_sr._jacobian.blocks import LinearBlock
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet, _ferminet_fused
+from torch_prime_sr.models import FermiNet, OrbitalNet, Psiformer, _ferminet_fused
 from torch_prime_sr.samplers import ElectronSampler
 
 LITHIUM_HYDRIDE = Molecule.named("LiH")
@@ -169,3 +170,15 @@ def test_a_changed_network_gets_its_own_laplacian(kind):
     with torch.no_grad():
         without_autograd = model(x)
     torch.testing.assert_close(without_autograd, model(x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ecp", [None, "ccecp"])
+@pytest.mark.parametrize("kind", [partial(FermiNet, cusp=True), Psiformer, OrbitalNet])
+def test_it_compiles_as_one_graph(kind, ecp):
+    model = kind(Molecule.named("LiH", ecp=ecp), width=8)
+    x = torch.randn(5, model.molecule.n_electrons, 3)
+    torch._dynamo.reset()
+    for mode in (torch.enable_grad, torch.no_grad):
+        with mode():
+            torch.testing.assert_close(torch.compile(model, fullgraph=True, backend="eager")(x), model(x))

@@ -42,3 +42,9 @@ def test_its_jacobian_is_traced_without_a_warning_and_matches_autograd():
 def test_bad_input_is_refused(lattice, options, message):
     with pytest.raises(ValueError, match=message):
         VisionTransformer(lattice, **options)
+
+
+def test_one_that_cannot_fit_is_refused_before_it_is_built(cli):
+    with pytest.raises(MemoryError, match="smaller width"):
+        VisionTransformer(Lattice.square(4), width=6 * 10**6)
+    assert "smaller model" in cli("run tfi --lattice square:4 --model vit --width 600000")[2]

@@ -86,3 +86,14 @@ def test_autos_estimate_from_some_rows_gives_nearly_the_papers_momentum(n_column
         momenta.append(optimizer.state["shared"]["momentum"])
     assert len(optimizer.state["shared"]["basis"]) == 300
     assert 1 - momenta[1] == pytest.approx(1 - momenta[0], rel=0.2, abs=0.02)
+
+
+@pytest.mark.parametrize("limits", [{"cpu": 10}, {}], ids=["too large", "a device without a solver"])
+def test_a_matrix_beyond_torchs_eigensolver_has_the_same_spectrum(limits, monkeypatch):
+    rows = torch.randn(40, 25, dtype=torch.float64)
+    expected = spectrum.analyse(rows @ rows.T, 1e-10, 39)
+    monkeypatch.setattr(spectrum, "_MOST_ROWS", limits)
+    monkeypatch.setattr(torch.linalg, "eigh", None)
+    found = spectrum.analyse(rows @ rows.T, 1e-10, 39)
+    assert (found.rank, found.dimension) == (25, expected.dimension)
+    torch.testing.assert_close(found.basis @ found.basis.T, expected.basis @ expected.basis.T)

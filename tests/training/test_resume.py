@@ -1,7 +1,9 @@
 import io
 import signal
 from datetime import timedelta
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -11,7 +13,8 @@ from tests.helpers import flat, random_rbm, small_ferminet, train
 from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, memory_budget
 from torch_prime_sr._runtime import memory
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
+from torch_prime_sr.models import RBM
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler
 from torch_prime_sr.training import VMC
 
@@ -87,3 +90,17 @@ def test_a_timed_checkpoint_that_would_never_be_written_is_refused(tmp_path):
     saver = ModelCheckpoint(tmp_path, train_time_interval=timedelta(hours=1))
     with pytest.raises(ValueError, match="every_n_train_steps"):
         Trainer(max_steps=1, callbacks=saver, logger=False).fit(module())
+
+
+@pytest.mark.parametrize("optimizer", [PrimeSR, torch.optim.Adam])
+def test_numpy_numbers_in_any_setting_leave_a_checkpoint_that_resumes(optimizer, tmp_path):
+    def trained(steps, start=None):
+        ring = TransverseFieldIsing(Lattice.chain(np.int64(4)), np.float32(1))
+        sampler = SpinSampler(ring, np.int64(8), n_proposals=np.int32(3), seed=np.uint8(0))
+        schedule = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=np.float64(0.9))
+        module = VMC(RBM(4, 1), ring, sampler, partial(optimizer, lr=np.logspace(-2, -1, 3)[0]), schedule)
+        (trainer := Trainer(max_steps=steps, **QUIET)).fit(module, ckpt_path=start, **{"weights_only": True})
+        return trainer
+
+    trained(2).save_checkpoint(tmp_path / "last.ckpt")
+    assert trained(3, tmp_path / "last.ckpt").optimizers[0].param_groups[0]["lr"] == pytest.approx(0.01 * 0.9**3)

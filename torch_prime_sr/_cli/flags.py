@@ -82,7 +82,22 @@ def answer_without_system(flags: Collection[str], systems: Collection[str]) -> N
 def split_words(command: str, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     """Return the command's own options, and the words that are left for the system."""
     parser = {"run": lambda: _sources("run"), "sweep": _sweep_parser, "scan": _scan_parser}[command]()
+    _refuse_decimal_commas(words)
     return parser.parse_known_args(joined_words(words, ["vary"]) if command == "scan" else words)
+
+
+def _refuse_decimal_commas(words: Sequence[str]) -> None:
+    """A comma separates values. Where spaces do that, or a zero follows it, it was meant as a decimal point."""
+    for flag, *values in (each.replace("=", " ", 1).split() for each in f" {' '.join(words)}".split(" --")[1:] if each):
+        numbers = values[flag == "vary" :] if flag in ("vary", "lrs", "momenta", "wavevector", "twist") else []
+        for word in numbers:
+            if re.fullmatch(r"[+-]?\d+,\d+(e[+-]?\d+)?[,;]?", word, re.I) and (
+                len(numbers) > 1 or re.search(r",0\d", word)
+            ):
+                raise ValueError(
+                    f"--{flag} has {word}, which would be read as two values. Write decimals with a point, as in "
+                    f"{word.rstrip(',;').replace(',', '.')}, and separate the values by spaces."
+                )
 
 
 def system_parser(command: str, name: str, description: str | None) -> Parser:

@@ -33,7 +33,12 @@ class Crystal:
 
     kind: str
     shape: tuple[int, ...]
-    periodic: bool
+    periodic: bool | tuple[bool, ...]
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        """Whether each axis is periodic."""
+        return self.periodic if isinstance(self.periodic, tuple) else (self.periodic,) * len(self.shape)
 
     @property
     def n_sites(self) -> int:
@@ -59,7 +64,7 @@ class Crystal:
 
     def translations(self) -> Tensor:
         """Return where each translation takes each site, `(n_translations, n_sites)`."""
-        shifts = self._cells() if self.periodic else self._cells()[:1]
+        shifts = self._cells()[self._along_periodic_axes]
         return torch.stack([self._sites_at(self._coordinates() + shift) for shift in shifts])
 
     def point_group(self) -> Tensor:
@@ -69,13 +74,16 @@ class Crystal:
     def point_operations(self) -> dict[tuple[int, ...], str]:
         """Return the rows of the point group, each with its name."""
         coordinates, inverse = self._coordinates(), self._vectors.inverse()
-        centre = 0 if self.periodic else coordinates.mean(0)
+        wraps = _tensor(self.wraps)
+        centre = (1 - wraps) * coordinates.mean(0)
         found: dict[tuple[int, ...], str] = {}
         for name, rotation in _candidate_rotations(len(self.shape)).items():
             action = self._vectors @ rotation @ inverse
             images = self._sites_at((coordinates - centre) @ action + centre)
-            periods = _tensor(self.shape)[:, None] * action / _tensor(self.shape)
-            if _is_whole(action).all() and (images >= 0).all() and (_is_whole(periods).all() or not self.periodic):
+            # A period must go to a sum of periods.
+            periods = (wraps * _tensor(self.shape))[:, None] * action / _tensor(self.shape)
+            keeps_periods = _is_whole(periods).all() and (periods * (1 - wraps)).abs().max() < _TOLERANCE
+            if _is_whole(action).all() and (images >= 0).all() and keeps_periods:
                 found.setdefault(tuple(images.tolist()), name)
         return found
 
@@ -85,7 +93,7 @@ class Crystal:
 
     def momenta(self) -> Tensor:
         """Return the wavevectors that a state can have, Cartesian, `(n_translations, dimension)`."""
-        return self._fitting(1)[: None if self.periodic else 1]
+        return self._fitting(1)[self._along_periodic_axes]
 
     def wavevectors(self) -> Tensor:
         """Return those that fit the cells, Cartesian, `(n, dimension)`.
@@ -101,9 +109,7 @@ class Crystal:
 
     def separations(self) -> Tensor:
         """Return the shortest way from site 0 to each site, Cartesian, `(n_sites, dimension)`."""
-        shifts = _tensor(list(product((0, -1, 1) if self.periodic else (0,), repeat=len(self.shape)))) * _tensor(
-            self.shape
-        )
+        shifts = _tensor(list(product(*((0, -1, 1) if each else (0,) for each in self.wraps)))) * _tensor(self.shape)
         ways = (self._coordinates()[:, None] - self._coordinates()[0] + shifts) @ self._vectors
         return ways[range(self.n_sites), ways.norm(dim=-1).round(decimals=6).argmin(1)]
 
@@ -112,11 +118,17 @@ class Crystal:
         coordinates = self._coordinates()
         # Every site lies on a sixth of the primitive vectors.
         ways = [(6 * sign * (coordinates[:, None] - coordinates)).round().long().flatten(0, 1) for sign in (1, -1)]
-        keys = [(each % (6 * _tensor(self.shape).long()) if self.periodic else each).tolist() for each in ways]
+        periods = 6 * _tensor(self.shape).long()
+        keys = [torch.where(_tensor(self.wraps) > 0, each % periods, each).tolist() for each in ways]
         groups: dict[tuple[int, ...], list[tuple[int, int]]] = {}
         for index, both in enumerate(zip(*keys, strict=True)):
             groups.setdefault(tuple(min(both)), []).append(divmod(index, self.n_sites))
         return list(groups.values())
+
+    @property
+    def _along_periodic_axes(self) -> Tensor:
+        """Which cells are reached from the first by a translation."""
+        return self._cells() @ (1 - _tensor(self.wraps)) == 0
 
     @property
     def _vectors(self) -> Tensor:
@@ -139,9 +151,9 @@ class Crystal:
         exists, in_cell = _is_whole(offsets).all(-1).max(1)
         cells = offsets.take_along_dim(in_cell[:, None, None], dim=1)[:, 0].round().long()
         index = torch.zeros_like(in_cell)
-        for along, side in zip(cells.T, self.shape, strict=True):
+        for along, side, wraps in zip(cells.T, self.shape, self.wraps, strict=True):
             index = index * side + along % side
-            if not self.periodic:
+            if not wraps:
                 exists = exists & (along >= 0) & (along < side)
         return torch.where(exists, index * len(self._basis) + in_cell, -1)
 

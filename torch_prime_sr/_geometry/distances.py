@@ -8,7 +8,7 @@ from torch_prime_sr._geometry.elements import BOHR_IN_ANGSTROM, COVALENT_RADII, 
 
 Positions = Sequence[Sequence[float]]
 
-_NOBLE_GASES = (2, 10, 18, 36)
+_NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 # In PDB files and force fields these start a label whose second letter is a place in the molecule, as in CA and NE2.
 _ORGANIC = "HCNOPS"
 # These and the next are in sums of the two covalent radii.

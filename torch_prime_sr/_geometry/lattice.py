@@ -11,6 +11,7 @@ from torch_prime_sr._geometry.crystal import Crystal
 from torch_prime_sr._runtime import checks
 
 Bond = tuple[int, int]
+Periodic = bool | Sequence[bool]
 ARRAYS = Tensor, np.ndarray, np.generic
 
 
@@ -20,6 +21,8 @@ class Lattice:
 
     Each pair is bonded at most once. So a periodic side of length 2 has one bond and not two, and a periodic side of
     length 1 has none. Two lattices are equal if their `n_sites` and `bonds` are, whatever their `next_bonds`.
+
+    `periodic` is one truth value, or one for each axis: `Lattice.square(4, 3, periodic=(True, False))` is a cylinder.
 
     Example:
         >>> Lattice.chain(3, periodic=False) == Lattice(3, [(0, 1), (2, 1)])
@@ -40,39 +43,39 @@ class Lattice:
         object.__setattr__(self, "_crystal", None)
 
     @classmethod
-    def chain(cls, n: int, periodic: bool = True) -> "Lattice":
+    def chain(cls, n: int, periodic: Periodic = True) -> "Lattice":
         """Return a ring of `n` sites, or an open chain."""
         return cls._of_kind("chain", (n,), periodic)
 
     @classmethod
-    def square(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+    def square(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
         """Return an `lx`×`ly` rectangle, in which `(x, y)` is site `x * ly + y`."""
         return cls._of_kind("square", (lx, ly), periodic)
 
     @classmethod
-    def triangular(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+    def triangular(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
         """Return `lx`×`ly` sites along `(1, 0)` and `(1/2, √3/2)`."""
         return cls._of_kind("triangular", (lx, ly), periodic)
 
     @classmethod
-    def honeycomb(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+    def honeycomb(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
         """Return `lx`×`ly` cells of the triangular lattice, with two sites each."""
         return cls._of_kind("honeycomb", (lx, ly), periodic)
 
     @classmethod
-    def kagome(cls, lx: int, ly: int | None = None, periodic: bool = True) -> "Lattice":
+    def kagome(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
         """Return `lx`×`ly` cells of the triangular lattice, with three sites each."""
         return cls._of_kind("kagome", (lx, ly), periodic)
 
     @classmethod
-    def cubic(cls, lx: int, ly: int | None = None, lz: int | None = None, periodic: bool = True) -> "Lattice":
+    def cubic(cls, lx: int, ly: int | None = None, lz: int | None = None, periodic: Periodic = True) -> "Lattice":
         """Return an `lx`×`ly`×`lz` box, in which `(x, y, z)` is site `(x * ly + y) * lz + z`."""
         return cls._of_kind("cubic", (lx, ly, lz), periodic)
 
     @classmethod
-    def _of_kind(cls, kind: str, sides: tuple[int | None, ...], periodic: bool) -> "Lattice":
+    def _of_kind(cls, kind: str, sides: tuple[int | None, ...], periodic: Periodic) -> "Lattice":
         shape = tuple(checks.integer("A lattice's side", sides[0] if side is None else side) for side in sides)
-        crystal = Crystal(kind, shape, bool(periodic))
+        crystal = Crystal(kind, shape, _checked_periodic(periodic, len(shape)))
         bonds = crystal.shell(0)
         lattice = cls(crystal.n_sites, bonds, crystal.shell(1) - bonds)
         object.__setattr__(lattice, "_crystal", crystal)
@@ -84,7 +87,7 @@ class Lattice:
         return self._geometry("positions").positions()
 
     def translations(self) -> Tensor:
-        """Return where each translation takes each site, `(n_translations, n_sites)`. An open lattice has only one."""
+        """Return where each translation takes each site, `(n_translations, n_sites)`. None is along an open axis."""
         return self._geometry("symmetries").translations()
 
     def point_group(self) -> Tensor:
@@ -158,6 +161,18 @@ def checked_sites(what: str, sites: Any, n_sites: int) -> tuple[int, ...]:
     if len(set(numbers)) < len(numbers):
         raise ValueError(f"{what} names the same site twice. Its sites must differ.")
     return numbers
+
+
+def _checked_periodic(periodic: Any, dimension: int) -> bool | tuple[bool, ...]:
+    """Return one truth value if all axes agree."""
+    given = periodic.tolist() if isinstance(periodic, ARRAYS) else periodic
+    axes = given if isinstance(given, list | tuple) else [given] * dimension
+    if len(axes) != dimension:
+        raise ValueError(
+            f"periodic must be True, False, or one of them for each of {dimension} axes, got {periodic!r}."
+        )
+    wraps = tuple(checks.flag("periodic", each) for each in axes)
+    return wraps if len(set(wraps)) > 1 else wraps[0]
 
 
 def _checked_bonds(n_sites: int, bonds: Iterable[Sequence[int]]) -> tuple[Bond, ...]:

@@ -17,9 +17,10 @@ from torch import Tensor
 from torch_prime_sr._geometry import distances, stated, xyz
 from torch_prime_sr._geometry.elements import (
     BOHR_IN_ANGSTROM,
+    LAST_WITHOUT_RELATIVITY,
     SYMBOLS,
-    UNPAIRED_ELECTRONS,
     atomic_number,
+    unpaired_electrons,
 )
 from torch_prime_sr._geometry.pseudopotentials import Choice, Pseudopotential, of_mole
 from torch_prime_sr._geometry.pseudopotentials import chosen as chosen_pseudopotentials
@@ -41,10 +42,10 @@ class Molecule:
     """Fixed nuclei, with the number of electrons of each spin. It may have up to 100 electrons and 100 atoms.
 
     Args:
-        atoms: Pairs of an element, from H to Kr, and a position.
+        atoms: Pairs of an element and a position. Elements beyond Kr, up to Rn, need `ecp`.
         unit: The positions' unit: `"bohr"` or `"angstrom"`.
         charge: The total charge.
-        multiplicity: `n_up − n_down + 1`. By default that of the ground state for one atom with up to 18 electrons,
+        multiplicity: `n_up − n_down + 1`. By default that of the ground state for one atom with full d shells,
             and the lowest possible for a molecule.
         ecp: The name of pseudopotentials in PySCF, such as `"ccecp"`, or a dict from some elements to such names.
             The electrons of the cores are then no longer counted.
@@ -77,6 +78,12 @@ class Molecule:
         charge = checks.integer("charge", charge, minimum=-MOST_ELECTRONS)
         object.__setattr__(self, "symbols", tuple(SYMBOLS[number - 1] for number in numbers))
         object.__setattr__(self, "pseudopotentials", chosen_pseudopotentials(ecp, self.symbols))
+        for number, core in zip_longest(numbers, self.pseudopotentials):
+            if number > LAST_WITHOUT_RELATIVITY and not (core and core.n_core):
+                raise ValueError(
+                    f"{SYMBOLS[number - 1]} is beyond Kr, where relativity matters, so it needs a pseudopotential such "
+                    "as ecp='ccecp' (--ecp ccecp). If this is a label of a lighter atom, write its element instead."
+                )
         object.__setattr__(self, "charge", charge)
         n_electrons = self.n_electrons
         if not placed or n_electrons < 1:
@@ -153,10 +160,13 @@ class Molecule:
 
     @classmethod
     def from_pyscf(cls, mole: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
-        """Convert a built `pyscf.gto.Mole`, with its pseudopotentials.
+        """Convert a built `pyscf.gto.Mole`, or that of a mean field, with its pseudopotentials.
 
         What is not given here comes from its electrons and magnetic moments.
         """
+        mole = getattr(mole, "mol", mole)
+        if not hasattr(mole, "atom_charges"):
+            raise TypeError(f"from_pyscf takes a pyscf.gto.Mole or a mean field, got {type(mole).__name__}.")
         if hasattr(mole, "lattice_vectors") or mole._pseudo:
             raise ValueError(
                 "Periodic cells and their GTH pseudopotentials are not supported. Pass a Mole, with ecp for any cores."
@@ -165,6 +175,11 @@ class Molecule:
             raise ValueError("This Mole has no atoms. Call its build() first.")
         charges = mole.atom_charges().tolist()
         real = [atom for atom in range(mole.natm) if charges[atom]]  # The others are ghosts.
+        if bare := [atom for atom in range(mole.natm) if not charges[atom] and atom in mole._ecpbas[:, 0]]:
+            raise ValueError(
+                f"Atom {bare[0] + 1} of this Mole has a potential but no charge, and here only a nucleus can carry one. "
+                "Remove it from ecp, or write a Hamiltonian of your own that adds it."
+            )
         placed = [(charges[atom] + mole.atom_nelec_core(atom), mole.atom_coord(atom, unit="Bohr")) for atom in real]
         # Setting `nelectron` or `nelec` leaves `charge` as it was.
         statements = [stated.Statement("charge", sum(charges) - mole.nelectron, "the number of electrons")]
@@ -260,9 +275,9 @@ def _checked_atom(atom: Any, unit: str) -> tuple[int, tuple[float, ...]]:
 
 def _usual_multiplicity(n_electrons: int, n_atoms: int) -> int:
     """Take the number of all electrons, those of the cores too."""
-    if n_atoms == 1 and n_electrons not in UNPAIRED_ELECTRONS:
-        raise ValueError("Ground-state multiplicities are known for atoms of up to 18 electrons. Give multiplicity.")
-    return 1 + (UNPAIRED_ELECTRONS[n_electrons] if n_atoms == 1 else n_electrons % 2)
+    if (unpaired := unpaired_electrons(n_electrons) if n_atoms == 1 else n_electrons % 2) is None:
+        raise ValueError("This atom may have an open d or f shell, so its spin is not known here. Give multiplicity.")
+    return 1 + unpaired
 
 
 def _checked_multiplicity(multiplicity: int, n_electrons: int, charge: int) -> int:

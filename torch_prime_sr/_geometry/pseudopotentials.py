@@ -1,11 +1,16 @@
 """Semilocal pseudopotentials, read from PySCF's tables. PySCF is imported on first use."""
 
+import hashlib
+import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from torch_prime_sr._geometry.elements import SYMBOLS, atomic_number
+from torch_prime_sr._runtime.text import read_text
 
 Radial = tuple[tuple[int, float, float], ...]
 """A sum of terms `c rⁿ exp(−a r²)`, each as `(n, a, c)`."""
@@ -33,6 +38,11 @@ class Pseudopotential:
         highest = max((momentum for momentum, terms in radial.items() if terms), default=-1)
         return cls(int(n_core), radial.get(-1, ()), tuple(radial.get(each, ()) for each in range(highest + 1)), name)
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether it diverges at the nucleus as `1 / r²`, which gives local energies an infinite variance."""
+        return any(n < -1 for terms in (self.local, *self.channels) for n, _, _ in terms)
+
     def as_table(self) -> list[Any]:
         """Return what `from_table` reads."""
         blocks = [
@@ -49,7 +59,7 @@ def chosen(
     ecp: Choice | Sequence[Pseudopotential | None], symbols: Sequence[str]
 ) -> tuple[Pseudopotential | None, ...]:
     """Return one for each atom, or nothing if no atom has one."""
-    if isinstance(ecp, str):
+    if isinstance(ecp, str | os.PathLike):
         ecp = dict.fromkeys(symbols, ecp)
     if isinstance(ecp, Mapping):
         names = {SYMBOLS[atomic_number(element) - 1]: name for element, name in ecp.items()}
@@ -72,7 +82,7 @@ def of_mole(mole: Any, atom: int) -> Pseudopotential | None:
     table = mole._ecp.get(mole.atom_symbol(atom)) or mole._ecp.get(mole.atom_pure_symbol(atom))
     if not table:
         return None
-    return Pseudopotential.from_table(table, _plain(mole.ecp) if isinstance(mole.ecp, str) else "custom")
+    return Pseudopotential.from_table(table, _name(mole.ecp, table))
 
 
 def is_tabulated(potential: Pseudopotential, name: str, symbol: str) -> bool:
@@ -81,8 +91,16 @@ def is_tabulated(potential: Pseudopotential, name: str, symbol: str) -> bool:
     return potential.name == name or bool(table and Pseudopotential.from_table(table, name) == potential)
 
 
-def _plain(name: str) -> str:
-    return name.lower().translate(str.maketrans("", "", "-_ "))
+def _is_own(source: str) -> bool:
+    """Return whether this is the text of a table, or a file with one, and not the name of one of PySCF's."""
+    return "\n" in source or os.path.isfile(source)
+
+
+def _name(source: object, table: Sequence[Any]) -> str:
+    """A table of the user's own is named for its contents, so that runs can tell whether they have the same."""
+    if isinstance(source, str) and not _is_own(source):
+        return source.lower().translate(str.maketrans("", "", "-_ "))
+    return f"custom-{hashlib.sha256(repr(Pseudopotential.from_table(table, '')).encode()).hexdigest()[:8]}"
 
 
 def _table(name: str, symbol: str) -> Any:
@@ -95,17 +113,27 @@ def _table(name: str, symbol: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PySCF advertises another package before it raises.
         try:
-            return gto.basis.load_ecp(name, symbol)
+            if not _is_own(name):
+                return gto.basis.load_ecp(name, symbol)
+            # PySCF would give an element that the text lacks the potential of another.
+            text = name if "\n" in name else read_text(Path(name))
+            found = re.search(rf"^[ \t]*{symbol}([ \t]+nelec\b.*)", text, re.IGNORECASE | re.MULTILINE | re.DOTALL)
+            return found and gto.basis.load_ecp(f"{symbol}{found[1]}\n", symbol)
         except (RuntimeError, KeyError, ValueError, TypeError, OSError, IndexError):
             return None
 
 
 def _loaded(name: object, symbol: str, symbols: Sequence[str]) -> Pseudopotential:
-    if not isinstance(name, str):
+    if not isinstance(name := os.fspath(name) if isinstance(name, os.PathLike) else name, str):
         raise ValueError(f"A pseudopotential is given by its name, such as {_USUAL_NAMES}, got {name!r} for {symbol}.")
     if table := _table(name, symbol):
-        return Pseudopotential.from_table(table, _plain(name))
-    if not any(_table(name, each) for each in (*SYMBOLS, "I", "Au")):
+        return Pseudopotential.from_table(table, _name(name, table))
+    if _is_own(name):
+        raise ValueError(
+            f"The pseudopotential's {'text' if chr(10) in name else f'file {name}'} has no table for {symbol}, in "
+            f"NWChem's format from a line '{symbol} nelec' on. Add one, or give it only to the elements that it covers."
+        )
+    if not any(_table(name, each) for each in SYMBOLS):
         raise ValueError(f"PySCF has no pseudopotential {name!r}. Use one such as {_USUAL_NAMES}.")
     covered = [each for each in dict.fromkeys(symbols) if _table(name, each)]
     cure = (
@@ -113,4 +141,6 @@ def _loaded(name: object, symbol: str, symbols: Sequence[str]) -> Pseudopotentia
         if covered
         else ""
     )
-    raise ValueError(f"The pseudopotential {name!r} does not cover {symbol}. Use 'ccecp', which covers H to Kr{cure}.")
+    raise ValueError(
+        f"The pseudopotential {name!r} does not cover {symbol}. Use 'ccecp', which covers H to Kr and some beyond{cure}."
+    )

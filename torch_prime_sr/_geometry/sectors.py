@@ -95,12 +95,13 @@ def _checked_wavevector(crystal: Crystal, wavevector: object) -> Tensor:
     allowed, periods = crystal.momenta(), crystal.periods()
     if len(vector) == len(periods):
         steps = periods @ vector / math.tau
-        if ((steps - steps.round()).abs() < _TOLERANCE).all() and (crystal.periodic or not steps.round().any()):
-            exact: Tensor = torch.linalg.solve(periods, math.tau * steps.round())
+        whole = steps.round() * steps.new_tensor(crystal.wraps)
+        if ((steps - whole).abs() < _TOLERANCE).all():
+            exact: Tensor = torch.linalg.solve(periods, math.tau * whole)
             return exact
     listed = [_in_words(each) for each in (allowed / math.pi).tolist()]
     rest = f" and {len(listed) - _MOST_LISTED} more" if len(listed) > _MOST_LISTED else ""
-    kind, given = "lattice" if crystal.periodic else "open lattice", _in_words((vector / math.pi).tolist())
+    kind, given = "lattice" if any(crystal.wraps) else "open lattice", _in_words((vector / math.pi).tolist())
     raise ValueError(
         f"This {kind} has no wavevector {given}π. In units of π, and Cartesian, it has "
         f"{', '.join(listed[:_MOST_LISTED])}{rest}."

@@ -213,9 +213,7 @@ def _atom(line: _Line, columns: tuple[int, int]) -> tuple[int, list[float]]:
         number = atomic_number(int(float(name)) if re.fullmatch(r"\d+(\.0*)?", name) else label[1] if label else name)
     except ValueError as error:
         if label and label[1] != name:
-            raise line.error(
-                f"unknown element in the label {name!r}. Write the element's symbol, from H to Kr."
-            ) from None
+            raise line.error(f"unknown element in the label {name!r}. Write the element's symbol.") from None
         raise line.error(str(error)[0].lower() + str(error)[1:]) from None
     return number, [_number(field) for field in coordinates]
 

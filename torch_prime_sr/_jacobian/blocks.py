@@ -77,6 +77,10 @@ class Block(ABC):
     def select(self, wanted: Collection[int]) -> "list[Block]":
         """Return blocks for those parameters whose `id` is in `wanted`."""
 
+    @abstractmethod
+    def scaled(self, factor: float) -> "Block":
+        """Return the block times a number."""
+
     def shifted(self, weights: Tensor, ranks: Ranks) -> "Block":
         """Return the block less its mean row, where that saves precision. `weights` is `(n_samples, n_parts)`."""
         return self
@@ -119,6 +123,9 @@ class DenseBlock(Block):
             return [self]
         pieces = zip(self.parameters, self.matrix.split(n_columns(self.parameters), dim=1), strict=True)
         return [DenseBlock((parameter,), piece) for parameter, piece in pieces if id(parameter) in wanted]
+
+    def scaled(self, factor: float) -> Block:
+        return replace(self, matrix=factor * self.matrix)
 
     def shifted(self, weights: Tensor, ranks: Ranks) -> Block:
         return replace(self, offset=_mean_rows(self.matrix, weights, ranks))
@@ -178,6 +185,9 @@ class LinearBlock(Block):
             pieces = [gradients.mT @ self.inputs.conj(), *([gradients.sum(1)] if self._has_bias else [])]
             for piece in pieces:
                 add_gram_of_panel(as_real(piece).flatten(1), self.weights, gram, ranks, counts)
+
+    def scaled(self, factor: float) -> Block:
+        return replace(self, gradients=factor * self.gradients)
 
     def shifted(self, weights: Tensor, ranks: Ranks) -> Block:
         return replace(self, weights=weights)

@@ -79,7 +79,7 @@ def _cure(error: RuntimeError) -> str:
 def autograd_rows(model: nn.Module, parameters: Sequence[Tensor], samples: Tensor) -> Tensor:
     """Return the real rows of the Jacobian from one backward pass each."""
     rows = []
-    with torch.enable_grad(), substituted(model, {}), eagerly():
+    with wavefunction.differentiating(model, samples), substituted(model, {}):
         for sample in samples:
             for part in as_real(model(sample[None])).reshape(-1):
                 if not part.requires_grad:
@@ -90,7 +90,7 @@ def autograd_rows(model: nn.Module, parameters: Sequence[Tensor], samples: Tenso
 
 
 def _verify(matrix: BlockMatrix, expected: Tensor) -> None:
-    """Compare the first sample's rows with autograd's, in case the model reaches a parameter behind tracing's back."""
+    """Compare the first sample's rows with autograd's."""
     tolerance = 30 * torch.finfo(expected.dtype).eps ** 0.5
     sizes = n_columns(matrix.parameters)
     errors, norms = (
@@ -98,7 +98,18 @@ def _verify(matrix: BlockMatrix, expected: Tensor) -> None:
         for rows in (matrix.rows(slice(1)) - expected, expected)
     )
     if (errors > tolerance * (norms + tolerance * (1 + norms.norm()))).any():
-        raise RuntimeError("it uses a parameter other than through the module that holds it.")
+        raise RuntimeError("the derivatives that it gives are not autograd's.")
+
+
+def _refuse_other_references(model: nn.Module, named: Mapping[str, Tensor], tapped: set[str], sample: Tensor) -> None:
+    """Tracing puts stand-ins into the modules, and misses other references. The graph shows them at any sample."""
+    if replaced := [parameter for name, parameter in named.items() if name not in tapped]:
+        with torch.enable_grad(), eagerly(), substituted(model, {id(each): each.detach() for each in replaced}):
+            value = as_real(model(sample)).sum()
+        if value.requires_grad and any(
+            each is not None for each in torch.autograd.grad(value, replaced, allow_unused=True)
+        ):
+            raise RuntimeError("it uses a parameter other than through the module that holds it.")
 
 
 def _looped_block(model: nn.Module, parameters: Sequence[Tensor], samples: Tensor, n_parts: int) -> Block:
@@ -118,6 +129,7 @@ def _traced_blocks(
         layer for layer in layers if factors_pay(layer.positions, *layer.layout.matrix(named[layer.weight]).shape)
     ]
     others = [layer for layer in layers if layer not in factored]
+    _refuse_other_references(model, named, {name for layer in layers for name in layer.names}, samples[:1])
     taken = {name for layer in factored for name in layer.names}
     rest = tuple(parameter for name, parameter in named.items() if name not in taken)
 

@@ -75,6 +75,14 @@ class BlockMatrix:
             self, parameters=parameters, blocks=[part for each in self.blocks for part in each.select(wanted)]
         )
 
+    def scaled(self, factors: Sequence[float]) -> "BlockMatrix":
+        """Multiply each parameter's columns by its number."""
+        blocks = []
+        for factor in filter(None, dict.fromkeys(factors)):
+            some = [each for each, own in zip(self.parameters, factors, strict=True) if own == factor]
+            blocks += [block.scaled(factor) for block in self.selected(some).blocks]
+        return replace(self, blocks=blocks)
+
     def alike_on(self, ranks: Ranks) -> "BlockMatrix":
         """Return a form whose blocks line up with the other ranks', as the collectives need.
 

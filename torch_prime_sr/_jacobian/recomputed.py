@@ -63,6 +63,9 @@ class RecomputedBlock(Block):
         kept = tuple(parameter for parameter in self.parameters if id(parameter) in wanted)
         return [replace(self, parameters=kept)] if kept else []
 
+    def scaled(self, factor: float) -> Block:
+        return replace(self, compute=lambda parameters, samples: factor * self.compute(parameters, samples))
+
     def shifted(self, weights: Tensor, ranks: Ranks) -> Block:
         # Only the panels are shifted. Products with vectors run in the precision of the solve, and need no help.
         return replace(self, weights=weights)

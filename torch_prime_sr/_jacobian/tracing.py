@@ -20,6 +20,10 @@ from torch_prime_sr._jacobian.recurrent import WRITTEN_OUT
 from torch_prime_sr._runtime.modules import eagerly, substituted
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
+_FACTORISING = {
+    *(getattr(owner, name) for owner in (torch, Tensor) for name in ("det", "logdet", "slogdet")),
+    *(torch.linalg.det, torch.linalg.slogdet, torch.linalg.solve, torch.linalg.solve_ex),
+}
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 # It shows the calls inside one of torch's Python functions. Older versions lack it.
 _REDISPATCH = getattr(torch.overrides, "redispatch_function", None)
@@ -59,6 +63,9 @@ class _Intercept(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func in _FACTORISING and args:
+            # Their backward passes reuse factors whose order follows the strides, which vmap reports otherwise there.
+            args = args[0].clone(memory_format=torch.contiguous_format), *args[1:]
         if func in WRITTEN_OUT and not kwargs:
             return WRITTEN_OUT[func](self._linear, *args)
         if func is nn.functional.multi_head_attention_forward and _REDISPATCH is not None:

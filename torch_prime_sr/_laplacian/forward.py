@@ -11,7 +11,7 @@ from torch_prime_sr._laplacian.registry import NoRuleError
 from torch_prime_sr._laplacian.reverse import Derivatives, joined, reverse_laplacian
 from torch_prime_sr._laplacian.tracking import Tracker
 from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import eagerly, perturbed, substituted
+from torch_prime_sr._runtime.modules import perturbed, substituted
 from torch_prime_sr._runtime.precision import full_precision
 
 _TRIAL_SIZE = 5
@@ -102,7 +102,7 @@ def _trial(model: nn.Module, electrons: Tensor) -> int:
 def _refuse_own_derivatives(model: nn.Module, electrons: Tensor) -> None:
     """Refuse an `autograd.Function` of the electrons. Its forward may leave torch, and its backward has the say."""
     frozen = {id(each): each.detach() for each in model.parameters()}
-    with torch.enable_grad(), eagerly(), substituted(model, frozen):
+    with wavefunction.differentiating(model, electrons), substituted(model, frozen):
         pending, seen = [model(electrons.clone().requires_grad_().clone()).grad_fn], set()
     while pending:
         if (node := pending.pop()) is not None and node not in seen:

@@ -10,19 +10,16 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torch_prime_sr._laplacian.jets import Dual, Jet, Slopes, combination, dot
-
-# These are linear in all their floating-point tensors together, once a fill `value` is zero.
-_LINEAR = {
-    *("where", "masked_fill", "masked_select", "masked_scatter", "index", "index_put", "index_add", "index_copy"),
-    *("index_fill", "gather", "take", "scatter_add", "flip", "roll", "tril", "triu", "diag_embed", "trace", "unfold"),
-    *("cumsum", "constant_pad_nd", "complex", "view_as_real", "view_as_complex", "_conj", "_neg_view", "avg_pool2d"),
-}
+from torch_prime_sr._laplacian.registry import NoRuleError
+from torch_prime_sr._laplacian.verified import BY_AUTOGRAD, LINEAR
 
 
 def by_class(operation: Any, results: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
     """Return the jets of an operation that has no rule of its own."""
-    call = _Call(operation, arguments, options)
-    if operation.overloadpacket.__name__ in _LINEAR:
+    call, name = _Call(operation, arguments, options), operation.overloadpacket.__name__
+    if operation.namespace != "aten" or name not in LINEAR | BY_AUTOGRAD:
+        raise NoRuleError(f"the operation {name}")
+    if name in LINEAR:
         return _linear(call)
     is_real = isinstance(results, Tensor) and not any(each.is_complex() for each in (results, *call.values))
     if is_real and torch.Tag.pointwise in operation.tags:
@@ -78,8 +75,10 @@ def _laplacian_of(dual: Dual) -> Tensor:
 
 @contextmanager
 def _with_autograd() -> Iterator[None]:
-    # Leaving inference mode is the public way to undo a dispatch mode's exclusion of autograd.
-    with torch.inference_mode(False), torch.enable_grad():
+    # Leaving inference mode undoes a dispatch mode's exclusion of autograd, but not that of the layer which tracks
+    # views. Without that, a backward formula that writes into a view has no derivative of its own.
+    tracking_views = torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.ADInplaceOrView, False)
+    with torch.inference_mode(False), torch.enable_grad(), tracking_views:
         yield
 
 

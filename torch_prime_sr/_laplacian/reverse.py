@@ -5,7 +5,6 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import eagerly
 
 Derivatives = tuple[Tensor, Tensor]
 
@@ -31,7 +30,7 @@ def joined(pieces: list[Derivatives]) -> Derivatives:
 def _derivatives(model: nn.Module, positions: Tensor) -> Derivatives:
     try:
         # The fused attention kernels have no second derivative.
-        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), eagerly():
+        with wavefunction.differentiating(model, positions), sdpa_kernel(SDPBackend.MATH):
             inputs = positions.clone().requires_grad_()
             log_psi = model(inputs.clone())
             if not log_psi.requires_grad:

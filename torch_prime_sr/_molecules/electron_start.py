@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.elements import UNPAIRED_ELECTRONS, atomic_number, binding_energy
+from torch_prime_sr._geometry.elements import atomic_number, binding_energy, unpaired_electrons
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 
@@ -48,9 +48,7 @@ def home_atoms(molecule: Molecule) -> list[int]:
     in_cores = [each.n_core if each else 0 for each in _cores(molecule)]
     totals, target = _electron_counts(molecule, in_cores), molecule.n_up - molecule.n_down
     counts = [total - core for total, core in zip(totals, in_cores, strict=True)]
-    unpaired = [
-        min(UNPAIRED_ELECTRONS.get(total, count % 2), count) for total, count in zip(totals, counts, strict=True)
-    ]
+    unpaired = [min(unpaired_electrons(total) or count % 2, count) for total, count in zip(totals, counts, strict=True)]
     spins = _orient(molecule, unpaired, target)
     # Whole atoms may not add up to the molecule's spin. Then single electrons turn, unpaired ones first.
     while excess := sum(spins) - target:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_prime_sr._geometry.elements import LAST_WITHOUT_RELATIVITY
 from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 from torch_prime_sr._molecules.hartree_fock import lowest_unrestricted, mole_of, named_basis, on_one_thread, solved
@@ -82,7 +83,11 @@ def _basis(
     """Return shells up to the momentum `highest`, or one less on hydrogen. Occupied ones always stay."""
     from pyscf.data.elements import charge
 
-    shells = named_basis(for_ccecp if core and core.name == "ccecp" else name, diffuse, symbol, core)
+    if charge(symbol) > LAST_WITHOUT_RELATIVITY:
+        name = name.replace("pc-2", "def2-tzvp")  # The first ends at krypton.
+    elif core and core.name == "ccecp":
+        name = for_ccecp
+    shells = named_basis(name, diffuse, symbol, core)
     highest = 2 if charge(symbol) > 20 else highest - (charge(symbol) <= 2 and not diffuse)
     return [shell for shell in shells if shell[0] <= highest]
 

@@ -19,11 +19,11 @@ from torch_prime_sr._optim.settings import (
     Settings,
     checked,
     is_auto,
-    learning_rate,
     refuse_differences,
     says_auto,
+    warn_of_absolute_rates,
 )
-from torch_prime_sr._optim.step import Carried, Diagnostics, sr_step
+from torch_prime_sr._optim.step import Carried, Diagnostics, grouped_step
 from torch_prime_sr._runtime import checks, memory
 from torch_prime_sr._runtime.precision import full_precision
 from torch_prime_sr._runtime.ranks import Ranks
@@ -112,12 +112,13 @@ class Reconfiguration(torch.optim.Optimizer):
             # Read anew, since schedulers and users write to the groups.
             settings = Settings.of(self.param_groups, device)
             carried = self._recall(parameters, settings.solve_dtype)
-            rates = self._learning_rates(carried.direction)
+            if settings.auto_lr and carried.control is None:
+                warn_of_absolute_rates(self.param_groups)
             ranks = Ranks(self._process_group)
             probe = partial(displaced_energies, parameters, local_energies, given) if callable(local_energies) else None
             # The budget decides how many collectives a step has, so the ranks must agree on it.
             with memory.memory_budget(min(ranks.counts(memory.budget(device), device))):
-                outcome = sr_step(matched, energies, weights, rates, carried, settings, ranks, probe)
+                outcome = grouped_step(matched, energies, weights, carried, settings, ranks, probe)
             self._commit(parameters, *outcome)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -136,7 +137,8 @@ class Reconfiguration(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state as tensors, numbers, strings and plain containers, with a format version."""
-        return {"version": _STATE_VERSION, **super().state_dict()}
+        state = super().state_dict()
+        return {"version": _STATE_VERSION, **state, "param_groups": checks.without_numpy(state["param_groups"])}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take a copy of saved state and settings. The process group stays as it is."""
@@ -171,13 +173,6 @@ class Reconfiguration(torch.optim.Optimizer):
     def _shared(self) -> Mapping[str, Any]:
         shared: Mapping[str, Any] = cast(dict[Any, Any], self.state).get(_SHARED, {})
         return shared
-
-    def _learning_rates(self, direction: Tensor) -> Tensor:
-        rates = []
-        for group in self.param_groups:
-            size = sum(n_columns([parameter for parameter in group["params"] if parameter.requires_grad]))
-            rates.append(direction.new_full((size,), learning_rate(group["lr"])))
-        return torch.cat(rates)
 
     def _recall(self, parameters: list[Tensor], dtype: torch.dtype) -> Carried:
         device = parameters[0].device

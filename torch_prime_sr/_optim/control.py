@@ -55,26 +55,23 @@ class Control:
 
 
 class Direction(NamedTuple):
-    """`Δ`, `(P,)`, with its length, and its length times the groups' `lr`."""
+    """`Δ`, `(P,)`, with its length."""
 
     vector: Tensor
     length: float
-    scaled_length: float
 
     @classmethod
-    def agreed(cls, vector: Tensor, learning_rates: Tensor, ranks: Ranks) -> "Direction":
+    def agreed(cls, vector: Tensor, ranks: Ranks) -> "Direction":
         """Take the first rank's, if it is finite. Unlike hardware may round differently, and must still move alike."""
         vector = ranks.first(vector)
-        length, scaled = read(*ranks.first(torch.stack([vector.norm(), (learning_rates * vector).norm()])))
-        if not math.isfinite(scaled + length):
-            cure = "Lower the learning rate." if math.isfinite(length) else "Check the scale of the local energies."
-            raise NonFiniteError(f"The step is not finite, so it was not taken. {cure}")
-        return cls(vector, length, scaled)
+        if not math.isfinite(length := read(ranks.first(vector.norm()[None]))[0]):
+            raise NonFiniteError("The step is not finite, so it was not taken. Check the scale of the local energies.")
+        return cls(vector, length)
 
 
 @dataclass(frozen=True)
 class Move:
-    """A step of `factor` times `direction` times the groups' `lr`, and what went into it."""
+    """A step of `factor` times `direction` times `lr`, and what went into it."""
 
     direction: Direction
     factor: float
@@ -89,7 +86,6 @@ def controlled_move(
     probe: Probe,
     previous: Tensor,
     momentum: float,
-    learning_rates: Tensor,
     control: Control | None,
     settings: Settings,
 ) -> Move:
@@ -100,7 +96,6 @@ def controlled_move(
         probe: The batch.
         previous: `Δ_prev`, `(P,)`.
         momentum: The paper's `μ`, as last measured.
-        learning_rates: The groups' `lr`, `(P,)`.
         control: The last step's, or None on the first.
         settings: The constants of the method.
     """
@@ -117,7 +112,7 @@ def controlled_move(
     gain = rule.gain(0, "std") if probe.batch.is_exact else rule.gain(control.momentum, settings.clip_scale)
     ceiling = rule.momentum_ceiling(gain, rule.fresh_share(control.replaced, control.persistence), control.excess)
     momentum = min(rule.raised_momentum(control.momentum, control.scale), ceiling)
-    direction = Direction.agreed(space.direction(previous, momentum, energies, image), learning_rates, rows.ranks)
+    direction = Direction.agreed(space.direction(previous, momentum, energies, image), rows.ranks)
     if control.probes and direction.length:
         # The last direction is probed where there is one, because this batch has not been fitted by it.
         along, length = (previous, previous_length) if previous_length else (direction.vector, direction.length)
@@ -131,7 +126,7 @@ def controlled_move(
         control = replace(control, damping=rule.next_damping(damping, excess, gain, space.trace / sum(rows.counts)))
     # Every rank must probe at the same distance and take the same step.
     factor, numbers = rows.ranks.gather_objects((factor, replace(control, energies=None, excess=excess)))[0]
-    control = replace(numbers, energies=energies, scale=max(settings.rates), step=control.step + 1)
+    control = replace(numbers, energies=energies, scale=settings.rate, step=control.step + 1)
     return Move(direction, factor, momentum, damping, excess > 1, control)
 
 

@@ -41,7 +41,8 @@ class PrimeSR(Reconfiguration):
     `O(k³)` time and about `5 k²` numbers beyond the Jacobian, where `k` is the smaller of `n` and `P`.
 
     Args:
-        params: Parameters, named parameters, or groups that differ in `lr` only.
+        params: Parameters, named parameters, or groups that differ in `lr` only. The step has the highest rate, and
+            the solve gives less of it to a group with a lower one.
         lr: The learning rate, or `"auto"`.
         damping: Added to the diagonal of `T`. With `lr="auto"`, its first value.
         norm_constraint: The largest squared length of a step, or None. By default 1e-3, or 0.0225 with

@@ -1,5 +1,6 @@
 """The optimizers' settings: their defaults, their checks, and the form in which a step reads them."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ DEFAULT_CLIP = 5.0
 PAPER_NORM_CONSTRAINT = 1e-3
 # Under lr="auto" this only backs up the trust radius, and so can be wider.
 AUTO_NORM_CONSTRAINT = 0.0225
+_LOWEST_PEAK = 0.25
 # What parameter groups must agree on, because one solve couples them.
 SHARED_SETTINGS = (
     *("momentum", "damping", "norm_constraint", "energy_clip", "clip_scale"),
@@ -35,8 +37,13 @@ class Settings:
     rank_rtol: float | None
     solve_dtype: torch.dtype
     rates: tuple[float, ...]
-    """The `lr` of each group that has something to train."""
+    """The `lr` of each trainable parameter."""
     auto_lr: bool = False
+
+    @property
+    def rate(self) -> float:
+        """The highest `lr`, which is that of the step. The others say which parameters take less of it."""
+        return max(self.rates)
 
     @classmethod
     def of(cls, groups: Sequence[Mapping[str, Any]], device: torch.device) -> "Settings":
@@ -44,8 +51,9 @@ class Settings:
         refuse_differences(groups)
         values: dict[str, Any] = {"momentum": None, "rank_rtol": None} | checked(groups[0])
         name = values.pop("solve_dtype")
-        trained = (group for group in groups if any(each.requires_grad and each.numel() for each in group["params"]))
-        values["rates"] = tuple(learning_rate(group["lr"]) for group in trained)
+        values["rates"] = tuple(
+            learning_rate(group["lr"]) for group in groups for each in group["params"] if each.requires_grad
+        )
         return cls(**values, solve_dtype=getattr(torch, name) if name else widest_float(device))
 
 
@@ -57,6 +65,17 @@ def is_auto(groups: Sequence[Mapping[str, Any]]) -> bool:
 def says_auto(value: object) -> bool:
     """Return whether a setting, which may be a tensor, is the word "auto"."""
     return isinstance(value, str) and value == "auto"
+
+
+def warn_of_absolute_rates(groups: Sequence[Mapping[str, Any]]) -> None:
+    """Warn if the groups of `lr="auto"` are not meant to come near 1. Schedulers note where they start and peak."""
+    peak = max(float(group.get(key, 0)) for group in groups for key in ("lr", "initial_lr", "max_lr"))
+    if 0 < peak < _LOWEST_PEAK:
+        warnings.warn(
+            f'Under lr="auto" the lr of a group multiplies the step, and here it is at most {peak:g}, so training will '
+            "crawl. Let the scheduler peak at 1, as with OneCycleLR(optimizer, max_lr=1), or use cooldown_schedule.",
+            stacklevel=5,
+        )
 
 
 def refuse_differences(groups: Sequence[Mapping[str, Any]]) -> None:

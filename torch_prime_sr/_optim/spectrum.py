@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from torch_prime_sr._optim.control_equations import whole_rank
 from torch_prime_sr._optim.equations import effective_dimension
 from torch_prime_sr._runtime.transfers import to_host
 
-_NoConvergence: type[Exception] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
+_NoConvergence: tuple[type[Exception], ...] = torch.linalg.LinAlgError, scipy.linalg.LinAlgError  # type: ignore[attr-defined]
 # Smaller matrices are decomposed exactly: there the shortcuts save no time worth having.
 _SHORTCUT_FROM = 200
 _SINGLE_EPS = torch.finfo(torch.float32).eps
@@ -22,6 +23,8 @@ _ANGLE_LIMIT = 2e-5
 _MOST_ROUNDS = 8
 # So many rows are decomposed in about ten milliseconds.
 _SUBSAMPLE_ROWS = 400
+# Beyond these, the size of the workspace of torch's eigensolvers overflows 32 bits. Other devices may have none.
+_MOST_ROWS = {"cpu": 32_000, "cuda": 23_000}
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,13 @@ def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
     # Each shortcut looks at its results many times, and a GPU would have to stop for each.
     if gram.is_cpu and gram.dtype == torch.float64 and len(gram) >= _SHORTCUT_FROM:
         for shortcut in (iterated_spectrum, single_precision_spectrum):
-            with suppress(_NoConvergence):
+            with suppress(*_NoConvergence):
                 if (found := shortcut(gram, rank_rtol, max_rank)) is not None:
                     return found
-    with suppress(_NoConvergence):
+    with suppress(*_NoConvergence):
         return exact_spectrum(gram, rank_rtol, max_rank)
     # CUDA's solver is known to fail on low-rank float32 matrices that LAPACK handles.
-    with suppress(_NoConvergence):
+    with suppress(*_NoConvergence):
         found = exact_spectrum(gram.cpu().double(), rank_rtol, max_rank)
         return Spectrum(found.dimension, found.rank, found.basis.to(gram))
     return None
@@ -130,10 +133,15 @@ def _applied(gram: Tensor, columns: Tensor) -> Tensor:
 
 def _eigh(matrix: Tensor, *others: Tensor) -> list[Tensor]:
     """Return the eigenvalues on the CPU, the eigenvectors, and `others`, which go along to the CPU."""
-    values, vectors = torch.linalg.eigh(matrix)
+    if len(matrix) <= _MOST_ROWS.get(matrix.device.type, 0):
+        values, vectors = torch.linalg.eigh(matrix)
+    else:
+        # This driver needs a workspace that grows with the rows, and not with their square.
+        found = scipy.linalg.eigh(matrix.cpu().numpy(), driver="evr", check_finite=False)
+        values, vectors = (torch.from_numpy(each).to(matrix.device) for each in found)
     values, total, *fetched = to_host(values, vectors.sum(), *others)
     if not (values.sum() + total).isfinite():
-        raise _NoConvergence("eigh returned values that are not finite.")
+        raise scipy.linalg.LinAlgError("eigh returned values that are not finite.")
     return [values.to(matrix.dtype), vectors, *fetched]
 
 

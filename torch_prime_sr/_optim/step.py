@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr._jacobian.blocks import n_columns
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._optim import equations, spectrum
 from torch_prime_sr._optim.batch import Batch, gather_batch
@@ -73,7 +74,6 @@ def sr_step(
     jacobian: BlockMatrix,
     energies: Tensor,
     weights: Tensor | None,
-    learning_rates: Tensor,
     carried: Carried,
     settings: Settings,
     ranks: Ranks,
@@ -81,13 +81,12 @@ def sr_step(
 ) -> tuple[Tensor, Carried]:
     """Return the change to the parameters, `(P,)`, and the next step's state with the diagnostics.
 
-    No input is modified.
+    All parameters take the highest rate; `grouped_step` serves unequal ones. No input is modified.
 
     Args:
         jacobian: This rank's raw derivatives of log ψ.
         energies: This rank's local energies, `(n,)`.
         weights: This rank's probabilities or counts, `(n,)`, or None for equal ones.
-        learning_rates: One for each real parameter component, `(P,)`.
         carried: The previous step's.
         settings: The constants of the method.
         ranks: The processes that share the batch.
@@ -104,12 +103,15 @@ def sr_step(
     if settings.auto_lr:
         assert displaced is not None
         probe = Probe(displaced, rows, batch, centred)
-        move = controlled_move(space, probe, carried.direction, momentum, learning_rates, carried.control, settings)
+        move = controlled_move(space, probe, carried.direction, momentum, carried.control, settings)
     else:
-        move = _constrained_move(space, centred, carried.direction, momentum, learning_rates, settings, ranks)
-    direction, step_norm = move.direction.vector, move.factor * move.direction.scaled_length
+        move = _constrained_move(space, centred, carried.direction, momentum, settings, ranks)
+    direction, step_norm = move.direction.vector, move.factor * (settings.rate * move.direction.length)
     if not max(move.direction.length, step_norm) < torch.finfo(jacobian.dtype).max:
-        raise NonFiniteError(f"The step overflows {jacobian.dtype}, so it was not taken. Check the local energies.")
+        raise NonFiniteError(
+            f"The step overflows {jacobian.dtype}, so it was not taken. Lower the learning rate, or check the local "
+            "energies."
+        )
     diagnostics = replace(
         diagnostics,
         momentum=move.momentum,
@@ -123,7 +125,33 @@ def sr_step(
         energy=batch.energy,
         variance=batch.variance,
     )
-    return move.factor * (learning_rates * direction), Carried(direction, momentum, basis, move.control, diagnostics)
+    return move.factor * (settings.rate * direction), Carried(direction, momentum, basis, move.control, diagnostics)
+
+
+def grouped_step(
+    jacobian: BlockMatrix,
+    energies: Tensor,
+    weights: Tensor | None,
+    carried: Carried,
+    settings: Settings,
+    ranks: Ranks,
+    displaced: Displaced | None = None,
+) -> tuple[Tensor, Carried]:
+    """Take `sr_step` in the coordinates `θ / √(lr / highest lr)`, so that the solve knows each parameter's rate.
+
+    Scaling parts of a finished solution would undo the cancellations between them, and can lead uphill.
+    """
+    if len(set(settings.rates)) == 1:
+        return sr_step(jacobian, energies, weights, carried, settings, ranks, displaced)
+    factors = [math.sqrt(rate / settings.rate) for rate in settings.rates]
+    pairs = zip(n_columns(jacobian.parameters), factors, strict=True)
+    scales = torch.cat([carried.direction.new_full((size,), factor) for size, factor in pairs])
+    carried = replace(carried, direction=torch.where(scales > 0, carried.direction / scales, 0))
+    probe = displaced and (lambda change: displaced(scales * change))
+    change, carried = sr_step(jacobian.scaled(factors), energies, weights, carried, settings, ranks, probe)
+    assert carried.diagnostics is not None
+    diagnostics = replace(carried.diagnostics, step_norm=read((scales * change).norm())[0])
+    return scales * change, replace(carried, direction=scales * carried.direction, diagnostics=diagnostics)
 
 
 def _constrained_move(
@@ -131,14 +159,13 @@ def _constrained_move(
     energies: Tensor,
     previous: Tensor,
     momentum: float,
-    learning_rates: Tensor,
     settings: Settings,
     ranks: Ranks,
 ) -> Move:
     """Return the paper's step: the given damping and rate, within the norm constraint."""
     damping = space.factorise(settings.damping)
-    direction = Direction.agreed(space.direction(previous, momentum, energies), learning_rates, ranks)
-    factor = equations.constraint_factor(direction.scaled_length, settings.norm_constraint)
+    direction = Direction.agreed(space.direction(previous, momentum, energies), ranks)
+    factor = equations.constraint_factor(settings.rate * direction.length, settings.norm_constraint)
     return Move(direction, factor, momentum, damping, constrained=factor < 1)
 
 

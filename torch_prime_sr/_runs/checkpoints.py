@@ -45,6 +45,7 @@ def run_record(problem: Problem) -> dict[str, Any]:
         "n_below": config.n_below,
         "model_file": user_code.digest(config.user_code),
         "atoms": problem.atoms,
+        "cores": problem.cores,
     }
 
 
@@ -63,10 +64,13 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     then, now = checkpoint[RUN_KEY], run_record(problem)
     # A setting that came after the run had its default. But the one schedule of version 1 is not today's default.
     later = {name: type(problem.config).model_fields[name].get_default() for name in now["settings"]}
+    # Earlier releases recorded `ecp` among the settings.
+    settings = {"ecp": then["settings"].get("ecp")} if "ecp" in problem.config.input_files else {}
+    settings = problem.config.model_dump(mode="json") | settings
     for name, value in (later | {"schedule": "inverse-time"} | then["settings"]).items():
-        if now["settings"].get(name) != value:
+        if settings.get(name) != value:
             raise ValueError(
-                f"config.yaml has {name} {now['settings'].get(name)!r}, but the run was trained with {value!r}. Put "
+                f"config.yaml has {name} {settings.get(name)!r}, but the run was trained with {value!r}. Put "
                 "that back, or start a new run with --config."
             )
     if then.get("n_below", 0) != now["n_below"]:
@@ -78,6 +82,11 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
         raise ValueError(
             f"The molecule has changed: the run was trained on {then['atoms'][0]} at {then['atoms'][1]} Bohr. Put that "
             "back, or start a new run with --config."
+        )
+    if then.get("cores", now["cores"]) != now["cores"]:
+        raise ValueError(
+            f"The pseudopotentials have changed: the run was trained with {then['cores']}, and now has {now['cores']}. "
+            "Put ecp and its file back as they were, or start a new run with --config."
         )
     if then["model_file"] != now["model_file"]:
         warnings.warn(f"The file of {problem.config.user_code} has changed since the run was trained.", stacklevel=2)

@@ -23,6 +23,8 @@ from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
 from torch_prime_sr._systems.table import validate
 
 SCAN_FILE = "scan.json"
+# The kernel's own number, which some network file systems let through.
+_ENOTSUPP = 524
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ class RunFolder:
         except filelock.Timeout:
             raise BlockingIOError(f"{self.path} is in use by another process. Let it finish, or stop it.") from None
         except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, _ENOTSUPP):
                 raise
             warnings.warn(f"{self.path} is on a file system without locks. Never run it twice at once.", stacklevel=2)
         try:
@@ -136,20 +138,22 @@ class RunFolder:
             write_atomically(self.start, start)
         if config.start_from is not None:
             changes["start_from"] = self.start.name
-        for setting, (source, name) in config.input_files.items():
-            if source.resolve() != (self.path / name).resolve():
-                write_atomically(self.path / name, source.read_bytes())
-            changes[setting] = name
+        changes |= config.with_files_as(self._copied)
         changes["orthogonal_to"] = names = [f"lower-{number}" for number in range(1, config.n_below + 1)]
         for source_run, name in zip(lower_runs(config), names, strict=True):
             source_run._copy_state(RunFolder(self.path / name))
         write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
 
+    def _copied(self, source: Path, name: str) -> str:
+        if source.resolve() != (self.path / name).resolve():
+            write_atomically(self.path / name, source.read_bytes())
+        return name
+
     def _copy_state(self, target: "RunFolder") -> None:
         """Copy what it takes to evaluate this run's model, which leaves out the lower states of its own."""
         if target.path.resolve() != self.path.resolve():
             target.checkpoints.mkdir(parents=True, exist_ok=True)
-            sources = self.orbitals, *(source for source, _ in self.read_config().input_files.values())
+            sources = self.orbitals, *itertools.chain(*self.read_config().input_files.values())
             inputs = filter(Path.exists, sources)
             for path in (*self.saved_checkpoints(), *inputs, self.config):
                 write_atomically(

@@ -18,6 +18,11 @@ STEP_PANELS = {
 }
 
 
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading a user's name as a formula."""
+    return text.replace("$", r"\$")
+
+
 def trailing_mean(values: "Sequence[float] | np.ndarray[Any, Any]", window: int) -> "np.ndarray[Any, Any]":
     """Average each value with up to `window − 1` before it, and never with more than a tenth of those before it."""
     totals = np.concatenate([[0.0], np.cumsum(values)])
@@ -31,7 +36,7 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
     steps, energy, variance = ([row[name] for row in rows] for name in ("step", "energy", "variance"))
     shown = [name for name in STEP_PANELS if name in rows[-1]]
     figure = Figure(figsize=(12, 6.4), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(literal(title))
     upper = ["error"] * len(shown) + ["variance"] * len(shown)
     layout: Any = [upper, [name for name in shown for _ in range(2)]]
     panels = figure.subplot_mosaic(layout)
@@ -83,7 +88,7 @@ def array_plot(observed: Observed, name: str, title: str) -> bytes:
         axes.errorbar(places[order], means[order], errors[order], fmt=f"o{line}", markersize=4, linewidth=1)
         axes.set(xlabel=label if line else f"|{label}|", ylabel=name)
         axes.grid(alpha=0.3)
-    axes.set_title(title)
+    axes.set_title(literal(title))
     return as_png(figure)
 
 

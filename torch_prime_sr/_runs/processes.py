@@ -96,7 +96,9 @@ def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int, began: f
         warnings.simplefilter("ignore")
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     backend = "nccl" if device.type == "cuda" else "gloo"
-    torch.distributed.init_process_group(backend, meeting.as_uri(), rank=index, world_size=config.devices)
+    # Not as a URL, whose escapes torch would take for part of the path.
+    store = torch.distributed.FileStore(str(meeting), config.devices)
+    torch.distributed.init_process_group(backend, store=store, rank=index, world_size=config.devices)
     try:
         train_and_print(problem, folder, began)
     except RuntimeError as error:

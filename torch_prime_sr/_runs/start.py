@@ -81,7 +81,7 @@ def apply_start(problem: Problem, path: Path) -> str:
     refusal = f"Cannot start from {path}"
     if problem.atoms:
         identity = {"system": problem.config.name, "elements": problem.atoms[0], **identity}
-    for name, value in identity.items():
+    for name, value in problem.config.shared_with(start["identity"], identity).items():
         if (theirs := start["identity"].get(name)) != value:
             raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
     saved, model = start["parameters"], problem.model

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 
 def integer(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
@@ -38,3 +41,20 @@ def stored_version(what: str, stored: object, newest: int) -> None:
             f"This is {what} of format version {version}, and this release reads up to {newest}. "
             "Upgrade torch-prime-sr."
         )
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, if it is meant as one. A word or a tuple would be true whatever it says."""
+    plain = value.item() if isinstance(value, np.generic | np.ndarray | Tensor) and value.ndim == 0 else value
+    if not (plain is None or (isinstance(plain, Real) and plain in (0, 1))):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(plain)
+
+
+def without_numpy(stored: Any) -> Any:
+    """Return nested containers with Python's numbers in place of NumPy's, which `torch.load` refuses to read."""
+    if type(stored) in (list, tuple):
+        return type(stored)(map(without_numpy, stored))
+    if type(stored) is dict:
+        return {key: without_numpy(value) for key, value in stored.items()}
+    return stored.item() if isinstance(stored, np.generic | np.ndarray) and stored.ndim == 0 else stored

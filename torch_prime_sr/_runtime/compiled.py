@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
+from pickle import UnpicklingError
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
 from torch_prime_sr._runtime.devices import FIRST_PROCESS
@@ -21,12 +24,25 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A full quota, or a file that it has cut short, costs only the time to compile again."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(OSError, EOFError, UnpicklingError):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, EOFError, UnpicklingError):
+            super().save_overload(*arguments)
+
+
 def jitted(function: Function, **options: Any) -> Function:
     """Compile on first use, and keep the result on disk if that can be done."""
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no writable place for the cache.
-        return cast(Function, numba.njit(**options)(function))
+    kernel = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # There is no writable place for the cache.
+        kernel._cache = _OptionalCache(function)
+    return cast(Function, kernel)
 
 
 def compiled(parallel: bool) -> Callable[[Function], Function]:

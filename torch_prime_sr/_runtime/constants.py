@@ -13,6 +13,8 @@ _copies: Any = WeakTensorKeyDictionary()
 
 def placed(make: Callable[..., Any], like: Tensor, *arguments: Hashable, dtype: torch.dtype | None = None) -> Tensor:
     """Return `make(*arguments)` on the device of `like`, in its dtype or in `dtype`. It must not be written to."""
+    if torch.compiler.is_compiling():  # The table becomes a constant of the graph.
+        return torch.as_tensor(make(*arguments), dtype=dtype or like.dtype, device=like.device)
     return _placed(make, arguments, dtype or like.dtype, like.device)
 
 

@@ -40,8 +40,8 @@ def _raised(switches: list[Any], older: tuple[Callable[[], Any], Callable[[Any],
     torch raises on reading an older flag that disagrees with the switches, and models and Lightning do read them.
     """
     with ExitStack() as stack:
-        for switch in switches:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        for switch, own in zip(switches, _own_settings(switches), strict=True):
+            stack.callback(setattr, switch, "fp32_precision", own)
         if older is not None:
             read, write, full = older
             with suppress(RuntimeError):  # They disagree already.
@@ -50,6 +50,17 @@ def _raised(switches: list[Any], older: tuple[Callable[[], Any], Callable[[Any],
         for switch in filter(_is_lowered, switches):
             switch.fp32_precision = "ieee"
         yield
+
+
+def _own_settings(switches: list[Any]) -> list[str]:
+    """Return what each switch was set to itself, which is "none" if it inherits. Reading one gives what is in force."""
+    with ExitStack() as stack:
+        for parent in ("generic", "cuda", "mkldnn"):
+            stack.callback(
+                torch._C._set_fp32_precision_setter, parent, "all", torch._C._get_fp32_precision_getter(parent, "all")
+            )
+            torch._C._set_fp32_precision_setter(parent, "all", "none")
+        return [switch.fp32_precision for switch in switches]
 
 
 def widest_float(device: torch.device) -> torch.dtype:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -11,6 +12,13 @@ from functools import partial
 from typing import Any
 
 from torch_prime_sr._runtime.errors import CommandError
+
+# The arguments that the library's messages name, as someone at the command line knows them.
+_FLAGS = {
+    **{"n_walkers": "--walkers", "n_proposals": "--proposals", "burn_in": "--burn-in", "n_batches": "--eval-batches"},
+    **{"n_determinants": "--determinants", "n_heads": "--heads", "n_layers": "--layers"},
+    **{"max_recoveries": "--max-recoveries", "norm_constraint": "--norm-constraint"},
+}
 
 
 def run_plainly(action: Callable[[], None]) -> int:
@@ -77,7 +85,11 @@ def _explain(error: Exception) -> str:
     return str(error)
 
 
+def _with_flags(message: str) -> str:
+    return re.sub(rf"(?<![\w'.])({'|'.join(_FLAGS)})\b", lambda found: _FLAGS[found[1]], message)
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     from tqdm import tqdm
 
-    tqdm.write(f"prime-sr: warning: {message}", file=sys.stderr)
+    tqdm.write(f"prime-sr: warning: {_with_flags(str(message))}", file=sys.stderr)

@@ -1,6 +1,8 @@
 """What is asked of a wavefunction module, and how one is evaluated in chunks."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, TypeVar, cast
@@ -31,6 +33,7 @@ VANISHES = (
     "model without symmetry and with larger initial weights."
 )
 _PROBE_SIZE = 5
+_RECURRENT = {"rnn_tanh", "rnn_relu", "gru", "lstm"}
 # Keeps each tensor of a chunk to a few megabytes, which stay in the cache and which the allocator reuses.
 _LARGEST_TENSOR_WEIGHT = 24
 
@@ -93,6 +96,34 @@ def evaluate(model: nn.Module, samples: Tensor) -> Tensor:
     chunks = memory.chunks(len(samples), profile(model, samples).bytes_per_sample, samples.device)
     values: list[Tensor] = [model(samples[chunk]).reshape(-1) for chunk in chunks]
     return values[0] if len(values) == 1 else torch.cat(values)
+
+
+@contextmanager
+def differentiating(model: nn.Module, samples: Tensor) -> Iterator[None]:
+    """Let autograd see all that the model does inside a `with` block, and refuse what it would take for a constant."""
+    functions = profile(model, samples).functions
+    with ExitStack() as stack:
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(eagerly())
+        if any(name.startswith("special_") for name in functions):
+            stack.enter_context(_LostDerivatives())
+        # cuDNN's recurrent layers have no backward pass in eval mode, and never a second one.
+        if samples.is_cuda and torch.backends.cudnn.enabled and functions & _RECURRENT:
+            stack.callback(torch._C._set_cudnn_enabled, True)
+            torch._C._set_cudnn_enabled(False)
+        yield
+
+
+class _LostDerivatives(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        varies = any(isinstance(each, Tensor) and each.requires_grad for each in (*args, *(kwargs or {}).values()))
+        if name.startswith("special_") and varies and torch.is_grad_enabled() and not result.requires_grad:
+            raise ValueError(
+                f"The model calls torch.{name.replace('_', '.', 1)}, which has no derivative in torch, and would be "
+                "taken for a constant. Write it with other functions, as by its recurrence or its series."
+            )
+        return result
 
 
 def has_sign(model: nn.Module) -> bool:

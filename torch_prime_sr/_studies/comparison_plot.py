@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.plot import STEP_PANELS, trailing_mean
+from torch_prime_sr._runs.plot import STEP_PANELS, literal, trailing_mean
 from torch_prime_sr._studies.grid import shared_settings
 from torch_prime_sr._systems.base import System
 
@@ -73,7 +73,7 @@ def comparison_figure(folders: Sequence[RunFolder], window: int | None, referenc
             for curve, each in zip(curves, seeds, strict=True):
                 if each.diverged:
                     left.plot(len(curve), curve[-1], "x", **style)
-        left.set(title=_title(runs[0], histories), ylabel="relative energy error" if known else "energy")
+        left.set(title=literal(_title(runs[0], histories)), ylabel="relative energy error" if known else "energy")
         left.set_yscale("log" if known else "linear")
         left.legend(fontsize="small")
         for name, axes in panels.items():

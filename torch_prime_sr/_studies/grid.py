@@ -54,8 +54,9 @@ def shaping_settings(config: System) -> dict[str, Any]:
     from torch_prime_sr._runs.start import start_digest
 
     settings = {"system": config.name, **config.model_dump(mode="json", exclude=LOGISTICS)}
-    for setting, (source, _) in config.input_files.items():
-        settings[setting] = f"{source.stem} ({hashlib.sha256(source.read_bytes()).hexdigest()[:8]})"
+    settings |= config.with_files_as(
+        lambda file, _: f"{file.stem} ({hashlib.sha256(file.read_bytes()).hexdigest()[:8]})"
+    )
     settings["orthogonal_to"] = [start_digest(str(each.path)) for each in lower_runs(config)]
     return settings | {"start_from": config.start_from and start_digest(config.start_from)}
 

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from torch_prime_sr._estimates.statistics import with_error
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.observed import named_points
-from torch_prime_sr._runs.plot import as_png
+from torch_prime_sr._runs.plot import as_png, literal
 from torch_prime_sr._studies import geometry_curve
 from torch_prime_sr._studies.comparison import aligned, status_of
 from torch_prime_sr._systems.units import Unit
@@ -60,18 +60,23 @@ class Point:
         return {**found, **self.result.get("observables", {})}
 
 
+def _column(name: str, prefix: str, taken: Collection[str]) -> str:
+    """Return a heading for a user's name that displaces no other, and that a spreadsheet does not take for a formula."""
+    while name in taken or f"{name}_error" in taken or name.lstrip()[:1] in "=+-@":
+        name = f"{prefix}_{name}"
+    return name
+
+
 def as_csv(points: Sequence[Point], setting: str) -> str:
     rows = []
     for each in points:
-        row = {
-            setting: each.value,
-            **{name: each.result.get(name) for name in ("energy", "error", "variance", "reference")},
-        }
+        row = {name: each.result.get(name) for name in ("energy", "error", "variance", "reference")}
         row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
         # Without commas, since NumPy's readers do not know quoted cells.
         row["caveat"] = each.result.get("caveat", "").replace(",", ";")
+        row = {_column(setting, "varied", row): each.value} | row
         for name, (mean, error) in each.observed().items():
-            column = f"observed_{name}" if name in row else name
+            column = _column(name, "observed", row)
             row |= {column: mean, f"{column}_error": error}
         rows.append(row)
     text = io.StringIO()
@@ -83,16 +88,18 @@ def as_csv(points: Sequence[Point], setting: str) -> str:
 
 def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
     """Return a line for each point, and then the reasons to doubt any."""
-    rows = []
+    rows, own = [], ("pass", "reference", "status")
     for each in points:
-        row = {setting: f"{each.value:g}"} | ({"pass": each.order} if len({p.order for p in points}) > 1 else {})
+        row = {_column(setting, "varied", own): f"{each.value:g}"} | (
+            {"pass": each.order} if len({p.order for p in points}) > 1 else {}
+        )
         if result := each.result:
             row[f"energy ({unit.name})"] = with_error(result["energy"], result["error"])
             if result["reference"] is not None:
                 off = unit.error_scale(result["reference"]) * (result["energy"] - result["reference"])
                 row |= {"reference": f"{result['reference']:.6f}", unit.error_label: f"{off:.2g}"}
         for name, pair in each.observed(_MOST_COLUMNS).items():
-            row[f"observed_{name}" if name in row else name] = with_error(*pair)
+            row[_column(name, "observed", {*row, *own})] = with_error(*pair)
         rows.append(row)
     names = list({name: None for row in rows for name in row})
     cells = [[*(row.get(name, "") for name in names), each.status] for row, each in zip(rows, points, strict=True)]
@@ -128,7 +135,7 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
     n_columns = 2 if n_panels == 4 else min(n_panels, 3)
     n_rows = math.ceil(n_panels / n_columns)
     figure = Figure(figsize=(5 * n_columns, 4 * n_rows), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(literal(title))
     panels = iter([figure.add_subplot(n_rows, n_columns, index + 1) for index in range(n_panels)])
 
     axes = next(panels)
@@ -151,7 +158,7 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
         having = [(each, found) for each in points if (found := each.quantities().get(name))]
         _draw_observable(axes, name, having)
     for axes in figure.axes:
-        axes.set_xlabel(setting)
+        axes.set_xlabel(literal(setting))
         axes.grid(alpha=0.3)
         axes.locator_params("x", integer=all(isinstance(each.value, int) for each in points))
     return as_png(figure)
@@ -189,4 +196,4 @@ def _draw(axes: Axes, ylabel: str, values: list[tuple[Point, float, float]], **s
             places, means, errors = np.array(own).T
             axes.errorbar(places, means, errors, marker=_MARKERS[order], **look)
             style = style and style | {"label": None}
-    axes.set_ylabel(ylabel)
+    axes.set_ylabel(literal(ylabel))

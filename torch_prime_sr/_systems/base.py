@@ -46,6 +46,8 @@ class Problem:
     """What is printed before training, where the settings alone do not show what was built."""
     atoms: list[Any] | None = None
     """The elements and positions that were read from elsewhere, which a checkpoint must agree with."""
+    cores: list[str | None] | None = None
+    """Likewise the names of the atoms' pseudopotentials. One from a file is named for its contents."""
     own_caveat: str | None = None
     """What the system knows against its model, beside what the Hamiltonian finds."""
     is_excited: bool = False
@@ -123,9 +125,17 @@ class System(RunSettings):
         return len(self.orthogonal_to)
 
     @property
-    def input_files(self) -> dict[str, tuple[Path, str]]:
+    def input_files(self) -> dict[str, dict[Path, str]]:
         """The files that a run's folder keeps a copy of, by setting, each with the name of that copy."""
         return {}
+
+    def with_files_as(self, name_of: Callable[[Path, str], str]) -> dict[str, str]:
+        """Return the settings that have input files, with what `name_of(file, name of its copy)` gives for each."""
+        settings = {setting: getattr(self, setting) for setting in self.input_files}
+        for setting, files in self.input_files.items():
+            for source, name in files.items():
+                settings[setting] = settings[setting].replace(str(source), name_of(source, name))
+        return settings
 
     @property
     def user_code(self) -> str | None:
@@ -136,6 +146,10 @@ class System(RunSettings):
     def model_identity(self) -> dict[str, Any]:
         """What another run must agree on, for its parameters to mean the same here."""
         return {}
+
+    def shared_with(self, theirs: Mapping[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+        """Return what a run with the `model_identity` `theirs` must agree with, for this one to start from it."""
+        return ours
 
     @classmethod
     def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What the systems on a lattice share, of spins and of fermions."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -35,6 +36,12 @@ class OnLattice(BuiltInSystem):
     @property
     def model_identity(self) -> dict[str, Any]:
         return {"system": self.name, "lattice": self._full_name} | super().model_identity
+
+    def shared_with(self, theirs: Mapping[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+        # Where parameters have the same shapes on more or fewer sites, they do not belong to sites.
+        kind, _, sides = str(theirs.get("lattice")).partition(":")
+        resized = kind == self._shape[0] and math.prod(map(int, sides.split("x"))) != math.prod(self._shape[1])
+        return {name: value for name, value in ours.items() if not (resized and name in ("lattice", "electrons"))}
 
     @property
     def hamiltonian_identity(self) -> dict[str, Any]:

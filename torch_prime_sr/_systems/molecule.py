@@ -1,5 +1,6 @@
 """`prime-sr run molecule`."""
 
+import os
 import re
 import warnings
 from collections.abc import Callable, Mapping
@@ -22,7 +23,6 @@ from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of, signature
 from torch_prime_sr._systems.base import Kept, Problem, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import for_electrons
-from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Reference
 from torch_prime_sr.hamiltonians._references import published_molecule_level
@@ -70,12 +70,28 @@ def _anchored(word: str, folder: Path) -> str:
 
 
 def _pseudopotentials(text: str | None) -> Choice:
-    if text is None or "=" not in text:
+    if text is None or "=" not in text or "\n" in text or os.path.isfile(text):
         return text
-    pairs = [word.split("=") for word in words_of(re.sub(r"\s*=\s*", "=", text))]
-    if any(len(pair) != 2 or not all(pair) for pair in pairs):
-        raise ValueError(f"ecp must be one name, or pairs such as Si=ccecp,Cl=bfd, got {text!r}.")
-    return dict(pairs)
+    start, *rest = re.split(r"(?:^[\s(]*|[\s,]+)(\w+)\s*=\s*", text.rstrip("), "))
+    if start or not all(rest):
+        raise ValueError(f"ecp must be one name or file, or pairs such as Si=ccecp,Cl=bfd, got {text!r}.")
+    return dict(zip(rest[::2], rest[1::2], strict=True))
+
+
+def _anchored_tables(text: str, folder: Path) -> str:
+    """Find those that are files from `folder`. The others are names, or files that older runs found from elsewhere."""
+
+    def found(word: Any) -> str:
+        return path if os.path.isfile(path := anchored_path(word, folder)) else str(word)
+
+    choice = _pseudopotentials(text)
+    if not isinstance(choice, Mapping) or all(found(each) == each for each in choice.values()):
+        return found(text)
+    return ",".join(f"{element}={found(each)}" for element, each in choice.items())
+
+
+def _names(molecule: Molecule) -> list[str | None] | None:
+    return [each.name if each else None for each in molecule.pseudopotentials] or None
 
 
 def _has_pyscf() -> bool:
@@ -103,7 +119,8 @@ class MoleculeSystem(BuiltInSystem):
     unit: Literal["angstrom", "bohr"] = "angstrom"
     """The unit of an XYZ file."""
     ecp: str | None = None
-    """Pseudopotentials from PySCF: a name such as ccecp for all atoms, or Si=ccecp,Cl=bfd for some elements."""
+    """Pseudopotentials: a name in PySCF, such as ccecp, or a file in NWChem's format. Si=ccecp,Cl=bfd gives them to
+    some elements."""
     model: str = "auto"
     """orbital-net, ferminet, psiformer, or your own class as file.py:Class or module:Class. auto is orbital-net beyond
     four electrons or with orbitals, and ferminet otherwise or with one of its own settings."""
@@ -146,6 +163,7 @@ class MoleculeSystem(BuiltInSystem):
         **BuiltInSystem.path_settings,
         "molecule": _anchored,
         "orbitals": _anchored,
+        "ecp": _anchored_tables,
     }
 
     @model_validator(mode="after")
@@ -163,9 +181,15 @@ class MoleculeSystem(BuiltInSystem):
         return Path(self.molecule).stem
 
     @property
-    def input_files(self) -> dict[str, tuple[Path, str]]:
-        files = {"molecule": (Path(self.molecule), f"{self.label}.xyz")} if _is_file(self.molecule) else {}
-        return files | ({"orbitals": (Path(self.orbitals), Path(self.orbitals).stem + ".chk")} if self.orbitals else {})
+    def input_files(self) -> dict[str, dict[Path, str]]:
+        choice = _pseudopotentials(self.ecp)
+        tables = [Path(each) for each in (choice.values() if isinstance(choice, Mapping) else [choice]) if each]
+        files = {
+            "molecule": {Path(self.molecule): f"{self.label}.xyz"} if _is_file(self.molecule) else {},
+            "orbitals": {Path(self.orbitals): f"{Path(self.orbitals).stem}.chk"} if self.orbitals else {},
+            "ecp": {each: f"cores-{number}.ecp" for number, each in enumerate(filter(os.path.isfile, tables), 1)},
+        }
+        return {setting: each for setting, each in files.items() if each}
 
     @property
     def model_identity(self) -> dict[str, Any]:
@@ -174,14 +198,18 @@ class MoleculeSystem(BuiltInSystem):
             "system": self.name,
             "charge": self.charge,
             "multiplicity": self.multiplicity,
-            "ecp": self.ecp,
+            "ecp": self.ecp and (_names(self._read()) if "ecp" in self.input_files else self.ecp),
         } | shaping
 
     @property
     def hamiltonian_identity(self) -> dict[str, Any]:
         molecule = self._read()
-        cores = [each and each.name for each in molecule.pseudopotentials] or None
-        return {"system": self.name, "elements": molecule.symbols, "charge": molecule.charge, "ecp": cores} | {
+        return {
+            "system": self.name,
+            "elements": molecule.symbols,
+            "charge": molecule.charge,
+            "ecp": _names(molecule),
+        } | {
             "multiplicity": molecule.multiplicity,
             "nuclei": molecule.positions.tolist(),
         }
@@ -276,7 +304,17 @@ class MoleculeSystem(BuiltInSystem):
         moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
         sampler = ElectronSampler(hamiltonian, config.walkers, **moves)
         atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
-        parts = config, model, hamiltonian, sampler, HARTREE, for_electrons(hamiltonian), heading, atoms
+        parts = (
+            config,
+            model,
+            hamiltonian,
+            sampler,
+            HARTREE,
+            for_electrons(hamiltonian),
+            heading,
+            atoms,
+            _names(molecule),
+        )
         return Problem(*parts, orbitals=orbitals, hartree_fock_energy=partial(_hartree_fock_energy, molecule, orbitals))
 
     def _orbitals(self, molecule: Molecule, device: torch.device, kept: Kept) -> Orbitals:

@@ -1,6 +1,7 @@
 """What the systems of spins on a lattice share."""
 
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -128,8 +129,14 @@ class LatticeSystem(OnLattice):
 
     def _build(self, device: torch.device, kept: Kept) -> Problem:
         config, n_sites = self._sized(), self._crystal.n_sites
-        if self.user_code or self.model == "vit":
+        if self.user_code:
             self.require_memory(n_sites, 4 * n_sites, device, 1)
+        elif self.model == "vit":
+            width, n_layers, n_heads, patch = (getattr(config, name) for name in _VIT_SETTINGS)
+            n_patches = n_sites // patch ** len(self._crystal.shape)
+            # Each layer's table of offsets counts as if it were spread over the walkers.
+            per_walker = n_layers * (6 * width * n_sites + 2 * n_heads * n_patches**2 // self.walkers)
+            self.require_memory(6 * n_layers * width**2, per_walker, device, 2)
         else:
             n_hidden = round(config.alpha * n_sites)
             n_parameters = n_hidden * (1 if self.model == "symmetric-rbm" else n_sites)
@@ -157,14 +164,20 @@ class LatticeSystem(OnLattice):
     def _sized(self) -> Self:
         """Fill in the size of the model, which follows the lattice."""
         n_sites = self._crystal.n_sites
-        if self.orthogonal_to and self.model.endswith("rbm") and not self.complex:
-            if "complex" in self.model_fields_set and self.model != "projected-rbm":
+        if self.orthogonal_to and self.model in ("rbm", "symmetric-rbm") and not self.complex:
+            if "complex" in self.model_fields_set:
                 raise ValueError("An excited state changes sign, which a real RBM cannot. Pass --complex.")
             return self.model_copy(update={"complex": True})._sized()
         if self.model == "symmetric-rbm":
             # A filter has one weight for each site, so a small lattice needs more of them.
             return self.with_defaults(alpha=float(min(max(round(256 / n_sites), 8), 16)))
         if self.model == "projected-rbm":
+            if "complex" in self.model_fields_set and not self.complex:
+                warnings.warn(
+                    "complex is false, but projected-rbm always has complex parameters, and gets them. Leave the setting "
+                    "out, or use --model symmetric-rbm for a real model with symmetry.",
+                    stacklevel=2,
+                )
             return self.with_defaults(alpha=max(20 / n_sites, 1.0)).model_copy(update={"complex": True})
         if self.model == "vit":
             patch = 1 if any(side % 2 and side > 1 for side in self._crystal.shape) else 2

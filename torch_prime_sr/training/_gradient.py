@@ -53,7 +53,7 @@ class EnergyGradient:
         kept = pulls.any(1)
         samples, pulls = wavefunction.checked_samples(self.model, self.samples)[kept], pulls[kept]
         n_bytes = 2 * wavefunction.profile(self.model, self.samples).bytes_per_sample
-        with torch.enable_grad():
+        with wavefunction.differentiating(self.model, self.samples):
             for chunk in memory.chunks(len(samples), n_bytes, samples.device) if len(samples) else ():
                 surrogate = (pulls[chunk] * energy_parts(self.model(samples[chunk]), pulls.dtype)).sum()
                 pieces = torch.autograd.grad(surrogate, parameters, materialize_grads=True)

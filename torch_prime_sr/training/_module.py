@@ -223,6 +223,8 @@ class VMCHooks(_Module):
         }
         if isinstance(self.hamiltonian, Penalised):
             checkpoint[CHECKPOINT_KEY]["penalty"] = self.hamiltonian.state_dict()
+        # Any optimizer, scheduler, callback or sampler may have been given a NumPy number.
+        checkpoint.update(checks.without_numpy(checkpoint))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checks.stored_version("a checkpoint", checkpoint.get(CHECKPOINT_KEY), CHECKPOINT_VERSION)

@@ -75,7 +75,7 @@ def pretrain(
     model = cast(DeterminantNetwork, uncompiled(model)) if isinstance(model, nn.Module) else model
     if not isinstance(model, DeterminantNetwork):
         raise TypeError(f"Only a FermiNet or a Psiformer can be pretrained, got {type(model).__name__}.")
-    steps = checks.integer("steps", steps)
+    steps, progress = checks.integer("steps", steps), checks.flag("progress", progress)
     try:
         from pyscf import lib
     except ImportError as error:

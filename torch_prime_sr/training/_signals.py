@@ -52,13 +52,19 @@ class SignalHooks:
             self.save(trainer, module)
             raise SystemExit(128 + received)
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        # A signal may have come since the last step ended, as while its checkpoint was written.
+        self._requeue_signal = None
+        self._restore_handlers()
+        SignalHooks.on_train_batch_end(self, trainer, module)
+
+    def _restore_handlers(self) -> None:
         while self._replaced:
             number, handler = self._replaced.popitem()
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        self.on_train_end()
+        self._restore_handlers()
 
     def save(self, trainer: Trainer, module: Any) -> None:
         """Save beside the trainer's other checkpoints, and say how to resume."""
