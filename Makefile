@@ -2,14 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs flags install
+.PHONY: demo test test-slow lint docs install
 
 demo: install
 	$(BIN)/prime-sr run tfi --lattice chain:10 --field 1 --steps 300
 
 # One thread for each test process: the tests are small, and threads would only compete.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .
@@ -18,9 +21,6 @@ lint: install
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs/api build/api
-
-flags: install
-	$(BIN)/python -m torch_prime_sr._cli.arguments
 
 install: $(VENV)/installed
 

@@ -2,13 +2,15 @@
 
 from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian
 from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian
-from torch_prime_sr.hamiltonians._hubbard import Hubbard
+from torch_prime_sr.hamiltonians._hubbard import TJ, BoseHubbard, Hubbard
 from torch_prime_sr.hamiltonians._lattice_models import Heisenberg, TransverseFieldIsing
 from torch_prime_sr.hamiltonians._orthogonal import Orthogonal
 from torch_prime_sr.hamiltonians._pauli import PauliHamiltonian
 from torch_prime_sr.hamiltonians._references import Reference
 
 __all__ = [
+    "TJ",
+    "BoseHubbard",
     "ElectronicHamiltonian",
     "FermionHamiltonian",
     "Heisenberg",

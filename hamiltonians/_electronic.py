@@ -6,16 +6,17 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._estimates import caveats
-from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry, require_sign
-from torch_prime_sr._geometry.molecule import Molecule, checked_molecule, nuclei_of
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._laplacian.forward import forward_laplacian
-from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import uncompiled
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.hamiltonians._cores import Ratios, core_energies, forward_ratios
+from torch_prime_sr._molecules.antisymmetry import lack_of_antisymmetry, require_sign
+from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nuclei_of
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.caveats import Caveats
+from torch_prime_sr._wavefunctions.modules import uncompiled
+from torch_prime_sr._wavefunctions.samples import Batch, from_samples
+from torch_prime_sr.hamiltonians._pseudopotential import Ratios, core_energies, forward_ratios
 from torch_prime_sr.hamiltonians._references import Reference, published_molecule_energy
-from torch_prime_sr.protocols import ForwardLaplacian, HasMolecule
 
 _RELU_AND_RELATIVES = {
     *("relu", "relu6", "leaky_relu", "prelu", "rrelu", "selu", "threshold", "_threshold"),
@@ -23,7 +24,7 @@ _RELU_AND_RELATIVES = {
 }
 
 
-class ElectronicHamiltonian:
+class ElectronicHamiltonian(Caveats):
     """`H = −½ Σ ∇² − Σ Z/|r − R| + Σ 1/|r − r'| + Σ Z Z'/|R − R'|`, in Hartree and Bohr.
 
     A molecule's pseudopotentials are added, with their non-local parts on 12 points at a random orientation.
@@ -44,11 +45,11 @@ class ElectronicHamiltonian:
         distances = (nuclei[first] - nuclei[second]).norm(dim=-1)
         self._nuclear_repulsion = float((charges[first] * charges[second] / distances).sum())
 
-    def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_energy(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for electrons `(n, n_electrons, 3)`. On a node it is not finite."""
-        return self.energy_and_gradient(model, samples)[0]
+        return from_samples(self.energy_and_gradient(model, samples)[0], samples)
 
-    def energy_and_gradient(self, model: nn.Module, samples: Tensor) -> tuple[Tensor, Tensor]:
+    def energy_and_gradient(self, model: nn.Module, samples: Batch) -> tuple[Tensor, Tensor]:
         """Return the local energy, and the gradient of log ψ that went into it, `(n, n_electrons, 3)`."""
         samples = checked_electrons(self.molecule, model, samples)
         with full_precision(samples.device):
@@ -63,8 +64,8 @@ class ElectronicHamiltonian:
         """Return the published energy for this geometry, charge and multiplicity, if there is one."""
         return published_molecule_energy(self.molecule)
 
-    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
+    def _doubts_of_symmetry(self, model: nn.Module, generator: torch.Generator) -> str | None:
+        return lack_of_antisymmetry(self.molecule, model, generator)
 
     def _potential(self, electrons: Tensor) -> Tensor:
         nuclei, charges = nuclei_of(self.molecule, electrons)
@@ -93,7 +94,7 @@ class ElectronicHamiltonian:
         )
 
 
-def checked_electrons(molecule: Molecule, model: nn.Module, samples: Tensor) -> Tensor:
+def checked_electrons(molecule: Molecule, model: nn.Module, samples: Batch) -> Tensor:
     """Return `samples`, if they and the model are this molecule's."""
     samples = wavefunction.checked_samples(model, samples)
     if samples.shape[1:] != (molecule.n_electrons, 3) or not samples.is_floating_point():
@@ -101,15 +102,15 @@ def checked_electrons(molecule: Molecule, model: nn.Module, samples: Tensor) -> 
             f"Electrons must be floating-point with shape (n, {molecule.n_electrons}, 3), got {samples.dtype} "
             f"with shape {tuple(samples.shape)}. Does the sampler belong to this Hamiltonian?"
         )
-    other = inner.molecule if isinstance(inner := uncompiled(model), HasMolecule) else None
+    other = getattr(uncompiled(model), "molecule", None)
     if isinstance(other, Molecule) and other.n_up != molecule.n_up:
         raise ValueError(f"The model is for {other}, but the Hamiltonian for {molecule}. Use one molecule.")
     return samples
 
 
 def _derivatives(model: nn.Module, electrons: Tensor) -> tuple[Tensor, Tensor]:
-    if (own := wavefunction.fast_path(model, ForwardLaplacian)) is not None:
-        return own.gradient_and_laplacian(electrons)
+    if (own := wavefunction.fast_path(model, "gradient_and_laplacian")) is not None:
+        return own(electrons)  # type: ignore[no-any-return]
     if kinked := wavefunction.profile(model, electrons).functions & _RELU_AND_RELATIVES:
         raise ValueError(
             f"The model calls {min(kinked)}, whose kinks hold kinetic energy that autograd misses, so the energy "

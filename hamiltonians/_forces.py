@@ -9,10 +9,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.molecule import Molecule, nuclei_of
-from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import eagerly
-from torch_prime_sr.hamiltonians._cores import Ratios, core_energies, forward_ratios
+from torch_prime_sr._devices import memory
+from torch_prime_sr._molecules.molecule import Molecule, nuclei_of
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.modules import eagerly
+from torch_prime_sr.hamiltonians._pseudopotential import Ratios, core_energies, forward_ratios
 from torch_prime_sr.protocols import ElectronShortcuts
 
 # In Bohr, and less in proportion for a heavy atom. The bias of smoothing within this of a node goes as its cube.

@@ -1,20 +1,32 @@
-"""The Hubbard model."""
+"""Particles that hop on a lattice: the Hubbard, t-J and Bose-Hubbard models."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry import fermion_states
-from torch_prime_sr._geometry.lattice import Lattice, checked_lattice, sublattice
-from torch_prime_sr._geometry.spin_states import CPU
-from torch_prime_sr._runtime import checks
+from torch_prime_sr._input import checks
+from torch_prime_sr._lattices.hopping import Twist, bond_phases, checked_twist, hopping_matrix
+from torch_prime_sr._lattices.lattice import Lattice, checked_lattice, sublattice
+from torch_prime_sr._lattices.mean_field import MeanField
 from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian
-from torch_prime_sr.hamiltonians._pauli_sum import Term
 from torch_prime_sr.hamiltonians._references import Reference, published_hubbard_energy
+from torch_prime_sr.operators import Operator, number, sx, sy, sz
+from torch_prime_sr.operators._polynomials import Term
+from torch_prime_sr.spaces import Bosons, Fermions
 
-_MEAN_FIELD_STARTS = 8
-_MEAN_FIELD_ROUNDS = 200
-# The share of the new densities in each round. More than this can oscillate.
-_MIXING = 0.3
+# In units of the hopping: an interaction whose mean field has the t-J model's order, but is not yet an insulator's.
+_MODERATE = 4.0
+
+
+def _hops(lattice: Lattice, hopping: float, twist: tuple[float, ...], n_species: int) -> list[Term]:
+    phases = bond_phases(lattice, lattice.bonds, twist)
+    return [
+        (-hopping * factor, "+-", (end + offset, start + offset))
+        for offset in range(0, n_species * lattice.n_sites, lattice.n_sites)
+        for (first, second), phase in zip(lattice.bonds, phases, strict=True)
+        for end, start, factor in ((first, second, phase.conjugate()), (second, first, phase))
+    ]
 
 
 class Hubbard(FermionHamiltonian):
@@ -28,21 +40,31 @@ class Hubbard(FermionHamiltonian):
         n_up: The number of electrons with spin up.
         n_down: The number with spin down.
         hopping: `t`.
+        twist: The phase that a particle gains on its way around each axis, in radians.
 
     Example:
         >>> round(Hubbard(Lattice.chain(2), interaction=3.0, n_up=1, n_down=1).ground_state_energy(), 6)
         -1.0
     """
 
-    def __init__(self, lattice: Lattice, interaction: float, n_up: int, n_down: int, hopping: float = 1.0) -> None:
+    lattice: Lattice
+
+    def __init__(
+        self, lattice: Lattice, interaction: float, n_up: int, n_down: int, hopping: float = 1.0, *, twist: Twist = None
+    ) -> None:
         self.lattice, n_sites = lattice, checked_lattice(lattice).n_sites
         self.interaction = checks.finite("interaction", interaction)
-        self.hopping = checks.finite("hopping", hopping)
-        self.n_up, self.n_down = fermion_states.checked_counts(n_sites, "sites", n_up=n_up, n_down=n_down)
-        hops = [(first + offset, second + offset) for offset in (0, n_sites) for first, second in lattice.bonds]
-        terms: list[Term] = [(-self.hopping, "+-", modes) for hop in hops for modes in (hop, hop[::-1])]
-        terms += [(self.interaction, "nn", (site, n_sites + site)) for site in range(n_sites)]
-        super().__init__(2 * n_sites, terms, (self.n_up, self.n_down))
+        self.hopping, self.twist = checks.finite("hopping", hopping), checked_twist(lattice, twist)
+        self.n_up, self.n_down = Fermions(n_sites, n_up, checks.integer("n_down", n_down, 0)).totals
+        repulsion = [(self.interaction, "nn", (site, n_sites + site)) for site in range(n_sites)]
+        super().__init__(
+            2 * n_sites, [*_hops(lattice, self.hopping, self.twist, 2), *repulsion], (self.n_up, self.n_down)
+        )
+
+    @property
+    def mean_field(self) -> MeanField:
+        matrix = hopping_matrix(self.lattice, self.hopping, self.twist)
+        return MeanField(matrix, self.interaction, self.n_particles, sublattice(self.lattice))
 
     def mean_field_orbitals(self, interaction: float | None = None) -> list[Tensor]:
         """Return the occupied orbitals of each spin, `(n_sites, count)`, by unrestricted Hartree-Fock.
@@ -51,21 +73,64 @@ class Hubbard(FermionHamiltonian):
         `interaction`, in place of the model's own, does little but choose among the free orbitals of an open shell.
         """
         strength = self.interaction if interaction is None else checks.finite("interaction", interaction)
-        matrix, n_sites = fermion_states.hopping_matrix(self.lattice, self.hopping), self.lattice.n_sites
-        filled = (torch.arange(n_sites, device=CPU) < torch.tensor(self.n_particles, device=CPU)[:, None]).double()
-        densities = torch.rand(_MEAN_FIELD_STARTS, 2, n_sites, dtype=torch.float64, device=CPU)
-        if half := sublattice(self.lattice):
-            densities[0] = densities.new_tensor([[(site in half) == up for site in range(n_sites)] for up in (1, 0)])
-        for _ in range(_MEAN_FIELD_ROUNDS):
-            fields = matrix + torch.diag_embed(strength * densities.flip(1))
-            orbitals = torch.linalg.eigh(fields).eigenvectors * filled[:, None]
-            found = orbitals.square().sum(3)
-            densities = densities.lerp(found, _MIXING)
-        energies = (orbitals * (matrix @ orbitals)).sum((1, 2, 3)) + strength * found.prod(1).sum(1)
-        return [each[:, :count] for each, count in zip(orbitals[energies.argmin()], self.n_particles, strict=True)]
+        return replace(self.mean_field, interaction=strength).orbitals()
 
     def _known_energy(self) -> Reference | None:
         if self.interaction == 0 or 0 in self.n_particles:
-            levels = torch.linalg.eigvalsh(fermion_states.hopping_matrix(self.lattice, self.hopping))
+            levels = torch.linalg.eigvalsh(self.mean_field.matrix)
             return Reference(sum(float(levels[:count].sum()) for count in self.n_particles), "exact; free fermions")
-        return published_hubbard_energy(self.lattice, self.hopping, self.interaction, self.n_particles)
+        return (
+            None
+            if self.twist
+            else published_hubbard_energy(self.lattice, self.hopping, self.interaction, self.n_particles)
+        )
+
+
+class TJ(Operator):
+    """`H = −t Σ (c†ᵢ cⱼ + h.c.) + J Σ (Sᵢ·Sⱼ − nᵢ nⱼ / 4)`, without double occupancy.
+
+    `exchange` is `J`, and the other arguments are those of `Hubbard`.
+    """
+
+    lattice: Lattice
+
+    def __init__(
+        self, lattice: Lattice, exchange: float, n_up: int, n_down: int, hopping: float = 1.0, *, twist: Twist = None
+    ) -> None:
+        space = Fermions(
+            checked_lattice(lattice).n_sites, n_up, checks.integer("n_down", n_down, 0), double_occupancy=False
+        )
+        self.lattice, self.exchange = lattice, checks.finite("exchange", exchange)
+        self.hopping, self.twist = checks.finite("hopping", hopping), checked_twist(lattice, twist)
+        total = Operator(space, _hops(lattice, self.hopping, self.twist, 2))
+        for i, j in lattice.bonds:
+            spins = sum(s(space, i) * s(space, j) for s in (sx, sy, sz))
+            total += self.exchange * (spins - number(space, i) * number(space, j) / 4)
+        super().__init__(space, total.terms)
+
+    @property
+    def mean_field(self) -> MeanField:
+        matrix = hopping_matrix(self.lattice, self.hopping, self.twist)
+        return MeanField(matrix, _MODERATE * abs(self.hopping), self.space.totals, sublattice(self.lattice))
+
+
+class BoseHubbard(Operator):
+    """`H = −t Σ (b†ᵢ bⱼ + h.c.) + (U / 2) Σ nᵢ (nᵢ − 1)`. The arguments are those of `Hubbard` and `Bosons`."""
+
+    lattice: Lattice
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        interaction: float,
+        n_particles: int,
+        max_occupation: int | None = None,
+        hopping: float = 1.0,
+        *,
+        twist: Twist = None,
+    ) -> None:
+        space = Bosons(checked_lattice(lattice).n_sites, n_particles, max_occupation)
+        self.lattice, self.interaction = lattice, checks.finite("interaction", interaction)
+        self.hopping, self.twist = checks.finite("hopping", hopping), checked_twist(lattice, twist)
+        repulsion = [(self.interaction / 2, "++--", (site,) * 4) for site in range(lattice.n_sites)]
+        super().__init__(space, [*_hops(lattice, self.hopping, self.twist, 1), *repulsion])

@@ -3,14 +3,16 @@
 import math
 from typing import Literal
 
-from torch_prime_sr._geometry.lattice import Lattice, checked_lattice, sublattice
-from torch_prime_sr._runtime import checks
-from torch_prime_sr.hamiltonians._pauli_sum import Term
+from torch_prime_sr._input import checks
+from torch_prime_sr._lattices.hopping import Twist, bond_phases, checked_twist
+from torch_prime_sr._lattices.lattice import Lattice, checked_lattice, sublattice
+from torch_prime_sr.hamiltonians._pauli import PauliHamiltonian
 from torch_prime_sr.hamiltonians._references import Reference, published_lattice_energy
-from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+from torch_prime_sr.operators._polynomials import Term
+from torch_prime_sr.spaces import Spins
 
 
-class TransverseFieldIsing(SpinHamiltonian):
+class TransverseFieldIsing(PauliHamiltonian):
     """`H = −J Σ σᶻσᶻ − h Σ σˣ`, over bonds and sites, in Pauli matrices.
 
     A negative field is rotated to a positive one, which keeps the spectrum and makes the ground state positive.
@@ -25,6 +27,8 @@ class TransverseFieldIsing(SpinHamiltonian):
         -12.784906
     """
 
+    lattice: Lattice
+
     def __init__(self, lattice: Lattice, field: float = 1.0, coupling: float = 1.0) -> None:
         self.lattice = checked_lattice(lattice)
         self.field = checks.finite("field", field)
@@ -32,7 +36,7 @@ class TransverseFieldIsing(SpinHamiltonian):
         sites = range(lattice.n_sites)
         terms: list[Term] = [(-self.coupling, "ZZ", bond) for bond in lattice.bonds]
         terms += [(-self.field, "X", (site,)) for site in sites]
-        super().__init__(lattice.n_sites, terms, None, sites if self.field < 0 else ())
+        super().__init__(lattice.n_sites, terms, None, rotated_sites=sites if self.field < 0 else ())
 
     def _known_energy(self) -> Reference | None:
         # An odd antiferromagnetic ring is frustrated, and has another formula.
@@ -42,10 +46,10 @@ class TransverseFieldIsing(SpinHamiltonian):
         return published_lattice_energy("ising", self.lattice, self.coupling, abs(self.field))
 
 
-class Heisenberg(SpinHamiltonian):
+class Heisenberg(PauliHamiltonian):
     """`H = J Σ (σˣσˣ + σʸσʸ + Δ σᶻσᶻ)` over bonds, plus the same with `J₂` over next bonds.
 
-    It is in Pauli matrices, and so has four times the spin-½ energy.
+    Without `spin` it is in Pauli matrices, and so has four times the spin-½ energy.
 
     Args:
         lattice: The sites and bonds.
@@ -56,12 +60,15 @@ class Heisenberg(SpinHamiltonian):
         magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest where the ground state is known to
             lie there, and otherwise None.
         delta: `Δ`. 0 is the XY model.
+        spin: The spins' length. If it is given, `σ` stands for the spin operators.
+        twist: The angle by which the spins turn about z on the way around each axis, in radians.
 
     Example:
         >>> round(Heisenberg(Lattice.chain(4)).ground_state_energy(), 6)
         -8.0
     """
 
+    lattice: Lattice
     # Serves the pickles of version 0.1, which had no anisotropy.
     delta = 1.0
 
@@ -73,8 +80,12 @@ class Heisenberg(SpinHamiltonian):
         sign_rule: bool | Literal["auto"] = "auto",
         magnetization: int | Literal["auto"] | None = "auto",
         delta: float = 1.0,
+        *,
+        spin: float | None = None,
+        twist: Twist = None,
     ) -> None:
-        self.lattice = checked_lattice(lattice)
+        self.lattice, self.twist = checked_lattice(lattice), checked_twist(lattice, twist)
+        self._spin, self.in_spin_operators = Spins(1, 0.5 if spin is None else spin).spin, spin is not None
         self.coupling = checks.finite("coupling", coupling)
         self.j2 = checks.finite("j2", j2)
         self.delta = checks.finite("delta", delta)
@@ -87,15 +98,20 @@ class Heisenberg(SpinHamiltonian):
         if self.sign_rule and half is None:
             raise ValueError("The sign rule needs a bipartite lattice, and this one has an odd loop. Use 'auto'.")
         if magnetization == "auto":
-            magnetization = lattice.n_sites % 2 if self._is_unpolarised(half) else None
+            magnetization = round(2 * self._spin * lattice.n_sites) % 2 if self._is_unpolarised(half) else None
         shells = (self.coupling, lattice.bonds), (self.j2, lattice.next_bonds if self.j2 else ())
-        axes = {"XX": 1.0, "YY": 1.0, "ZZ": self.delta}
-        terms = [(value * axes[each], each, bond) for value, bonds in shells for bond in bonds for each in axes]
-        super().__init__(lattice.n_sites, terms, magnetization, half if self.sign_rule and half else ())
+        terms: list[Term] = []
+        for value, bonds in shells:
+            for bond, phase in zip(bonds, bond_phases(lattice, bonds, self.twist), strict=True):
+                axes = {"XX": phase.real, "YY": phase.real, "ZZ": self.delta, "XY": phase.imag, "YX": -phase.imag}
+                terms += [
+                    (value * each / (1 if spin is None else 4), name, bond) for name, each in axes.items() if each
+                ]
+        super().__init__(lattice.n_sites, terms, magnetization, rotated_sites=half if self.sign_rule and half else ())
 
     def _is_unpolarised(self, half: frozenset[int] | None) -> bool:
         """Return whether the sector of the smallest magnetisation is sure to hold a ground state."""
-        if self.delta == 1:
+        if self.delta == 1 and not self.twist:
             # Every multiplet has a member there. A ferromagnet's is sampled better by single flips.
             return max(self.coupling, self.j2) > 0
         # Frustration, or a larger sublattice, can give an anisotropic ground state a moment.
@@ -103,6 +119,10 @@ class Heisenberg(SpinHamiltonian):
         return balanced and not self.j2 and self.coupling * self.delta > -abs(self.coupling)
 
     def _known_energy(self) -> Reference | None:
+        known = None if self.twist or self._spin != 0.5 else self._in_pauli_matrices()
+        return known and Reference(known.energy / (4 if self.in_spin_operators else 1), known.source)
+
+    def _in_pauli_matrices(self) -> Reference | None:
         # Aligned spins give each bond its least energy. Without anisotropy, every sector has a state that is as low.
         if all(each * self.delta <= -abs(each) for each in (self.coupling, self.j2)) and (
             self.delta == 1 or self.magnetization in (None, self.n_sites, -self.n_sites)

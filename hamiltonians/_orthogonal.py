@@ -10,18 +10,25 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._estimates.antisymmetry import require_sign
-from torch_prime_sr._estimates.loop import check_sector
-from torch_prime_sr._estimates.overlaps import Anchored, converted, estimate_overlap, moments
-from torch_prime_sr._estimates.statistics import Estimate
-from torch_prime_sr._runtime import checks, wavefunction
-from torch_prime_sr._runtime.precision import full_precision, like
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
+from torch_prime_sr._devices.precision import full_precision, like
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._estimates.overlaps import Anchored, converted, estimate_overlap
+from torch_prime_sr._estimates.statistics import Estimate, moments
+from torch_prime_sr._input import checks
+from torch_prime_sr._molecules.antisymmetry import require_sign
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr._wavefunctions.samples import Batch, configurations_of, from_samples, weighting_of
 from torch_prime_sr.hamiltonians._electronic import checked_electrons
-from torch_prime_sr.protocols import CanSample, Distributable, Hamiltonian, HasMolecule, Penalised, Sampler
+from torch_prime_sr.protocols import Hamiltonian, Penalised, Sampler
+from torch_prime_sr.spaces._recognition import check_same_space
 
 _STATE_VERSION = 1
+# What says which states there are, and so is the plain Hamiltonian's.
+_PASSED_ON = {
+    *("space", "molecule", "lattice", "connections", "rotated_sites", "find_caveat"),
+    *("n_sites", "magnetization", "exchange_pairs", "n_modes", "n_particles", "connecting_modes"),
+}
 # The penalty that "auto" settles on, in gaps. Below 1 the state would fall back.
 _GAPS = 2.5
 # A squared overlap above this is too large for a state that has converged, or for a penalty that is large enough.
@@ -97,6 +104,11 @@ class Orthogonal:
         self._latest: Tensor | None = None
         self._warned = False
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in _PASSED_ON:
+            raise AttributeError(f"Orthogonal has no attribute {name!r}. The plain Hamiltonian is its unpenalised.")
+        return getattr(self.unpenalised, name)
+
     @property
     def penalty(self) -> float | None:
         """The penalty in use. With `"auto"` it is None before the first batch."""
@@ -110,13 +122,12 @@ class Orthogonal:
     @process_group.setter
     def process_group(self, group: ProcessGroup | None) -> None:
         for _, sampler in self.states if group is not self._group else ():
-            if not isinstance(sampler, Distributable):
-                raise TypeError(f"{type(sampler).__name__} has no attribute process_group, so ranks cannot share it.")
-            sampler.process_group = group
+            AnySampler(sampler).share(group)
         self._group = group
 
-    def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_energy(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return the local energy of `H`, plus `penalty Σ φ(x) ⟨φ|ψ⟩ / (ψ(x) ⟨φ|φ⟩)`, `(n,)`."""
+        given, samples = samples, configurations_of(samples)
         energies, ranks = self.unpenalised.local_energy(model, samples), Ranks(self._group)
         # The probes of lr="auto" come back with the same tensor, and must meet the same function.
         is_new = self._batch is None or self._batch[0] is not samples or self._batch[1] != _version(samples)
@@ -125,10 +136,11 @@ class Orthogonal:
                 self._draw(model, samples)
             projections = [each.projection(model, ranks) for each in self._anchored]
             if is_new:
-                self._progress = self._advanced(energies, projections, self._weights(model, samples, ranks), ranks)
+                self._progress = self._advanced(energies, projections, weighting_of(given).weights, ranks)
             assert self._progress is not None
             self._latest = energies
-            return energies + self._progress.penalty * like(torch.stack(projections).sum(0), energies.dtype.to_real())
+            penalties = self._progress.penalty * like(torch.stack(projections).sum(0), energies.dtype.to_real())
+            return from_samples(energies + penalties, given)
 
     def without_penalty(self, energies: Tensor) -> tuple[Tensor, dict[str, float]]:
         """Return the latest local energies of `H` itself, with the penalty and the recent squared overlap."""
@@ -180,11 +192,11 @@ class Orthogonal:
     def _draw(self, model: nn.Module, samples: Tensor) -> None:
         self._follow(model)
         self._batch = None
-        if isinstance(self.unpenalised, HasMolecule):
+        if molecule := getattr(self, "molecule", None):
             for each in (model, *(lower for lower, _ in self.states)):
                 own = samples.to(wavefunction.placement(each)[0])
-                checked_electrons(self.unpenalised.molecule, each, own)
-                require_sign(self.unpenalised.molecule, each, own, "An overlap")
+                checked_electrons(molecule, each, own)
+                require_sign(molecule, each, own, "An overlap")
         if not self._warned and not any(
             wavefunction.can_change_sign(each, converted(samples, each)) for each in (model, self.states[0][0])
         ):
@@ -197,18 +209,9 @@ class Orthogonal:
         self._anchored = [Anchored.drawn(lower, sampler, samples) for lower, sampler in self.states]
         self._batch = samples, _version(samples)
 
-    def _weights(self, model: nn.Module, samples: Tensor, ranks: Ranks) -> Tensor | None:
-        """Return |ψ|² if the batch lists every state once, as that of `FullSum` does."""
-        n_states = self.unpenalised.n_states if isinstance(self.unpenalised, DiscreteHamiltonian) else 0
-        if sum(ranks.counts(len(samples), samples.device)) != n_states:
-            return None
-        if len(ranks.gather(samples).unique(dim=0)) < n_states:
-            return None
-        logs = wavefunction.log_amplitudes(model, samples)
-        return (2 * (logs - ranks.gather(logs).max())).exp()
-
     def _advanced(self, energies: Tensor, projections: list[Tensor], weights: Tensor | None, ranks: Ranks) -> _Progress:
-        energy, spread = moments(energies, weights, ranks)
+        energy, variance = moments(energies, weights, ranks)
+        spread = math.sqrt(variance)
         overlap = moments(torch.stack(projections).sum(0), weights, ranks)[0]
         if self._progress is not None:
             return self._progress.after(energy, spread, overlap, self._fixed is None)
@@ -217,8 +220,9 @@ class Orthogonal:
         return _Progress(first, lowest, energy - lowest, spread, min(overlap, 1))
 
     def _energy_of(self, model: nn.Module, sampler: Sampler, ranks: Ranks) -> float:
-        batches = (self.unpenalised.local_energy(model, sampler.sample(model)) for _ in range(_FIRST_BATCHES))
-        return sum(moments(each, sampler.weights, ranks)[0] for each in batches) / _FIRST_BATCHES
+        batches = (AnySampler(sampler).draw(model) for _ in range(_FIRST_BATCHES))
+        energies = ((self.unpenalised.local_energy(model, each.configurations), each.weights) for each in batches)
+        return sum(moments(*each, ranks)[0] for each in energies) / _FIRST_BATCHES
 
 
 def collapse(overlaps: list[Estimate]) -> str | None:
@@ -244,20 +248,17 @@ def _checked_states(hamiltonian: Hamiltonian, states: Any) -> list[tuple[nn.Modu
         isinstance(each, tuple | list)
         and len(each) == 2
         and isinstance(each[0], nn.Module)
-        and isinstance(each[1], CanSample)
+        and AnySampler.accepts(each[1])
         for each in pairs
     ):
         raise TypeError("Orthogonal takes a list of the lower states, each as a pair: [(model, sampler), ...].")
     for model, sampler in pairs:
-        check_sector(sampler, hamiltonian)
+        check_same_space(sampler, hamiltonian)
         for part in (model, sampler):
-            if (
-                isinstance(part, HasMolecule)
-                and isinstance(hamiltonian, HasMolecule)
-                and part.molecule != hamiltonian.molecule
-            ):
+            theirs, ours = (getattr(each, "molecule", None) for each in (part, hamiltonian))
+            if theirs and ours and theirs != ours:
                 raise ValueError(
-                    f"A lower state is of {part.molecule}, and the Hamiltonian of {hamiltonian.molecule}, or their "
-                    "nuclei differ. Train the lower state on this Hamiltonian."
+                    f"A lower state is of {theirs}, and the Hamiltonian of {ours}, or their nuclei differ. Train the "
+                    "lower state on this Hamiltonian."
                 )
     return [(model, sampler) for model, sampler in pairs]

@@ -1,14 +1,15 @@
-"""A user's own spin Hamiltonian."""
+"""Any Hamiltonian of spin ½."""
 
 from collections.abc import Iterable
 
-from torch_prime_sr._geometry.lattice import checked_sites
-from torch_prime_sr._runtime import checks
-from torch_prime_sr.hamiltonians._pauli_sum import Term, checked_terms
-from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
+from torch_prime_sr._lattices.lattice import checked_sites
+from torch_prime_sr.operators import Operator
+from torch_prime_sr.operators._polynomials import Term
+from torch_prime_sr.operators._terms import checked_term
+from torch_prime_sr.spaces import Spins
 
 
-class PauliHamiltonian(SpinHamiltonian):
+class PauliHamiltonian(Operator):
     """Any Hermitian sum of Pauli strings.
 
     Args:
@@ -22,6 +23,8 @@ class PauliHamiltonian(SpinHamiltonian):
         -1.5
     """
 
+    _spin = 0.5
+
     def __init__(
         self,
         n_sites: int,
@@ -30,12 +33,17 @@ class PauliHamiltonian(SpinHamiltonian):
         *,
         rotated_sites: Iterable[int] = (),
     ) -> None:
-        n_sites = checks.integer("n_sites", n_sites)
-        rotated = checked_sites("rotated_sites", rotated_sites, n_sites)
-        # Projecting removes what round-off may leave of terms that cancel, such as XX and YY on equal spins.
-        super().__init__(n_sites, checked_terms(n_sites, terms), magnetization, rotated, magnetization is not None)
-        if magnetization is not None and (sites := self._operator.changes_magnetization()) is not None:
+        space = Spins(n_sites, self._spin, magnetization)
+        self.n_sites, self.magnetization = space.n_sites, space.magnetization
+        self.rotated_sites = frozenset(checked_sites("rotated_sites", rotated_sites, self.n_sites))
+        super().__init__(space, [checked_term(space, each) for each in terms])
+        if self.is_hermitian and (sites := self._leak) is not None:
             raise ValueError(
                 f"The sum does not conserve the magnetization: its terms that flip the sites {sites} change it. "
                 "Pass magnetization=None."
             )
+        self.check_as_hamiltonian()
+
+    @property
+    def space(self) -> Spins:
+        return Spins(self.n_sites, self._spin, self.magnetization)

@@ -2,21 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
-from torch_prime_sr._geometry.lattice import Lattice
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._geometry.pseudopotentials import is_tabulated
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A ground-state energy, and where it comes from."""
-
-    energy: float
-    source: str
-
+from torch_prime_sr._lattices.lattice import Lattice
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.pseudopotentials import is_tabulated
+from torch_prime_sr.operators._hamiltonian import Reference as Reference
 
 _VARBENCH = "exact; VarBench, Wu et al., Science 386, 296 (2024)"
 _CHEN_HEYL = "Chen and Heyl, Nature Physics (2024), doi:10.1038/s41567-024-02566-1"
@@ -54,12 +45,17 @@ def published_lattice_energy(model: str, lattice: Lattice, coupling: float, seco
 
 
 _DAGOTTO = "Dagotto et al., Phys. Rev. B 45, 10741"
+_DIAGONALISED = "exact; a published diagonalisation, quoted at second hand"
 # On the periodic 4×4 lattice, by the electrons of each spin and U / t, in units of t.
 _HUBBARD: dict[tuple[tuple[int, ...], float], Reference] = {
     ((5, 5), 4.0): Reference(-19.580937525419, _VARBENCH),
     ((5, 5), 8.0): Reference(-17.510366694879, _VARBENCH),
     ((7, 7), 8.0): Reference(-11.868835569564, f"exact; from Quantax's examples, and {_DAGOTTO}"),
     ((8, 8), 4.0): Reference(-13.62185, f"exact; {_DAGOTTO}"),
+    ((6, 6), 4.0): Reference(-17.72958, _DIAGONALISED),
+    ((7, 7), 4.0): Reference(-15.74459, _DIAGONALISED),
+    ((6, 6), 8.0): Reference(-14.92531, _DIAGONALISED),
+    ((8, 8), 8.0): Reference(-8.46888, _DIAGONALISED),
 }
 
 

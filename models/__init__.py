@@ -5,7 +5,18 @@ from torch_prime_sr.models._ferminet import FermiNet
 from torch_prime_sr.models._orbital_net import OrbitalNet
 from torch_prime_sr.models._psiformer import Psiformer
 from torch_prime_sr.models._rbm import RBM, SymmetricRBM
+from torch_prime_sr.models._slater import SlaterProduct
 from torch_prime_sr.models._symmetry import Symmetrized
 from torch_prime_sr.models._transformer import VisionTransformer
 
-__all__ = ["RBM", "Backflow", "FermiNet", "OrbitalNet", "Psiformer", "SymmetricRBM", "Symmetrized", "VisionTransformer"]
+__all__ = [
+    "RBM",
+    "Backflow",
+    "FermiNet",
+    "OrbitalNet",
+    "Psiformer",
+    "SlaterProduct",
+    "SymmetricRBM",
+    "Symmetrized",
+    "VisionTransformer",
+]

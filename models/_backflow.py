@@ -7,10 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry import fermion_states
-from torch_prime_sr._geometry.lattice import Lattice, checked_lattice
-from torch_prime_sr._runtime import checks
+from torch_prime_sr._input import checks
+from torch_prime_sr._kernels import inference
+from torch_prime_sr._lattices.hopping import free_orbitals, hopping_matrix
+from torch_prime_sr._lattices.lattice import Lattice, checked_lattice
+from torch_prime_sr.models._slater import as_logarithm, occupied_determinants
 from torch_prime_sr.models._sums import signed_sum
+from torch_prime_sr.spaces import Fermions
+from torch_prime_sr.spaces._recognition import fermions_of
 
 # Of the first corrections, beside orbitals whose entries are of order one. It fills the determinant's exact zeros.
 _INITIAL_SCALE = 0.05
@@ -20,7 +24,7 @@ class Backflow(nn.Module):
     """`ψ(x) = exp(J(x)) Σₖ det Φₖ↑(x) det Φₖ↓(x)`, after Luo and Clark (2019).
 
     A perceptron of all occupations corrects the orbitals `Φ`, whose rows at the occupied sites enter the determinants.
-    The Jastrow factor `J` is quadratic in the occupations. `forward` gives log|ψ|, and `signed` the sign too.
+    The Jastrow factor `J` is quadratic in the occupations. A real ψ has log|ψ| from `forward`, and `signed` the sign.
 
     Args:
         lattice: The sites and bonds.
@@ -30,13 +34,15 @@ class Backflow(nn.Module):
         n_determinants: The terms of the sum. If `n_up == n_down`, every second one starts with the spins swapped.
         orbitals: Where each spin's start, `(n_sites, count)`, such as `Hubbard.mean_field_orbitals()`. By default the
             lowest of free particles that hop along the bonds with a positive `t`.
-        dtype: The parameters' dtype.
+        dtype: The precision. A complex one, or complex `orbitals`, makes ψ complex. The parameters are always real.
 
     Example:
         >>> sign, log_magnitude = Backflow(Lattice.chain(3), 1, 1).signed(torch.eye(3).repeat(1, 2).double())
         >>> sign.abs().tolist()
         [1.0, 1.0, 1.0]
     """
+
+    _is_complex = False
 
     def __init__(
         self,
@@ -51,18 +57,19 @@ class Backflow(nn.Module):
     ) -> None:
         super().__init__()
         self.n_sites = checked_lattice(lattice).n_sites
-        counts = {"n_up": n_up} if n_down is None else {"n_up": n_up, "n_down": n_down}
-        self.n_particles = fermion_states.checked_counts(self.n_sites, "sites", **counts)
+        self.n_particles = Fermions(self.n_sites, n_up, n_down).totals
         if not any(self.n_particles):
             raise ValueError("Backflow needs at least one particle, got none.")
-        if dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"dtype must be torch.float32 or float64, got {dtype!r}.")
+        if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise ValueError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}.")
         self.n_determinants = checks.integer("n_determinants", n_determinants)
-        n_modes, width = len(counts) * self.n_sites, checks.integer("width", width)
+        n_modes, width = self.space.n_modes, checks.integer("width", width)
         own = self._checked(lattice, orbitals)
         # A start that breaks the symmetry of the spins gets it back from its mirror image, with a singlet's sign.
         starts = own, own[::-1] if n_up == n_down else own
         start = torch.cat([each.flatten() for index in range(self.n_determinants) for each in starts[index % 2]])
+        self._is_complex, dtype = dtype.is_complex or start.is_complex(), dtype.to_real()
+        start = torch.view_as_real(start.to(torch.complex128)).flatten() if self._is_complex else start
         layers = nn.Linear(n_modes, width, dtype=dtype), nn.Linear(width, width, dtype=dtype)
         self.features = nn.Sequential(layers[0], nn.SiLU(), layers[1], nn.SiLU())
         self.orbitals = nn.Linear(width, len(start), dtype=dtype)
@@ -74,38 +81,46 @@ class Backflow(nn.Module):
             self.orbitals.bias.copy_(math.sqrt(self.n_sites) * start)
             self.jastrow.weight.zero_()
 
+    @property
+    def space(self) -> Fermions:
+        """The states that it is for."""
+        return fermions_of(len(self.n_particles) * self.n_sites, self.n_particles)
+
     def forward(self, occupations: Tensor) -> Tensor:
-        """Return log|ψ|, `(n,)`, for occupations `(n, n_modes)`."""
-        return self.signed(occupations)[1]
+        """Return log|ψ|, or log ψ if that is complex, `(n,)`, for occupations `(n, n_modes)`."""
+        return as_logarithm(*self.signed(occupations))
 
     def signed(self, occupations: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sign of ψ and log|ψ|, each `(n,)`."""
+        """Return the sign or phase of ψ and log|ψ|, each `(n,)`."""
         if occupations.shape[1:] != (self.jastrow.in_features,):
             raise ValueError(
                 f"This Backflow has {self.jastrow.in_features} modes, but the samples have shape "
                 f"{tuple(occupations.shape)}."
             )
         centred = 2 * occupations.to(self.jastrow.weight.dtype) - 1
-        entries = self.orbitals(self.features(centred)).unflatten(1, (self.n_determinants, -1))
-        by_species = entries.split([self.n_sites * count for count in self.n_particles], dim=2)
-        signs, values = torch.ones_like(entries[:, :, 0]), (self.jastrow(centred) * centred).sum(1, keepdim=True) / 8
-        for own, filled, count in zip(by_species, occupations.split(self.n_sites, 1), self.n_particles, strict=True):
-            if count:
-                # The sites in rising order, which is that of the operators in a state. Empty ones go to place 0.
-                places = (filled.cumsum(1) * filled).long()
-                numbers = torch.arange(self.n_sites, device=filled.device).expand_as(places)
-                sites = places.new_zeros(len(places), count + 1).scatter(1, places, numbers)[:, 1:]
-                rows = sites[:, None, :, None].expand(-1, self.n_determinants, -1, count)
-                sign, value = torch.linalg.slogdet(own.unflatten(2, (self.n_sites, count)).gather(2, rows))
-                signs, values = signs * sign, values + value
+        features = centred
+        for layer in self.features:
+            features = inference.linear(layer, features)
+        entries = inference.linear(self.orbitals, features)
+        entries = torch.complex(*entries.unflatten(1, (-1, 2)).unbind(2)) if self._is_complex else entries
+        signs, values = occupied_determinants(
+            entries.unflatten(1, (self.n_determinants, -1)), occupations, self.n_particles
+        )
+        values = values + (inference.linear(self.jastrow, centred) * centred).sum(1, keepdim=True) / 8
         if self.n_determinants == 1:
             return signs[:, 0], values[:, 0]
         total, scale = signed_sum(signs, values)
-        return total.sign(), total.abs().log() + scale
+        return total.sgn(), total.abs().log() + scale
+
+    def allow_phases(self) -> None:
+        if not self._is_complex:
+            self._is_complex, self.orbitals.out_features = True, 2 * self.orbitals.out_features
+            for name, each in list(self.orbitals.named_parameters()):
+                setattr(self.orbitals, name, nn.Parameter(torch.stack([each, 0 * each], 1).flatten(0, 1).detach()))
 
     def _checked(self, lattice: Lattice, orbitals: Sequence[Tensor] | None) -> list[Tensor]:
         if orbitals is None:
-            free, is_open = fermion_states.free_orbitals(fermion_states.hopping_matrix(lattice, 1.0), self.n_particles)
+            free, is_open = free_orbitals(hopping_matrix(lattice, 1.0), self.n_particles)
             if is_open:
                 warnings.warn(
                     "This filling is an open shell: the free orbitals are degenerate, and the random choice among them "
@@ -116,8 +131,6 @@ class Backflow(nn.Module):
             return free
         given = [torch.as_tensor(each, device="cpu") for each in orbitals]
         shapes = [(self.n_sites, count) for count in self.n_particles]
-        if [each.shape for each in given] != shapes or any(each.is_complex() for each in given):
-            raise ValueError(
-                f"orbitals must be real matrices of shapes {shapes}, got {[each.shape for each in given]}."
-            )
+        if [each.shape for each in given] != shapes:
+            raise ValueError(f"orbitals must be matrices of shapes {shapes}, got {[each.shape for each in given]}.")
         return given

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.molecule import Molecule, checked_molecule, nuclei_of
-from torch_prime_sr._runtime import checks, quick
-from torch_prime_sr._runtime.constants import placed
+from torch_prime_sr._devices.constants import placed
+from torch_prime_sr._input import checks
+from torch_prime_sr._kernels import inference
+from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nuclei_of
 
 # In Bohr. A pseudopotential has no singularity for a cusp to cancel, so distances to it are rounded off within this.
 _ROUNDING = 0.3
@@ -55,7 +56,7 @@ class Orbitals(nn.Module):
     def forward(self, features: Tensor, distances: Tensor) -> Tensor:
         """Take `(n, electron, width)` and `(n, electron, n_atoms, 1)`, and return `(n, electron, n_orbitals)`."""
         envelopes = (self.envelope_weight * torch.exp(distances * -self.envelope_decay.abs())).sum(-2)
-        return quick.linear(self.linear, features) * envelopes
+        return inference.linear(self.linear, features) * envelopes
 
 
 class Cusp(nn.Module):
@@ -120,7 +121,7 @@ class DeterminantNetwork(nn.Module, ABC):
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of ψ and log|ψ|, each `(n,)`."""
         inputs = self._inputs(electrons)
-        sign, log_psi = signed_sum(*quick.slogdet(self._matrices(inputs)))
+        sign, log_psi = signed_sum(*inference.slogdet(self._matrices(inputs)))
         return sign, log_psi if self.cusp is None else log_psi + self.cusp(inputs.separations, self._n_up)
 
     def orbital_matrices(self, electrons: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from itertools import zip_longest
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._input import checks
+from torch_prime_sr._kernels import inference
 from torch_prime_sr._laplacian.forward import forward_laplacian
-from torch_prime_sr._runtime import checks, quick
+from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
 from torch_prime_sr.models._ferminet_fused import can_fuse, fused_stream
 from torch_prime_sr.models._ferminet_layers import Mixing
@@ -67,8 +68,8 @@ class FermiNet(DeterminantNetwork):
         for _, layer in zip_longest(self.layers, self.pair_layers):
             yield pairs
             if layer is not None:
-                pairs = _residual_tanh(pairs, quick.linear(layer, pairs))
+                pairs = _residual_tanh(pairs, inference.linear(layer, pairs))
 
 
 def _residual_tanh(old: Tensor, inputs: Tensor) -> Tensor:
-    return quick.tanh(inputs, plus=old if old.shape == inputs.shape else None)
+    return inference.tanh(inputs, plus=old if old.shape == inputs.shape else None)

@@ -9,20 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._kernels import inference
 from torch_prime_sr._laplacian.jets import Dual, Jet, Operand, Slopes, value_of
 from torch_prime_sr._laplacian.tracking import following
-from torch_prime_sr._runtime import quick
 from torch_prime_sr.models._ferminet_layers import Mixing, layer_inputs, pair_means
 
 
 def can_fuse(layers: nn.ModuleList, singles: Tensor, width: int) -> bool:
     """Return whether the kernels suit this call, and the layers are as they were built."""
     n_entries = singles.shape[:2].numel() * width
-    if not ((quick.is_plain(singles) or following()) and quick.suits_kernel(singles, n_entries)):
+    if not ((inference.is_plain(singles) or following()) and inference.suits_kernel(singles, n_entries)):
         return False
     return all(
-        quick.is_stock(layer, Mixing)
-        and all(quick.is_stock(part, nn.Linear) and len(part.weight) == width for part in layer.children())  # type: ignore[arg-type]
+        inference.is_stock(layer, Mixing)
+        and all(inference.is_stock(part, nn.Linear) and len(part.weight) == width for part in layer.children())  # type: ignore[arg-type]
         for layer in layers
     )
 
@@ -38,7 +38,7 @@ def fused_stream(layers: Any, singles: Tensor, all_pairs: Iterator[Tensor], spin
         ends = [] if pairs is None else [spin.stop or n_electrons for spin in spins]
         # The kernels check no bounds, so the pair layers, which may be anyone's, are held to their shape.
         parts = (
-            *(quick.linear(layer.own, own), quick.linear(layer.shared, shared)),
+            *(inference.linear(layer.own, own), inference.linear(layer.shared, shared)),
             *(own if n_features == width else nothing, means.expand(n_samples, n_electrons, -1)),
             torch.tensor([0, *ends], device="cpu"),
         )
@@ -49,7 +49,7 @@ def fused_stream(layers: Any, singles: Tensor, all_pairs: Iterator[Tensor], spin
 
 def _fused(own: Tensor, shared: Tensor, old: Tensor, means: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """Return the next `layer_inputs`. Each spin's electrons lie between two of `bounds`."""
-    from torch_prime_sr._runtime import compiled  # Late, since it loads Numba.
+    from torch_prime_sr._kernels import compiled  # Late, since it loads Numba.
     from torch_prime_sr.models._ferminet_kernels import advance
 
     n_samples, n_electrons, width = own.shape
@@ -63,7 +63,7 @@ def _fused(own: Tensor, shared: Tensor, old: Tensor, means: Tensor, bounds: Tens
 
 def _fused_jets(results: tuple[Tensor, Tensor], *operands: Operand) -> list[Jet]:
     """Return the jets of `_fused`."""
-    from torch_prime_sr._runtime import compiled
+    from torch_prime_sr._kernels import compiled
     from torch_prime_sr.models._ferminet_kernels import advance_derivatives
 
     *parts, bounds = operands

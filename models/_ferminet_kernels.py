@@ -3,8 +3,8 @@
 import numpy as np
 from numba import prange
 
-from torch_prime_sr._runtime.compiled import Array, compiled
-from torch_prime_sr._runtime.quick_kernels import tanh
+from torch_prime_sr._kernels.compiled import Array, compiled
+from torch_prime_sr._kernels.inference_loops import tanh
 
 _ONE, _TWO = np.float32(1), np.float32(2)
 

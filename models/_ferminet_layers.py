@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._runtime import quick
+from torch_prime_sr._kernels import inference
 from torch_prime_sr.models._determinants import Cusp, Orbitals, new_linear
 
 __all__ = ["Cusp", "Mixing", "Orbitals"]
@@ -23,15 +23,15 @@ class Mixing(nn.Module):
     def forward(self, singles: Tensor, pairs: Tensor, spins: Sequence[slice]) -> Tensor:
         """Take `(n, i, n_inputs)` and `(n, i, j, n_pair_inputs)`, and return `(n, i, n_outputs)`."""
         own, shared = layer_inputs(singles, pairs, spins)
-        return quick.linear(self.own, own) + quick.linear(self.shared, shared)
+        return inference.linear(self.own, own) + inference.linear(self.shared, shared)
 
 
 def layer_inputs(singles: Tensor, pairs: Tensor, spins: Sequence[slice]) -> tuple[Tensor, Tensor]:
     """Return what the two parts of a `Mixing` read."""
-    shared = torch.cat([quick.mean(singles[:, spin], 1, keepdim=True) for spin in spins], dim=-1)
+    shared = torch.cat([inference.mean(singles[:, spin], 1, keepdim=True) for spin in spins], dim=-1)
     return torch.cat([singles, *pair_means(pairs, spins)], dim=-1), shared
 
 
 def pair_means(pairs: Tensor, spins: Sequence[slice]) -> list[Tensor]:
     """Return each electron's mean pair features with each spin."""
-    return [quick.mean(pairs[:, :, spin], 2) for spin in spins]
+    return [inference.mean(pairs[:, :, spin], 2) for spin in spins]

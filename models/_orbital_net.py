@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.elements import atomic_number
-from torch_prime_sr._geometry.molecule import Molecule, checked_molecule, nuclei_of
+from torch_prime_sr._devices.constants import placed
+from torch_prime_sr._input import checks
 from torch_prime_sr._laplacian.forward import forward_laplacian
+from torch_prime_sr._molecules.elements import atomic_number
+from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nuclei_of
 from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
 from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
-from torch_prime_sr._runtime import checks, quick
-from torch_prime_sr._runtime.constants import placed
+from torch_prime_sr._wavefunctions.modules import is_transformed
 from torch_prime_sr.models._determinants import check_dtype, check_electrons, signed_sum
 
 if TYPE_CHECKING:
@@ -164,7 +165,7 @@ class OrbitalNet(nn.Module):
 
     def electron_shortcuts(self) -> "CompiledOrbitalNet | None":
         """Return the compiled form at the present parameters. There is one for float32 on the CPU."""
-        if not (self.log_weights.is_cpu and self.log_weights.dtype == torch.float32) or quick.is_transformed():
+        if not (self.log_weights.is_cpu and self.log_weights.dtype == torch.float32) or is_transformed():
             return None
         from torch_prime_sr.models._orbital_net_compiled import CompiledOrbitalNet  # Late, since it loads Numba.
 

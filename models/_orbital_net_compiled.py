@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices import memory
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.compiled import Array
-from torch_prime_sr._runtime.lanes import WIDTH, from_blocks, run_on_blocks, to_blocks
+from torch_prime_sr._kernels.compiled import Array
+from torch_prime_sr._kernels.lanes import WIDTH, from_blocks, run_on_blocks, to_blocks
 from torch_prime_sr.models import _orbital_net_jacobian, _orbital_net_laplacian, _orbital_net_moves
 from torch_prime_sr.models._determinants import check_electrons
 from torch_prime_sr.models._orbital_net_layers import Network

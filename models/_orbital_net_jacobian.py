@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_prime_sr._runtime.compiled import Array
-from torch_prime_sr._runtime.lane_algebra import copy, fill, multiply, outer_sum
-from torch_prime_sr._runtime.lanes import WIDTH, allocating, as_lanes, empty, full, if_above, kernel, on_lanes, tanh
-from torch_prime_sr._runtime.references import by_reference, keep_alive
+from torch_prime_sr._kernels.by_reference import by_reference, keep_alive
+from torch_prime_sr._kernels.compiled import Array
+from torch_prime_sr._kernels.lane_algebra import copy, fill, multiply, outer_sum
+from torch_prime_sr._kernels.lanes import WIDTH, allocating, as_lanes, empty, full, if_above, kernel, on_lanes, tanh
 from torch_prime_sr.models._orbital_net_layers import (
     Network,
     State,

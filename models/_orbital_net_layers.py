@@ -5,9 +5,9 @@ A `row` axis has the value alone, or five rows: the value, its gradient in one e
 
 from typing import NamedTuple
 
-from torch_prime_sr._runtime.compiled import Array
-from torch_prime_sr._runtime.lane_algebra import copy, fill, log_determinant, multiply
-from torch_prime_sr._runtime.lanes import (
+from torch_prime_sr._kernels.compiled import Array
+from torch_prime_sr._kernels.lane_algebra import copy, fill, log_determinant, multiply
+from torch_prime_sr._kernels.lanes import (
     Lanes,
     allocating,
     empty,

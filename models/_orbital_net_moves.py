@@ -1,9 +1,9 @@
 """OrbitalNet's amplitudes, and their changes when one electron moves. Only that electron's messages are made again."""
 
-from torch_prime_sr._runtime.compiled import Array
-from torch_prime_sr._runtime.lane_algebra import copy
-from torch_prime_sr._runtime.lanes import Lanes, as_lanes, exp, full, if_above, inlined, kernel, on_lanes
-from torch_prime_sr._runtime.references import by_reference, keep_alive
+from torch_prime_sr._kernels.by_reference import by_reference, keep_alive
+from torch_prime_sr._kernels.compiled import Array
+from torch_prime_sr._kernels.lane_algebra import copy
+from torch_prime_sr._kernels.lanes import Lanes, as_lanes, exp, full, if_above, inlined, kernel, on_lanes
 from torch_prime_sr.models._orbital_net_layers import (
     Network,
     State,

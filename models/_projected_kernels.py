@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_prime_sr._runtime.compiled import Array, compiled, run
+from torch_prime_sr._kernels.compiled import Array, compiled, run
+from torch_prime_sr.models._rbm_kernels import flipped_rungs
 from torch_prime_sr.models._sums import CANCELLED
+from torch_prime_sr.spaces._shifts import Shifts
 
 # The share of its terms below which a sum is zero. Rounding differs from the forward pass's, so there are two. A walker
 # must not enter a state that `forward` calls zero, and a full sum needs a ratio on every state that it does not.
@@ -63,46 +65,63 @@ def _amplitude(state: Array, first: Array, second: Array, real: Array, imaginary
     return total if abs(total) > noise * size / n_images else 0j
 
 
-@compiled(parallel=True)
-def _flip_ratios(down: Array, all_up: Array, tables: Array, flips: Array, wanted: Array, ratios: Array) -> None:
-    for walker in numba.prange(len(down)):
-        spins, real, imaginary = down[walker], np.empty(all_up.shape[2]), np.empty(all_up.shape[2])
-        state = _state(spins, all_up, tables)
-        present = _amplitude(state, tables[0, -1], tables[0, -1], real, imaginary, _NO_RATIO)
-        for term in range(len(flips)):
-            if wanted[walker, term]:
-                first, second, start = flips[term, 0], flips[term, 1], state
-                if flips[term, 2] >= 0:
-                    start = state.copy()
-                    for site in flips[term, 2:]:
-                        _flip(start, tables[spins[site], site])
-                new = _amplitude(
-                    start, tables[spins[first], first], tables[spins[second], second], real, imaginary, _NO_RATIO
-                )
-                ratios[walker, term] = new / present if present != 0 else np.nan
+@compiled(parallel=False)
+def _shifted(
+    state: Array, spins: Array, tables: Array, rungs: Array, count: int, terms: Array, noise: float
+) -> complex:
+    """Return ψ after the flips of `rungs`."""
+    start = state
+    if count > 2:
+        start = state.copy()
+        for rung in rungs[2:count]:
+            _flip(start, tables[spins[rung], rung])
+    first, second = rungs[0], rungs[1]
+    return _amplitude(start, tables[spins[first], first], tables[spins[second], second], terms[0], terms[1], noise)
 
 
 @compiled(parallel=True)
-def _metropolis(down: Array, all_up: Array, tables: Array, sites: Array, thresholds: Array, accepted: Array) -> None:
+def _ratios(
+    down: Array, all_up: Array, tables: Array, starts: Array, entries: Array, wanted: Array, found: Array
+) -> None:
     for walker in numba.prange(len(down)):
-        spins, real, imaginary = down[walker], np.empty(all_up.shape[2]), np.empty(all_up.shape[2])
+        spins, terms, rungs = down[walker], np.empty((2, all_up.shape[2])), np.empty(down.shape[1], np.int64)
         state = _state(spins, all_up, tables)
-        present = abs(_amplitude(state, tables[0, -1], tables[0, -1], real, imaginary, _NO_MOVE))
-        for move in range(len(sites)):
-            first = sites[move, walker, 0]
-            second = sites[move, walker, 1] if sites.shape[2] == 2 else -1
-            if thresholds[move, walker] > 1 or (second >= 0 and spins[first] == spins[second]):
+        present = _amplitude(state, tables[0, -1], tables[0, -1], terms[0], terms[1], _NO_RATIO)
+        for shift in range(len(starts) - 1):
+            count = flipped_rungs(spins, starts, entries, shift, rungs) if wanted[walker, shift] else 0
+            if count:
+                new = _shifted(state, spins, tables, rungs, count, terms, _NO_RATIO)
+                found[walker, shift] = new / present if present != 0 else np.nan
+
+
+@compiled(parallel=True)
+def _sweep(
+    down: Array,
+    all_up: Array,
+    tables: Array,
+    starts: Array,
+    entries: Array,
+    choices: Array,
+    thresholds: Array,
+    accepted: Array,
+    magnitudes: Array,
+) -> None:
+    for walker in numba.prange(len(down)):
+        spins, terms, rungs = down[walker], np.empty((2, all_up.shape[2])), np.empty(down.shape[1], np.int64)
+        state = _state(spins, all_up, tables)
+        present = abs(_amplitude(state, tables[0, -1], tables[0, -1], terms[0], terms[1], _NO_MOVE))
+        for move in range(len(choices)):
+            count = flipped_rungs(spins, starts, entries, choices[move, walker], rungs)
+            if count == 0 or thresholds[move, walker] > 1:
                 continue
-            new = abs(
-                _amplitude(state, tables[spins[first], first], tables[spins[second], second], real, imaginary, _NO_MOVE)
-            )
+            new = abs(_shifted(state, spins, tables, rungs, count, terms, _NO_MOVE))
             # A walker that started where ψ vanishes wanders freely until it finds the support.
             if present == 0 or (new / present) ** 2 > thresholds[move, walker]:
-                for site in sites[move, walker]:
-                    _flip(state, tables[spins[site], site])
-                    spins[site] ^= 1
-                present = new
-                accepted[walker] += 1
+                for rung in rungs[:count]:
+                    _flip(state, tables[spins[rung], rung])
+                    spins[rung] ^= 1
+                present, accepted[move, walker] = new, True
+        magnitudes[walker] = present
 
 
 @compiled(parallel=True)
@@ -127,19 +146,20 @@ def _shares(down: Array, all_up: Array, tables: Array, found: Array) -> None:
                 own[1, unit, image] = real[image] * y + imaginary[image] * x
 
 
-def flip_ratios(down: Tensor, all_up: Tensor, tables: Tensor, flips: Tensor, wanted: Tensor) -> Tensor:
-    """Return the ratio for each walker and set of sites, `(n, n_terms)`, or 0 where it is not wanted."""
-    ratios = all_up.new_zeros(wanted.shape, dtype=torch.complex128)
-    padded = torch.nn.functional.pad(flips, (0, max(3 - flips.shape[1], 0)), value=-1)
-    run(_flip_ratios, down, all_up, tables, padded, wanted, ratios)
-    return ratios
+def ratios(down: Tensor, all_up: Tensor, tables: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor:
+    """Return what `LatticeShortcuts.ratios` does."""
+    found = all_up.new_zeros(wanted.shape, dtype=torch.complex128)
+    run(_ratios, down, all_up, tables, shifts.starts, shifts.entries, wanted, found)
+    return found
 
 
-def metropolis(down: Tensor, all_up: Tensor, tables: Tensor, sites: Tensor, thresholds: Tensor) -> Tensor:
-    """Run the moves, changing `down` in place. Return each walker's number of accepted moves."""
-    accepted = down.new_zeros(len(down))
-    run(_metropolis, down, all_up, tables, sites, thresholds.double(), accepted)
-    return accepted
+def sweep(
+    down: Tensor, all_up: Tensor, tables: Tensor, shifts: Shifts, choices: Tensor, thresholds: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Run the moves, changing `down` in place. Return which were accepted, and log|ψ|."""
+    accepted, magnitudes = choices.new_zeros(choices.shape, dtype=torch.bool), all_up.new_empty(len(down))
+    run(_sweep, down, all_up, tables, shifts.starts, shifts.entries, choices, thresholds.double(), accepted, magnitudes)
+    return accepted, magnitudes.log()
 
 
 def shares(down: Tensor, all_up: Tensor, tables: Tensor) -> Tensor:

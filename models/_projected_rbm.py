@@ -9,22 +9,27 @@ import math
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices import memory
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real, factors_pay
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.precision import like
 from torch_prime_sr.models import _rbm_ratios
 from torch_prime_sr.models._rbm import RBM
+from torch_prime_sr.models._rungs import OnRungs
+from torch_prime_sr.spaces._shifts import Shifts
 
 
-class ProjectedRBM:
-    """`SpinShortcuts` for `Σ_g factors[g] ψ_rbm(signs[g] · x[images[g]])`, at the present parameters."""
+class ProjectedRBM(OnRungs):
+    """The shortcuts of `Σ_g factors[g] ψ_rbm(signs[g] · x[images[g]])`, at the present parameters."""
 
-    def __init__(self, rbm: RBM, images: Tensor, signs: Tensor, factors: Tensor) -> None:
+    def __init__(self, rbm: RBM, images: Tensor, signs: Tensor, factors: Tensor, values: range) -> None:
+        super().__init__(values)
         self._rbm, self._images, self._signs = rbm, images, signs
         self._is_complex = rbm.weight.is_complex() or bool((factors != 1).any())
-        weight, hidden, visible = (
-            each.detach().to(torch.complex128) for each in (rbm.weight, rbm.hidden_bias, rbm.visible_bias)
-        )
+        weight, hidden, visible = (each.to(torch.complex128) for each in rbm.of_rungs(values))
+        # Turning a spin over also reverses the order of its rungs.
+        order = torch.arange(len(values) - 1, device=images.device)
+        images = (
+            images[:, :, None] * len(order) + torch.where(signs[:, None, None] > 0, order, order.flip(0))
+        ).flatten(1)
         # The logarithms of all `u`, and last of `c`, are `slopes @ x + offsets`.
         slopes = torch.cat([-2 * weight, (weight.sum(0) + visible)[None]])
         offsets = torch.cat([-2 * hidden, hidden.sum()[None] - len(hidden) * math.log(2)])
@@ -42,13 +47,15 @@ class ProjectedRBM:
         self._all_up = torch.stack([all_up.real, all_up.imag])
 
     @classmethod
-    def if_safe(cls, rbm: RBM, images: Tensor, spin_inversion: bool, factors: Tensor) -> "ProjectedRBM | None":
+    def if_safe(
+        cls, rbm: RBM, images: Tensor, spin_inversion: bool, factors: Tensor, values: range
+    ) -> "ProjectedRBM | None":
         """Return the shortcuts, unless the tables do not fit, or a product could leave the floating-point range."""
         device, n_sites = rbm.weight.device, images.shape[1]
-        n_bytes = 32 * (n_sites + 1) * (len(rbm.weight) + 1) * len(factors)
+        n_bytes = 32 * (n_sites * (len(values) - 1) + 1) * (len(rbm.weight) + 1) * len(factors)
         if not _rbm_ratios.use_kernels(device) or n_bytes > memory.budget(device) or rbm.n_sites != n_sites:
             return None
-        weight, hidden, visible = (each.detach().real for each in (rbm.weight, rbm.hidden_bias, rbm.visible_bias))
+        weight, hidden, visible = (each.real for each in rbm.of_rungs(values))
         if not weight.isfinite().all():
             return None
         # Both bound Σₖ |Wₖ·x|. A partial product of an amplitude lies within the exponential of that.
@@ -58,22 +65,22 @@ class ProjectedRBM:
             return None
         signs = torch.ones(len(factors), dtype=torch.float64, device=device)
         signs[len(images) :] = -1
-        return cls(rbm, images.repeat(1 + spin_inversion, 1), signs, factors)
+        return cls(rbm, images.repeat(1 + spin_inversion, 1), signs, factors, values)
 
-    def flip_sum(self, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
-        """See `SpinShortcuts`."""
+    def ratios(self, samples: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor:
         from torch_prime_sr.models import _projected_kernels
 
-        ratios = _projected_kernels.flip_ratios(_down(samples), self._all_up, self._tables, flips, elements != 0)
-        return like((elements * (ratios if self._is_complex else ratios.real)).sum(1), samples.dtype)
+        ratios = _projected_kernels.ratios(self._down(samples), self._all_up, self._tables, shifts, wanted)
+        return ratios if self._is_complex else ratios.real
 
-    def metropolis(self, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-        """See `SpinShortcuts`."""
+    def sweep(
+        self, walkers: Tensor, shifts: Shifts, choices: Tensor, thresholds: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         from torch_prime_sr.models import _projected_kernels
 
-        down = _down(walkers)
-        accepted = _projected_kernels.metropolis(down, self._all_up, self._tables, sites, thresholds)
-        return 1 - 2 * down[:, :-1].to(walkers.dtype), accepted
+        down = self._down(walkers)
+        accepted, logs = _projected_kernels.sweep(down, self._all_up, self._tables, shifts, choices, thresholds)
+        return self._configurations(down, walkers.dtype), accepted, logs
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block]:
         """The RBM's layer meets a sample once in each image, and its gradient there has that image's share of ψ."""
@@ -84,8 +91,8 @@ class ProjectedRBM:
         pieces: list[tuple[Tensor, ...]] = []
         for chunk in memory.chunks(len(spins), 8 * self._all_up.nbytes + 24 * self._images.numel(), spins.device):
             # `(n, 2 parts, n_hidden + 1, n_images)`: each share times tanh θ, and last the share alone.
-            shares = _projected_kernels.shares(_down(spins[chunk]), self._all_up, self._tables)
-            inputs = spins[chunk].double()[:, self._images] * self._signs[:, None]
+            shares = _projected_kernels.shares(self._down(spins[chunk]), self._all_up, self._tables)
+            inputs = rbm.inputs.of(spins[chunk].double()[:, self._images] * self._signs[:, None])
             if keeps_factors:
                 gradients = self._as_rows(shares[:, :, :-1].mT)
                 inputs_by_row = inputs.to(gradients.dtype).repeat_interleave(len(gradients) // len(inputs), dim=0)
@@ -111,8 +118,3 @@ class ProjectedRBM:
         real, imaginary = parts.unbind(1)
         rows = torch.complex(real, -imaginary), torch.complex(imaginary, real)
         return torch.stack(rows, dim=1).flatten(0, 1).to(dtype)
-
-
-def _down(spins: Tensor) -> Tensor:
-    """Return 1 where a spin is -1, `(n, n_sites + 1)` with a column for the padding."""
-    return torch.nn.functional.pad((spins < 0).long(), (0, 1))

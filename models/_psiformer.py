@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._runtime import checks, quick
-from torch_prime_sr._runtime.constants import placed
+from torch_prime_sr._devices.constants import placed
+from torch_prime_sr._input import checks
+from torch_prime_sr._kernels import inference
+from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
 
 
@@ -21,11 +22,11 @@ class AttentionBlock(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """Take and return `(n, n_electrons, width)`."""
-        heads = quick.linear(self.attend, features).view(*features.shape[:2], 3, self.n_heads, -1)
+        heads = inference.linear(self.attend, features).view(*features.shape[:2], 3, self.n_heads, -1)
         queries, keys, values = heads.permute(2, 0, 3, 1, 4).unbind()
-        attended = quick.attention(queries, keys, values).transpose(1, 2).flatten(2)
-        features = features + quick.linear(self.merge, attended)
-        return quick.tanh(quick.linear(self.dense, features), plus=features)
+        attended = inference.attention(queries, keys, values).transpose(1, 2).flatten(2)
+        features = features + inference.linear(self.merge, attended)
+        return inference.tanh(inference.linear(self.dense, features), plus=features)
 
 
 class Psiformer(DeterminantNetwork):
@@ -66,7 +67,9 @@ class Psiformer(DeterminantNetwork):
         lengths = inputs.distances.log1p()
         vectors = inputs.from_nuclei * (lengths / inputs.distances).nan_to_num(nan=1.0)
         spins = placed(_spins, lengths, self._n_electrons, self._n_up).expand(len(lengths), -1, -1)
-        features = quick.linear(self.embedding, torch.cat([torch.cat([vectors, lengths], -1).flatten(2), spins], -1))
+        features = inference.linear(
+            self.embedding, torch.cat([torch.cat([vectors, lengths], -1).flatten(2), spins], -1)
+        )
         for layer in self.layers:
             features = layer(features)
         return features

@@ -1,15 +1,20 @@
 """Restricted Boltzmann machines, plain and symmetric."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.groups import checked_group
-from torch_prime_sr._geometry.lattice import Lattice, checked_lattice
+from torch_prime_sr._input import checks
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
-from torch_prime_sr._runtime import checks
-from torch_prime_sr.models._rbm_ratios import RBMShortcuts
+from torch_prime_sr._lattices.groups import checked_group
+from torch_prime_sr._lattices.lattice import Lattice, checked_lattice
+from torch_prime_sr.models import _rbm_ratios
+from torch_prime_sr.models._inputs import Inputs
+from torch_prime_sr.models._rbm_ratios import CompiledRBM, RBMShortcuts
+from torch_prime_sr.models._rungs import SPIN_HALF
+from torch_prime_sr.spaces import Space
 
 _INITIAL_SCALE = 0.01
 
@@ -20,12 +25,53 @@ def log_cosh(values: Tensor) -> Tensor:
     return reflected + torch.log1p(torch.exp(-2 * reflected)) - math.log(2)
 
 
-class RBM(nn.Module):
+class _Boltzmann(nn.Module):
+    """What follows from the weights of a plain RBM."""
+
+    n_sites: int
+    inputs = Inputs()
+    # Only declared, since a subclass that replaces a method of this class loses its fast paths.
+    _expanded: Callable[[], tuple[Tensor, Tensor, Tensor]]
+
+    def forward(self, spins: Tensor) -> Tensor:
+        """Return log ψ, `(n,)`, for configurations `(n, n_sites)`."""
+        if spins.shape[-1] != self.n_sites:
+            raise ValueError(f"This RBM has {self.n_sites} sites, but the samples have shape {tuple(spins.shape)}.")
+        weight, hidden_bias, visible_bias = self._expanded()
+        inputs = self.inputs.of(spins).to(weight.dtype)
+        return inputs @ visible_bias + log_cosh(nn.functional.linear(inputs, weight, hidden_bias)).sum(-1)
+
+    def spin_shortcuts(self) -> CompiledRBM | RBMShortcuts | None:
+        """Return cheap amplitude ratios for the present parameters, or None if those could overflow."""
+        return self.lattice_shortcuts(SPIN_HALF) or RBMShortcuts.if_safe(*self.of_rungs(SPIN_HALF))
+
+    def lattice_shortcuts(self, values: range) -> CompiledRBM | None:
+        if not _rbm_ratios.use_kernels(next(self.parameters()).device):
+            return None
+        plain = RBMShortcuts.if_safe(*self.of_rungs(values))
+        return None if plain is None else CompiledRBM(plain, values)
+
+    def allow_phases(self) -> None:
+        for name, each in list(self.named_parameters(recurse=False)):
+            setattr(self, name, nn.Parameter(each.detach().to(each.dtype.to_complex()), each.requires_grad))
+
+    def of_rungs(self, values: range) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the weights and biases that give this ψ, up to a factor, as a function of the modes' rungs."""
+        weight, hidden_bias, visible_bias = (each.detach() for each in self._expanded())
+        if values == SPIN_HALF:
+            return weight, hidden_bias, visible_bias
+        table = self.inputs.of(weight.real.new_tensor(values)[:, None]).to(weight.dtype)
+        by_level = torch.cat([weight, visible_bias[None]]).unflatten(1, (self.n_sites, -1)) @ table.T
+        halves = by_level.diff(dim=2).flatten(1) / -2
+        return halves[:-1], hidden_bias + (by_level[:-1, :, 0] + by_level[:-1, :, -1]).sum(1) / 2, halves[-1]
+
+
+class RBM(_Boltzmann):
     """`log ψ(x) = a·x + Σₖ log cosh(bₖ + Wₖ·x)`, after Carleo and Troyer (2017).
 
     Args:
-        n_sites: The number of spins.
-        alpha: Hidden units for each spin.
+        n_sites: The number of spins, or any `Space`. With that, each step between a mode's levels has its own weights.
+        alpha: Hidden units for each mode.
         dtype: The parameters' dtype, real or complex.
         node: Whether ψ starts with a change of sign, as an excited state should. It needs a complex dtype.
 
@@ -35,30 +81,26 @@ class RBM(nn.Module):
     """
 
     def __init__(
-        self, n_sites: int, alpha: float = 5, dtype: torch.dtype = torch.float64, *, node: bool = False
+        self, n_sites: int | Space, alpha: float = 5, dtype: torch.dtype = torch.float64, *, node: bool = False
     ) -> None:
         super().__init__()
-        self.n_sites = checks.integer("n_sites", n_sites)
+        self.inputs = Inputs(n_sites if isinstance(n_sites, Space) else None)
+        self.n_sites = n_sites = n_sites.n_modes if isinstance(n_sites, Space) else checks.integer("n_sites", n_sites)
         n_hidden = max(round(checks.positive("alpha", alpha) * n_sites), 1)
-        self.weight = _initial(dtype, n_hidden, n_sites)
+        self.weight = _initial(dtype, n_hidden, n_sites * self.inputs.n_features)
         self.hidden_bias = _initial(dtype, n_hidden)
-        self.visible_bias = _initial(dtype, n_sites)
+        self.visible_bias = _initial(dtype, self.weight.shape[1])
         if checks.flag("node", node):
             _give_node(self.weight, self.hidden_bias)
 
-    def forward(self, spins: Tensor) -> Tensor:
-        """Return log ψ, `(n,)`, for spins `(n, n_sites)`."""
-        return _log_psi(spins, self.weight, self.hidden_bias, self.visible_bias)
-
-    def spin_shortcuts(self) -> RBMShortcuts | None:
-        """Return cheap amplitude ratios for the present parameters, or None if those could overflow."""
-        return RBMShortcuts.if_safe(self.weight, self.hidden_bias, self.visible_bias)
+    def _expanded(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.weight, self.hidden_bias, self.visible_bias
 
     def site_permutations(self) -> Tensor:
         return torch.empty(0, self.n_sites, dtype=torch.long, device="cpu")
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block]:
-        spins = spins.to(self.weight.dtype, copy=True)
+        spins = self.inputs.of(spins).to(self.weight.dtype, copy=True)
         gradients = _as_rows(nn.functional.linear(spins, self.weight, self.hidden_bias).tanh_())
         inputs = spins.repeat_interleave(2, dim=0) if spins.is_complex() else spins
         return [
@@ -67,7 +109,7 @@ class RBM(nn.Module):
         ]
 
 
-class SymmetricRBM(nn.Module):
+class SymmetricRBM(_Boltzmann):
     """An `RBM` whose hidden units are a few filters, each in all its images under a group, so that ψ is invariant.
 
     Args:
@@ -76,6 +118,7 @@ class SymmetricRBM(nn.Module):
         dtype: The parameters' dtype, real or complex.
         symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's translations, or its
             point group if it is open.
+        space: As for `RBM`. By default one value for each site.
 
     Example:
         >>> SymmetricRBM(Lattice.square(4), alpha=2).filters.shape
@@ -84,6 +127,7 @@ class SymmetricRBM(nn.Module):
 
     _images: Tensor
     _orbits: Tensor
+    _sites: Tensor | None = None
 
     def __init__(
         self,
@@ -92,31 +136,26 @@ class SymmetricRBM(nn.Module):
         dtype: torch.dtype = torch.float64,
         *,
         symmetries: Tensor | None = None,
+        space: Space | None = None,
     ) -> None:
         super().__init__()
-        self.n_sites = checked_lattice(lattice).n_sites
+        self.inputs = Inputs.on(checked_lattice(lattice), space)
+        self.n_sites = lattice.n_sites if space is None else space.n_modes
         if symmetries is None:
             symmetries = lattice.translations()
             symmetries = symmetries if len(symmetries) > 1 else lattice.point_group()
-        images = checked_group(symmetries, self.n_sites)
+        self._sites = checked_group(symmetries, lattice.n_sites)
+        images = self.inputs.columns(self._sites)
         orbits = images.amin(0).unique(return_inverse=True)[1]
         n_filters = max(round(checks.positive("alpha", alpha) * self.n_sites / len(images)), 1)
-        self.filters = _initial(dtype, n_filters, self.n_sites)
+        self.filters = _initial(dtype, n_filters, images.shape[1])
         self.hidden_bias = _initial(dtype, n_filters)
         self.visible_bias = _initial(dtype, int(orbits.max()) + 1)
         self.register_buffer("_images", images.to(self.filters.device), persistent=False)
         self.register_buffer("_orbits", orbits.to(self.filters.device), persistent=False)
 
-    def forward(self, spins: Tensor) -> Tensor:
-        """Return log ψ, `(n,)`, for spins `(n, n_sites)`."""
-        return _log_psi(spins, *self._expanded())
-
-    def spin_shortcuts(self) -> RBMShortcuts | None:
-        """Return cheap amplitude ratios for the present parameters, or None if those could overflow."""
-        return RBMShortcuts.if_safe(*self._expanded())
-
     def site_permutations(self) -> Tensor:
-        return self._images
+        return self._images if self._sites is None else self._sites
 
     def _expanded(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the plain RBM's parameters, with each filter's images side by side."""
@@ -126,7 +165,7 @@ class SymmetricRBM(nn.Module):
     def jacobian_blocks(self, spins: Tensor) -> list[Block]:
         weight, hidden_bias, _ = self._expanded()
         # Samples run along the last axis here, so that permuting sites moves whole rows.
-        spins = spins.to(weight.dtype).T.contiguous()
+        spins = self.inputs.of(spins).to(weight.dtype).T.contiguous()
         activations = torch.addmm(hidden_bias[:, None], weight, spins).tanh_().unflatten(0, (len(self.filters), -1))
         for_filters = spins.new_zeros(len(self.filters), *spins.shape)
         for image, sources in enumerate(self._images.argsort(1)):
@@ -154,7 +193,7 @@ def widen_if_untrained(rbm: RBM) -> None:
 
     The spread of an angle is 0.8 for 128 weights. It falls from there, so that log ψ stays as smooth on more sites.
     """
-    spread = 0.8 * min(128 / rbm.weight.numel(), 1) ** 0.25 / math.sqrt(rbm.n_sites)
+    spread = 0.8 * min(128 / rbm.weight.numel(), 1) ** 0.25 / math.sqrt(rbm.weight.shape[1])
     if spread > _INITIAL_SCALE and all(each.abs().max() < 5 * _INITIAL_SCALE for each in rbm.parameters()):
         for parameter in rbm.parameters():
             parameter.mul_(spread / _INITIAL_SCALE)
@@ -164,13 +203,6 @@ def _initial(dtype: torch.dtype, *shape: int) -> nn.Parameter:
     if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.float32, float64, complex64 or complex128, got {dtype!r}.")
     return nn.Parameter(_INITIAL_SCALE * torch.randn(shape, dtype=dtype))
-
-
-def _log_psi(spins: Tensor, weight: Tensor, hidden_bias: Tensor, visible_bias: Tensor) -> Tensor:
-    if spins.shape[-1] != len(visible_bias):
-        raise ValueError(f"This RBM has {len(visible_bias)} sites, but the samples have shape {tuple(spins.shape)}.")
-    spins = spins.to(weight.dtype)
-    return spins @ visible_bias + log_cosh(nn.functional.linear(spins, weight, hidden_bias)).sum(-1)
 
 
 def _as_rows(derivatives: Tensor) -> Tensor:

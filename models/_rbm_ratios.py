@@ -7,14 +7,17 @@ two terms divided by their sum.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.precision import like, widest_float
-from torch_prime_sr._runtime.transfers import read
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import like, widest_float
+from torch_prime_sr._devices.transfers import read
+from torch_prime_sr.models._rungs import OnRungs
+from torch_prime_sr.spaces._shifts import Shifts
 
 
 def use_kernels(device: torch.device) -> bool:
@@ -23,16 +26,14 @@ def use_kernels(device: torch.device) -> bool:
 
 
 class RBMShortcuts:
-    """`SpinShortcuts` for `weight`, `(n_hidden, n_sites)`, and the two biases."""
+    """`SpinShortcuts` on any device for `weight`, `(n_hidden, n_sites)`, and the two biases."""
 
     def __init__(self, weight: Tensor, hidden_bias: Tensor, visible_bias: Tensor) -> None:
-        self._weight, self._hidden_bias = weight, hidden_bias
+        self._weight, self._hidden_bias, self._visible_bias = weight, hidden_bias, visible_bias
         # Entry [0] is what flipping a spin of +1 does to p, and [1] what it does to q; for a spin of -1 they swap.
         # A last row of ones serves the padding, -1.
         exponents = torch.nn.functional.pad(2 * torch.cat([weight, visible_bias[None]]).T, (0, 0, 0, 1))
-        self._tables = tables = torch.stack([-exponents, exponents]).exp_()
-        self._hidden = tables[:, :, :-1].contiguous()
-        self._visible = tables[:, :, -1].contiguous()
+        self._tables = torch.stack([-exponents, exponents]).exp_()
 
     @classmethod
     def if_safe(cls, weight: Tensor, hidden_bias: Tensor, visible_bias: Tensor) -> "RBMShortcuts | None":
@@ -47,40 +48,25 @@ class RBMShortcuts:
 
     def flip_sum(self, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
         """See `SpinShortcuts`."""
-        fused = use_kernels(samples.device) and flips.shape[1] <= 2
-        row_bytes = 4 * self._hidden[0, 0].nbytes * (1 if fused else 3 * len(flips))
         sums = []
-        for chunk in memory.chunks(len(samples), row_bytes, samples.device):
-            down, p, q = self._state(samples[chunk])
-            if fused:
-                from torch_prime_sr.models import _rbm_kernels
-
-                ratios = _rbm_kernels.flip_ratios(down, p, q, self._hidden, self._visible, flips, elements[chunk] != 0)
-            else:
-                ratios = self._ratios(down, _joined(p, q), flips % down.shape[1])
+        for chunk in memory.chunks(len(samples), 12 * self._hidden_bias.nbytes * len(flips), samples.device):
+            down = torch.nn.functional.pad((samples[chunk] < 0).long(), (0, 1))
+            ratios = self._ratios(down, _joined(*self._shares(samples[chunk])), flips % down.shape[1])
             sums.append((elements[chunk] * ratios).sum(1))
         return like(torch.cat(sums), samples.dtype)
 
     def metropolis(self, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
         """See `SpinShortcuts`."""
-        results = []
-        for chunk in memory.chunks(len(walkers), 4 * self._hidden[0, 0].nbytes, walkers.device):
-            down, p, q = self._state(walkers[chunk])
-            moves = sites[:, chunk], thresholds[:, chunk]
-            if use_kernels(walkers.device):
-                from torch_prime_sr.models import _rbm_kernels
+        down, counts = (walkers < 0).long(), []
+        for chunk in memory.chunks(len(walkers), 4 * self._hidden_bias.nbytes, walkers.device):
+            shares = _joined(*self._shares(walkers[chunk]))
+            counts.append(self._metropolis(down[chunk], shares, sites[:, chunk], thresholds[:, chunk]))
+        return 1 - 2 * down.to(walkers.dtype), torch.cat(counts)
 
-                accepted = _rbm_kernels.metropolis(down, p, q, self._hidden, self._visible, *moves)
-            else:
-                accepted = self._metropolis(down, _joined(p, q), *moves)
-            results.append((1 - 2 * down[:, :-1].to(walkers.dtype), accepted))
-        moved, counts = zip(*results, strict=True)
-        return torch.cat(moved), torch.cat(counts)
-
-    def _state(self, spins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return 1 where a spin is -1, `(n, n_sites + 1)` with a column for the padding, then `p` and `q`."""
+    def _shares(self, spins: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `p` and `q`."""
         angles = torch.addmm(self._hidden_bias, spins.to(self._weight.dtype), self._weight.T, beta=2, alpha=2)
-        return torch.nn.functional.pad((spins < 0).long(), (0, 1)), angles.sigmoid(), angles.neg_().sigmoid_()
+        return angles.sigmoid(), angles.neg_().sigmoid_()
 
     @cached_property
     def _factors(self) -> Tensor:
@@ -88,7 +74,7 @@ class RBMShortcuts:
         return torch.stack([self._tables, self._tables.flip(0)], dim=2)
 
     def _ratios(self, down: Tensor, shares: Tensor, flips: Tensor) -> Tensor:
-        """The twin of the kernel `flip_ratios`, for sets of any size. Two flips at a time cannot overflow."""
+        """The twin of the kernel `ratios`. Two flips at a time cannot overflow."""
         ratios, shares = [], shares[:, None]
         for pair in flips.split(2, dim=1):
             for sites in pair.unbind(1):
@@ -112,6 +98,42 @@ class RBMShortcuts:
             shares = torch.where(accept[:, :, None], new / totals, shares)
             accepted.append(accept)
         return torch.cat(accepted, dim=1).sum(1)
+
+
+class CompiledRBM(OnRungs):
+    """The same formulas in fused loops, for the RBM of a space's rungs."""
+
+    def __init__(self, plain: RBMShortcuts, values: range) -> None:
+        super().__init__(values)
+        self._plain, self._tables = plain, (plain._tables[:, :, :-1].contiguous(), plain._tables[:, :, -1].contiguous())
+
+    def ratios(self, samples: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor:
+        from torch_prime_sr.models import _rbm_kernels
+
+        return torch.cat(
+            [_rbm_kernels.ratios(state, shifts, wanted[rows]) for rows, state in self._states(self._down(samples))]
+        )
+
+    def sweep(
+        self, walkers: Tensor, shifts: Shifts, choices: Tensor, thresholds: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        from torch_prime_sr.models import _rbm_kernels
+
+        down = self._down(walkers)
+        parts = (
+            _rbm_kernels.sweep(state, shifts, choices[:, rows], thresholds[:, rows])
+            for rows, state in self._states(down)
+        )
+        accepted, logs = (torch.cat(each, dim=-1) for each in zip(*parts, strict=True))
+        return (
+            self._configurations(down, walkers.dtype),
+            accepted,
+            logs - 2 * down[:, :-1].double() @ self._plain._visible_bias.real,
+        )
+
+    def _states(self, down: Tensor) -> Iterator[tuple[slice, tuple[Tensor, ...]]]:
+        for rows in memory.chunks(len(down), 4 * self._plain._hidden_bias.nbytes, down.device):
+            yield rows, (down[rows], *self._plain._shares(1 - 2 * down[rows, :-1]), *self._tables)
 
 
 def _joined(p: Tensor, q: Tensor) -> Tensor:

@@ -1,43 +1,52 @@
-"""Projecting any spin model on a sector of a group."""
+"""Projecting any lattice model on a sector of a group."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry import groups
-from torch_prime_sr._geometry.lattice import Lattice, checked_crystal, checked_lattice
-from torch_prime_sr._geometry.sectors import sectors_at
+from torch_prime_sr._devices.precision import like
+from torch_prime_sr._input import checks
 from torch_prime_sr._jacobian.blocks import Block
-from torch_prime_sr._runtime import checks, wavefunction
-from torch_prime_sr._runtime.precision import like
+from torch_prime_sr._lattices import groups
+from torch_prime_sr._lattices.lattice import Lattice, checked_crystal, checked_lattice
+from torch_prime_sr._lattices.sectors import sectors_at
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.modules import uncompiled
+from torch_prime_sr.models._inputs import Inputs
 from torch_prime_sr.models._projected_rbm import ProjectedRBM
 from torch_prime_sr.models._rbm import RBM, widen_if_untrained
-from torch_prime_sr.models._sums import log_sum
-from torch_prime_sr.protocols import HasSpinShortcuts
+from torch_prime_sr.models._rungs import SPIN_HALF
+from torch_prime_sr.models._slater import as_logarithm
+from torch_prime_sr.models._sums import log_sum, signed_sum
+from torch_prime_sr.operators._symmetries import Symmetry
+from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._fermions import crossings, reordering_signs
 
 
 class Symmetrized(nn.Module):
     """`ψ(x) = mean over g of conj(χ(g)) ψ_model(x[g])`, so that `ψ(x[g]) = χ(g) ψ(x)`.
 
-    It costs one evaluation of `model` for each `g`. Its output is complex unless ψ is sure to be positive.
+    It costs one evaluation of `model` for each `g`. Its output is complex unless ψ is sure to be positive. For
+    fermions each term has the sign of their reordering, and a real ψ stays real, with a method `signed`.
 
     The quantum numbers are those of the model's basis, since this class sees no Hamiltonian. Under Marshall's sign rule
     they differ from the physical ones if the number of spins down is odd: the wavevector by π along each axis of a
     chain or a square lattice. The spin parity differs if the number of rotated sites is odd.
 
     Args:
-        model: Any wavefunction of spins. An `RBM` keeps its fast paths. If a sector is named and the `RBM` is
+        model: Any wavefunction, trained or not. An `RBM` keeps its fast paths. If a sector is named and the `RBM` is
             untrained, its weights are scaled up in place, since the images of a nearly constant ψ would cancel.
         lattice: The sites.
-        spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well.
+        spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well. Fermions swap their spins.
         symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's space group, or the
             part of it that keeps `wavevector`.
         wavevector: `k`, Cartesian. A translation by `R` gets `χ = exp(−i k·R)`, and a rotation or reflection about the
             origin gets 1.
         characters: `χ` for each row of `symmetries`, for any one-dimensional representation.
         spin_parity: 1 or -1.
+        space: That of fermions, if the model does not say it.
 
     Example:
         >>> ring = Lattice.chain(6)
@@ -49,6 +58,10 @@ class Symmetrized(nn.Module):
     _images: Tensor
     # None for the trivial representation, which is the only one that the pickles of version 0.1 have.
     _characters: Tensor | None = None
+    space: Space | None = None
+    _modes: Tensor
+    _crossings: Tensor
+    _is_real = False
 
     def __init__(
         self,
@@ -60,6 +73,7 @@ class Symmetrized(nn.Module):
         wavevector: float | Sequence[float] | Tensor | None = None,
         characters: Sequence[complex] | Tensor | None = None,
         spin_parity: int = 1,
+        space: Space | None = None,
     ) -> None:
         super().__init__()
         spin_inversion = checks.flag("spin_inversion", spin_inversion)
@@ -70,7 +84,14 @@ class Symmetrized(nn.Module):
         device = wavefunction.placement(model)[1]
         self.model, self.spin_inversion = model, spin_inversion
         images, found = _representation(checked_lattice(lattice), symmetries, wavevector, characters)
-        if groups.is_empty(images, found, spin_parity if spin_inversion else None, None):
+        space = Inputs.on(
+            lattice, space or getattr(model, "space", None) or getattr(model, "inputs", Inputs()).space
+        ).space
+        if spin_inversion and space is not None and not space.can_invert:
+            raise ValueError(f"spin_inversion would lead out of {space}. Leave it out.")
+        if (space is None or space.values == SPIN_HALF) and groups.is_empty(
+            images, found, spin_parity if spin_inversion else None, None
+        ):
             raise ValueError(
                 f"This sector is empty: no wavefunction of {lattice.n_sites} spins has these characters"
                 f"{' and this spin parity' if spin_inversion else ''}. Choose others, or a smaller group."
@@ -81,12 +102,23 @@ class Symmetrized(nn.Module):
         found = torch.cat([found, spin_parity * found]) if spin_inversion else found
         # No buffer, because converting the module to a real dtype would drop its imaginary part.
         self._characters = None if (found == 1).all() else found
+        if space is not None and space.is_fermionic:
+            self.space, modes, dtype = space, space.modes_on(images), wavefunction.placement(model)[0]
+            modes = torch.cat([modes, modes.roll(space.n_sites, 1)]) if spin_inversion else modes
+            self.register_buffer("_modes", modes.to(device), persistent=False)
+            self.register_buffer("_crossings", crossings(modes).to(device, dtype), persistent=False)
+            with torch.no_grad():
+                trial = model(space.random_states(2, torch.Generator("cpu"), dtype).to(device))
+            self._is_real = not (trial.is_complex() or found.imag.any())
 
     def forward(self, spins: Tensor) -> Tensor:
         """Return log ψ, `(n,)`, for spins `(n, n_sites)`."""
+        if self.space is not None:
+            return as_logarithm(*self._of_fermions(spins))
         if spins.shape[1:] != self._images.shape[1:]:
             raise ValueError(
-                f"The lattice has {self._images.shape[1]} sites, but the samples have shape {spins.shape}."
+                f"The lattice has {self._images.shape[1]} sites, but the samples have shape {spins.shape}. For "
+                "fermions, give Symmetrized their space."
             )
         images = spins[:, self._images]
         if self.spin_inversion:
@@ -98,18 +130,48 @@ class Symmetrized(nn.Module):
         factors = like(self._factors(), values.dtype.to_real()).to(values.device)
         return log_sum(factors if signs is None else factors * signs.reshape(values.shape), values)
 
+    @property
+    def signed(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """For fermions with a real ψ, the function that returns its sign and log|ψ|."""
+        if not self._is_real:
+            raise AttributeError("signed")
+        return self._of_fermions
+
+    def _of_fermions(self, occupations: Tensor) -> tuple[Tensor, Tensor]:
+        signs, values = wavefunction.signed(self.model, occupations[:, self._modes].flatten(0, 1))
+        values = values.reshape(len(occupations), -1) - math.log(len(self._modes))
+        factors = like(self._factors().real if self._is_real else self._factors(), values.dtype.to_real())
+        factors = factors.to(values.device) * reordering_signs(occupations, self._crossings)
+        total, scale = signed_sum(factors if signs is None else factors * signs.reshape(values.shape), values)
+        return total.sgn(), total.abs().log() + scale
+
+    def allow_phases(self) -> None:
+        self._is_real = self._is_real and getattr(self.model, "allow_phases", None) is None
+
+    def symmetries(self) -> list[Symmetry]:
+        """Return those that it has by construction."""
+        characters, rows = self._factors().conj().tolist(), list(map(tuple, self._images.tolist()))
+        inverted = [Symmetry(rows[0], -1, characters[len(rows)])] if self.spin_inversion else []
+        return [*(Symmetry(row, 1, each) for row, each in zip(rows[1:], characters[1:], strict=False)), *inverted]
+
     def site_permutations(self) -> Tensor:
         return self._images
 
     def spin_shortcuts(self) -> ProjectedRBM | None:
         """Return cheap amplitude ratios for the present parameters, if the model is an `RBM` on the CPU."""
-        if not isinstance(rbm := wavefunction.fast_path(self.model, HasSpinShortcuts), RBM):
+        return self.lattice_shortcuts(SPIN_HALF)
+
+    def lattice_shortcuts(self, values: range) -> ProjectedRBM | None:
+        if self.space or not (
+            isinstance(rbm := uncompiled(self.model), RBM) and wavefunction.fast_path(rbm, "spin_shortcuts")
+        ):
             return None
-        return ProjectedRBM.if_safe(rbm, self._images, self.spin_inversion, self._factors())
+        return ProjectedRBM.if_safe(rbm, self._images, self.spin_inversion, self._factors(), values)
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block] | None:
-        own = self.spin_shortcuts()
-        return own.jacobian_blocks(spins) if own is not None and (spins.abs() == 1).all() else None
+        space = getattr(self.model, "inputs", Inputs()).space
+        own = self.lattice_shortcuts(space.values if space else SPIN_HALF)
+        return own.jacobian_blocks(spins) if own is not None and own.takes(spins) else None
 
     def _factors(self) -> Tensor:
         """Return what multiplies each image's amplitude, on the CPU."""

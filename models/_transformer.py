@@ -6,10 +6,13 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.crystal import Crystal
-from torch_prime_sr._geometry.lattice import Lattice, checked_crystal
-from torch_prime_sr._runtime import checks, memory
+from torch_prime_sr._devices import memory
+from torch_prime_sr._input import checks
+from torch_prime_sr._lattices.crystal import Crystal
+from torch_prime_sr._lattices.lattice import Lattice, checked_crystal
+from torch_prime_sr.models._inputs import Inputs
 from torch_prime_sr.models._sums import log_sum
+from torch_prime_sr.spaces import Space
 
 # Of the last layer, so that ψ starts nearly constant.
 _INITIAL_SCALE = 0.1
@@ -28,6 +31,7 @@ class VisionTransformer(nn.Module):
         n_heads: The attention's heads.
         patch: The cells along each side of a patch. It must divide the lattice's sides.
         dtype: The parameters' dtype.
+        space: As for `RBM`. By default one value for each site.
 
     Example:
         >>> VisionTransformer(Lattice.square(4))(torch.ones(3, 16, dtype=torch.float64)).dtype
@@ -35,6 +39,7 @@ class VisionTransformer(nn.Module):
     """
 
     _patches: Tensor
+    inputs = Inputs()
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class VisionTransformer(nn.Module):
         patch: int = 2,
         *,
         dtype: torch.dtype = torch.float64,
+        space: Space | None = None,
     ) -> None:
         super().__init__()
         crystal, self.n_sites = checked_crystal(lattice, "VisionTransformer"), lattice.n_sites
@@ -57,6 +63,8 @@ class VisionTransformer(nn.Module):
         cure = "Use a smaller width, fewer layers or larger patches."
         memory.require(8 * n_numbers, torch.get_default_device(), "This VisionTransformer", cure)
         patches, offsets = _tiling(crystal, patch)
+        self.inputs, self.n_sites = Inputs.on(lattice, space), lattice.n_sites if space is None else space.n_modes
+        patches = self.inputs.columns(patches)
         self._translations = crystal.translations()
         self.embed = nn.Linear(patches.shape[2], width, dtype=dtype)
         blocks = (_Block(offsets, width, n_heads, dtype) for _ in range(n_layers))
@@ -70,7 +78,7 @@ class VisionTransformer(nn.Module):
         if spins.shape[1:] != (self.n_sites,):
             raise ValueError(f"The lattice has {self.n_sites} sites, but the samples have shape {tuple(spins.shape)}.")
         # `(n, shifts, patches, width)`
-        tokens = self.blocks(self.embed(spins[:, self._patches]))
+        tokens = self.blocks(self.embed(self.inputs.of(spins)[:, self._patches]))
         values = torch.complex(*self.head(nn.functional.silu(tokens).sum(2)).unbind(2))
         return log_sum(values.new_full((), 1 / values.shape[1]), values)
 

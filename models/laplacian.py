@@ -12,7 +12,7 @@ are cheap, and `spread` and `pair_mean` turn them into jets over all electrons.
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._runtime.products import inner
+from torch_prime_sr._devices.products import inner
 
 __all__ = ["chain", "linear", "log_determinant", "log_sum", "multiply", "norm", "pair_mean", "spread", "tanh", "vector"]
 

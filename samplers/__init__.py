@@ -1,9 +1,10 @@
-"""Sources of samples from |ψ|²."""
+"""Sources of samples from |ψ|², or from a flatter distribution with weights."""
 
 from torch_prime_sr.samplers._autoregressive import AutoregressiveSampler
 from torch_prime_sr.samplers._electron import ElectronSampler
 from torch_prime_sr.samplers._exact import DirectSampler, FullSum
 from torch_prime_sr.samplers._fermion import FermionSampler
+from torch_prime_sr.samplers._lattice import LatticeSampler
 from torch_prime_sr.samplers._metropolis import MetropolisSampler
 from torch_prime_sr.samplers._spin import SpinSampler
 
@@ -13,6 +14,7 @@ __all__ = [
     "ElectronSampler",
     "FermionSampler",
     "FullSum",
+    "LatticeSampler",
     "MetropolisSampler",
     "SpinSampler",
 ]

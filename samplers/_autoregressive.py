@@ -1,15 +1,16 @@
 """Sampling a model that samples itself."""
 
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._runtime import checks, wavefunction
-from torch_prime_sr._runtime.precision import full_precision, like
-from torch_prime_sr.protocols import SamplesItself
+from torch_prime_sr._devices.precision import full_precision, like
+from torch_prime_sr._input import checks
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.samplers._base import RandomSampler
 
 # Chance gives such an excess in fewer than one batch in 10⁹.
@@ -19,7 +20,7 @@ _MOST_EXCESS = 25
 class AutoregressiveSampler(RandomSampler):
     """Independent draws from a model's own method `sample(n, generator)`, with equal ones merged.
 
-    The generator is on the CPU, whatever the model's device. Pass `weights` on to the optimizer.
+    The generator is on the CPU, whatever the model's device.
 
     Args:
         n_samples: The number of draws in a batch, over all ranks. A step costs only as much as the distinct ones.
@@ -29,24 +30,18 @@ class AutoregressiveSampler(RandomSampler):
 
     def __init__(self, n_samples: int, seed: int | None = None, *, process_group: ProcessGroup | None = None) -> None:
         super().__init__(checks.integer("n_samples", n_samples), seed, process_group)
-        self._counts: Tensor | None = None
         self._warned_of_mismatch = False
 
-    @property
-    def weights(self) -> Tensor | None:
-        """How often each state of the last batch was drawn, `(n,)`."""
-        return self._counts
-
-    def sample(self, model: nn.Module) -> Tensor:
-        """Return the distinct states among new draws, on the model's device."""
+    def draw(self, model: nn.Module) -> Samples:
+        """Return the distinct states among new draws, on the model's device, with their counts."""
         dtype, device = wavefunction.placement(model)
-        if not isinstance(model, SamplesItself):
+        if not callable(own := getattr(model, "sample", None)):
             raise TypeError(
                 f"AutoregressiveSampler needs a model with a method sample(n, generator), and {type(model).__name__} "
                 "has none. Sample it with a Markov chain, such as SpinSampler."
             )
         with full_precision(device):
-            draws = self._draw_with("The model's sample", model.sample, self._n_local)
+            draws = self._draw_with("The model's sample", own, self._n_local)
             if not isinstance(draws, Tensor) or draws.shape[:1] != (self._n_local,):
                 found = f"shape {tuple(draws.shape)}" if isinstance(draws, Tensor) else type(draws).__name__
                 raise ValueError(f"The model's sample must return a tensor of {self._n_local} rows, got {found}.")
@@ -55,8 +50,8 @@ class AutoregressiveSampler(RandomSampler):
             self._compare(model, states, counts)
             if len(states) == 1 < len(draws):  # A step needs two rows.
                 states, counts = draws[:2], counts.new_tensor([1, len(draws) - 1])
-        self._counts = counts.to(dtype)
-        return cast(Tensor, states)
+        self._weights = counts.to(dtype)
+        return Samples(states, self._weights, "counts")
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "autoregressive"}

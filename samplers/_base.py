@@ -3,22 +3,31 @@
 import hashlib
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._geometry.spin_states import CPU
-from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.precision import widest_float
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._devices.transfers import read
+from torch_prime_sr._input import checks
+from torch_prime_sr._wavefunctions.samples import Samples
+from torch_prime_sr.samplers._power import Power, Setting
+from torch_prime_sr.spaces._recognition import space_of
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 class SharedSampler(ABC):
     """A sampler whose batch can be split over the ranks of `process_group`."""
+
+    _weights: Tensor | None = None
 
     def __init__(self, process_group: ProcessGroup | None) -> None:
         self._group = process_group
@@ -41,13 +50,33 @@ class SharedSampler(ABC):
     @abstractmethod
     def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
 
+    @abstractmethod
+    def draw(self, model: nn.Module) -> Samples:
+        """Return a new batch, with its weights."""
+
+    def sample(self, model: nn.Module) -> Tensor:
+        """Return the configurations of `draw` alone. Their weights are then in `weights`."""
+        if self._power.is_flat:
+            raise ValueError(
+                f"sample() would lose the weights of power={self._power.setting!r}, and give wrong energies. Call "
+                "draw(model), whose Samples carry them, or build the sampler with power=2."
+            )
+        return self.draw(model).configurations
+
+    # By this, a subclass that has replaced the method is told from one that has not.
+    sample.follows_draw = True  # type: ignore[attr-defined]
+
     @property
     def weights(self) -> Tensor | None:
-        """None, since all samples count alike."""
-        return None
+        """Those of the last batch, `(n,)`, or None if all its samples count alike."""
+        return self._weights
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_group": None}
+
+    @cached_property
+    def _power(self) -> Power:
+        return Power()
 
     @property
     def _ranks(self) -> Ranks:
@@ -80,10 +109,13 @@ class RandomSampler(SharedSampler):
     _first_moves = True
     # Where the chains of all ranks begin, if that was given.
     _start: Tensor | None = None
-    _warned_of_stream = False
+    _warned_of_stream = _frozen = False
 
-    def __init__(self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None) -> None:
+    def __init__(
+        self, n_walkers: int, seed: int | None, process_group: ProcessGroup | None, power: Setting = 2
+    ) -> None:
         super().__init__(process_group)
+        self._power = Power.checked(power)
         self.n_walkers = checks.integer("n_walkers", n_walkers)
         self._seed = int(torch.randint(2**62, (), device=CPU)) if seed is None else checks.integer("seed", seed, 0)
         # Both hold what is known for all ranks until first use, since the group may be set after construction.
@@ -92,6 +124,44 @@ class RandomSampler(SharedSampler):
         self._stream: torch.Generator | None = None
         self._walkers: Tensor | None = None
         self._first_moves = False
+
+    @property
+    def power(self) -> float:
+        """The `p` with which the next batch is drawn from |ψ|ᵖ. It can be set to a number or to `"auto"`."""
+        return float(self._power.value)
+
+    @power.setter
+    def power(self, setting: Setting) -> None:
+        self._power = Power.checked(setting)
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The last batch's `acceptance`, `power` and `effective_sample_size`, as far as it has them."""
+        found = self._figures()
+        on_device = {name: each for name, each in found.items() if isinstance(each, Tensor)}
+        return found | dict(zip(on_device, read(*on_device.values()) if on_device else (), strict=True))
+
+    def _figures(self) -> dict[str, Any]:
+        size = self._power.effective_size
+        return {} if size is None else {"power": self._power.value, "effective_sample_size": size}
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Stop all tuning once the burn-in is over, so that chains are Markovian and weights share one scale."""
+        before, self._frozen = self._frozen, True
+        try:
+            yield
+        finally:
+            self._frozen, self._power.anchor = before, None
+
+    def _weighted(self, configurations: Tensor, logs: Callable[[], Tensor]) -> Samples:
+        """Return a batch from |ψ|ᵖ, given a way to its log|ψ|."""
+        self._weights = None
+        if self._power.is_flat:
+            self._weights = self._power.weights(
+                logs().to(widest_float(configurations.device)), configurations[0].numel(), self._ranks, self._frozen
+            )
+        return Samples(configurations, self._weights, "importance" if self._power.is_flat else "equal")
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
@@ -105,6 +175,7 @@ class RandomSampler(SharedSampler):
             **self._identity(),
             "seed": self._seed,
             "first_moves": self._first_moves,
+            "power": self.power,
             "streams": [stream.clone() for stream in streams],
             "walkers": None if walkers is None else walkers.clone(),
         }
@@ -116,14 +187,20 @@ class RandomSampler(SharedSampler):
         self._saved_streams = [stream.to(CPU, copy=True) for stream in state["streams"]]
         self._saved_walkers = None if state["walkers"] is None else state["walkers"].to(CPU, copy=True)
         self._stream = self._walkers = None
+        if self._power.setting == "auto" and state.get("power", 2) < 2:
+            self._power.value = state["power"]
 
     def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
         """Begin the burn-in at the walkers in another sampler's `state` if they fit, and return whether they do."""
-        alike = all(state.get(key) == value for key, value in self._identity().items() if key != "n_walkers")
-        if not alike or state["walkers"] is None:
+        if state.get("walkers") is None or not self._fits(state):
             return False
         self._start = state["walkers"].to(CPU, copy=True)
         return True
+
+    def _fits(self, state: Mapping[str, Any]) -> bool:
+        if (space := space_of(self)) is not None:  # Whatever moves have led to them.
+            return state["walkers"].shape[1:] == (space.n_modes,) and bool(space.contains(state["walkers"]).all())
+        return all(state.get(key) == value for key, value in self._identity().items() if key != "n_walkers")
 
     def reseed(self, seed: int) -> None:
         """Start a new random stream, determined by `seed` and the original seed. The walkers stay."""
@@ -169,10 +246,6 @@ class RandomSampler(SharedSampler):
                 stacklevel=3,
             )
         return result
-
-    def _share_of(self, start: Tensor) -> Tensor:
-        """Return this rank's first walkers. If `start` has too few they repeat, and the burn-in parts them."""
-        return start[torch.arange(self.n_walkers, device=CPU)[self._share(self.n_walkers)] % len(start)]
 
     def _current_walkers(self) -> Tensor | None:
         """Return this rank's walkers, or None if there have been none yet."""

@@ -1,8 +1,7 @@
 """Metropolis sampling of electrons."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -10,18 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._estimates import caveats
-from torch_prime_sr._estimates.antisymmetry import lack_of_antisymmetry
-from torch_prime_sr._geometry.distances import is_connected
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._geometry.spin_states import CPU
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._devices.transfers import to_device
+from torch_prime_sr._molecules.antisymmetry import lack_of_antisymmetry
+from torch_prime_sr._molecules.distances import is_connected
 from torch_prime_sr._molecules.electron_start import first_walkers, innermost_exponents
-from torch_prime_sr._runtime import checks, memory, wavefunction
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr._runtime.transfers import to_device
-from torch_prime_sr.protocols import ElectronShortcuts, Hamiltonian, HasMolecule, unpenalised
-from torch_prime_sr.samplers._base import RandomSampler
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.caveats import Caveats
+from torch_prime_sr.protocols import ElectronShortcuts, Hamiltonian
+from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
+from torch_prime_sr.samplers._power import Setting
 
 _TARGET_ACCEPTANCE = 0.5
 _PROPOSALS_PER_ADJUSTMENT = 10
@@ -29,11 +28,11 @@ _PROPOSALS_PER_ADJUSTMENT = 10
 _CYCLE = (*["step"] * 4, "jump", *["step"] * 3, "exchange", "jump")
 
 
-class ElectronSampler(RandomSampler):
+class ElectronSampler(ChainSampler, Caveats):
     """Independent Metropolis chains of electrons.
 
-    In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards 50% acceptance except
-    inside `frozen()`. In two, one electron jumps to any nucleus, and in one, two of opposite spins change places.
+    In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards an `acceptance` of 50%
+    except inside `frozen()`. In two, an electron jumps to any nucleus, and in one, two of opposite spins change places.
 
     A model that can move one electron cheaply, as `OrbitalNet` can on the CPU, takes a sweep for every ten proposals:
     each electron steps in turn, but for one that jumps, and an exchange follows.
@@ -43,6 +42,7 @@ class ElectronSampler(RandomSampler):
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
         n_proposals: Proposals for each walker between batches.
         burn_in: Proposals for each walker before the first batch.
+        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
@@ -59,46 +59,19 @@ class ElectronSampler(RandomSampler):
         *,
         n_proposals: int = 10,
         burn_in: int = 1000,
+        power: Setting = 2,
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        hamiltonian = unpenalised(hamiltonian)
-        molecule = hamiltonian.molecule if isinstance(hamiltonian, HasMolecule) else None
-        if not isinstance(molecule, Molecule):
+        if not isinstance(molecule := getattr(hamiltonian, "molecule", None), Molecule):
             raise TypeError(
                 f"ElectronSampler needs an ElectronicHamiltonian as its first argument, got "
                 f"{type(hamiltonian).__name__}. Spins take SpinSampler."
             )
         self.molecule = molecule
-        self.n_proposals = checks.integer("n_proposals", n_proposals)
-        self.burn_in = checks.integer("burn_in", burn_in, 0)
         self.width = 0.3 / float(innermost_exponents(molecule).max())
         """The standard deviation of a step at the heaviest nucleus, in Bohr. Outer electrons go further."""
-        self.acceptance = math.nan
-        """The share of the last batch's Gaussian steps that were accepted."""
-        self._frozen = False
-        super().__init__(n_walkers, seed, process_group)
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Keep the width fixed once burn-in is over, so that the chains are exactly Markovian."""
-        before, self._frozen = self._frozen, True
-        try:
-            yield
-        finally:
-            self._frozen = before
-
-    def sample(self, model: nn.Module) -> Tensor:
-        """Advance the walkers and return them, `(n, n_electrons, 3)`, in Bohr and spin-up first."""
-        dtype, device = wavefunction.placement(model)
-        with full_precision(device):
-            walkers = self._current_walkers()
-            if walkers is None:
-                walkers = self._initial_walkers().to(dtype).to(device)
-                for run in memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT):
-                    walkers = self._advance(model, walkers, run.stop - run.start, adapt=True)
-            self._walkers = self._advance(model, walkers.to(device, dtype), self.n_proposals, adapt=not self._frozen)
-            return self._walkers.clone()
+        super().__init__(n_walkers, n_proposals, burn_in, seed, process_group, power)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers, width and random state. With several ranks, all must call it."""
@@ -119,72 +92,63 @@ class ElectronSampler(RandomSampler):
             state = {**state, "walkers": state["walkers"] + (now - before)[nearest]}
         return super().adopt_walkers(state)
 
-    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        return caveats.find(self.molecule, model, lack_of_antisymmetry, warn)
+    def _doubts_of_symmetry(self, model: nn.Module, generator: torch.Generator) -> str | None:
+        return lack_of_antisymmetry(self.molecule, model, generator)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "electron", "n_up": self.molecule.n_up, "n_down": self.molecule.n_down}
 
-    def _initial_walkers(self) -> Tensor:
-        if self._start is not None:
-            return self._share_of(self._start)
+    def _new_walkers(self) -> Tensor:
         return first_walkers(self.molecule, self._n_local, self._generator)
 
-    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, adapt: bool) -> Tensor:
-        moves = ElectronMoves(self.molecule, walkers, self._generator)
+    def _stretches(self) -> list[int]:
+        return [
+            *(run.stop - run.start for run in memory.split(self.burn_in, _PROPOSALS_PER_ADJUSTMENT)),
+            self.n_proposals,
+        ]
+
+    def _tune(self, model: nn.Module) -> None:
+        factor = math.exp(self.acceptance - _TARGET_ACCEPTANCE)
+        if wavefunction.electron_shortcuts(model):
+            self._stride *= factor
+        else:
+            self.width *= factor
+
+    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
+        moves = ElectronMoves(self.molecule, walkers, self._generator, self.width)
         if shortcuts := wavefunction.electron_shortcuts(model):
-            return self._sweep(shortcuts, moves, walkers, math.ceil(n_proposals / len(_CYCLE)), adapt)
+            return self._sweep(model, shortcuts, moves, walkers, math.ceil(n_proposals / len(_CYCLE)))
         # Between separate fragments the first moves gave wrong energies, so there they are not kept.
         plain = self._first_moves and is_connected(self.molecule.symbols, self.molecule.positions.tolist())
-        kinds = ["step" if plain else _CYCLE[(self._turn + each) % len(_CYCLE)] for each in range(n_proposals)]
+        kinds = ["plain_step" if plain else _CYCLE[(self._turn + each) % len(_CYCLE)] for each in range(n_proposals)]
         kinds = [kind if self.molecule.n_down else kind.replace("exchange", "jump") for kind in kinds]
         self._turn = (self._turn + n_proposals) % len(_CYCLE)
-        step = moves.plain_step if plain else moves.step
-        propose: dict[str, Callable[..., tuple[Tensor, Tensor]]] = {
-            "step": lambda walkers, noise: step(walkers, self.width, noise),
-            "jump": moves.jump,
-            "exchange": moves.exchange,
-        }
-        log_amplitudes, steps = wavefunction.log_amplitudes(model, walkers), []
-        for kind, (*numbers, thresholds) in zip(kinds, self._draws(moves, kinds, walkers), strict=True):
-            proposed, correction = propose[kind](walkers, *numbers)
-            new = wavefunction.log_amplitudes(model, proposed)
-            accept = correction.add(new - log_amplitudes, alpha=2) > thresholds
-            walkers = torch.where(accept[:, None, None], proposed, walkers)
-            log_amplitudes = torch.where(accept, new, log_amplitudes)
-            if kind == "step":
-                steps.append(accept)
-        if steps:
-            self.acceptance = int(self._ranks.sum(torch.cat(steps).sum()[None])) / (len(steps) * self.n_walkers)
-            if adapt:
-                self.width *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
-        return walkers
+        walkers, accepted, logs = metropolis(
+            model, walkers, self._proposals(moves, kinds, walkers), self._power.on(walkers.device)
+        )
+        steps = [each for kind, each in zip(kinds, accepted, strict=True) if kind.endswith("step")]
+        return Advanced(walkers, torch.cat(steps or [accepted[0]]).sum(), len(steps) * len(walkers), logs)
 
-    def _sweep(
-        self, shortcuts: ElectronShortcuts, moves: ElectronMoves, walkers: Tensor, n_sweeps: int, adapt: bool
-    ) -> Tensor:
-        counts = torch.zeros(2, dtype=torch.int64, device=CPU)
-        for _ in range(n_sweeps):
-            proposed, corrections, steps = moves.sweep(
-                walkers, self._stride * self.width, *moves.draw("sweep", len(walkers))
-            )
-            _, logs, accepted = shortcuts.sweep(walkers, proposed, self._uniform(*steps.shape).log() - corrections)
-            walkers = torch.where(accepted[..., None], proposed, walkers)
-            counts += torch.stack([accepted & steps, steps]).sum((1, 2))
-            if self.molecule.n_down:
-                proposed, _ = moves.exchange(walkers, *moves.draw("exchange", len(walkers)))
-                accept = 2 * (shortcuts.signed(proposed)[1] - logs) > self._uniform(len(walkers)).log()
-                walkers = torch.where(accept[:, None, None], proposed, walkers)
-        n_accepted, n_steps = self._ranks.sum(counts).tolist()
-        # A lone electron only jumps.
-        self.acceptance = n_accepted / n_steps if n_steps else _TARGET_ACCEPTANCE
-        if adapt:
-            self._stride *= math.exp(self.acceptance - _TARGET_ACCEPTANCE)
-        return walkers
-
-    def _draws(self, moves: ElectronMoves, kinds: list[str], walkers: Tensor) -> Iterator[list[Tensor]]:
-        """Yield each move's random numbers and the logs of its thresholds. Many moves share one transfer."""
+    def _proposals(self, moves: ElectronMoves, kinds: list[str], walkers: Tensor) -> Iterator[Proposal]:
+        """Yield one of each of these kinds. The random numbers of many share one transfer."""
         for run in memory.chunks(len(kinds), 4 * walkers.nbytes, CPU):
             draws = [[*moves.draw(kind, len(walkers)), self._uniform(len(walkers)).log()] for kind in kinds[run]]
             sent = iter(to_device([each for group in draws for each in group], walkers.dtype, walkers.device))
-            yield from (list(islice(sent, len(group))) for group in draws)
+            for kind, group in zip(kinds[run], draws, strict=True):
+                yield Proposal(getattr(moves, kind), list(islice(sent, len(group) - 1)), next(sent))
+
+    def _sweep(
+        self, model: nn.Module, shortcuts: ElectronShortcuts, moves: ElectronMoves, walkers: Tensor, n_sweeps: int
+    ) -> Advanced:
+        counts, power = torch.zeros(2, dtype=torch.int64, device=CPU), self._power.on(walkers.device)
+        for _ in range(n_sweeps):
+            proposed, corrections, steps = moves.sweep(walkers, self._stride, *moves.draw("sweep", len(walkers)))
+            thresholds = (self._uniform(*steps.shape).log() - corrections) * (2 / power)
+            _, logs, accepted = shortcuts.sweep(walkers, proposed, thresholds)
+            walkers = torch.where(accepted[..., None], proposed, walkers)
+            counts += torch.stack([accepted & steps, steps]).sum((1, 2))
+            if self.molecule.n_down:
+                walkers, _, logs = metropolis(
+                    model, walkers, self._proposals(moves, ["exchange"], walkers), power, logs
+                )
+        return Advanced(walkers, counts[0], int(counts[1]), logs)

@@ -1,16 +1,12 @@
-"""The proposals of `ElectronSampler`.
-
-Each takes walkers `x`, `(n, n_electrons, 3)`, and its random numbers. It returns new walkers `y` with
-`log q(x | y) − log q(y | x)`, `(n,)`, which keeps detailed balance when it is added to the log of the Metropolis ratio.
-"""
+"""The moves of `ElectronSampler`. Each is a `Move` of walkers `(n, n_electrons, 3)`."""
 
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.molecule import Molecule, nuclei_of
-from torch_prime_sr._geometry.spin_states import CPU
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.constants import placed
 from torch_prime_sr._molecules.electron_start import innermost_exponents
-from torch_prime_sr._runtime.constants import placed
+from torch_prime_sr._molecules.molecule import Molecule, nuclei_of
 
 # In Bohr. Beyond this, a density falls off at one rate however far away the nucleus is.
 _LONGEST_SCALE = 2.0
@@ -21,7 +17,8 @@ _OUTER_EXPONENT = 0.7
 class ElectronMoves:
     """The proposals for walkers with the dtype and device of `like`. Random numbers come from `generator`."""
 
-    def __init__(self, molecule: Molecule, like: Tensor, generator: torch.Generator) -> None:
+    def __init__(self, molecule: Molecule, like: Tensor, generator: torch.Generator, width: float = 0) -> None:
+        self._width = width
         self._n_up, self._n_down, self._generator = molecule.n_up, molecule.n_down, generator
         self._heaviest = float(innermost_exponents(molecule).max())
         self._nuclei, charges = nuclei_of(molecule, like)[0], placed(innermost_exponents, like, molecule)
@@ -45,25 +42,25 @@ class ElectronMoves:
             return [*choices, radii * torch.nn.functional.normalize(self._normal(n_walkers, 3).to(radii), dim=1)]
         return [self._normal(n_walkers, n_electrons, 3)]
 
-    def step(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def step(self, walkers: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Move all electrons by a Gaussian step: `width` at the heaviest nucleus, and longer away from the nuclei."""
-        proposed, corrections = self._steps(walkers, width, noise)
+        proposed, corrections = self._steps(walkers, self._width, noise)
         return proposed, corrections.sum(1)
 
-    def sweep(self, walkers: Tensor, width: float, noise: Tensor, *jump: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Propose a move for each electron alone: the `jump` for one, and a step for the others.
+    def sweep(self, walkers: Tensor, stride: float, noise: Tensor, *jump: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Propose a move for each electron alone: the `jump` for one, and `stride` steps for the others.
 
         None depends on the other electrons, so they may be taken in turn. The corrections are `(n, n_electrons)`, and
         so is the third result, which says who steps.
         """
-        stepped, corrections = self._steps(walkers, width, noise)
+        stepped, corrections = self._steps(walkers, stride * self._width, noise)
         jumped, of_jump = self.jump(walkers, *jump)
         steps = torch.arange(walkers.shape[1], device=walkers.device) != jump[0][:, None]
         return torch.where(steps[..., None], stepped, jumped), torch.where(steps, corrections, of_jump[:, None]), steps
 
-    def plain_step(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def plain_step(self, walkers: Tensor, noise: Tensor) -> tuple[Tensor, None]:
         """Move all electrons by a Gaussian step of the same `width` everywhere."""
-        return walkers.add(noise, alpha=width), walkers.new_zeros(len(walkers))
+        return walkers.add(noise, alpha=self._width), None
 
     def jump(self, walkers: Tensor, electrons: Tensor, clouds: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """Draw one electron anew from a cloud around any nucleus, however far away that is."""
@@ -72,10 +69,10 @@ class ElectronMoves:
         old, new = self._log_density(torch.stack([walkers[rows, electrons], targets]))
         return walkers.index_put((rows, electrons), targets), old - new
 
-    def exchange(self, walkers: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
+    def exchange(self, walkers: Tensor, pairs: Tensor) -> tuple[Tensor, None]:
         """Let two electrons of opposite spins change places."""
         rows = torch.arange(len(walkers), device=walkers.device)[:, None]
-        return walkers.index_put((rows, pairs), walkers[rows, pairs.flip(1)]), walkers.new_zeros(len(walkers))
+        return walkers.index_put((rows, pairs), walkers[rows, pairs.flip(1)]), None
 
     def _steps(self, walkers: Tensor, width: float, noise: Tensor) -> tuple[Tensor, Tensor]:
         before = self._length_scales(walkers)

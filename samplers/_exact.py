@@ -2,50 +2,61 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._geometry import fermion_states, spin_states
-from torch_prime_sr._runtime import wavefunction
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.protocols import FermionSystem, SpinSystem, unpenalised
+from torch_prime_sr._devices.precision import full_precision
+from torch_prime_sr._input.errors import NonFiniteError
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.samples import Samples
+from torch_prime_sr.protocols import Hamiltonian
 from torch_prime_sr.samplers._base import STATE_VERSION, RandomSampler, SharedSampler
-from torch_prime_sr.samplers._spin import spin_space
+from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.spaces import Space, Spins
+from torch_prime_sr.spaces._recognition import fermions_of, space_of
 
 
 class _Listing:
-    """Holds all the states of a Hamiltonian's sector."""
+    """Holds all the states of a Hamiltonian's space."""
 
     magnetization: int | None = None
     n_particles: tuple[int, ...] | None = None
 
-    def _list_states(self, hamiltonian: SpinSystem | FermionSystem) -> None:
-        name = type(self).__name__
-        hamiltonian = unpenalised(hamiltonian)
-        if isinstance(hamiltonian, FermionSystem):
-            n_modes, self.n_particles = hamiltonian.n_modes, hamiltonian.n_particles
-            codes = fermion_states.state_codes(n_modes, self.n_particles, 16 * (n_modes + 4), name)
-            self._states = fermion_states.decode(codes, n_modes, torch.int8)
-        else:
-            n_sites, self.magnetization = spin_space(hamiltonian, name)
-            codes = spin_states.state_codes(n_sites, self.magnetization, 16 * (n_sites + 4), name)
-            self._states = spin_states.decode(codes, n_sites, torch.int8)
+    def _list_states(self, hamiltonian: Hamiltonian) -> None:
+        if (space := space_of(hamiltonian)) is None:
+            raise TypeError(
+                f"{type(self).__name__} needs a spin Hamiltonian or another on a lattice as its first argument, got "
+                f"{type(hamiltonian).__name__}. The electrons of a molecule take ElectronSampler."
+            )
+        self.space, self.magnetization = space, getattr(space, "magnetization", None)
+        self.rotated_sites: frozenset[int] = getattr(hamiltonian, "rotated_sites", frozenset())
+        self.n_particles = space.totals if space.is_fermionic else None
+        self._states = space.decoded(space.codes(16 * (space.n_modes + 4), type(self).__name__), torch.int8)
 
-    def _distribution(self, model: nn.Module) -> tuple[Tensor, Tensor]:
-        """Return the states as the model takes them, and |ψ|² normalised over them."""
+    @cached_property
+    def space(self) -> Space:
+        """The states that it lists. Only older pickles work them out here."""
+        n_modes = self._states.shape[1]
+        return (
+            Spins(n_modes, 0.5, self.magnetization)
+            if self.n_particles is None
+            else fermions_of(n_modes, self.n_particles)
+        )
+
+    def _distribution(self, model: nn.Module, power: float = 2) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the states as the model takes them, |ψ|ᵖ normalised over them, and log|ψ|."""
         dtype, device = wavefunction.placement(model)
-        if self.n_particles is not None:
-            fermion_states.check_model(model, self.n_particles)
+        self.space.check_model(model)
         with full_precision(device):
             states = self._states.to(device, dtype)
             amplitudes = wavefunction.evaluate(model, states).real
-            probabilities = torch.softmax(2 * amplitudes, dim=0)
+            probabilities = torch.softmax(power * amplitudes, dim=0)
         if probabilities.isfinite().all():
-            return states, probabilities
+            return states, probabilities, amplitudes
         if (amplitudes == -math.inf).all():
             raise ValueError(wavefunction.VANISHES)
         raise NonFiniteError("The model's log ψ is NaN or infinite for some states, so |ψ|² cannot be normalised.")
@@ -56,46 +67,40 @@ class DirectSampler(_Listing, RandomSampler):
 
     def __init__(
         self,
-        hamiltonian: SpinSystem | FermionSystem,
+        hamiltonian: Hamiltonian,
         n_walkers: int = 1000,
         *,
+        power: Setting = 2,
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
         self._list_states(hamiltonian)
-        super().__init__(n_walkers, seed, process_group)
+        super().__init__(n_walkers, seed, process_group, power)
 
-    def sample(self, model: nn.Module) -> Tensor:
-        """Return a new batch, `(n, n_sites)`."""
-        states, probabilities = self._distribution(model)
+    def draw(self, model: nn.Module) -> Samples:
+        states, probabilities, logs = self._distribution(model, self.power)
         cumulative = probabilities.cpu().double().cumsum(0)
         picks = torch.searchsorted(cumulative, self._uniform(self._n_local) * cumulative[-1], right=True)
         with full_precision(states.device):
-            return states[picks.to(states.device)]
+            return self._weighted(states[picks := picks.to(states.device)], lambda: logs[picks])
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "direct"}
 
 
 class FullSum(_Listing, SharedSampler):
-    """Every state of the Hamiltonian's sector, with its probability in `weights`. Pass those on to the optimizer."""
+    """Every state of the Hamiltonian's sector, with its probability as its weight."""
 
-    def __init__(self, hamiltonian: SpinSystem | FermionSystem, *, process_group: ProcessGroup | None = None) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, *, process_group: ProcessGroup | None = None) -> None:
         super().__init__(process_group)
         self._list_states(hamiltonian)
-        self._weights: Tensor | None = None
 
-    @property
-    def weights(self) -> Tensor | None:
-        """The probabilities of the states that `sample` last returned, `(n_states,)`."""
-        return self._weights
-
-    def sample(self, model: nn.Module) -> Tensor:
-        """Return all states, `(n_states, n_sites)`, in the order of the Hamiltonian's `basis_states()`."""
-        states, probabilities = self._distribution(model)
+    def draw(self, model: nn.Module) -> Samples:
+        """Return all states, `(n_states, n_modes)`, in the order of the Hamiltonian's `basis_states()`."""
+        states, probabilities, _ = self._distribution(model)
         share = self._share(len(states))
         self._weights = probabilities[share]
-        return states[share]
+        return Samples(states[share], self._weights, "exact")
 
     def state_dict(self) -> dict[str, Any]:
         """Return the format version: a full sum has no state."""

@@ -1,6 +1,7 @@
 """Metropolis sampling of lattice fermions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -8,13 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._geometry import fermion_states
-from torch_prime_sr._geometry.spin_states import CPU
-from torch_prime_sr._runtime import checks
-from torch_prime_sr.protocols import FermionSystem, unpenalised
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._input import checks
+from torch_prime_sr._wavefunctions.samples import Samples
+from torch_prime_sr.operators._connections import padded
 from torch_prime_sr.samplers._metropolis import MetropolisSampler
-
-_BURN_IN_SWEEPS = 30
+from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.samplers._spin import BURN_IN_SWEEPS
+from torch_prime_sr.spaces import Fermions
+from torch_prime_sr.spaces._recognition import fermions_of, space_of
 
 
 class FermionSampler(MetropolisSampler):
@@ -28,46 +31,54 @@ class FermionSampler(MetropolisSampler):
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
         n_proposals: Proposals for each walker between batches. By default one sweep, `n_modes`.
         burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
+        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
 
     def __init__(
         self,
-        hamiltonian: FermionSystem,
+        hamiltonian: Any,
         n_walkers: int = 1000,
         *,
         n_proposals: int | None = None,
         burn_in: int | None = None,
+        power: Setting = 2,
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        hamiltonian = unpenalised(hamiltonian)
-        if not isinstance(hamiltonian, FermionSystem):
+        if not isinstance(space := space_of(hamiltonian), Fermions):
             raise TypeError(
                 f"FermionSampler needs Hubbard or a FermionHamiltonian first, got {type(hamiltonian).__name__}. Spins "
                 "take SpinSampler, and the electrons of a molecule ElectronSampler."
             )
-        self.n_modes, self.n_particles = hamiltonian.n_modes, hamiltonian.n_particles
+        self.n_modes, self.n_particles = space.n_modes, space.totals
+        self.space = space
         super().__init__(
             torch.zeros(1, self.n_modes, dtype=torch.float64, device=CPU),
-            _Moves.of(hamiltonian),
+            _Moves.of(hamiltonian, space),
             n_proposals=self.n_modes if n_proposals is None else n_proposals,
-            burn_in=_BURN_IN_SWEEPS * self.n_modes if burn_in is None else burn_in,
+            burn_in=BURN_IN_SWEEPS * self.n_modes if burn_in is None else burn_in,
+            power=power,
             seed=seed,
             process_group=process_group,
         )
         self.n_walkers = checks.integer("n_walkers", n_walkers)
 
-    def sample(self, model: nn.Module) -> Tensor:
-        """Advance the walkers and return them, `(n, n_modes)`, in the model's real dtype and on its device."""
-        fermion_states.check_model(model, self.n_particles)
-        return super().sample(model)
+    @cached_property
+    def space(self) -> Fermions:
+        """The states that it samples. Only older pickles work them out here."""
+        return fermions_of(self.n_modes, self.n_particles)
 
-    def _initial_walkers(self) -> Tensor:
-        if self._start.any():  # Adopted from another run.
-            return super()._initial_walkers()
-        return fermion_states.from_noise(self._uniform(self._n_local, self.n_modes), self.n_particles)
+    def draw(self, model: nn.Module) -> Samples:
+        self.space.check_model(model)
+        return super().draw(model)
+
+    def _first_walkers(self) -> Tensor:
+        # They are empty unless they were adopted from another run.
+        return (
+            super()._first_walkers() if self._start.any() else self.space.random_states(self._n_local, self._generator)
+        )
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "fermion", "n_particles": list(self.n_particles)}
@@ -81,10 +92,11 @@ class _Moves:
     """`(n_moves, width)`, padded with `n_modes`."""
     chances: Tensor
     n_species: int
+    is_exclusive: bool = False
 
     @classmethod
-    def of(cls, hamiltonian: FermionSystem) -> "_Moves":
-        n_modes, n_species = hamiltonian.n_modes, len(hamiltonian.n_particles)
+    def of(cls, hamiltonian: Any, space: Fermions) -> "_Moves":
+        n_modes, n_species = space.n_modes, len(space.totals)
         own, half, size = hamiltonian.connecting_modes(), n_modes // 2, n_modes // n_species
         hops = {each for each in own if len(each) == 2}
         exchanges = [(i, j, i + half, j + half) for i, j in sorted(hops) if j < half and (i + half, j + half) in hops]
@@ -92,12 +104,19 @@ class _Moves:
         jumps = [(i, j) for i, j in combinations(range(n_modes), 2) if i // size == j // size]
         kinds: list[tuple[list[Any], float]] = [(own, 0.5), (exchanges, 0.35), (jumps or [()], 0.15)]
         moves = [(each, share / len(kind)) for kind, share in kinds for each in kind]
-        width = max(1, *(len(each) for each, _ in moves))
-        modes = torch.tensor([[*each, *[n_modes] * (width - len(each))] for each, _ in moves], device=CPU)
-        return cls(modes, torch.tensor([chance for _, chance in moves], dtype=torch.float64, device=CPU), n_species)
+        modes = padded([each for each, _ in moves], n_modes)
+        return cls(
+            modes,
+            torch.tensor([chance for _, chance in moves], dtype=torch.float64, device=CPU),
+            n_species,
+            space.is_exclusive,
+        )
 
     def __call__(self, walkers: Tensor, generator: torch.Generator) -> Tensor:
         chosen = self.modes[torch.multinomial(self.chances, len(walkers), True, generator=generator)]
         flips = walkers.new_zeros(len(walkers), walkers.shape[1] + 1).scatter_(1, chosen, 1)[:, :-1]
         changes = flips * (1 - 2 * walkers)
-        return walkers + changes * (fermion_states.count(changes, self.n_species) == 0).all(1, keepdim=True)
+        allowed: Tensor = (changes.unflatten(1, (self.n_species, -1)).sum(2) == 0).all(1)
+        if self.is_exclusive:
+            allowed &= torch.mul(*(walkers + changes).chunk(2, 1)).sum(1) == 0
+        return walkers + changes * allowed[:, None]

@@ -2,22 +2,24 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._geometry.spin_states import CPU
-from torch_prime_sr._runtime import checks, wavefunction
-from torch_prime_sr._runtime.precision import full_precision, like
-from torch_prime_sr.samplers._base import RandomSampler
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.precision import widest_float
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
+from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.spaces._recognition import space_of
 
-Proposal = Callable[[Tensor, torch.Generator], Tensor | tuple[Tensor, Tensor]]
+Propose = Callable[[Tensor, torch.Generator], Tensor | tuple[Tensor, Tensor]]
 
 
-class MetropolisSampler(RandomSampler):
+class MetropolisSampler(ChainSampler):
     """Independent Metropolis-Hastings chains over any space, for which you write only the proposal.
 
     Args:
@@ -29,11 +31,9 @@ class MetropolisSampler(RandomSampler):
         n_proposals: Proposals for each walker between batches. If there are several, each walker leaves the last one
             out half the time, so that it cannot keep its parity for ever.
         burn_in: Proposals for each walker before the first batch.
+        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
         seed: Seeds the generator. By default it is drawn from torch's.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
-
-    Attributes:
-        acceptance: The share of the last batch's proposals that changed a walker.
 
     Example:
         >>> def step(walkers, generator):
@@ -46,10 +46,11 @@ class MetropolisSampler(RandomSampler):
     def __init__(
         self,
         initial: Tensor,
-        propose: Proposal,
+        propose: Propose,
         *,
         n_proposals: int = 10,
         burn_in: int = 1000,
+        power: Setting = 2,
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
@@ -61,79 +62,53 @@ class MetropolisSampler(RandomSampler):
         if initial.ndim == 0 or initial.numel() == 0 or not initial.isfinite().all():
             raise ValueError(f"initial must be finite, with a row for each walker, got shape {tuple(initial.shape)}.")
         self.propose = propose
-        self.n_proposals = checks.integer("n_proposals", n_proposals)
-        self.burn_in = checks.integer("burn_in", burn_in, 0)
-        self.acceptance = math.nan
         self._start: Tensor = initial.detach().to(CPU, copy=True)
         # Tells samplers apart whose walkers may belong to other states.
         self.origin = hashlib.sha256(repr(self._start.tolist()).encode()).hexdigest()
-        super().__init__(len(initial), seed, process_group)
-
-    def sample(self, model: nn.Module) -> Tensor:
-        """Advance the walkers and return them, on the model's device."""
-        dtype, device = wavefunction.placement(model)
-        with full_precision(device):
-            known = self._current_walkers()
-            walkers = self._initial_walkers() if known is None else known
-            if walkers.is_floating_point() or walkers.is_complex():
-                walkers = like(walkers, dtype)
-            walkers = walkers.to(device, copy=True)
-            # Never carried over from the last batch, since the parameters have changed since.
-            log_amplitudes = wavefunction.log_amplitudes(model, walkers)
-            for _ in range(self.burn_in if known is None else 0):
-                self._move(model, walkers, log_amplitudes, self._uniform(len(walkers)))
-            counts = torch.zeros(3, dtype=torch.long, device=CPU)
-            for index in range(self.n_proposals):
-                thresholds = self._uniform(len(walkers))
-                if 0 < index == self.n_proposals - 1:
-                    thresholds[self._uniform(len(walkers)) < 0.5] = math.inf
-                counts[0] += self._move(model, walkers, log_amplitudes, thresholds)
-                counts[1] += thresholds.isfinite().sum()
-            counts[2] = int((log_amplitudes == -math.inf).sum()) if known is None else 0
-            n_accepted, n_made, n_lost = self._ranks.sum(counts).tolist()
-            if n_lost:
-                raise ValueError(
-                    f"After the burn-in, {n_lost} of {self.n_walkers} walkers stand where ψ is zero or NaN. "
-                    "Start them where it is not, or raise burn_in."
-                )
-            self.acceptance, self._walkers = n_accepted / n_made, walkers
-            return walkers.clone()
+        super().__init__(len(initial), n_proposals, burn_in, seed, process_group, power)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
         return super().state_dict() | {"origin": self.origin}
 
-    def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
-        """Begin at another sampler's walkers if it had the same `initial`, and so the same particle number."""
-        return state.get("origin") == self.origin and super().adopt_walkers(state)
+    def _fits(self, state: Mapping[str, Any]) -> bool:
+        # Without a space, only the same `initial` shows that the particle number is the same.
+        return (space_of(self) is not None or state.get("origin") == self.origin) and super()._fits(state)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "metropolis", "shape": list(self._start.shape[1:])}
 
-    def _initial_walkers(self) -> Tensor:
-        return self._share_of(self._start)
+    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
+        # The user's function draws from the same stream, between one proposal's thresholds and the next's.
+        def proposals() -> Iterator[Proposal]:
+            for index in range(n_proposals):
+                thresholds = self._uniform(len(walkers)).log()
+                if 0 < index == n_proposals - 1 and not is_burn_in:
+                    thresholds[self._uniform(len(walkers)) < 0.5] = math.inf
+                made.append(int((thresholds < math.inf).sum()))
+                yield Proposal(self._move, [], thresholds.to(widest_float(walkers.device)).to(walkers.device))
 
-    def _move(self, model: nn.Module, walkers: Tensor, log_amplitudes: Tensor, thresholds: Tensor) -> int:
-        """Accept, in place, the proposals whose Hastings ratio exceeds their threshold, and return their number."""
+        made: list[int] = []
+        walkers, accepted, logs = metropolis(model, walkers, proposals(), self._power.on(walkers.device))
+        return Advanced(walkers, accepted.sum(), sum(made), logs)
+
+    def _on_support(self, model: nn.Module, walkers: Tensor) -> Tensor:
+        if n_lost := int(self._ranks.sum((wavefunction.log_amplitudes(model, walkers) == -math.inf).sum()[None])):
+            raise ValueError(
+                f"After the burn-in, {n_lost} of {self.n_walkers} walkers stand where ψ is zero or NaN. "
+                "Start them where it is not, or raise burn_in."
+            )
+        return walkers
+
+    def _move(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
         current = walkers.cpu()
         proposed, log_ratios = self._proposal(current)
-        changed = (proposed != current).reshape(len(current), -1).any(1)
-        if not (log_ratios[changed] < math.inf).all():
+        log_ratios = log_ratios.masked_fill((proposed == current).reshape(len(current), -1).all(1), -math.inf)
+        if not (log_ratios < math.inf).all():
             raise ValueError("propose returned a log ratio of NaN or +inf. A move that was made has q(new | old) > 0.")
         # A forbidden state is never shown to the model, which may not be defined there.
-        bars = thresholds.log() - log_ratios
-        rows = (changed & (bars < math.inf)).nonzero()[:, 0]
-        if len(rows) == 0:
-            return 0
-        proposed, bars, rows = (
-            each.to(walkers.device) for each in (proposed[rows], bars[rows].to(log_amplitudes.dtype), rows)
-        )
-        new, old = wavefunction.log_amplitudes(model, proposed), log_amplitudes[rows]
-        # A walker that started where ψ vanishes wanders freely until it finds the support.
-        accept = (2 * (new - old) > bars) | (old == -math.inf)
-        rows = rows[accept]
-        walkers[rows], log_amplitudes[rows] = proposed[accept], new[accept]
-        return len(rows)
+        proposed = torch.where((log_ratios > -math.inf).view(-1, *[1] * (current.ndim - 1)), proposed, current)
+        return proposed.to(walkers.device), log_ratios.to(widest_float(walkers.device)).to(walkers.device)
 
     def _proposal(self, walkers: Tensor) -> tuple[Tensor, Tensor]:
         """Return the user's proposal and its log ratios, checked, on the CPU."""

@@ -1,25 +1,41 @@
 """Metropolis sampling of spins."""
 
 import math
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._geometry.spin_states import CPU, from_noise
-from torch_prime_sr._runtime import checks, memory, wavefunction
-from torch_prime_sr._runtime.precision import full_precision, widest_float
-from torch_prime_sr._runtime.transfers import to_device
-from torch_prime_sr.protocols import SpinSystem, unpenalised
-from torch_prime_sr.samplers._base import RandomSampler
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._devices.precision import widest_float
+from torch_prime_sr._devices.transfers import to_device
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr.protocols import SpinSystem
+from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
+from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.spaces import Spins
+from torch_prime_sr.spaces._recognition import space_of
+from torch_prime_sr.spaces._shifts import Shifts
 
-_BURN_IN_SWEEPS = 30
+BURN_IN_SWEEPS = 30
 # Bounds the random numbers held at once, and the round-off that a model's running updates gather.
-_MOVES_AT_ONCE = 256
+MOVES_AT_ONCE = 256
 
 
-class SpinSampler(RandomSampler):
+def flip(walkers: Tensor, sites: Tensor) -> tuple[Tensor, None]:
+    """Turn the spins on `sites`, `(n, 1)`, over."""
+    return walkers.scatter(1, sites, -walkers.gather(1, sites)), None
+
+
+def exchange(walkers: Tensor, sites: Tensor) -> tuple[Tensor, Tensor]:
+    """Let the spins on `sites`, `(n, 2)`, change places."""
+    spins = walkers.gather(1, sites)
+    return walkers.scatter(1, sites, spins.flip(1)), spins[:, 0] == spins[:, 1]
+
+
+class SpinSampler(ChainSampler):
     """Independent Metropolis chains over the states of a spin Hamiltonian.
 
     Args:
@@ -29,12 +45,10 @@ class SpinSampler(RandomSampler):
             flips is a mean: each walker gets up to one more or one fewer.
         burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
         rule: `"flip"` one spin, or `"exchange"` two. By default exchanges at fixed magnetisation, and otherwise flips.
+        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
-
-    # Accepted and made proposals, which stay on the device until someone asks.
-    _tally: Tensor | None = None
 
     def __init__(
         self,
@@ -44,120 +58,77 @@ class SpinSampler(RandomSampler):
         n_proposals: int | None = None,
         burn_in: int | None = None,
         rule: Literal["flip", "exchange"] | None = None,
+        power: Setting = 2,
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        hamiltonian = unpenalised(hamiltonian)
-        self.n_sites, self.magnetization = spin_space(hamiltonian, type(self).__name__)
-        self.n_proposals = checks.integer("n_proposals", self.n_sites if n_proposals is None else n_proposals)
-        self.burn_in = checks.integer("burn_in", _BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in, 0)
+        if not (isinstance(space := space_of(hamiltonian), Spins) and space.spin == 0.5):
+            raise TypeError(
+                f"SpinSampler needs a spin Hamiltonian as its first argument, got {type(hamiltonian).__name__}. "
+                "Longer spins and bosons take LatticeSampler, fermions take FermionSampler, and the electrons of a "
+                "molecule take ElectronSampler."
+            )
+        self.n_sites, self.magnetization = space.n_sites, space.magnetization
+        self.rotated_sites: frozenset[int] = getattr(hamiltonian, "rotated_sites", frozenset())
         self.rule = _suitable_rule(rule, self.magnetization)
         flips = torch.arange(self.n_sites, device=CPU)[:, None]
         self._moves = flips if self.rule == "flip" else hamiltonian.exchange_pairs()
         if len(self._moves) == 0:
             raise ValueError("A single spin of fixed magnetization has no moves. Use FullSum.")
-        super().__init__(n_walkers, seed, process_group)
+        burn_in = BURN_IN_SWEEPS * self.n_sites if burn_in is None else burn_in
+        super().__init__(
+            n_walkers, self.n_sites if n_proposals is None else n_proposals, burn_in, seed, process_group, power
+        )
 
     @property
-    def acceptance(self) -> float:
-        """The share of the last batch's proposals that changed a walker."""
-        n_accepted, n_made = (math.nan, 1) if self._tally is None else self._tally.tolist()
-        return n_accepted / n_made
+    def space(self) -> Spins:
+        """The states that it samples."""
+        return Spins(self.n_sites, 0.5, self.magnetization)
 
-    @acceptance.setter
-    def acceptance(self, share: float) -> None:
-        self._tally = torch.tensor([share, 1], dtype=torch.float64, device=CPU)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if "acceptance" in state:  # As version 0.1 kept it.
-            self.acceptance = self.__dict__.pop("acceptance")
-
-    def sample(self, model: nn.Module) -> Tensor:
-        """Advance the walkers and return them, `(n, n_sites)`, in the model's real dtype and on its device."""
-        dtype, device = wavefunction.placement(model)
-        with full_precision(device):
-            walkers = self._current_walkers()
-            is_first = walkers is None
-            n_proposals = self.n_proposals + (self.burn_in if is_first else 0)
-            walkers = (self._initial_walkers() if walkers is None else walkers).to(device, dtype)
-            wavefunction.profile(model, walkers)
-            shortcuts = wavefunction.spin_shortcuts(model)
-            # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
-            varies = not self._first_moves and self.n_proposals % 2 == 0 and (self.rule == "flip" or self.n_sites == 2)
-            accepted, n_made = torch.zeros(1, dtype=torch.long, device=device), n_proposals * len(walkers)
-            for run in memory.split(n_proposals + varies, _MOVES_AT_ONCE):
-                shape = run.stop - run.start, len(walkers)
-                choices = torch.randint(len(self._moves), (math.prod(shape),), generator=self._generator, device=CPU)
-                sites = self._moves.index_select(0, choices).unflatten(0, shape)
-                thresholds = self._uniform(*shape)
-                if varies and run.start == 0:
-                    # There is one proposal more, and each of the first two is left out half the time.
-                    left_out = self._uniform(2, len(walkers)) < 0.5
-                    thresholds[:2].masked_fill_(left_out, math.inf)
-                    n_made += len(walkers) - int(left_out.sum())
-                sites, thresholds = to_device([sites, thresholds], widest_float(device), device)
-                if shortcuts is None:
-                    walkers, counts = metropolis(model, walkers, sites, thresholds)
-                else:
-                    walkers, counts = shortcuts.metropolis(walkers, sites, thresholds)
-                accepted += counts.sum()
-            self._tally = self._ranks.sum(torch.cat([accepted, torch.full_like(accepted, n_made)]))
-            self._walkers = self._on_support(model, walkers) if is_first else walkers
-            return self._walkers.clone()
-
-    def _on_support(self, model: nn.Module, walkers: Tensor) -> Tensor:
-        """Put the walkers that stand where ψ vanishes, as a projection's does on some states, beside the others."""
-        lost = wavefunction.evaluate(model, walkers).real == -math.inf
-        if self._ranks.sum((~lost).sum()[None]) == 0:
-            raise ValueError(wavefunction.VANISHES)
-        if lost.any() and not lost.all():
-            walkers[lost] = walkers[~lost][torch.arange(int(lost.sum()), device=lost.device) % (~lost).sum()]
-        return walkers
+    @cached_property
+    def _table(self) -> Shifts:
+        return Shifts.of_flips(self._moves, self.rule == "exchange")
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "spin", "n_sites": self.n_sites, "magnetization": self.magnetization}
 
-    def _initial_walkers(self) -> Tensor:
-        if self._start is not None:
-            return self._share_of(self._start)
-        return from_noise(self._uniform(self._n_local, self.n_sites), self.magnetization)
+    def _new_walkers(self) -> Tensor:
+        return self.space.random_states(self._n_local, self._generator)
 
+    def _stretches(self) -> list[int]:
+        return super()._stretches() if self._power.is_flat else [self.burn_in + self.n_proposals]
 
-def metropolis(model: nn.Module, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-    """The general form of `SpinShortcuts.metropolis`: one forward pass for each proposal."""
-    # Never carried over from the last batch, since the parameters have changed since.
-    log_amplitudes, is_exchange = wavefunction.log_amplitudes(model, walkers), sites.shape[2] == 2
-    before, rejected = [], []
-    for move, threshold in zip(sites, thresholds.log() / 2, strict=True):
-        spins = walkers.gather(1, move)
-        proposed = walkers.scatter(1, move, spins.flip(1) if is_exchange else -spins)
-        if is_exchange and walkers.is_cpu:
-            # Picking out the walkers that would change saves up to half of the work, but a GPU would have to stop.
-            (rows,) = (spins[:, 0] != spins[:, 1]).nonzero().T
-            new = log_amplitudes.clone()
-            if len(rows):
-                new[rows] = wavefunction.log_amplitudes(model, proposed[rows])
-        else:
-            new = wavefunction.log_amplitudes(model, proposed)
-        # Written as a rejection, so that a walker that started where ψ vanishes wanders until it finds the support.
-        reject = new < (log_amplitudes + threshold).nan_to_num_(math.inf, math.inf, -math.inf)
-        walkers = torch.where(reject[:, None], walkers, proposed)
-        log_amplitudes = torch.where(reject, log_amplitudes, new)
-        before.append(spins)
-        rejected.append(reject)
-    moved, seen = ~torch.stack(rejected), torch.stack(before)
-    return walkers, (moved & (seen[..., 0] != seen[..., 1]) if is_exchange else moved).sum(0)
-
-
-def spin_space(hamiltonian: object, sampler: str) -> tuple[int, int | None]:
-    """Return a spin Hamiltonian's number of sites and its sector."""
-    if not isinstance(hamiltonian, SpinSystem):
-        raise TypeError(
-            f"{sampler} needs a spin Hamiltonian as its first argument, got {type(hamiltonian).__name__}. "
-            "Lattice fermions take FermionSampler, and the electrons of a molecule take ElectronSampler."
-        )
-    return hamiltonian.n_sites, hamiltonian.magnetization
+    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
+        self.space.check_model(model)
+        wavefunction.profile(model, walkers)
+        compiled, power = wavefunction.lattice_shortcuts(model, self.space.values), self._power.on(walkers.device)
+        own, move = None if compiled else wavefunction.spin_shortcuts(model), flip if self.rule == "flip" else exchange
+        # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
+        varies = not self._first_moves and self.n_proposals % 2 == 0 and (self.rule == "flip" or self.n_sites == 2)
+        counts, logs, n_made = [], None, n_proposals * len(walkers)
+        for run in memory.split(n_proposals + varies, MOVES_AT_ONCE):
+            shape = run.stop - run.start, len(walkers)
+            choices = torch.randint(len(self._moves), (math.prod(shape),), generator=self._generator, device=CPU)
+            thresholds = self._uniform(*shape)
+            if varies and run.start == 0:
+                # There is one proposal more, and each of the first two is left out half the time.
+                left_out = self._uniform(2, len(walkers)) < 0.5
+                thresholds[:2].masked_fill_(left_out, math.inf)
+                n_made += len(walkers) - int(left_out.sum())
+            if compiled:
+                walkers, accepted, logs = compiled.sweep(
+                    walkers, self._table, choices.view(shape), thresholds ** (2 / power)
+                )
+            else:
+                sites = self._moves.index_select(0, choices).unflatten(0, shape)
+                sites, thresholds = to_device([sites, thresholds], widest_float(walkers.device), walkers.device)
+                if own:
+                    walkers, accepted = own.metropolis(walkers, sites, thresholds ** (2 / power))
+                else:
+                    proposals = (Proposal(move, [each], bar) for each, bar in zip(sites, thresholds.log(), strict=True))
+                    walkers, accepted, logs = metropolis(model, walkers, proposals, power, logs)
+            counts.append(accepted.sum())
+        return Advanced(walkers, torch.stack(counts).sum(), n_made, logs)
 
 
 def _suitable_rule(rule: str | None, magnetization: int | None) -> str:

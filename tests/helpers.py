@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from torch_prime_sr import log_derivatives
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.models import RBM, Backflow, FermiNet
 
 PAULI = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
@@ -131,9 +132,9 @@ def exact_gradient(model, hamiltonian):
 
 def train(model, hamiltonian, sampler, optimizer, steps, schedule=None):
     for _ in range(steps):
-        samples = sampler.sample(model)
+        samples = AnySampler(sampler).draw(model)
         energies = partial(hamiltonian.local_energy, model, samples)
-        optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)
+        optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies)
         if schedule is not None:
             schedule.step()
 

@@ -16,8 +16,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_prime_sr._devices import constants
 from torch_prime_sr._laplacian.tracking import Tracker
-from torch_prime_sr._runtime import constants
 
 GPU = torch.device("cuda", 0)
 # These take tensors from anywhere, and give their result on the device of the first.

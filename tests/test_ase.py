@@ -8,6 +8,7 @@ from torch_prime_sr.ase import PrimeSRCalculator
 pytestmark = pytest.mark.filterwarnings("ignore:The walkers are not")
 
 
+@pytest.mark.slow
 def test_hydrogen_has_its_energy_and_forces_and_the_next_geometry_starts_from_it(cli, capsys):
     atoms = Atoms("H2", [(0, 0, 0), (0, 0, 1.2 * units.Bohr)])
     atoms.calc = PrimeSRCalculator(model="orbital-net", width=16, steps=120, eval_batches=200, out=Path("bond"))

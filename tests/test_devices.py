@@ -18,9 +18,9 @@ from tests.samplers.test_autoregressive import ISING, random_model
 from tests.samplers.test_fermion import HUBBARD, KITE
 from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, estimate_energy
+from torch_prime_sr._devices.precision import full_precision, widest_float
+from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr._jacobian.derivatives import autograd_rows
-from torch_prime_sr._runtime.precision import full_precision, widest_float
-from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import SymmetricRBM, Symmetrized
 from torch_prime_sr.samplers import (
@@ -29,6 +29,7 @@ from torch_prime_sr.samplers import (
     ElectronSampler,
     FermionSampler,
     FullSum,
+    LatticeSampler,
     SpinSampler,
 )
 
@@ -53,6 +54,7 @@ def run(model, job):
     return estimate_energy(model, hamiltonian, sampler, n_batches=3).mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("wrap", VARIANTS)
 @pytest.mark.usefixtures("rbm_backend")
@@ -65,6 +67,7 @@ def test_training_ignores_the_default_device(job, wrap):
     assert torch.equal(flat(model), flat(twin))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cuda")
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("wrap", VARIANTS)
@@ -75,6 +78,7 @@ def test_cuda_matches_the_cpu(job, wrap):
     torch.testing.assert_close(flat(twin).cpu(), flat(model), atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda model: model, Opaque])
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 @pytest.mark.usefixtures("cuda")
@@ -113,6 +117,7 @@ def test_fermions_sectors_and_self_sampling_follow_the_models_device(make, devic
     torch.testing.assert_close(flat(twin).cpu(), flat(model), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_importing_is_light_and_training_leaves_global_state_alone():
     script = """
 import sys, torch, torch_prime_sr
@@ -164,6 +169,7 @@ def test_a_trainer_on_cuda_matches_the_cpu_and_the_model_can_be_used_afterwards(
     assert energies[0] == pytest.approx(energies[1], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cuda")
 @pytest.mark.parametrize("system", ["tfi --lattice chain:4", "molecule LiH --pretrain-steps 2 --width 4 --layers 1"])
 def test_a_run_moves_between_cuda_and_the_cpu(cli, system):
@@ -173,6 +179,7 @@ def test_a_run_moves_between_cuda_and_the_cpu(cli, system):
     assert json.loads(cli("evaluate run --json")[1])["steps"] == 4
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cuda")
 @pytest.mark.parametrize(
     "words",
@@ -192,6 +199,7 @@ def test_a_scan_runs_on_cuda(cli, words):
     assert (status, output.count("Energy  ")) == (0, 2), errors
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cuda")
 @pytest.mark.filterwarnings("ignore:The state")
 def test_an_excited_state_trains_and_resumes_on_cuda(cli):
@@ -205,6 +213,7 @@ def budgets(step):
     return torch.load(f"run/checkpoints/step-{step:08d}.ckpt", weights_only=True)["prime_sr"]["memory_budgets"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flag", "expected"), [("", 3e9), ("--memory-gb 30", 6e9), ("--memory-gb 2", 2e9)])
 def test_the_budget_follows_the_gpu_that_a_run_is_resumed_on(cli, stand_in, flag, expected):
     stand_in.total_memory = 80 * 10**9
@@ -218,7 +227,7 @@ def test_the_budget_follows_the_gpu_that_a_run_is_resumed_on(cli, stand_in, flag
 def test_running_out_of_memory_names_the_cure_and_keeps_the_checkpoint(cli, monkeypatch, fail):
     cli("run tfi --lattice chain:4 --walkers 12 --eval-batches 2 --steps 1 --out run")
     before = Path("run/checkpoints/step-00000001.ckpt").read_bytes()
-    monkeypatch.setattr(SpinSampler, "sample", mock.Mock(side_effect=(lambda _: fail()) if callable(fail) else fail))
+    monkeypatch.setattr(LatticeSampler, "draw", mock.Mock(side_effect=(lambda _: fail()) if callable(fail) else fail))
     status, _, errors = cli("resume run --steps 2")
     assert (status, "Lower --memory-gb" in errors, "prime-sr resume run" in errors) == (1, True, True)
     assert Path("run/checkpoints/step-00000001.ckpt").read_bytes() == before
@@ -262,6 +271,7 @@ def test_tf32_is_off_inside_the_guard_where_its_flags_can_be_read_and_is_back_af
             each.fp32_precision = value
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_a_forked_child_samples_as_its_parent_did():
     script = """
@@ -290,6 +300,7 @@ def test_a_precision_that_was_left_to_inherit_still_does(monkeypatch):
     assert (torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision) == ("ieee", "ieee")
 
 
+@pytest.mark.filterwarnings("ignore:PyTorch was compiled without cuDNN")
 def test_a_recurrent_layer_in_eval_mode_is_differentiated_without_cudnn(stand_in):
     def forward(model, x):
         assert not (torch.is_grad_enabled() and torch.backends.cudnn.enabled)

@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The walkers are not mixing"),
+    pytest.mark.filterwarnings("ignore:A few rare samples", "ignore:The evolution should not"),
     pytest.mark.filterwarnings("ignore:The state .* lower state"),
     pytest.mark.filterwarnings("ignore:The model's symmetry.*No theorem"),
 ]
@@ -33,6 +34,7 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -60,6 +62,7 @@ def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monk
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
 def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -72,9 +75,10 @@ def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch)
         else:
             small = "--steps 2 --walkers 12 --burn-in 2 --eval-batches 2" + " --pretrain-steps 2" * ("h2" in text)
             words = re.sub(r"--minutes \S+", "", text.removeprefix("prime-sr"))
-            status, output, errors = cli(words if "difference" in text else f"{words} {small}")
+            ends = {"difference": "", "evolve": "--time 0.002 --every 0.002 --eval-batches 2"}
+            status, output, errors = cli(f"{words} {ends.get(words.split()[0], small)}")
             assert (status, "failed" in errors) == (0, False), errors
-    assert len(list(Path().glob("*/scan.png"))) + ("Difference" in output) == 1
+    assert len([*Path().glob("*/scan.png"), *Path().glob("*/evolution.png")]) + ("Difference" in output) == 1
 
 
 # A problem for `prime-sr run custom` is no script, and is tested with that command.
@@ -90,6 +94,7 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     assert re.search(r"Energy +-?\d+\.\d+", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(torch_prime_sr.__path__, "torch_prime_sr.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]

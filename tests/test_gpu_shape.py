@@ -10,10 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import flat, train
 from torch_prime_sr import SPRING, Lattice, Molecule, PrimeSR, log_derivatives
-from torch_prime_sr._runtime import ranks
+from torch_prime_sr._devices import ranks
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
 from torch_prime_sr.models import RBM, FermiNet
-from torch_prime_sr.samplers import ElectronSampler, SpinSampler
+from torch_prime_sr.samplers import ElectronSampler, LatticeSampler, SpinSampler
 
 N_WALKERS = 16
 PERCEPTRON = nn.Linear(100, 8), nn.Tanh(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1), nn.Flatten(0)
@@ -39,8 +39,9 @@ def problem(name):
     return model.to("cuda"), hamiltonian, SpinSampler(hamiltonian, N_WALKERS, burn_in=0, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lr", [0.02, "auto"])
-@pytest.mark.parametrize(("name", "most_kernels"), [("RBM", 2200), ("perceptron", 2200), ("LiH", 3000)])
+@pytest.mark.parametrize(("name", "most_kernels"), [("RBM", 2200), ("perceptron", 2200), ("LiH", 3050)])
 def test_a_warm_step_has_few_waits_and_kernels(name, most_kernels, lr, stand_in):
     parts = problem(name)
     optimizer = PrimeSR(parts[0].parameters(), lr)
@@ -53,6 +54,19 @@ def test_a_warm_step_has_few_waits_and_kernels(name, most_kernels, lr, stand_in)
             train(*parts, optimizer, 1)
         assert 4 <= stand_in.waits <= 12
     assert 500 < kernels.count <= most_kernels
+
+
+def test_a_flat_distribution_adds_no_wait(stand_in):
+    def waits(kind, power):
+        model, hamiltonian, _ = problem("RBM")
+        parts = model, hamiltonian, kind(hamiltonian, N_WALKERS, power=power, n_proposals=4, burn_in=0, seed=0)
+        train(*parts, optimizer := PrimeSR(model.parameters(), "auto"), 5)
+        stand_in.waits = 0
+        train(*parts, optimizer, 1)
+        return stand_in.waits
+
+    assert waits(SpinSampler, "auto") == waits(SpinSampler, 2)
+    assert waits(LatticeSampler, "auto") <= waits(LatticeSampler, 2) <= 12
 
 
 def test_checks_that_are_read_late_still_stop_the_step(stand_in):

@@ -1,14 +1,15 @@
 """The rules of the source tree."""
 
 import ast
-import json
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torch_prime_sr
-from torch_prime_sr._cli.arguments import flag_table
-from torch_prime_sr._cli.flags import TABLE
+from torch_prime_sr._cli.declarations import Declarations
+from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS
 
 PACKAGE = Path(torch_prime_sr.__file__).parent
 # A part may import those in later rows. Parts in one row do not import each other.
@@ -18,19 +19,24 @@ LAYERS = [
     ["_studies", "runs", "ase"],
     ["_runs"],
     ["_systems"],
-    ["training", "observables"],
+    ["training", "observables", "dynamics"],
     ["models", "hamiltonians", "samplers"],
     ["__init__"],
     ["_moved"],
     ["_estimates", "_optim", "_molecules"],
-    ["_jacobian", "_laplacian", "_geometry"],
-    ["_runtime"],
+    ["operators"],
+    ["_jacobian", "_laplacian", "_lattices", "spaces"],
+    ["_kernels"],
+    ["_wavefunctions"],
+    ["_output"],
+    ["_devices"],
+    ["_input"],
     ["protocols"],
 ]
 DEPTH = {part: depth for depth, row in enumerate(LAYERS) for part in row}
 TREES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8"))
-    for path in [*PACKAGE.glob("*.py"), *PACKAGE.glob("*/*.py")]
+    for path in [*PACKAGE.glob("*.py"), *PACKAGE.glob("*/*.py"), *PACKAGE.glob("*/*/*.py")]
 }
 
 
@@ -55,12 +61,10 @@ def test_imports_point_one_way():
                 assert DEPTH[target] > DEPTH[part_of(path)], f"{path} imports {node.module}"
 
 
-def test_only_the_table_knows_the_single_systems():
-    from torch_prime_sr._systems.table import SYSTEMS
-
+def test_nothing_imports_a_single_system():
     modules = {each.__module__ for each in SYSTEMS.values()}
     importers = {path for path, tree in TREES.items() for node in nodes(tree, ast.ImportFrom) if node.module in modules}
-    assert importers == {Path("_systems/table.py")}
+    assert not importers
 
 
 def test_no_module_reads_a_private_member_of_another():
@@ -89,6 +93,7 @@ def loaded_by(code):
     return subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_the_package_loads_neither_lightning_nor_numba():
     assert loaded_by("from torch_prime_sr import *").stdout == "torch\n"
 
@@ -100,13 +105,19 @@ def test_help_and_mistyped_flags_are_answered_without_torch():
     assert ("--lattice" in done.stdout, "'steps'?" in done.stderr, "'field'?" in done.stderr) == (True, True, True)
 
 
-def test_the_table_of_flags_is_up_to_date():
-    def essentials(table):
-        """Leave out what pydantic writes around a description, which changes with its version."""
-        for system in table["systems"].values():
-            system["flags"] = {
-                name: [bool(value), text.rpartition(" (")[0]] for name, (value, text) in system["flags"].items()
-            }
-        return table
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_help_reads_the_settings_that_pydantic_does(name):
+    systems, fields = Declarations().systems(), SYSTEMS[name].model_fields
+    assert list(systems) == list(SYSTEMS)
+    defaults = {
+        key: ... if each.is_required() else None if each.default_factory else each.default
+        for key, each in fields.items()
+    }
+    assert {key: each.default for key, each in systems[name].settings.items()} == defaults
+    assert {key for key, each in systems[name].settings.items() if each.holds_several} == CONTAINERS & fields.keys()
+    assert systems[name].positional == SYSTEMS[name].positional
 
-    assert essentials(json.loads(TABLE.read_text(encoding="utf-8"))) == essentials(flag_table()), "Run make flags."
+
+def test_every_package_is_installed():
+    listed = (PACKAGE.parent / "setup.cfg").read_text().split()
+    assert all(".".join([PACKAGE.name, *path.parent.parts]) in listed for path in TREES)

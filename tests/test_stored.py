@@ -1,11 +1,13 @@
 """What users stored with a release opens, and goes on as it would have."""
 
+import json
 import shutil
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from lightning.pytorch import Trainer
 
 from tests.cli.test_resume import rows
@@ -26,7 +28,28 @@ def test_run_folders_open_and_go_on(cli, stored):
     assert torch.equal(run.sampler.state_dict()["walkers"], kept["samples"])
     assert cli(f"resume run --steps {run.steps + 1}")[0] == 0
     assert rows("run")[-1]["energy"] == pytest.approx(kept["next_energy"], rel=1e-3)
-    assert rows("run")[-1].get("step_norm", 0) == pytest.approx(kept["next_step_norm"] or 0, rel=1e-2)
+    settings, now = (yaml.safe_load(each.read_text()) for each in (stored / "config.yaml", Path("run/config.yaml")))
+    assert {name for name, value in settings.items() if now[name] != value} <= {
+        "version",
+        "steps",
+        "out",
+        "orthogonal_to",
+        "molecule",
+    }
+    if settings["lr"] != "auto":  # Whose rule may improve.
+        assert rows("run")[-1].get("step_norm", 0) == pytest.approx(kept["next_step_norm"] or 0, rel=1e-2)
+
+
+PAPER_RULE = json.loads((STORED / "v2/paper-rule.json").read_text())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("settings", PAPER_RULE)
+def test_the_papers_rule_gives_the_energies_of_the_release(cli, settings):
+    assert cli(f"run {settings} --out run")[0] == 0
+    found, expected = json.loads(Path("run/result.json").read_text()), PAPER_RULE[settings]
+    assert [row["energy"] for row in rows("run")] == pytest.approx(expected["energies"], rel=1e-8)
+    assert (found["energy"], found["error"]) == pytest.approx((expected["energy"], expected["error"]), rel=1e-7)
 
 
 def test_a_sweep_is_recognised_extended_and_drawn(cli):
@@ -71,28 +94,38 @@ def test_a_pickled_loop_takes_the_step_that_the_release_took(pickles, name):
     torch.testing.assert_close(found, pickles[1][name], atol=1e-6, rtol=1e-6)
 
 
-def continued(model, hamiltonian, sampler, optimizer, schedule, observables):
-    """Take two more steps of a loop with lr="auto", and return what they give."""
-    for _ in range(2):
-        samples = sampler.sample(model)
-        energies = partial(hamiltonian.local_energy, model, samples)
-        optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)
-        schedule.step()
-    return {
+def of_version_2(name):
+    return torch.load(STORED / f"v2/{name}.pt", weights_only=False)
+
+
+@pytest.mark.filterwarnings("ignore:The model's symmetry", "ignore:This Hamiltonian has", "ignore:Seems like")
+@pytest.mark.parametrize("name", sorted(of_version_2("objects-next-step").keys() - {"vmc"}))
+def test_a_pickled_loop_of_version_2_meets_the_same_batch_and_goes_on(name):
+    loops, kept = of_version_2("objects") | of_version_2("more-objects")["loops"], of_version_2("objects-next-step")
+    model, hamiltonian, sampler, optimizer, schedule, observables = loops[name]
+    samples = sampler.sample(model)
+    energies = partial(hamiltonian.local_energy, model, samples)
+    found = {
         "samples": samples,
-        "energy": optimizer.diagnostics.energy,
+        "energies": energies(),
         "observed": [each.local_values(model, samples) for each in observables],
-        "parameters": [each.detach() for each in model.parameters()],
     }
+    optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies, weights=sampler.weights)
+    schedule.step()
+    if "parameters" in kept[name]:  # Those with a numeric rate.
+        found["parameters"] = [each.detach() for each in model.parameters()]
+    torch.testing.assert_close(found, kept[name], atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The model's symmetry")
-@pytest.mark.parametrize("name", ["hubbard", "fermions", "sector", "transformer", "excited", "ferminet", "psiformer"])
-def test_a_pickled_loop_with_step_control_goes_on_as_it_did(name):
-    loops, kept = (
-        torch.load(STORED / f"v2/{each}.pt", weights_only=False) for each in ("objects", "objects-next-step")
-    )
-    torch.testing.assert_close(continued(*loops[name]), kept[name], atol=1e-5, rtol=1e-5)
+def test_pickled_values_of_version_2_are_whole():
+    values = of_version_2("more-objects")["values"]
+    assert torch.equal(values["jacobian"].dense(), values["dense"])
+    assert (values["estimate"].error, values["metropolis"].n_walkers, values["autoregressive"].weights) == (0, 3, None)
+    assert values["metropolis"].state_dict()["shape"] == [4]
+    assert values["run"].sampler.draw(values["run"].model).kind == "equal"
+    Trainer(max_steps=2, **QUIET).fit(values["vmc"])
+    expected = of_version_2("objects-next-step")["vmc"]["parameters"]
+    torch.testing.assert_close([each.detach() for each in values["vmc"].parameters()], expected)
 
 
 @pytest.mark.parametrize("name", ["vmc", "vmc of spring"])
@@ -110,3 +143,18 @@ def test_pickled_values_are_whole(pickles):
     assert (values["diagnostics"].curvature, values["reference"].source) == (None, "exact; Lanczos")
     assert torch.equal(values["jacobian"].dense(), values["dense"])
     assert values["run"].sampler.sample(values["run"].model).shape[1] == values["run"].hamiltonian.n_sites
+
+
+def test_pickles_of_version_3_are_whole():
+    kept = torch.load(STORED / "v3/objects.pt", weights_only=False)
+    torch.testing.assert_close(kept["hamiltonian"].local_energy(kept["model"], kept["samples"]), kept["energies"])
+    assert kept["sampler"].draw(kept["model"]).kind == kept["samples"].kind == "importance"
+
+
+@pytest.mark.filterwarnings("ignore:The evolution should not")
+def test_an_evolution_goes_on_from_its_checkpoint(cli):
+    shutil.copytree(STORED / "v3/evolution", "quench")
+    before = Path("quench/evolution.csv").read_text()
+    command = f"evolve {STORED / 'v3/defaults'} --set field=2 --eval-batches 2 --observe magnetization-x --out quench"
+    assert cli(f"{command} --time 0.04")[0] == 0
+    assert Path("quench/evolution.csv").read_text().splitlines()[:-1] == before.splitlines()

@@ -27,6 +27,7 @@ def test_the_kernel_part_follows_the_step_sizes_at_momentum_one_and_is_bounded_b
     assert float(distance[-1]) == pytest.approx(speed * 0.02 * 0.8 / (1 - 0.8), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_full_gradient_keeps_falling_and_the_sampled_one_stops_at_the_fitted_floor(script):
     module, ring = script("gradient_floor"), script("ising_ring").ring(4)
     # One hidden unit cannot hold the ground state, so the noise never dies away.

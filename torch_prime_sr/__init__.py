@@ -6,22 +6,25 @@ from typing import TYPE_CHECKING
 from torch_prime_sr._moved import register_old_names as _register_old_names
 
 if TYPE_CHECKING:
+    from torch_prime_sr._devices.memory import memory_budget
+    from torch_prime_sr._estimates.lanczos import lanczos_step
     from torch_prime_sr._estimates.loop import estimate_energy
     from torch_prime_sr._estimates.statistics import Estimate
-    from torch_prime_sr._geometry.lattice import Lattice
-    from torch_prime_sr._geometry.molecule import Molecule
+    from torch_prime_sr._input.errors import NonFiniteError
     from torch_prime_sr._jacobian.derivatives import log_derivatives
     from torch_prime_sr._jacobian.jacobian import Jacobian
     from torch_prime_sr._laplacian.forward import forward_laplacian
+    from torch_prime_sr._lattices.lattice import Lattice
+    from torch_prime_sr._molecules.molecule import Molecule
     from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
     from torch_prime_sr._optim.schedule import cooldown_schedule
+    from torch_prime_sr._optim.solve import natural_gradient
     from torch_prime_sr._optim.step import Diagnostics
-    from torch_prime_sr._runtime.errors import NonFiniteError
-    from torch_prime_sr._runtime.memory import memory_budget
+    from torch_prime_sr._wavefunctions.samples import Samples
 
 _register_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SPRING",
@@ -33,19 +36,23 @@ __all__ = [
     "Molecule",
     "NonFiniteError",
     "PrimeSR",
+    "Samples",
     "cooldown_schedule",
     "estimate_energy",
     "forward_laplacian",
+    "lanczos_step",
     "log_derivatives",
     "memory_budget",
+    "natural_gradient",
 ]
 
 # Each name is loaded on first use, so that the command line can answer before torch is.
 _HOMES = {
     "estimate_energy": "_estimates.loop",
+    "lanczos_step": "_estimates.lanczos",
     "Estimate": "_estimates.statistics",
-    "Lattice": "_geometry.lattice",
-    "Molecule": "_geometry.molecule",
+    "Lattice": "_lattices.lattice",
+    "Molecule": "_molecules.molecule",
     "log_derivatives": "_jacobian.derivatives",
     "Jacobian": "_jacobian.jacobian",
     "forward_laplacian": "_laplacian.forward",
@@ -53,9 +60,11 @@ _HOMES = {
     "MinSR": "_optim.optimizers",
     "PrimeSR": "_optim.optimizers",
     "cooldown_schedule": "_optim.schedule",
+    "natural_gradient": "_optim.solve",
+    "Samples": "_wavefunctions.samples",
     "Diagnostics": "_optim.step",
-    "NonFiniteError": "_runtime.errors",
-    "memory_budget": "_runtime.memory",
+    "NonFiniteError": "_input.errors",
+    "memory_budget": "_devices.memory",
 }
 
 if not TYPE_CHECKING:

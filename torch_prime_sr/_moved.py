@@ -6,13 +6,20 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _MOVED = {
-    "_chemistry": "_geometry",
-    "_chemistry.molecule": "_geometry.molecule",
-    "_crystal": "_geometry.crystal",
-    "_lattice": "_geometry.lattice",
+    **dict.fromkeys(("_chemistry", "_geometry"), "_molecules"),
+    **{f"{old}.molecule": "_molecules.molecule" for old in ("_chemistry", "_geometry")},
+    **{f"{old}{name}": f"_lattices.{name}" for old in ("_", "_geometry.") for name in ("crystal", "lattice")},
+    **{
+        f"{old}{name}": f"_devices.{name}"
+        for old in ("_", "_runtime.")
+        for name in ("memory", "precision", "products", "ranks")
+    },
+    **{f"hamiltonians._{name}_sum": "operators._stored" for name in ("pauli", "fermion")},
+    "_geometry.pseudopotentials": "_molecules.pseudopotentials",
     "_estimate": "_estimates.loop",
     "_statistics": "_estimates.statistics",
-    **{f"_{name}": f"_runtime.{name}" for name in ("memory", "precision", "products", "ranks")},
+    "_runtime": "_devices",
+    "_runtime.errors": "_input.errors",
 }
 
 

@@ -15,7 +15,7 @@ try:
 except ImportError as error:
     raise ImportError("PrimeSRCalculator needs ASE: install it with 'pip install ase'.") from error
 
-from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.lifecycle import carry_on, run
 from torch_prime_sr._systems.base import System

@@ -1,35 +1,45 @@
 """Quantities other than the energy, with error bars.
 
-Spin observables are in Pauli matrices, and in the original basis whatever sign rule the Hamiltonian applies.
+Spin observables are in the original basis, whatever sign rule the Hamiltonian applies. They are in Pauli matrices, but
+in spin operators for longer spins, or for a `Heisenberg` with its `spin` given. Any operator is an observable too.
 """
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import combinations, product
 
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._estimates.antisymmetry import require_sign
+from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._estimates.loop import estimate_observables
-from torch_prime_sr._geometry.lattice import checked_sites
-from torch_prime_sr._geometry.molecule import Molecule, checked_molecule
-from torch_prime_sr._runtime import wavefunction
-from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._estimates.replicas import Fidelity, Renyi2
+from torch_prime_sr._lattices.lattice import checked_sites
+from torch_prime_sr._molecules.antisymmetry import require_sign
+from torch_prime_sr._molecules.molecule import Molecule, checked_molecule
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.samples import Batch, configurations_of
 from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian, checked_electrons
-from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian
 from torch_prime_sr.hamiltonians._forces import core_forces, coulomb_forces, pulay_forces
-from torch_prime_sr.hamiltonians._pauli_sum import PauliSum, Term, checked_terms
-from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
-from torch_prime_sr.protocols import HasLattice, unpenalised
+from torch_prime_sr.operators import Operator
+from torch_prime_sr.operators._connections import Connections
+from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
+from torch_prime_sr.operators._local import in_own_unit
+from torch_prime_sr.operators._polynomials import Term
+from torch_prime_sr.operators._stored import PauliSum
+from torch_prime_sr.operators._terms import checked_term
+from torch_prime_sr.spaces import Bosons, Fermions, Space, Spins
 
 __all__ = [
     "Density",
     "DipoleMoment",
     "DoubleOccupancy",
+    "Fidelity",
     "Forces",
     "Magnetization",
     "PauliObservable",
+    "Renyi2",
     "SpinCorrelation",
     "SpinSquared",
     "StructureFactor",
@@ -46,30 +56,42 @@ class PauliObservable:
         terms: As for `PauliHamiltonian`.
     """
 
-    def __init__(self, hamiltonian: SpinHamiltonian, terms: Iterable[Term]) -> None:
-        n_sites, in_sector = _n_sites(hamiltonian), hamiltonian.magnetization is not None
-        self.hamiltonian = hamiltonian
-        self._operator = PauliSum(n_sites, checked_terms(n_sites, terms), hamiltonian.rotated_sites, project=in_sector)
+    _operator: PauliSum
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def __init__(self, hamiltonian: LatticeHamiltonian, terms: Iterable[Term]) -> None:
+        _n_sites(hamiltonian)
+        operator = Operator(hamiltonian.space, [checked_term(hamiltonian.space, each) for each in terms])
+        if not operator.is_hermitian:
+            operator.check_as_hamiltonian()
+        self._hold(hamiltonian, operator.rotated(hamiltonian.rotated_sites))
+
+    def _hold(self, hamiltonian: LatticeHamiltonian, operator: Operator) -> None:
+        self.hamiltonian, self._connections = hamiltonian, operator.connections
+
+    @cached_property
+    def _connections(self) -> Connections:
+        """Only older pickles come here."""
+        return self._operator.upgraded(self.hamiltonian.space)
+
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return `(Aψ)(x) / ψ(x)`, `(n,)`."""
-        return self._operator.local_values(model, samples)
+        return self._connections.local_values(model, samples)
 
 
 class Magnetization(PauliObservable):
     """`Σᵢ σᵢ / N` along `axis`."""
 
-    def __init__(self, hamiltonian: SpinHamiltonian, axis: str = "z") -> None:
+    def __init__(self, hamiltonian: LatticeHamiltonian, axis: str = "z") -> None:
         n_sites, letter = _n_sites(hamiltonian), _letters(axis, most=1)
-        super().__init__(hamiltonian, [(1 / n_sites, letter, (site,)) for site in range(n_sites)])
+        self._hold(hamiltonian, in_own_unit(hamiltonian, [(1 / n_sites, letter, (site,)) for site in range(n_sites)]))
 
 
 class SpinCorrelation(PauliObservable):
     """`σᵢ σⱼ` for the sites `i` and `j`, summed over `axes`."""
 
-    def __init__(self, hamiltonian: SpinHamiltonian, i: int, j: int, axes: str = "xyz") -> None:
-        terms = [(1.0, "I", (i,)) if i == j else (1.0, 2 * letter, (i, j)) for letter in _letters(axes)]
-        super().__init__(hamiltonian, terms)
+    def __init__(self, hamiltonian: LatticeHamiltonian, i: int, j: int, axes: str = "xyz") -> None:
+        sites = checked_sites("i and j", (i, j), _n_sites(hamiltonian), distinct=False)
+        self._hold(hamiltonian, in_own_unit(hamiltonian, [(1.0, 2 * letter, sites) for letter in _letters(axes)]))
 
 
 class StructureFactor(PauliObservable):
@@ -84,14 +106,14 @@ class StructureFactor(PauliObservable):
 
     def __init__(
         self,
-        hamiltonian: SpinHamiltonian,
+        hamiltonian: LatticeHamiltonian,
         q: float | Sequence[float],
         axes: str = "xyz",
         positions: Tensor | None = None,
     ) -> None:
         n_sites, letters = _n_sites(hamiltonian), _letters(axes)
         if positions is None:
-            if not isinstance(hamiltonian, HasLattice):
+            if hamiltonian.lattice is None:
                 raise ValueError("This Hamiltonian has no lattice. Pass positions=lattice.positions.")
             positions = hamiltonian.lattice.positions
         places = torch.as_tensor(positions, dtype=torch.float64, device="cpu")
@@ -102,11 +124,11 @@ class StructureFactor(PauliObservable):
                 f"of {len(vector)} components."
             )
         phases = (places @ vector).tolist()
-        terms: list[Term] = [(len(letters), "", ())]
+        terms: list[Term] = [(1 / n_sites, 2 * letter, (site, site)) for site in range(n_sites) for letter in letters]
         for first, second in combinations(range(n_sites), 2):
             strength = 2 * math.cos(phases[first] - phases[second]) / n_sites
             terms += [(strength, 2 * letter, (first, second)) for letter in letters]
-        super().__init__(hamiltonian, terms)
+        self._hold(hamiltonian, in_own_unit(hamiltonian, terms))
 
 
 class VScore:
@@ -115,12 +137,12 @@ class VScore:
     It needs no exact energy, and falls with the relative error (Wu et al., Science 386, 296, 2024).
     """
 
-    def __init__(self, hamiltonian: SpinHamiltonian) -> None:
-        self._n_sites, self.hamiltonian = _n_sites(hamiltonian), hamiltonian
+    def __init__(self, hamiltonian: LatticeHamiltonian) -> None:
+        self._n_sites, self.hamiltonian = _n_sites(hamiltonian, Space), hamiltonian
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return the local energies less `E∞`, from which the estimators form the score."""
-        constant = self.hamiltonian.pauli_sum.polynomials[()].get((), 0).real
+        constant = self.hamiltonian.connections.mean_eigenvalue
         return self.hamiltonian.local_energy(model, samples) - constant
 
     def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
@@ -132,26 +154,24 @@ class VScore:
 
 
 class _OnSites:
-    """A quantity of lattice fermions on one site, or its mean over all."""
+    """A quantity of lattice fermions or bosons on one site, or its mean over all."""
 
-    def __init__(self, hamiltonian: FermionHamiltonian, site: int | None = None) -> None:
-        if not isinstance(hamiltonian, FermionHamiltonian):
-            raise TypeError(
-                f"{type(self).__name__} takes Hubbard or a FermionHamiltonian first, got {type(hamiltonian).__name__}."
-            )
-        self.hamiltonian, n_sites = hamiltonian, hamiltonian.n_modes // len(hamiltonian.n_particles)
+    def __init__(self, hamiltonian: LatticeHamiltonian, site: int | None = None) -> None:
+        if not (isinstance(hamiltonian, LatticeHamiltonian) and isinstance(hamiltonian.space, Fermions | Bosons)):
+            raise TypeError(f"{type(self).__name__} takes Hubbard or its like first, got {type(hamiltonian).__name__}.")
+        self.hamiltonian, n_sites = hamiltonian, hamiltonian.space.n_sites
         self._sites = slice(None) if site is None else slice(checked_sites("site", [site], n_sites)[0], site + 1)
 
-    def _occupations(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def _occupations(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return those of the chosen sites, `(n, n_species, sites)`."""
-        samples = self.hamiltonian.pauli_sum.checked(model, samples)
-        return samples.reshape(len(samples), len(self.hamiltonian.n_particles), -1)[:, :, self._sites]
+        samples = self.hamiltonian.space.checked(model, samples)
+        return samples.reshape(len(samples), -1, self.hamiltonian.space.n_sites)[:, :, self._sites]
 
 
 class Density(_OnSites):
     """`nᵢ↑ + nᵢ↓` on `site`, or its mean over all. Where `n_particles` is one total, each mode is a site."""
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return each sample's density, `(n,)`."""
         return self._occupations(model, samples).sum(1).mean(1)
 
@@ -159,12 +179,12 @@ class Density(_OnSites):
 class DoubleOccupancy(_OnSites):
     """`nᵢ↑ nᵢ↓` on `site`, or its mean over all."""
 
-    def __init__(self, hamiltonian: FermionHamiltonian, site: int | None = None) -> None:
+    def __init__(self, hamiltonian: LatticeHamiltonian, site: int | None = None) -> None:
         super().__init__(hamiltonian, site)
-        if len(hamiltonian.n_particles) != 2:
+        if hamiltonian.space.n_modes != 2 * hamiltonian.space.n_sites:
             raise ValueError("DoubleOccupancy needs two spins. Give the Hamiltonian n_particles=(n_up, n_down).")
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return each sample's double occupancy, `(n,)`."""
         return self._occupations(model, samples).prod(1).mean(1)
 
@@ -176,9 +196,9 @@ class DipoleMoment:
         self._axis = "XYZ".index(_letters(axis, most=1))
         self._nuclear = float(checked_molecule(molecule).charges @ molecule.positions[:, self._axis])
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return each sample's dipole moment, `(n,)`."""
-        return self._nuclear - samples[:, :, self._axis].sum(1)
+        return self._nuclear - configurations_of(samples)[:, :, self._axis].sum(1)
 
 
 class Forces:
@@ -188,12 +208,12 @@ class Forces:
     """
 
     def __init__(self, hamiltonian: ElectronicHamiltonian) -> None:
-        self.hamiltonian = unpenalised(hamiltonian)
+        self.hamiltonian = getattr(hamiltonian, "unpenalised", hamiltonian)
         if not isinstance(self.hamiltonian, ElectronicHamiltonian):
             raise TypeError(f"Forces takes an ElectronicHamiltonian, got {type(self.hamiltonian).__name__}.")
         self.shape = len(self.hamiltonian.molecule.symbols), 3
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return each sample's term of the forces, `(n, n_atoms, 3)`."""
         molecule = self.hamiltonian.molecule
         samples = checked_electrons(molecule, model, samples)
@@ -209,7 +229,7 @@ class SpinSquared:
     def __init__(self, molecule: Molecule) -> None:
         self._molecule = checked_molecule(molecule)
 
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return `M (M + 1) + n_down − Σ ψ(x with an up and a down electron exchanged) / ψ(x)`, `(n,)`."""
         n_up, n_down = self._molecule.n_up, self._molecule.n_down
         samples = checked_electrons(self._molecule, model, samples)
@@ -229,10 +249,10 @@ class SpinSquared:
         return total
 
 
-def _n_sites(hamiltonian: object) -> int:
-    if not isinstance(hamiltonian, SpinHamiltonian):
+def _n_sites(hamiltonian: object, kind: type[Space] = Spins) -> int:
+    if not (isinstance(hamiltonian, LatticeHamiltonian) and isinstance(hamiltonian.space, kind)):
         raise TypeError(f"A spin observable takes the spin Hamiltonian first, got {type(hamiltonian).__name__}.")
-    return hamiltonian.n_sites
+    return hamiltonian.space.n_sites
 
 
 def _letters(axes: str, most: int = 3) -> str:

@@ -1,27 +1,24 @@
 """The seams between models, Hamiltonians and samplers. Your own classes need only match them, not inherit.
 
-The names in `__all__` are public. The others declare what a part may offer besides, one ability each.
+The names in `__all__` are public.
 """
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, runtime_checkable
 
 from torch import Generator, Tensor, nn
 from torch.distributed import ProcessGroup
 
 if TYPE_CHECKING:
-    from torch_prime_sr._geometry.lattice import Lattice
-    from torch_prime_sr._geometry.molecule import Molecule
     from torch_prime_sr._jacobian.blocks import Block
-    from torch_prime_sr.hamiltonians import Reference
+    from torch_prime_sr.spaces._shifts import Shifts
 
 __all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShortcuts", "SpinSystem"]
 
 
 @runtime_checkable
 class Hamiltonian(Protocol):
-    """Anything with a local energy. `VMC` also uses `reference_energy()` and `molecule`, where there are such."""
+    """Anything with a local energy. `reference_energy()`, and `space` or `molecule`, are used where there are such."""
 
     def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `(Hψ)(x) / ψ(x)` for each sample, `(n,)`."""
@@ -30,7 +27,7 @@ class Hamiltonian(Protocol):
 
 @runtime_checkable
 class Observable(Protocol):
-    """Anything whose expectation is the mean of a local value."""
+    """Anything whose expectation is the mean of a local value. With an attribute `shape`, those are `(n, *shape)`."""
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         """Return `(Aψ)(x) / ψ(x)` for each sample, `(n,)`."""
@@ -50,21 +47,10 @@ class SpinSystem(Hamiltonian, Protocol):
         ...
 
 
-@runtime_checkable
-class FermionSystem(Hamiltonian, Protocol):
-    """What the samplers need to know about a Hamiltonian of lattice fermions."""
-
-    n_modes: int
-    n_particles: tuple[int, ...]
-    """The number in each species. The species share the modes equally, one after the other."""
-
-    def connecting_modes(self) -> list[tuple[int, ...]]:
-        """Return the sets of modes whose occupations the Hamiltonian changes together."""
-        ...
-
-
 class Sampler(Protocol):
     """A source of samples from |ψ|².
+
+    In place of `sample` and `weights` it may have `draw(model)`, which returns `Samples`.
 
     These are used if it has them: `acceptance` is logged, `frozen()` is entered during an estimate, and `reseed(seed)`
     is called on a recovery. Under DDP it must have `process_group`, and split its batch over that group.
@@ -107,6 +93,23 @@ class SpinShortcuts(Protocol):
         ...
 
 
+class LatticeShortcuts(Protocol):
+    """The same on the CPU for any space, as our RBMs have it."""
+
+    def ratios(self, samples: Tensor, shifts: "Shifts", wanted: Tensor) -> Tensor:
+        """Return `ψ(x + s) / ψ(x)`, `(n, n_shifts)`, where it is `wanted` and stays in the sector, and 0 elsewhere."""
+        ...
+
+    def sweep(
+        self, walkers: Tensor, shifts: "Shifts", choices: Tensor, thresholds: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Offer the shifts `choices`, `(n_proposals, n)`, with `thresholds` as for `SpinShortcuts.metropolis`.
+
+        Returned are the new walkers, which proposals were accepted, and log|ψ| up to a constant.
+        """
+        ...
+
+
 class ElectronShortcuts(Protocol):
     """Amplitudes at fixed parameters, for a model in which moving one electron costs less than a forward pass."""
 
@@ -135,60 +138,32 @@ class ForwardLaplacian(Protocol):
         ...
 
 
-# What a Hamiltonian or an observable may offer.
+class Wavefunction(Protocol):
+    """What a model may have beside `forward`. Each method is asked for through `fast_path`."""
 
+    part_types: ClassVar[tuple[type[nn.Module], ...]]
+    """The fast paths read these modules' weights, so a part of any other type turns them off."""
 
-@runtime_checkable
-class HasReference(Protocol):
-    def reference_energy(self) -> "Reference | None": ...
+    def signed(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sign of a real ψ, and log|ψ|, each `(n,)`."""
 
+    def sample(self, n_samples: int, generator: Generator, /) -> Tensor:
+        """Return independent draws from |ψ|²."""
 
-@runtime_checkable
-class HasMolecule(Protocol):
-    molecule: "Molecule"
+    def jacobian_blocks(self, samples: Tensor) -> "list[Block] | None":
+        """Return the columns of all parameters, from formulas in place of tracing, or None to be traced."""
 
+    def orbital_matrices(self, electrons: Tensor) -> Tensor:
+        """Return those whose determinants are summed. A model that has them is antisymmetric by construction."""
 
-@runtime_checkable
-class HasLattice(Protocol):
-    lattice: "Lattice"
+    def site_permutations(self) -> Tensor:
+        """Return the permutations that the model is invariant under, `(n, n_sites)`. No rows mean no symmetry."""
 
+    def spin_shortcuts(self) -> SpinShortcuts | None: ...
 
-@runtime_checkable
-class HasSector(Protocol):
-    magnetization: int | None
+    def lattice_shortcuts(self, values: range) -> LatticeShortcuts | None: ...
 
-
-@runtime_checkable
-class HasParticles(Protocol):
-    n_particles: tuple[int, ...] | None
-
-
-@runtime_checkable
-class HasCaveats(Protocol):
-    def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        """Return why `model` cannot reach the ground state, if a reason is known. With `warn`, also say it once."""
-        ...
-
-
-@runtime_checkable
-class HasHamiltonian(Protocol):
-    """An observable that takes its basis and sector from a Hamiltonian."""
-
-    hamiltonian: Hamiltonian
-
-
-@runtime_checkable
-class FunctionOfMeans(Protocol):
-    def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
-        """Turn local values into ones whose mean and error are the observable's."""
-        ...
-
-
-@runtime_checkable
-class HasShape(Protocol):
-    """An observable of several components that share their work. Its local values are `(n, *shape)`."""
-
-    shape: tuple[int, ...]
+    def electron_shortcuts(self) -> ElectronShortcuts | None: ...
 
 
 @runtime_checkable
@@ -200,101 +175,7 @@ class Penalised(Protocol):
 
     def without_penalty(self, energies: Tensor) -> tuple[Tensor, dict[str, float]]:
         """Take the penalty out of the latest local energies, and say what it was."""
-        ...
 
     def state_dict(self) -> dict[str, Any]: ...
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
-
-
-def unpenalised(hamiltonian: Any) -> Any:
-    """Return the Hamiltonian whose energy counts, and which says what the states are."""
-    return hamiltonian.unpenalised if isinstance(hamiltonian, Penalised) else hamiltonian
-
-
-# What a sampler may offer.
-
-
-@runtime_checkable
-class CanSample(Protocol):
-    def sample(self, model: nn.Module) -> Tensor: ...
-
-
-@runtime_checkable
-class HasAcceptance(Protocol):
-    acceptance: float
-
-
-@runtime_checkable
-class Freezable(Protocol):
-    def frozen(self) -> AbstractContextManager[None]:
-        """Stop adapting the proposals, inside a `with` block."""
-        ...
-
-
-@runtime_checkable
-class Reseedable(Protocol):
-    def reseed(self, seed: int) -> None: ...
-
-
-@runtime_checkable
-class Distributable(Protocol):
-    process_group: ProcessGroup | None
-
-
-@runtime_checkable
-class AdoptsWalkers(Protocol):
-    def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
-        """Begin the burn-in at the walkers in another sampler's `state` if they fit, and return whether they do."""
-        ...
-
-
-# What a model may be.
-
-
-@runtime_checkable
-class HasSign(Protocol):
-    def signed(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sign of a real ψ, and log|ψ|, each `(n,)`."""
-        ...
-
-
-@runtime_checkable
-class SamplesItself(Protocol):
-    def sample(self, n_samples: int, generator: Generator, /) -> Tensor: ...
-
-
-# What a model may offer. Each is asked for through `fast_path`, which declines if a subclass may have outdated it.
-
-
-class HasSpinShortcuts(Protocol):
-    def spin_shortcuts(self) -> SpinShortcuts | None: ...
-
-
-class HasElectronShortcuts(Protocol):
-    def electron_shortcuts(self) -> ElectronShortcuts | None: ...
-
-
-class HasJacobian(Protocol):
-    def jacobian_blocks(self, samples: Tensor) -> "list[Block] | None":
-        """Return the columns of all parameters, from formulas in place of tracing, or None to be traced."""
-        ...
-
-
-class HasDeterminants(Protocol):
-    """A sum of determinants, and so antisymmetric by construction."""
-
-    def orbital_matrices(self, electrons: Tensor) -> Tensor: ...
-
-
-@runtime_checkable
-class HasFixedParts(Protocol):
-    part_types: ClassVar[tuple[type[nn.Module], ...]]
-    """The fast paths read these modules' weights, so a part of any other type turns them off."""
-
-
-@runtime_checkable
-class HasPermutations(Protocol):
-    def site_permutations(self) -> Tensor:
-        """Return the permutations that the model is invariant under, `(n, n_sites)`. No rows mean no symmetry."""
-        ...

@@ -8,7 +8,7 @@ import pytest
 
 from tests.cli.test_resume import rows
 from tests.cli.test_run import result
-from tests.hamiltonians.test_cores import SODIUM
+from tests.hamiltonians.test_pseudopotential import SODIUM
 from torch_prime_sr._studies import geometry_curve
 
 pytestmark = pytest.mark.filterwarnings("ignore:The state (has collapsed|is not yet)", "ignore:The walkers are not")
@@ -18,6 +18,7 @@ ATOM = f"molecule Be --ecp ccecp --model psiformer --width 4 --layers 1 --pretra
 RING = f"tfi --lattice chain:4 --alpha 1 {SMALL}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [f"{ATOM} --observe forces spin", RING])
 def test_an_excited_run_keeps_its_lower_state_and_resumes_exactly(cli, system):
     cli(f"run {system} --steps 2 --out ground")
@@ -43,6 +44,7 @@ def test_an_excited_run_keeps_its_lower_state_and_resumes_exactly(cli, system):
         assert (np.shape(found["observables"]["forces"]["error"]), found["reference"]) == ((1, 3), None)
 
 
+@pytest.mark.slow
 def test_each_point_of_a_scan_keeps_orthogonal_to_its_own(cli):
     cli(f"scan {RING} --steps 2 --vary field 2 1 --out ground")
     assert cli(f"scan {RING} --steps 2 --vary field 2 1 --orthogonal-to ground --out excited")[0] == 0
@@ -99,6 +101,7 @@ def test_slopes_and_the_bond_length_follow_from_the_forces():
     assert geometry_curve.slopes([(seed, point(1.4)) for seed in range(3)]) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["{}", "Na={}"])
 def test_a_file_of_pseudopotentials_is_kept_and_checked(cli, form):
     Path("own.txt").write_text(SODIUM)

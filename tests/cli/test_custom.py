@@ -57,12 +57,14 @@ def bose_hubbard_energy(n_sites, interaction):
     return np.linalg.eigvalsh(matrix)[0]
 
 
+@pytest.mark.slow
 def test_the_bosons_match_exact_diagonalisation(cli, bosons):
     assert cli(f"run {bosons} --walkers 200 --steps 200 --eval-batches 50 --out run")[0] == 0
     assert result("run")["energy"] == pytest.approx(bose_hubbard_energy(5, 2.0), abs=3e-3)
     assert load_run("run").sampler.n_walkers == 200
 
 
+@pytest.mark.slow
 def test_it_resumes_sweeps_scans_and_is_drawn(cli, bosons):
     flags = f"{bosons} {TINY} --lr 0.02 --args n_sites=3 interaction=1.5"
     cli(f"run {flags} --steps 5 --out whole")

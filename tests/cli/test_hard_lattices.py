@@ -24,6 +24,7 @@ def stored(folder):
     return yaml.safe_load(Path(folder, "config.yaml").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(4))
 def test_wavevectors_are_those_of_the_hamiltonian_without_its_sign_rule(cli, index):
     status, output, _ = cli(
@@ -46,6 +47,7 @@ def test_so_are_spin_parities(cli, parity):
     assert exact_energy(load_run("run").model, hamiltonian) > level - 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lattice", "wavevector", "reason"),
     [
@@ -62,6 +64,7 @@ def test_the_run_chooses_its_sector_and_says_why(cli, lattice, wavevector, reaso
     assert "symmetry" not in errors
 
 
+@pytest.mark.slow
 def test_trials_find_the_sector_where_diagonalisation_cannot(cli, monkeypatch):
     monkeypatch.setattr(sector_choice, "can_diagonalise", lambda _: False)
     status, output, _ = cli(f"run {PROJECTED} chain:7 {SMALL} --steps 1 --out run")
@@ -87,7 +90,7 @@ def test_a_stored_sector_is_not_passed_on_to_another_hamiltonian_unnoticed(cli):
 
 
 def test_a_scan_refuses_settings_of_several_values(cli):
-    for words in (f"{PROJECTED} square:2 --vary wavevector 1,0 1,1", f"{HUBBARD} --vary electrons 1,1 2,2"):
+    for words in (f"{PROJECTED} square:2 --vary wavevector 0 1", f"{HUBBARD} --vary electrons 1 2"):
         assert "of one value" in cli(f"scan {words}")[2]
 
 
@@ -100,6 +103,7 @@ def test_a_model_of_ones_own_is_projected(cli):
     assert exact_energy(run.model, run.hamiltonian) > lowest_at(run.hamiltonian, math.pi) - 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
@@ -117,6 +121,7 @@ def test_a_resumed_run_is_the_same_run(cli, words):
     assert_identical("parts", "whole")
 
 
+@pytest.mark.slow
 def test_hubbard_reaches_the_exact_energy_and_double_occupancy(cli):
     words = "--interaction 3 --observe density double-occupancy --walkers 100 --steps 50 --burn-in 9 --eval-batches 40"
     assert cli(f"run hubbard --lattice chain:2 --width 4 {words} --out run")[0] == 0
@@ -127,8 +132,10 @@ def test_hubbard_reaches_the_exact_energy_and_double_occupancy(cli):
     assert found["observables"]["double-occupancy"]["mean"] == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_open_shell_gets_a_caveat_and_a_start_that_reaches_its_singlet(cli):
-    cli("run hubbard --lattice chain:4 --interaction 8 --width 16 --walkers 100 --steps 80 --eval-batches 30 --out run")
+    sizes = "--width 16 --walkers 100 --steps 80 --eval-batches 30"
+    cli(f"run hubbard --lattice chain:4 --model backflow --interaction 8 {sizes} --out run")
     run = load_run("run")
     assert "open shell" in result("run")["caveat"]
     # One determinant ends 12% off.
@@ -141,6 +148,7 @@ def test_a_scan_runs_through_the_wavevectors(cli):
     assert [result(f"scan/wavevector-{each}")["reference"] for each in (0, 0.25, 1)] == pytest.approx(levels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -166,3 +174,10 @@ def test_a_scan_runs_through_the_wavevectors(cli):
 def test_bad_input_is_refused_before_the_run(cli, words, message):
     status, _, errors = cli(f"run {words}")
     assert (status, message in errors, Path("runs").exists()) == (2, True, False), errors
+
+
+@pytest.mark.slow
+def test_the_first_excited_level_of_a_hubbard_chain(cli):
+    chain = "run hubbard --lattice chain:4 --open --electrons 2 2 --walkers 200 --steps 200 --eval-batches 10"
+    assert cli(f"{chain} --out ground")[0] == cli(f"{chain} --orthogonal-to ground --out first")[0] == 0
+    assert result("first")["relative_error"] < 1e-3

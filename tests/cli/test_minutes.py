@@ -11,7 +11,7 @@ from tests.cli.test_resume import rows
 from tests.cli.test_run import result
 from torch_prime_sr._runs import pace
 from torch_prime_sr.hamiltonians import TransverseFieldIsing
-from torch_prime_sr.samplers import SpinSampler
+from torch_prime_sr.samplers import LatticeSampler
 from torch_prime_sr.training import _metrics
 
 pytestmark = pytest.mark.filterwarnings("ignore:The walkers are not")
@@ -34,11 +34,12 @@ def clock(monkeypatch):
 
         monkeypatch.setattr(owner, name, slowed)
 
-    slow_down(SpinSampler, "sample", 2)
+    slow_down(LatticeSampler, "_weighted", 2)
     slow_down(TransverseFieldIsing, "local_energy", 3)
     return clock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", ["", "--optimizer spring --observe v-score", "--eval-batches 40"])
 def test_a_run_fills_its_minutes_and_is_the_run_of_its_stored_steps(cli, clock, words):
     assert cli(f"run {RING} {words} --minutes 15 --out timed")[0] == 0
@@ -50,11 +51,13 @@ def test_a_run_fills_its_minutes_and_is_the_run_of_its_stored_steps(cli, clock, 
     assert result("again") == result("timed")
 
 
+@pytest.mark.slow
 def test_the_forecast_comes_early_and_holds(cli, clock):
     output = cli(f"run {RING} --steps 200 --eval-batches 100")[1]
     assert 60 * float(re.search(r"will take about (\S+) min", output)[1]) == pytest.approx(clock.now, rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_given_more_minutes(cli, clock):
     cli(f"run {RING} --steps 10 --eval-batches 200 --out run")
     start = clock.now
@@ -63,6 +66,7 @@ def test_a_finished_run_can_be_given_more_minutes(cli, clock):
     assert result("run")["steps"] == len(rows("run")) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [f"scan {RING} --vary field 2 1", f"sweep {RING} --seeds 0 1"])
 def test_each_run_of_a_study_gets_the_minutes_once(cli, clock, study):
     assert "unfinished" not in cli(f"{study} --minutes 6 --out study")[1]

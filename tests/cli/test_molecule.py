@@ -6,6 +6,7 @@ import pytest
 from tests.cli.test_run import TINY, result
 
 
+@pytest.mark.slow
 def test_hydrogen_reaches_chemical_accuracy(cli):
     status, output, _ = cli(
         "run molecule H --steps 100 --walkers 100 --pretrain-steps 100 --burn-in 100 --eval-batches 40 --out run"
@@ -16,6 +17,7 @@ def test_hydrogen_reaches_chemical_accuracy(cli):
     assert result("run")["energy"] == pytest.approx(-0.5, abs=1.6e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 def test_a_file_is_kept_with_the_run_and_missing_pyscf_is_explained(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscf", None)

@@ -26,7 +26,7 @@ def test_the_arrays_are_the_single_observables(lattice):
     offers, sampler = for_spins(hamiltonian, "xyz"), FullSum(hamiltonian)
 
     def means(estimates):
-        return np.array([each.mean for each in estimates.values()])
+        return np.hstack([each.mean for each in estimates.values()])
 
     def singly(observables):
         return means(estimate_observables(model, dict(enumerate(observables)), sampler))
@@ -42,6 +42,7 @@ def test_the_arrays_are_the_single_observables(lattice):
     np.testing.assert_allclose(means(found), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.pictures
 def test_observables_are_printed_stored_and_drawn_and_leave_the_energy_alone(cli):
     command = "run heisenberg --lattice chain:4 --steps 80 --walkers 100 --eval-batches 20"

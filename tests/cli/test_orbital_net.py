@@ -46,6 +46,7 @@ def test_without_pyscf_the_default_is_ferminet(cli, monkeypatch):
     assert (type(load_run("run").model).__name__, result("run")["hartree_fock_energy"]) == ("FermiNet", None)
 
 
+@pytest.mark.slow
 def test_what_goes_on_from_a_ferminet_keeps_it(cli):
     cli(f"run molecule B {SMALL} --steps 1 --pretrain-steps 0 --out first")
     assert cli(f"run molecule B {SMALL} --steps 1 --start-from first --out second")[0] == 0
@@ -55,6 +56,7 @@ def test_what_goes_on_from_a_ferminet_keeps_it(cli):
     assert "not below that of Hartree-Fock" in result("first")["caveat"]
 
 
+@pytest.mark.slow
 def test_a_short_run_gains_most_of_the_correlation_and_says_so(cli):
     _, output, errors = cli(
         "run molecule He --model orbital-net --steps 150 --width 16 --eval-batches 60 --observe density --out run"
@@ -75,6 +77,7 @@ def test_a_short_run_gains_most_of_the_correlation_and_says_so(cli):
     assert 3 * squares @ density.sum((1, 2)) * cell / 2 == pytest.approx(1.213, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_stored_run_resumes_exactly_without_its_file_or_pyscf(cli, monkeypatch, no_scratch_files):
     scf.RHF(gto.M(atom=HYDROGEN, basis="6-31g", verbose=0)).run(chkfile="own.chk")
     Path("h2.xyz").write_text(HYDROGEN.replace("; ", "\n"))
@@ -102,6 +105,7 @@ def test_every_optimizer_trains_it(cli, optimizer):
     assert result("run")["energy"] == pytest.approx(-24.5, abs=2)
 
 
+@pytest.mark.slow
 def test_an_excited_run_has_its_own_orbitals_and_those_of_the_lower_state(cli, monkeypatch):
     command = f"run molecule He --model orbital-net {SMALL} --walkers 100 --burn-in 200 --steps 2"
     cli(f"{command} --out ground")

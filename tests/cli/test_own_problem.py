@@ -24,6 +24,7 @@ class Cloud(nn.Linear):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lattice", ["triangular:2", "kagome:1x2", "honeycomb:2", "cubic:2"])
 def test_frustrated_lattices_run_with_a_complex_symmetric_rbm(cli, lattice):
     status, _, errors = cli(f"run heisenberg --lattice {lattice} --model symmetric-rbm --complex --out run {TINY}")
@@ -34,7 +35,7 @@ def test_frustrated_lattices_run_with_a_complex_symmetric_rbm(cli, lattice):
 @pytest.mark.filterwarnings("default")
 def test_a_positive_model_is_warned_before_the_run_starts(cli):
     Path("taken").write_text("")
-    status, _, errors = cli("run heisenberg --lattice square:4 --j2 0.5 --out taken")
+    status, _, errors = cli("run heisenberg --lattice square:4 --j2 0.5 --model rbm --out taken")
     assert (status, "--complex" in errors) == (2, True)
 
 
@@ -57,7 +58,7 @@ def test_a_config_names_a_model_class_and_the_run_resumes_from_anywhere(cli, mon
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--model cnn", "model must be rbm, symmetric-rbm, projected-rbm, vit or file.py:Class"),
+        ("--model cnn", "model must be projected-rbm, rbm, symmetric-rbm, vit or file.py:Class"),
         ("--model other.py:Net", "No such file"),
         ("--model mine.py:Missing", "no attribute 'Missing'"),
         ("--model mine.py:Net --model-args depth=2", "unexpected keyword argument 'depth'"),
@@ -75,6 +76,7 @@ def test_bad_models_get_one_line(cli, flags, message):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [

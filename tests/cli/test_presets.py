@@ -14,6 +14,7 @@ def problem(name):
     return run_config(["--preset", name]).build(torch.device("cpu"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_each_system_takes_a_few_steps_at_reduced_size(cli, name):
     is_molecule = PRESETS[name].settings["system"] == "molecule"

@@ -63,6 +63,7 @@ def start(cli):
         process.stderr.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [ISING, HELIUM])
 def test_a_finished_run_at_a_numeric_rate_is_extended_bit_for_bit(cli, command):
     command += " --lr 0.02"
@@ -85,6 +86,7 @@ def test_an_extended_run_takes_up_the_cooldown_of_its_new_length(cli):
     assert any(row["constrained"] for row in rows("run")[10:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_process_is_resumed_bit_for_bit_and_never_shares_its_folder(cli, start, number):
     # Saving at every step makes it likely that the kill lands in a write.
@@ -177,6 +179,7 @@ def test_evaluate_samples_the_trained_wavefunction_again(cli):
     assert all("not a run folder" in cli(f"{command} elsewhere")[2] for command in ("evaluate", "resume"))
 
 
+@pytest.mark.slow
 def test_two_devices_save_on_a_signal_and_resume_on_one(cli, start, monkeypatch):
     Path("job [1] 100%").mkdir()
     monkeypatch.setenv("TMPDIR", str(Path("job [1] 100%").absolute()))
@@ -190,6 +193,7 @@ def test_two_devices_save_on_a_signal_and_resume_on_one(cli, start, monkeypatch)
     assert result("run")["steps"] == len(rows("run")) == done.steps + 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")
 def test_a_rank_that_dies_ends_the_job_with_an_error(start):
     process = start("--devices 2")
@@ -216,6 +220,7 @@ def test_a_checkpoint_of_a_later_release_is_refused_and_kept(cli):
     assert path.exists()
 
 
+@pytest.mark.slow
 def test_ranks_share_a_users_walkers_and_none_writes_on_once_the_supervisor_is_killed(start):
     shutil.copy(ROOT / "examples/bosons.py", ".")
     process = start("--devices 2 --walkers 9 --checkpoint-every 2", "run custom bosons.py")

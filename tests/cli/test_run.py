@@ -12,6 +12,7 @@ def result(folder):
     return json.loads(Path(folder, "result.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.pictures
 def test_a_run_converges_and_fills_its_folder(cli):
     status, output, errors = cli("run tfi --lattice chain:6 --field 1 --alpha 2 --steps 150 --walkers 300 --out run")
@@ -51,7 +52,7 @@ def test_an_unknown_reference_is_null(cli):
 
 @pytest.mark.filterwarnings("default")
 def test_a_sign_problem_is_announced(cli):
-    assert "warning: This Hamiltonian has positive" in cli(f"run heisenberg --lattice chain:5 {TINY}")[2]
+    assert "warning: This Hamiltonian has positive" in cli(f"run heisenberg --lattice chain:5 --model rbm {TINY}")[2]
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ def ring_energy(field, n_sites):
     return -np.sqrt(1 + field**2 - 2 * field * np.cos(momenta)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.pictures
 def test_the_ising_ring_follows_its_closed_form(cli):
     flags = "--walkers 200 --steps 100 --eval-batches 100 --observe magnetization-x correlations --out scan"
@@ -36,6 +37,7 @@ def test_the_ising_ring_follows_its_closed_form(cli):
     assert Path("scan/scan.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_an_interrupted_scan_ends_as_a_whole_one_and_can_grow(cli, monkeypatch):
     cli(f"{SCAN} --vary field 2 -1e-1 --out whole")
     record, calls = Recorder.on_train_batch_end, []
@@ -54,6 +56,7 @@ def test_an_interrupted_scan_ends_as_a_whole_one_and_can_grow(cli, monkeypatch):
     assert "has --vary 'field'" in cli(f"{SCAN} --vary coupling 2 --out scan")[2]
 
 
+@pytest.mark.slow
 def test_other_passes_share_the_folder_and_a_gap_between_them_is_named(cli):
     command = f"{SCAN} --vary field 2 1 --out scan"
     cli(command)
@@ -68,11 +71,11 @@ def test_other_passes_share_the_folder_and_a_gap_between_them_is_named(cli):
 
 def test_a_point_that_fails_or_diverges_is_passed_over(cli):
     status, output, errors = cli(
-        f"{SCAN} --steps 12 --norm-constraint null --vary lr 0.01 1e300 0.02 --max-recoveries 0 --out scan"
+        f"{SCAN} --steps 12 --norm-constraint null --vary lr 0.01 1.7e308 0.02 --max-recoveries 0 --out scan"
     )
     assert (status, [row["status"] for row in table()][1]) == (0, "diverged")
     assert output.count("parameters of lr-0.01") == 2
-    assert "lr 1e+300 failed" in errors
+    assert "lr 1.7e+308 failed" in errors
 
 
 @pytest.mark.filterwarnings("ignore:This Hamiltonian has positive")
@@ -100,6 +103,7 @@ def test_a_model_that_changes_its_size_starts_afresh(cli):
     assert (status, "starts afresh" in output) == (0, True)
 
 
+@pytest.mark.slow
 def test_all_frames_of_a_file_are_scanned_but_for_a_bad_one(cli):
     Path("h2.xyz").write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {length}\n" for length in (0, 0.74085, 1.0)))
     status, output, _ = cli(f"scan molecule h2.xyz --vary frame {SMALL} --pretrain-steps 2 --observe dipole --out scan")
@@ -149,6 +153,7 @@ def test_a_signal_during_a_points_last_checkpoint_ends_the_scan(cli, monkeypatch
     assert (cli(f"{SCAN} --vary field 2 1 --out scan")[0], Path("scan/field-1").exists()) == (143, False)
 
 
+@pytest.mark.slow
 @pytest.mark.pictures
 def test_a_users_names_displace_no_column_and_stay_plain_text(cli):
     Path("own.py").write_text(

@@ -12,7 +12,7 @@ STILL = "--steps 1 --lr 1e-9 --burn-in 0 --proposals 1"
 
 
 def test_a_run_takes_the_model_and_the_walkers_and_then_needs_neither(cli):
-    cli(f"{ISING} --steps 60 --out first")
+    cli(f"{ISING} --steps 60 --power 2 --out first")
     assert "with its walkers" in cli(f"{ISING} {STILL} --start-from first --walkers 60 --seed 1 --out run")[1]
     assert rows("run")[0]["energy"] == pytest.approx(result("first")["energy"], abs=0.1)
     before, after = (load_run(name).sampler.state_dict()["walkers"] for name in ("first", "run"))

@@ -24,6 +24,7 @@ def statuses():
         return {row["run"]: row["status"] for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 @pytest.mark.pictures
 def test_an_interrupted_sweep_picks_up_and_matches_single_runs(cli, monkeypatch):
     record, steps = Recorder.on_train_batch_end, []
@@ -46,11 +47,11 @@ def test_an_interrupted_sweep_picks_up_and_matches_single_runs(cli, monkeypatch)
 
 
 def test_a_diverged_run_is_recorded_and_not_run_again(cli):
-    command = f"{SWEEP} --steps 12 --norm-constraint null --lrs 1e300 0.02"
+    command = f"{SWEEP} --steps 12 --norm-constraint null --lrs 1.7e308 0.02"
     status, output, _ = cli(command)
     assert (status, output.count("1 diverged")) == (0, 1)
-    assert statuses() == {"prime-sr_lr-1e+300_seed-0": "diverged", "prime-sr_lr-0.02_seed-0": "finished"}
-    assert json.loads(Path("sweep/prime-sr_lr-1e+300_seed-0/diverged.json").read_text())["steps"] < 12
+    assert statuses() == {"prime-sr_lr-1.7e+308_seed-0": "diverged", "prime-sr_lr-0.02_seed-0": "finished"}
+    assert json.loads(Path("sweep/prime-sr_lr-1.7e+308_seed-0/diverged.json").read_text())["steps"] < 12
     assert "Run 1" not in cli(command)[1]
 
 
@@ -174,6 +175,7 @@ def test_the_verdict_claims_no_more_than_the_runs_show():
     assert "With one seed" not in as_table(2 * pair, -10, PAULI)
 
 
+@pytest.mark.slow
 @pytest.mark.pictures
 def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     cli(f"{SWEEP} --seeds 0 1")
@@ -209,7 +211,7 @@ def test_the_automatic_rate_and_adam_stand_beside_the_fixed_momenta(cli):
     assert (status, set(statuses())) == (0, names)
     assert "At lr auto, PRIME-SR's" in output
     assert "(spring 0.9 at lr 0.02)" in output
-    assert cli(command)[0] == cli(f"run {PROBLEM} --out run")[0] == 0
+    assert cli(command)[0] == cli(f"run {PROBLEM} --power 2 --moves simple --out run")[0] == 0
     assert_identical("sweep/prime-sr_lr-auto_seed-0", "run")
     axes = comparison_figure([RunFolder(Path("sweep", name)) for name in names], 1, None).axes
     assert [len(each.lines) for each in axes] == [3, 2, 3, 2]

@@ -41,7 +41,7 @@ from torch_prime_sr import (
 )
 from torch_prime_sr.hamiltonians import Orthogonal, TransverseFieldIsing
 from torch_prime_sr.models import Symmetrized
-from torch_prime_sr.samplers import AutoregressiveSampler, FermionSampler, FullSum, SpinSampler
+from torch_prime_sr.samplers import AutoregressiveSampler, FermionSampler, FullSum, LatticeSampler, SpinSampler
 from torch_prime_sr.training import VMC
 
 ISING = TransverseFieldIsing(Lattice.chain(6))
@@ -160,6 +160,7 @@ def check_hard_lattices():
     group, ring = dist.group.WORLD, TransverseFieldIsing(Lattice.chain(5))
     for model, hamiltonian, sampler in [
         (random_backflow(KITE, 2, 1), HUBBARD, FermionSampler(HUBBARD, 61, burn_in=60, seed=0, process_group=group)),
+        (random_rbm(6), ISING, LatticeSampler(ISING, 61, power="auto", seed=0, process_group=group)),
         (random_model(), ring, AutoregressiveSampler(200, seed=0, process_group=group)),
         (
             Symmetrized(random_rbm(6), ISING.lattice, wavevector=torch.pi),

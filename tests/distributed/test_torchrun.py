@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 import torch
 from lightning.pytorch import Trainer
 
@@ -13,6 +14,7 @@ from torch_prime_sr.samplers import SpinSampler
 from torch_prime_sr.training import VMC
 
 
+@pytest.mark.slow
 def test_three_ranks_take_the_single_process_step(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,10 +1,16 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.signal
 import torch
 
 from torch_prime_sr import Estimate
-from torch_prime_sr._estimates.statistics import chain_estimate
+from torch_prime_sr._estimates.tally import Tally
+
+
+def chain_estimate(values, weights=None):
+    return Tally(values.shape[1], "equal" if weights is None else "importance").add(values.double(), weights).estimate()
 
 
 def autoregressive(generator, n_chains, length, correlation):
@@ -42,3 +48,15 @@ def test_r_hat_sees_chains_that_disagree_or_drift():
 def test_digits_follow_the_error():
     assert str(Estimate(-1.23456789, 0.00123, 1, 1, 1)).startswith("-1.2346 ± 0.0012 ")
     assert str(chain_estimate(torch.full((4, 5), 0.5))).startswith("0.5000000000 ± 0.0000000000")
+
+
+def test_an_array_has_the_estimates_of_its_components_in_memory_that_does_not_grow():
+    values, sizes = 1e6 + torch.randn(40, 60, 2, 3, dtype=torch.float64), []
+    tally = Tally(60)
+    for batch in values.split(1, dim=1):
+        sizes.append(len(pickle.dumps(tally.add(batch))))
+    assert max(sizes) < sizes[0] + 100
+    found = tally.estimate()
+    torch.testing.assert_close(found.mean, values.mean((0, 1)))
+    torch.testing.assert_close(found.variance, values.var((0, 1)))
+    torch.testing.assert_close(found.error, values.mean(1).std(0) / 40**0.5)

@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import Merged, exact_energy, random_rbm, train
 from torch_prime_sr import Lattice, MinSR, PrimeSR, estimate_energy
-from torch_prime_sr._runtime.weights import count_samples
+from torch_prime_sr._wavefunctions.samples import _count_samples as count_samples
 from torch_prime_sr.hamiltonians import TransverseFieldIsing
 from torch_prime_sr.samplers import DirectSampler, FullSum, SpinSampler
 
@@ -33,6 +33,7 @@ def test_a_full_sum_is_not_taken_for_counts(scale, dtype):
     assert count_samples(sampler.weights) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inner", "dtype", "n_batches"),
     [

@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.helpers import Custom, Opaque, amplitudes, random_backflow, random_rbm, state_indices
 from torch_prime_sr import Lattice, estimate_energy
-from torch_prime_sr.hamiltonians import FermionHamiltonian, Hubbard
+from torch_prime_sr.hamiltonians import FermionHamiltonian, Heisenberg, Hubbard
 from torch_prime_sr.models import Backflow, SymmetricRBM, VisionTransformer
 from torch_prime_sr.observables import Density, DoubleOccupancy, estimate_observables
 from torch_prime_sr.samplers import FullSum
@@ -155,7 +155,7 @@ def test_models_and_samples_that_do_not_suit_are_refused():
     ):
         with pytest.raises(ValueError, match=r"no sign.*hard-core bosons"):
             hamiltonian.local_energy(positive, states)
-    with pytest.raises(ValueError, match="model is for n_particles"):
+    with pytest.raises(ValueError, match="model is for Fermions with n_particles"):
         hamiltonian.local_energy(random_backflow(KITE, 1, 1), states)
     for symmetric in (SymmetricRBM(Lattice.chain(8), 1, torch.complex128), Opaque(VisionTransformer(Lattice.chain(8)))):
         with pytest.raises(ValueError, match="is for spins"):
@@ -180,4 +180,17 @@ def test_terms_may_break_a_conservation_law_that_their_sum_keeps():
     terms += [(0.1, "++", (0, 1)), (0.1, "++", (1, 0))]
     assert FermionHamiltonian(4, terms, (1, 1)).ground_state_energy() == pytest.approx(-0.5)
     with pytest.raises(ValueError, match="particle number of a species"):
-        FermionHamiltonian(4, terms[::2], (1, 1))
+        FermionHamiltonian(4, terms[:8:2], (1, 1))
+
+
+def test_a_real_model_under_a_flux_is_warned():
+    ring = Hubbard(Lattice.chain(4), 4.0, 1, 1, twist=1.0)
+    with pytest.warns(UserWarning, match="complex elements"):
+        ring.local_energy(Backflow(ring.lattice, 1, 1), ring.basis_states())
+    assert ring.find_caveat(Backflow(ring.lattice, 1, 1, dtype=torch.complex128)) is None
+
+
+def test_backflow_is_refused_for_spins():
+    spins = Heisenberg(Lattice.chain(8))
+    with pytest.raises(ValueError, match="model is for Fermions"):
+        spins.local_energy(Backflow(Lattice.chain(4), 1, 1), spins.basis_states())

@@ -4,7 +4,7 @@ import pytest
 import torch
 from pyscf import gto
 
-from tests.hamiltonians.test_cores import Gaussians, solved
+from tests.hamiltonians.test_pseudopotential import Gaussians, solved
 from tests.helpers import Custom, Opaque, random_electrons, small_ferminet
 from torch_prime_sr import Lattice, Molecule
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
@@ -36,6 +36,7 @@ def test_the_force_is_the_slope_of_an_energy_that_has_a_closed_form():
     assert "±" in str(found)
 
 
+@pytest.mark.slow
 def test_pseudopotentials_pull_as_pyscfs_integrals_say():
     solver = solved("Al 0 0 0; H 0.5 1 2.8", 0)
     mole, density, molecule = solver.mol, solver.make_rdm1().sum(0), Molecule.from_pyscf(solver.mol)

@@ -102,7 +102,7 @@ def test_a_positive_model_is_warned_once_where_signs_remain(hamiltonian):
 
 @pytest.mark.parametrize("n_sites", [40, 100, 2000])
 def test_an_exact_calculation_that_cannot_fit_is_refused(n_sites):
-    with pytest.raises(MemoryError, match=f"{n_sites} spins.*GB"):
+    with pytest.raises(MemoryError, match=rf"Spins\({n_sites}.*GB"):
         TransverseFieldIsing(Lattice.chain(n_sites)).ground_state_energy()
 
 

@@ -44,6 +44,7 @@ def test_local_energies_and_overlaps_are_those_of_the_dense_operator(hamiltonian
     assert estimate_energy(model, penalised, sampler).mean == pytest.approx(exact_energy(model, hamiltonian))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["auto", 0.3])
 def test_training_finds_the_next_level_unless_the_penalty_is_below_the_gap(penalty):
     model = Table(STATES[:, 0] + 0.1 * np.random.default_rng(0).normal(size=(16, 2)) @ [1, 1j])
@@ -90,7 +91,7 @@ def test_bad_input_names_its_cure():
 def test_a_full_sum_is_weighted_when_the_penalty_is_chosen():
     mixture = Table((STATES[:, 1] + 0.05 * STATES[:, 0]).astype(complex))
     penalised = Orthogonal(RING, [(Table(STATES[:, 0]), FullSum(RING))])
-    found = penalised.without_penalty(penalised.local_energy(mixture, RING.basis_states()))[1]
+    found = penalised.without_penalty(penalised.local_energy(mixture, FullSum(RING).draw(mixture)))[1]
     assert found["overlap_with_lower"] == pytest.approx(0.05**2 / (1 + 0.05**2))
     assert found["penalty"] == pytest.approx(2.5 * (LEVELS[1] - LEVELS[0]), rel=0.01)
 

@@ -164,7 +164,7 @@ def test_a_backward_formula_that_writes_into_views_is_followed(operation):
 
 
 def test_an_operation_that_no_test_has_shown_right_is_left_to_autograd(x, monkeypatch):
-    monkeypatch.setattr("torch_prime_sr._laplacian.general.BY_AUTOGRAD", set())
+    monkeypatch.setattr("torch_prime_sr._laplacian.general.BY_AUTOGRAD", {"clamp"})
     with pytest.warns(UserWarning, match="the operation linalg_matrix_exp"):
         forward_laplacian(behind_a_cutoff(torch.linalg.matrix_exp), x)
 

@@ -54,7 +54,7 @@ def test_it_trains_to_the_exact_energy():
 def test_bad_input_is_refused():
     with pytest.raises(ValueError, match="n_down is 7"):
         Backflow(RING, 1, 7)
-    with pytest.raises(ValueError, match="real matrices of shapes"):
+    with pytest.raises(ValueError, match="matrices of shapes"):
         Backflow(RING, 1, 1, orbitals=[torch.ones(6, 2)] * 2)
     with pytest.raises(ValueError, match="has 12 modes"):
         Backflow(RING, 1, 1)(torch.ones(2, 6))

@@ -63,6 +63,7 @@ def test_the_jacobian_is_factored_and_equals_autograd(molecule):
     torch.testing.assert_close(flat(model), flat(twin), atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 def test_float32_fast_paths_match_the_plain_forward_pass():
     model, hamiltonian = (
         small_ferminet(LITHIUM_HYDRIDE, torch.float32, width=64),

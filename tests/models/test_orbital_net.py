@@ -11,7 +11,7 @@ from torch_prime_sr._jacobian.derivatives import autograd_rows
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr._molecules.electron_start import first_walkers
 from torch_prime_sr._molecules.orbitals import orbitals_of
-from torch_prime_sr._runtime import wavefunction
+from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.observables import Forces, SpinSquared

@@ -60,6 +60,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_an_object_and_its_file_give_pyscfs_determinant(name, tmp_path):
     solver = SOLVERS[name]().run(chkfile=str(tmp_path / "field.chk"))
@@ -92,6 +93,7 @@ def test_an_active_space_keeps_its_determinants_and_their_signs(tmp_path):
     assert fidelity(model, x, amplitudes(bare(molecule, tmp_path / "field.chk"), x)) > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "molecule",
     [Molecule.named("LiH"), Molecule.named("Li"), Molecule.named("H2O", ecp="ccecp"), Molecule.named("H", charge=-1)],

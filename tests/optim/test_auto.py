@@ -121,7 +121,7 @@ def test_the_trust_radius_follows_the_scale_of_the_parameters():
     assert 7 < radii[0] / radii[1] < 14
 
 
-def test_a_groups_lr_multiplies_its_part_of_the_step():
+def test_a_groups_lr_weights_its_part_of_the_step():
     model, sampler, optimizer = started(0)
     twin, start = copy.deepcopy(model), flat(model)
     groups = [{"params": [twin.weight], "lr": 0.5}, {"params": [twin.hidden_bias], "lr": "auto"}]
@@ -129,9 +129,9 @@ def test_a_groups_lr_multiplies_its_part_of_the_step():
     grouped.add_param_group({"params": [twin.visible_bias], "lr": 0.0})
     train(twin, ISING, copy.deepcopy(sampler), grouped, 1)
     train(model, ISING, sampler, optimizer, 1)
-    factors = torch.tensor([0.5] * 72 + [1.0] * 12 + [0.0] * 6)
-    torch.testing.assert_close(flat(twin) - start, factors * (flat(model) - start))
-    assert grouped.diagnostics.learning_rate == pytest.approx(optimizer.diagnostics.learning_rate / 2)
+    moved, usual = ((flat(each) - start).split([72, 12, 6]) for each in (twin, model))
+    assert not moved[2].any()
+    assert moved[0].norm() / moved[1].norm() < 0.7 * usual[0].norm() / usual[1].norm()
 
 
 def through_file(parts):

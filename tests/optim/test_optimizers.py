@@ -121,13 +121,14 @@ def test_backward_then_step_shows_the_call_that_works(make, closure):
         make(parameters()).step(closure)
 
 
-def test_groups_scale_one_solve_and_share_the_constraint(make):
-    plain = make(parameters(), lr=1, norm_constraint=None)
-    first, second = parameters()
-    grouped = make([{"params": [first], "lr": 2.0}, {"params": [second]}], lr=0.5, norm_constraint=1e-4)
+def test_groups_share_the_constraint(make):
+    plain, grouped = (
+        make([{"params": [first], "lr": 2.0}, {"params": [second]}], lr=0.5, norm_constraint=limit)
+        for limit, (first, second) in ((None, parameters()), (1e-4, parameters()))
+    )
     for each in (plain, grouped):
         each.step(**batch(0))
-    expected = values(plain) * torch.tensor([2.0] * 20 + [0.5] * 3)
+    expected = values(plain)
     torch.testing.assert_close(values(grouped), 0.01 * expected / expected.norm())
     assert grouped.diagnostics.constrained
     assert grouped.diagnostics.step_norm == pytest.approx(0.01)

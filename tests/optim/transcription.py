@@ -60,7 +60,7 @@ class Transcription:
 
 
 class AutoTranscription(Transcription):
-    """The rule as docs/step-control.md states it."""
+    """The rule as docs/method.md states it."""
 
     def __init__(self, theta):
         super().__init__(theta)

@@ -35,13 +35,6 @@ def test_the_width_is_frozen_during_an_estimate_of_a_textbook_energy():
     assert sampler.width != width
 
 
-def test_saved_state_continues_the_same_chain():
-    sampler, twin, model = ElectronSampler(HELIUM, 20, burn_in=30), ElectronSampler(HELIUM, 20), hydrogenic(2)
-    sampler.sample(model)
-    twin.load_state_dict(sampler.state_dict())
-    assert torch.equal(twin.sample(model), sampler.sample(model))
-
-
 @pytest.mark.parametrize(
     ("atoms", "options", "spins", "counts"),
     [

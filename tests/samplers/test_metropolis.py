@@ -1,4 +1,3 @@
-import io
 import math
 from functools import partial
 
@@ -46,14 +45,8 @@ def test_a_move_that_is_always_accepted_does_not_keep_the_parity():
     assert sampler.acceptance == 1
 
 
-def test_it_resumes_bit_for_bit_and_leaves_torchs_generator_alone():
-    first, second = (MetropolisSampler(torch.randn(9, 2), step, burn_in=3, seed=seed) for seed in (0, 1))
-    before, file = torch.get_rng_state(), io.BytesIO()
-    first.sample(GAUSSIAN)
-    torch.save(first.state_dict(), file)
-    second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    assert torch.equal(first.sample(GAUSSIAN), second.sample(GAUSSIAN))
-    assert torch.equal(before, torch.get_rng_state())
+def test_a_saved_state_suits_no_other_shape():
+    first = MetropolisSampler(torch.randn(9, 2), step)
     with pytest.raises(ValueError, match="its shape is"):
         MetropolisSampler(torch.zeros(9, 3), step).load_state_dict(first.state_dict())
 

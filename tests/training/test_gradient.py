@@ -9,7 +9,8 @@ from lightning.pytorch import Trainer
 from tests.helpers import exact_energy, exact_gradient, flat, random_rbm
 from tests.training.test_vmc import ISING, QUIET, Stop, module
 from torch_prime_sr import memory_budget
-from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._wavefunctions.samples import Weighting
 from torch_prime_sr.samplers import FullSum
 from torch_prime_sr.training import VMC
 from torch_prime_sr.training._gradient import EnergyGradient
@@ -42,7 +43,7 @@ def test_samples_are_clipped_and_those_that_are_not_finite_are_left_out():
     x = torch.randn(41, 1)
     x[40], energies[0] = torch.nan, 1e3
     with pytest.warns(RuntimeWarning, match="1 of 41"):
-        EnergyGradient(model, x, None, lambda: energies, 2.0, "std", Ranks())()
+        EnergyGradient(model, x, Weighting(), lambda: energies, 2.0, "std", Ranks())()
     kept = energies[:40].clamp(max=energies[:40].mean() + 2 * energies[:40].std(correction=0))
     torch.testing.assert_close(model[0].weight.grad[0, 0], 2 * ((kept - kept.mean()) * x[:40, 0]).mean())
 

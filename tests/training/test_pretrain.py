@@ -12,6 +12,7 @@ from torch_prime_sr.training import VMC, pretrain
 from torch_prime_sr.training._hartree_fock import HartreeFock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("atom", "spin"), [("H 0 0 0", 1), ("H 0 0 0; H 0 0 0.74", 0), ("H 0 0 0; H 0 0 1", 2)])
 def test_pretraining_reaches_the_hartree_fock_energy(atom, spin):
     mole = gto.M(atom=atom, spin=spin, basis="def2-svp", verbose=0)
@@ -24,6 +25,7 @@ def test_pretraining_reaches_the_hartree_fock_energy(atom, spin):
     assert estimate.mean == pytest.approx(scf.UHF(mole).kernel(), abs=0.04)
 
 
+@pytest.mark.slow
 def test_pretraining_also_fits_states_with_an_empty_core():
     model = small_ferminet(Molecule.named("Li"), torch.float32, width=16, n_determinants=1)
     pretrain(model, 400, n_walkers=128, lr=0.03)

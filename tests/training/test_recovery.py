@@ -24,6 +24,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize(("optimizer", "last_lr"), [(None, 0), (PrimeSR, 0.02 / (1 + 110e-4))])
 def test_training_goes_back_and_converges(damage, optimizer, last_lr):

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from tests.helpers import flat, random_rbm, small_ferminet, train
 from tests.training.test_vmc import QUIET, module
 from torch_prime_sr import Lattice, Molecule, PrimeSR, memory_budget
-from torch_prime_sr._runtime import memory
+from torch_prime_sr._devices import memory
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import RBM
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler

@@ -1,6 +1,5 @@
-"""From the words after `prime-sr run`, `sweep` or `scan` to a config. As a script it writes `flags.json`."""
+"""From the words after `prime-sr run`, `sweep` or `scan` to a config."""
 
-import json
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,17 +9,16 @@ from pydantic_settings import CliSettingsSource, SettingsError
 
 from torch_prime_sr._cli.flags import (
     AXES,
-    TABLE,
-    Parser,
+    answer_early,
     answer_without_system,
     joined_words,
     parsed_flags,
     split_words,
     system_parser,
 )
+from torch_prime_sr._input.text import typed
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
-from torch_prime_sr._runtime.text import typed
 from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
 from torch_prime_sr._systems.base import System
@@ -99,6 +97,8 @@ def _settings_and_flags(
     if system is None:
         answer_without_system(flags, SYSTEMS)
     cls = system_class(system)
+    if {"-h", "--help"} & set(flags):
+        answer_early(command, [cls.name, "--help"])
     if cls.positional and flags and not flags[0].startswith("-"):
         flags.insert(0, f"--{cls.positional}")
     overrides = anchored(_parse_flags(cls, command, flags), Path())
@@ -125,32 +125,12 @@ def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], override
             )
 
 
-def _parser(cls: type[System], command: str) -> tuple[Parser, CliSettingsSource[Any]]:
-    parser = system_parser(command, cls.name, cls.__doc__)
-    options: dict[str, Any] = {"cli_kebab_case": True, "cli_implicit_flags": True, "cli_hide_none_type": True}
-    return parser, CliSettingsSource(cls, root_parser=parser, cli_parse_none_str="null", **options)
-
-
 def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str, Any]:
-    parser, source = _parser(cls, command)
+    parser = system_parser(command, cls.name, cls.__doc__)
+    options: dict[str, Any] = {"cli_kebab_case": True, "cli_implicit_flags": True, "cli_parse_none_str": "null"}
+    source: CliSettingsSource[Any] = CliSettingsSource(cls, root_parser=parser, **options)
     parsed = parsed_flags(parser, cls.name, joined_words(flags, CONTAINERS), cls.model_fields)
     try:
         return source(parsed_args=parsed)()
     except SettingsError as error:
         raise ValueError(f"{str(error).partition(':')[0]}. Write key=value, with any list or dict in JSON.") from None
-
-
-def flag_table() -> dict[str, Any]:
-    """Return what `flags.json` must hold: all that the help, and the search for mistyped flags, need to know."""
-    systems = {}
-    for name, cls in SYSTEMS.items():
-        actions = (each for each in _parser(cls, "run")[0]._actions if each.dest not in ("help", "config", "preset"))
-        flags = {
-            " ".join(each.option_strings): [None if each.nargs == 0 else each.metavar, each.help] for each in actions
-        }
-        systems[name] = {"about": " ".join((cls.__doc__ or "").split()), "positional": cls.positional, "flags": flags}
-    return {"containers": sorted(CONTAINERS), "systems": systems}
-
-
-if __name__ == "__main__":
-    TABLE.write_text(json.dumps(flag_table(), indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

@@ -1,18 +1,14 @@
-"""The flags of `run`, `sweep` and `scan`, without torch, so that help and mistyped flags are answered at once.
-
-The systems' own flags are read from `flags.json`, which `make flags` writes from their classes.
-"""
+"""The flags of `run`, `sweep` and `scan`, without torch, so that help and mistyped flags are answered at once."""
 
 import argparse
-import json
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from torch_prime_sr._runtime.spelling import suggestion
+from torch_prime_sr._cli.declarations import Declarations, Setting
+from torch_prime_sr._input.spelling import suggestion
 
-TABLE = Path(__file__).with_name("flags.json")
 _RUN_HELP = """usage: prime-sr run {%s} [settings]
        prime-sr run --config FILE [settings]
        prime-sr run --preset NAME [settings]
@@ -56,20 +52,32 @@ class Parser(argparse.ArgumentParser):
 
 def answer_early(command: str, words: Sequence[str]) -> None:
     """Show the help and exit, or raise for an unknown flag, if the words alone call for that."""
-    (given, flags), table = split_words(command, words), json.loads(TABLE.read_text(encoding="utf-8"))
+    (given, flags), systems = split_words(command, words), Declarations().systems()
     name = flags.pop(0) if flags and not flags[0].startswith("-") else None
     if name is None and not (given.config or given.preset):
-        answer_without_system(flags, table["systems"])
-    if (system := table["systems"].get(name)) is None:
+        answer_without_system(flags, systems)
+    if name not in systems:
         return
-    parser = system_parser(command, str(name), system["about"])
-    for options, (value, text) in system["flags"].items():
-        kind: dict[str, Any] = {"metavar": value} if value else {"action": "store_true"}
-        parser.add_argument(*options.split(), help=text, **kind)
-    if system["positional"] and flags and not flags[0].startswith("-"):
-        flags.insert(0, f"--{system['positional']}")
-    settings = [options.split()[0].lstrip("-") for options in system["flags"]]
-    parsed_flags(parser, str(name), joined_words(flags, table["containers"]), settings)
+    system = systems[str(name)]
+    parser = system_parser(command, str(name), system.about)
+    for setting, declared in system.settings.items():
+        _add_flag(parser, setting.replace("_", "-"), declared)
+    if system.positional and flags and not flags[0].startswith("-"):
+        flags.insert(0, f"--{system.positional}")
+    several = [setting for setting, each in system.settings.items() if each.holds_several]
+    parsed_flags(parser, str(name), joined_words(flags, several), system.settings)
+
+
+def _add_flag(parser: Parser, flag: str, setting: Setting) -> None:
+    note = {...: " (required)", None: ""}.get(setting.default, f" (default: {setting.default})")
+    text = f"{setting.text}{note}".replace("%", "%%")
+    if setting.annotation.startswith("bool"):
+        parser.add_argument(f"--{flag}", f"--no-{flag}", action="store_true", help=text)
+        return
+    choices = re.fullmatch(r"Literal\[(.*?)\]( \| None)?", setting.annotation)
+    kind = "N" if "int" in setting.annotation.lower() else "X" if "float" in setting.annotation.lower() else "TEXT"
+    value = "{" + re.sub(r"[' ]", "", choices[1]) + "}" if choices else kind + "..." * setting.holds_several
+    parser.add_argument(f"--{flag}", metavar=value, help=text)
 
 
 def answer_without_system(flags: Collection[str], systems: Collection[str]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch_prime_sr import __version__
 from torch_prime_sr._cli.flags import Parser, answer_early
-from torch_prime_sr._runtime.reporting import run_plainly
+from torch_prime_sr._output.reporting import run_plainly
 
 # How long an idle thread of GNU OpenMP waits actively. At its default of 300,000 it takes the cores from other runs.
 _SPINS = "500"
@@ -83,7 +83,7 @@ def _parser() -> Parser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     commands.add_parser("run", help="train a wavefunction and print its energy")
 
-    resume = commands.add_parser("resume", help="continue a run from its newest checkpoint")
+    resume = commands.add_parser("resume", help="continue a run or an evolution from its newest checkpoint")
     resume.add_argument("folder", type=Path)
     resume.add_argument("--steps", type=int, help="the new total; by default the run's own, as for the flags below")
     resume.add_argument("--minutes", type=float, help="go on for this long, evaluation included, in place of --steps")
@@ -99,11 +99,30 @@ def _parser() -> Parser:
     evaluate.add_argument("--eval-batches", type=int, help="batches to average; by default the run's own")
     evaluate.add_argument("--seed", type=int, default=0, help="picks the random stream")
     evaluate.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
+    evaluate.add_argument("--lanczos", action="store_true", help="also take a Lanczos step, and extrapolate")
     evaluate.add_argument("--json", action="store_true", help="print in the form of result.json")
 
     for each in (resume, evaluate):
         each.add_argument("--observe", nargs="+", action="extend", metavar="NAME", help="what to measure besides")
         each.add_argument("--threads", type=int, help="threads of each process")
+
+    evolve = commands.add_parser("evolve", help="follow a finished run's state through time, after a quench")
+    evolve.add_argument("run", type=Path, metavar="RUN")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    evolve.add_argument(
+        "--set", dest="changes", metavar="NAME=VALUE", help="settings of the new Hamiltonian", **several
+    )
+    evolve.add_argument("--time", type=float, required=True, help="how long, in the inverse unit of energy")
+    evolve.add_argument("--every", type=float, help="the time between measurements; by default a twentieth of it")
+    evolve.add_argument("--observe", metavar="NAME", help="what to measure beside the energy, as for run", **several)
+    evolve.add_argument("--imaginary", action="store_true", help="evolve in imaginary time")
+    evolve.add_argument("--tolerance", type=float, help="the error of one step; by default 0.001")
+    evolve.add_argument("--eval-batches", type=int, help="batches in each measurement; by default 100")
+    evolve.add_argument("--seed", type=int, default=0, help="picks the random stream")
+    evolve.add_argument("--out", type=Path, help="the folder. Repeat the command to continue in it, or to go further")
+    evolve.add_argument("--devices", type=int, default=1, help="processes that share the walkers")
+    evolve.add_argument("--threads", type=int, help="threads of each process")
+    evolve.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
 
     difference = commands.add_parser("difference", help="a reaction, ionisation or binding energy, from finished runs")
     difference.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="added; name one twice to count it twice")

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._estimates.statistics import Estimate, chain_estimate, exact_estimate
-from torch_prime_sr._runtime import wavefunction
-from torch_prime_sr._runtime.precision import full_precision, like, widest_float
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr.protocols import Distributable, Sampler
+from torch_prime_sr._devices.precision import full_precision, like, widest_float
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._estimates.statistics import Estimate, moments
+from torch_prime_sr._estimates.tally import Tally
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.protocols import Sampler
 
 State = tuple[nn.Module, Sampler]
 Amplitudes = tuple[Tensor | None, Tensor]
@@ -33,14 +35,6 @@ def _ratios(above: Amplitudes, below: Amplitudes, shift: Tensor | float) -> Tens
     return ratios
 
 
-def moments(values: Tensor, weights: Tensor | None, ranks: Ranks) -> tuple[float, float]:
-    """Return the real mean and the deviation of the finite `values` on all ranks."""
-    values = like(ranks.gather(values.detach()).cpu(), torch.float64)
-    finite = values.isfinite().double()
-    estimate = exact_estimate(values, finite if weights is None else finite * ranks.gather(weights).cpu())
-    return estimate.mean, math.sqrt(estimate.variance)
-
-
 @dataclass(frozen=True)
 class Anchored:
     """A fixed state `φ` on a batch `y` of its own, and on a batch `x` of another state."""
@@ -53,8 +47,9 @@ class Anchored:
 
     @classmethod
     def drawn(cls, model: nn.Module, sampler: Sampler, samples: Tensor) -> "Anchored":
-        own = sampler.sample(model)
-        return cls(own, sampler.weights, _amplitudes(model, own), samples.detach(), _amplitudes(model, samples))
+        own = AnySampler(sampler).draw(model)
+        on_own, on_samples = _amplitudes(model, own.configurations), _amplitudes(model, samples)
+        return cls(own.configurations, own.weights, on_own, samples.detach(), on_samples)
 
     def projection(self, model: nn.Module, ranks: Ranks) -> Tensor:
         """Return the local values of `|φ⟩⟨φ| / ⟨φ|φ⟩` in `model`: `φ(x) / ψ(x)` times the mean of `ψ(y) / φ(y)`."""
@@ -70,11 +65,10 @@ class Anchored:
 
 def estimate_overlap(first: State, second: State, n_batches: int) -> Estimate:
     """Estimate `|⟨φ|ψ⟩|² / (⟨φ|φ⟩ ⟨ψ|ψ⟩)`. The two batches of each pair are independent, so it has no bias."""
-    (model, sampler), means = first, []
-    ranks = Ranks(sampler.process_group if isinstance(sampler, Distributable) else None)
+    model, source, means = first[0], AnySampler(first[1]), []
     with full_precision(wavefunction.placement(model)[1]):
         for _ in range(max(n_batches, 2)):
-            samples = sampler.sample(model)
-            weights = sampler.weights
-            means.append(moments(Anchored.drawn(*second, samples).projection(model, ranks), weights, ranks)[0])
-    return chain_estimate(torch.tensor([means], dtype=torch.float64, device="cpu"))
+            samples = source.draw(model)
+            projections = Anchored.drawn(*second, samples.configurations).projection(model, source.ranks)
+            means.append(moments(projections, samples.weights, source.ranks)[0])
+    return Tally(len(means)).add(torch.tensor([means], dtype=torch.float64, device="cpu")).estimate()

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import like
+from torch_prime_sr._devices.products import add_lower_product, inner, lower_tiles, share_of, tile_side
+from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr._jacobian.contractions import Layout
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.precision import like
-from torch_prime_sr._runtime.products import add_lower_product, inner, lower_tiles, share_of, tile_side
-from torch_prime_sr._runtime.ranks import Ranks
 
 ALL = slice(None)
 

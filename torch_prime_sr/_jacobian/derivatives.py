@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._jacobian import tracing
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, as_real, factors_pay, n_columns
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
-from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import eagerly, substituted
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr.protocols import HasJacobian
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.modules import eagerly, substituted
+from torch_prime_sr._wavefunctions.samples import Batch, Samples
 
 # What the cause of a fall back to the loop may say, and how to write the model otherwise.
 _CURES = {
@@ -31,7 +32,7 @@ _CURES = {
 }
 
 
-def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
+def log_derivatives(model: nn.Module, samples: Batch) -> Jacobian:
     """Return the derivatives of log ψ at each sample, for every trainable parameter of any module.
 
     Linear, convolutional and recurrent layers are kept as their inputs and output gradients wherever that is cheaper.
@@ -40,9 +41,13 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
 
     Args:
         model: A module from a batch to log ψ, `(n,)`.
-        samples: The batch, `(n, ...)`.
+        samples: `Samples`, whose weights the result carries to the optimizer, or a bare batch, `(n, ...)`.
     """
-    samples = wavefunction.checked_samples(model, samples)
+    drawn = samples if isinstance(samples, Samples) else None
+    return Jacobian(_matrix(model, wavefunction.checked_samples(model, samples)), drawn)
+
+
+def _matrix(model: nn.Module, samples: Tensor) -> BlockMatrix:
     named = {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
     if not named:
         raise ValueError("The model has no trainable parameters, so there is nothing to differentiate.")
@@ -50,9 +55,9 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
     with full_precision(samples.device):
         profile = wavefunction.profile(model, samples)
         n_parts = 2 if profile.is_complex else 1
-        own = wavefunction.fast_path(model, HasJacobian)
-        if own is not None and (known := own.jacobian_blocks(samples)) is not None:
-            return Jacobian(BlockMatrix(parameters, known, len(samples), n_parts).selected(parameters))
+        own = wavefunction.fast_path(model, "jacobian_blocks")
+        if own is not None and (known := own(samples)) is not None:
+            return BlockMatrix(parameters, known, len(samples), n_parts).selected(parameters)
 
         samples = samples.clone()  # Columns that are recomputed must not see later changes to the caller's tensor.
         first_rows = autograd_rows(model, parameters, samples[:1])
@@ -65,10 +70,10 @@ def log_derivatives(model: nn.Module, samples: Tensor) -> Jacobian:
             warnings.warn(
                 "log_derivatives is taking one sample at a time, which is correct but slow, because torch.func.vmap "
                 f"cannot differentiate this model: {str(error).splitlines()[0]} To avoid this, {_cure(error)}.",
-                stacklevel=2,
+                stacklevel=3,
             )
             blocks = [_looped_block(model, parameters, samples, n_parts)]
-        return Jacobian(BlockMatrix(parameters, blocks, len(samples), n_parts))
+        return BlockMatrix(parameters, blocks, len(samples), n_parts)
 
 
 def _cure(error: RuntimeError) -> str:

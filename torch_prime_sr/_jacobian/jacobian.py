@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import full_precision
+from torch_prime_sr._devices.transfers import refuse_if
 from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr._runtime.transfers import refuse_if
+from torch_prime_sr._wavefunctions.samples import Samples
 
 
 class Jacobian:
@@ -21,8 +22,11 @@ class Jacobian:
     not public.
     """
 
-    def __init__(self, matrix: BlockMatrix) -> None:
-        self._matrix = matrix
+    samples: Samples | None = None
+    """What it was made from, unless that was a bare tensor."""
+
+    def __init__(self, matrix: BlockMatrix, samples: Samples | None = None) -> None:
+        self._matrix, self.samples = matrix, samples
         # Values are kept because version counters miss writes through `.data`.
         self._values = {id(parameter): parameter.detach().clone() for parameter in matrix.parameters}
 
@@ -48,10 +52,12 @@ class Jacobian:
         # Version 0.1 kept the matrix's fields here.
         fields = (state[name] for name in ("_parameters", "_blocks", "_n_samples", "_n_parts"))
         self._matrix, self._values = state.get("_matrix") or BlockMatrix(*fields), state["_values"]
+        self.samples = state.get("samples")
 
 
-def current_columns(jacobian: Jacobian, parameters: Sequence[Tensor]) -> BlockMatrix:
-    """Return the columns of `parameters`, in their order, if they still have the values they had."""
+def current_columns(jacobian: Jacobian, parameters: Sequence[Tensor] | None = None) -> BlockMatrix:
+    """Return the columns of `parameters`, in their order, or all, if they still have the values they had."""
+    parameters = parameters or jacobian._matrix.parameters
     for index, parameter in enumerate(parameters):
         value = jacobian._values.get(id(parameter))
         if value is None:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr._jacobian.blocks import ALL, Block, n_columns
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
-from torch_prime_sr._runtime.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)

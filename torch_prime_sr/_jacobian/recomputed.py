@@ -7,9 +7,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr._jacobian.blocks import ALL, Block, DenseBlock, n_columns
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.ranks import Ranks
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
 from torch_prime_sr._jacobian.contractions import Layout, Product, as_product, reordering, through_linear
 from torch_prime_sr._jacobian.recurrent import WRITTEN_OUT
-from torch_prime_sr._runtime.modules import eagerly, substituted
+from torch_prime_sr._wavefunctions.modules import eagerly, substituted
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
 _FACTORISING = {

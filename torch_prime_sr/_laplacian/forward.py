@@ -7,12 +7,14 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._laplacian.registry import NoRuleError
 from torch_prime_sr._laplacian.reverse import Derivatives, joined, reverse_laplacian
 from torch_prime_sr._laplacian.tracking import Tracker
-from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.modules import perturbed, substituted
-from torch_prime_sr._runtime.precision import full_precision
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.modules import perturbed, substituted
+from torch_prime_sr._wavefunctions.samples import Batch
 
 _TRIAL_SIZE = 5
 # A rule's temporaries are alive beside the jets that the trial counts.
@@ -29,7 +31,7 @@ class _Plan:
 _plans: WeakKeyDictionary[nn.Module, _Plan] = WeakKeyDictionary()
 
 
-def forward_laplacian(model: nn.Module, electrons: Tensor) -> Derivatives:
+def forward_laplacian(model: nn.Module, electrons: Batch) -> Derivatives:
     """Return the gradient and the Laplacian of any model's log ψ, from one forward pass.
 
     Each operation carries its result's gradient and Laplacian along, and an entry that depends on one or two electrons

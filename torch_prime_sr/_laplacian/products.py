@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.products import inner
 from torch_prime_sr._laplacian.jets import Dual, Jet, Operand, Slopes, Term, chain, value_of, weighted_sum
 from torch_prime_sr._laplacian.registry import rule
-from torch_prime_sr._runtime.products import inner
 
 
 def _mixable(jet: Jet, axis: int) -> Jet:

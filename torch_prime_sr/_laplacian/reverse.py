@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torch_prime_sr._runtime import memory, wavefunction
+from torch_prime_sr._devices import memory
+from torch_prime_sr._wavefunctions import wavefunction
 
 Derivatives = tuple[Tensor, Tensor]
 

@@ -10,15 +10,14 @@ from torch import Tensor, nn
 from torch.overrides import BaseTorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
 
+from torch_prime_sr._devices.memory import is_out_of_memory
 from torch_prime_sr._laplacian import elementwise, layout, products, reductions, rewrites  # noqa: F401
 from torch_prime_sr._laplacian.general import by_class
 from torch_prime_sr._laplacian.jets import Dual, Jet, Slopes
-from torch_prime_sr._laplacian.memories import Memories
 from torch_prime_sr._laplacian.patterns import own_positions
 from torch_prime_sr._laplacian.registry import REWRITES, RULES, NoRuleError
-from torch_prime_sr._runtime.memory import is_out_of_memory
-from torch_prime_sr._runtime.modules import eagerly
-from torch_prime_sr._runtime.quick import is_transformed
+from torch_prime_sr._laplacian.storages import StorageJets
+from torch_prime_sr._wavefunctions.modules import eagerly, is_transformed
 
 _aten = torch.ops.aten
 Results = TypeVar("Results", bound=Sequence[Tensor])
@@ -45,7 +44,7 @@ class Tracker(TorchDispatchMode):
 
     def __init__(self, measuring: bool = False) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._memories, self._measuring, self.peak_bytes = Memories(), measuring, 0
+        self._jets, self._measuring, self.peak_bytes = StorageJets(), measuring, 0
         self._keys: tuple[Any, Any] | None = None
 
     @classmethod
@@ -62,12 +61,12 @@ class Tracker(TorchDispatchMode):
             # such as `linear` arrive whole.
             stack.enter_context(torch.enable_grad())
             stack.enter_context(torch._C._AutoDispatchBelowAutograd())
-            self._memories.record(positions, Jet([(1.0, Slopes(identity, own_positions(n_particles), True))]))
+            self._jets.record(positions, Jet([(1.0, Slopes(identity, own_positions(n_particles), True))]))
             if any(isinstance(each, nn.MultiheadAttention) for each in model.modules()):
                 stack.enter_context(BaseTorchFunctionMode())  # Any such mode turns its fused kernel off.
             with self:
                 values = model(positions)
-            if (jet := self._memories.jet_of(values)) is None:
+            if (jet := self._jets.jet_of(values)) is None:
                 raise NoRuleError("an output that does not depend on the electrons")
             result = Dual(values, jet)
             gradient = result.full(jet.dense()).T.reshape(positions.shape)
@@ -80,7 +79,7 @@ class Tracker(TorchDispatchMode):
             results, (duals, is_tracked) = function(*args), self._with_jets(args)
             if is_tracked:
                 for output, jet in zip(results, rule(results, *duals), strict=True):
-                    self._memories.record(output, jet)
+                    self._jets.record(output, jet)
         return results
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -89,7 +88,7 @@ class Tracker(TorchDispatchMode):
         if options and self._with_jets(list(options.values()))[1]:
             raise NoRuleError(f"{operation.name} with a tensor as a keyword")
         if operation.writes:
-            self._memories.check_writable(args[0] if isinstance(args[0], Tensor) else args[0][0])
+            self._jets.check_writable(args[0] if isinstance(args[0], Tensor) else args[0][0])
         if not is_tracked:
             # Other devices than the CPU may be modes too, which expect `to` in its parts.
             return func.decompose(*args, **options) if operation.name == "to" else func(*args, **options)
@@ -109,7 +108,7 @@ class Tracker(TorchDispatchMode):
         duals, is_tracked = list(arguments), False
         for index, each in enumerate(arguments):
             if isinstance(each, Tensor):
-                if (jet := self._memories.jet_of(each)) is not None:
+                if (jet := self._jets.jet_of(each)) is not None:
                     duals[index], is_tracked = Dual(each, jet), True
             elif isinstance(each, list) and each and not isinstance(each[0], int):
                 duals[index], inside = self._with_jets(each)
@@ -136,9 +135,9 @@ class Tracker(TorchDispatchMode):
             with self:
                 return func.decompose(*args, **options)
         for output, jet in zip(outputs, jets if outputs is results else [jets], strict=True):
-            self._memories.record(output, jet)
+            self._jets.record(output, jet)
         if self._measuring:
-            self.peak_bytes = max(self.peak_bytes, self._memories.n_bytes())
+            self.peak_bytes = max(self.peak_bytes, self._jets.n_bytes())
         return results
 
     def _resolving_lazy_tensors(self) -> AbstractContextManager[object]:
@@ -153,8 +152,8 @@ class Tracker(TorchDispatchMode):
     def _as_constant(self, results: Any) -> Any:
         if isinstance(results, tuple | list):
             return type(results)(self._as_constant(each) for each in results)
-        is_view = isinstance(results, Tensor) and self._memories.jet_of(results) is not None
-        return self._memories.detached(results) if is_view else results
+        is_view = isinstance(results, Tensor) and self._jets.jet_of(results) is not None
+        return self._jets.detached(results) if is_view else results
 
     def _write(self, func: Any, operation: _Operation, args: Any, options: dict[str, Any]) -> Tensor:
         """Compute the new value out of place, and copy it in."""
@@ -170,8 +169,8 @@ class Tracker(TorchDispatchMode):
             else:
                 new = getattr(_aten, operation.name[:-1])(*args, **options).to(target.dtype)
         if target.is_floating_point() or target.is_complex():
-            jet = self._memories.jet_of(new)
-            self._memories.overwrite(target, Dual(new, jet) if jet else None)
+            jet = self._jets.jet_of(new)
+            self._jets.overwrite(target, Dual(new, jet) if jet else None)
         return target.copy_(new)
 
 

@@ -1,1 +1,1 @@
-"""The mean field of a molecule: finding it with PySCF, reading one that the user has, and giving it cusps."""
+"""Atoms and molecules: their files, pseudopotentials and mean fields."""

@@ -5,9 +5,9 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.elements import atomic_number
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._molecules.elements import atomic_number
+from torch_prime_sr._molecules.molecule import Molecule
 
 # In Bohr. A finer grid would have too few samples in each cell.
 _SPACING, _MARGIN = 0.2, 5.0

@@ -7,9 +7,9 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.elements import atomic_number, binding_energy, unpaired_electrons
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
+from torch_prime_sr._molecules.elements import atomic_number, binding_energy, unpaired_electrons
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
 
 # How many electrons of one spin fill the first shell, the first two, and the first three.
 _SHELL_ENDS = 1, 5, 14

@@ -10,12 +10,12 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._devices import memory
 from torch_prime_sr._molecules.hartree_fock import localising_rotation
 from torch_prime_sr._molecules.mean_field import MeanField
+from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.orbitals import Orbitals, signature
 from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
-from torch_prime_sr._runtime import memory
 
 # In inverse Bohr. An anion's last orbital may not be bound at all.
 _DECAY_RANGE = 0.35, 1.3

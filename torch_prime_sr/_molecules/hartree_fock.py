@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from torch_prime_sr._geometry.elements import atomic_number
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
 from torch_prime_sr._molecules.electron_start import home_atoms
+from torch_prime_sr._molecules.elements import atomic_number
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
 from torch_prime_sr._molecules.single_excitations import diffuse_shells
 
 Atom = tuple[str, Any, Pseudopotential | None]
@@ -21,7 +21,7 @@ Basis = Callable[[str, Pseudopotential | None], list[Any]]
 
 _MOST_RESTARTS = 3
 # Beyond this many functions the exact repulsion integrals take minutes, and fitted ones change little.
-_MOST_EXACT = 120
+MOST_EXACT = 120
 
 
 @contextmanager
@@ -93,7 +93,7 @@ def new_solver(mole: Any, restricted: bool = False) -> Any:
 
     solver: Any = scf.RHF(mole) if restricted else scf.UHF(mole)
     solver.chkfile = None
-    return solver.density_fit(df.aug_etb(mole, 2.3)) if mole.nao > _MOST_EXACT and mole.nelectron > 1 else solver
+    return solver.density_fit(df.aug_etb(mole, 2.3)) if mole.nao > MOST_EXACT and mole.nelectron > 1 else solver
 
 
 def solved(mole: Any, guess: Any = None, restricted: bool = False) -> Any:
@@ -124,7 +124,8 @@ def localising_rotation(mole: Any, orbitals: Any) -> Any:
 
     if mole.natm == 1 or orbitals.shape[1] < 2:
         return np.eye(orbitals.shape[1])
-    return orbitals.T @ mole.intor("int1e_ovlp") @ lo.Boys(mole, lo.cholesky_mos(orbitals)).kernel()
+    # Given no start, PySCF projects on atomic orbitals, which fails for some pseudopotentials.
+    return orbitals.T @ mole.intor("int1e_ovlp") @ lo.Boys(mole, orbitals).kernel(lo.cholesky_mos(orbitals))
 
 
 def _separate_atoms(molecule: Molecule, basis: Basis) -> Any:

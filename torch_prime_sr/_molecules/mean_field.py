@@ -7,10 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from torch_prime_sr._geometry.elements import LAST_WITHOUT_RELATIVITY
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
-from torch_prime_sr._molecules.hartree_fock import lowest_unrestricted, mole_of, named_basis, on_one_thread, solved
+from torch_prime_sr._molecules.elements import LAST_WITHOUT_RELATIVITY
+from torch_prime_sr._molecules.hartree_fock import (
+    MOST_EXACT,
+    lowest_unrestricted,
+    mole_of,
+    named_basis,
+    on_one_thread,
+    solved,
+)
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
 from torch_prime_sr._molecules.single_excitations import Orbitals, excitation_amplitudes, spins_of
 
 # Where the two spins' orbitals overlap more than this, correlation would undo their difference, and spin is kept pure.
@@ -57,13 +64,11 @@ def default_mean_field(molecule: Molecule, level: int) -> MeanField:
     It is restricted unless the spins really sit apart, as in a stretched bond. A `level` above zero gives that single
     excitation of it.
     """
-    from pyscf import scf
-
     diffuse = level > 0 or molecule.charge < 0
-    rough = lowest_unrestricted(molecule, partial(_basis, "def2-svp", "ccecp-cc-pvdz", 1, diffuse))
+    rough = _rough(molecule, diffuse)
     restricted = _least_overlap(rough.mol, *(each.occupied for each in spins_of(rough))) > _RESTRICTED_OVERLAP
     mole = mole_of(molecule, partial(_basis, "pc-2", "ccecp-cc-pvtz", 2, diffuse))
-    guess = np.array(scf.addons.project_dm_nr2nr(rough.mol, rough.make_rdm1(), mole))
+    guess = _projected(rough, mole)
     solver = solved(mole, guess.sum(0) if restricted and not mole.spin else guess, restricted)
     if not solver.converged:
         solver = solver.newton().run(solver.mo_coeff, solver.mo_occ)
@@ -75,6 +80,24 @@ def default_mean_field(molecule: Molecule, level: int) -> MeanField:
         return _excited(mole, spins, level, float(solver.e_tot), f"single excitations of {name}")
     highest = max(each.levels.max(initial=-np.inf) for each in spins)
     return MeanField.single(mole, [each.occupied for each in spins], highest, float(solver.e_tot), name)
+
+
+def lowest_in(molecule: Molecule, name: str, diffuse: bool) -> Any:
+    """Return the lowest unrestricted solution in a basis. In a large one, the search itself would take many minutes."""
+    mole = mole_of(molecule, basis := partial(named_basis, name, diffuse))
+    if mole.nao <= MOST_EXACT:
+        return lowest_unrestricted(molecule, basis)
+    return solved(mole, _projected(_rough(molecule, diffuse), mole))
+
+
+def _rough(molecule: Molecule, diffuse: bool) -> Any:
+    return lowest_unrestricted(molecule, partial(_basis, "def2-svp", "ccecp-cc-pvdz", 1, diffuse))
+
+
+def _projected(solver: Any, mole: Any) -> Any:
+    from pyscf import scf
+
+    return np.array(scf.addons.project_dm_nr2nr(solver.mol, solver.make_rdm1(), mole))
 
 
 def _basis(

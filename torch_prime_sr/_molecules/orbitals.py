@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_prime_sr._geometry.molecule import Molecule
+from torch_prime_sr._input import checks
+from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.slater import SlaterBasis
-from torch_prime_sr._runtime import checks
 
 ORBITALS_VERSION = 1
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_prime_sr._geometry.molecule import Molecule
 from torch_prime_sr._molecules.hartree_fock import new_solver
 from torch_prime_sr._molecules.mean_field import MOST_DETERMINANTS, SMALLEST_WEIGHT, MeanField
+from torch_prime_sr._molecules.molecule import Molecule
 
 _KINDS = "RHF, ROHF, UHF, RKS, ROKS, UKS, CASCI or CASSCF"
 _CONVERGE = "Raise its max_cycle, or use .newton(), and run it again."

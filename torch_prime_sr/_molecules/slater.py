@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_prime_sr._geometry.elements import atomic_number
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._geometry.pseudopotentials import Pseudopotential
+from torch_prime_sr._molecules.elements import atomic_number
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
 
 N_HARMONICS = 9
 # Between neighbouring exponents of s, p and d functions. Closer ones would cancel each other's digits.

@@ -10,6 +10,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import full_precision
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._devices.transfers import gathered_checks
+from torch_prime_sr._input import checks
 from torch_prime_sr._jacobian.blocks import as_real, n_columns, shaped_like
 from torch_prime_sr._optim import inputs
 from torch_prime_sr._optim.control import Control
@@ -24,10 +29,7 @@ from torch_prime_sr._optim.settings import (
     warn_of_absolute_rates,
 )
 from torch_prime_sr._optim.step import Carried, Diagnostics, grouped_step
-from torch_prime_sr._runtime import checks, memory
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr._runtime.transfers import gathered_checks
+from torch_prime_sr._wavefunctions.samples import Samples
 
 _STATE_VERSION = 2
 # The key in `state` for what belongs to the whole solve and not to one parameter.
@@ -68,7 +70,7 @@ class Reconfiguration(torch.optim.Optimizer):
         *,
         jacobian: inputs.JacobianLike | None = None,
         local_energies: Tensor | Callable[[], Tensor] | None = None,
-        weights: Tensor | None = None,
+        weights: Samples | Tensor | None = None,
     ) -> None:
         """Update the parameters from one batch. If this raises, parameters and state are as they were.
 
@@ -79,18 +81,20 @@ class Reconfiguration(torch.optim.Optimizer):
                 `torch.func.vmap(torch.func.grad(...))` returns.
             local_energies: `(n,)`, or a function of no arguments that computes them for this batch at the parameters
                 that it finds. `lr="auto"` needs the function, and on some steps calls it twice more.
-            weights: `(n,)`: the probabilities of an exact sum, which is not clipped, or the counts of merged samples.
+            weights: Needed only if `jacobian` was not made from `Samples`: those samples, or bare weights, `(n,)`. Bare
+                ones are taken for the counts of merged samples if they can be, and else for those of an exact sum.
 
         Raises:
             NonFiniteError: Over a quarter of the batch or of a probe, or the step, is not finite.
         """
         if closure is not None:
             with torch.enable_grad():
-                returned = closure()
+                returned: Any = closure()
             if isinstance(returned, tuple | list) and len(returned) in (2, 3):
                 if not (jacobian is None and local_energies is None and (weights is None or len(returned) == 2)):
                     raise ValueError("The batch came from both the closure and the keywords. Give it only once.")
-                jacobian, local_energies, weights = (*returned, weights)[:3]
+                jacobian, local_energies, *rest = returned
+                weights = rest[0] if rest else weights
         if jacobian is None or local_energies is None:
             raise ValueError(inputs.USAGE)
         if is_auto(self.param_groups) and not callable(local_energies):
@@ -107,18 +111,16 @@ class Reconfiguration(torch.optim.Optimizer):
             is_complex = isinstance(given, Tensor) and given.is_complex()
             matched = inputs.as_matrix(jacobian, everything, names, is_complex)
             energies = inputs.per_sample("local_energies", given, matched.n_samples, device)
-            if weights is not None:
-                weights = inputs.per_sample("weights", weights, matched.n_samples, device)
+            weighting = inputs.weighting(jacobian, given, weights, ranks := Ranks(self._process_group))
             # Read anew, since schedulers and users write to the groups.
             settings = Settings.of(self.param_groups, device)
             carried = self._recall(parameters, settings.solve_dtype)
             if settings.auto_lr and carried.control is None:
                 warn_of_absolute_rates(self.param_groups)
-            ranks = Ranks(self._process_group)
             probe = partial(displaced_energies, parameters, local_energies, given) if callable(local_energies) else None
             # The budget decides how many collectives a step has, so the ranks must agree on it.
             with memory.memory_budget(min(ranks.counts(memory.budget(device), device))):
-                outcome = grouped_step(matched, energies, weights, carried, settings, ranks, probe)
+                outcome = grouped_step(matched, energies, weighting, carried, settings, ranks, probe)
             self._commit(parameters, *outcome)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._devices.transfers import read
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._optim.equations import clip_energies
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr._runtime.transfers import read
-from torch_prime_sr._runtime.weights import count_samples
+from torch_prime_sr._wavefunctions.samples import Kind, Weighting
 
 # Beyond this share of a batch, what remains no longer stands for |ψ|².
 MOST_LEFT_OUT = 0.25
@@ -31,7 +31,7 @@ class Batch:
     counts: list[int]
     """The number of samples on each rank."""
     n_dropped: int
-    is_weighted: bool
+    kind: Kind
     n_merged: int | None
     """The number of samples before equal ones were merged, if the weights are counts."""
     energy: float
@@ -40,32 +40,42 @@ class Batch:
     """The number of samples with a weight above zero."""
     is_finite: bool
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether this is a sum over all states, and not a sample."""
-        return self.is_weighted and self.n_merged is None
-
     def clipped(self, width: float | None, scale: str, least: float = 0.0) -> Tensor:
         """Return `energies` within `width` deviations of their mean, or `least`. An exact sum has no outliers."""
-        if width is None or self.is_exact:
+        if width is None or self.kind == "exact":
             return self.energies
-        return clip_energies(self.energies, self.probabilities, width, scale, least)
+        return clip_energies(self.energies, self.probabilities, width, scale, least, self.leeway)
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether each row is one walker, with a partner in the last batch."""
+        return self.kind in ("equal", "importance")
+
+    @property
+    def leeway(self) -> Tensor | float:
+        """How much further than others a sample's values may lie out, `(n, 1)`.
+
+        A rare state is drawn for its large values. It is its scaled row that must not dominate the step.
+        """
+        if self.kind != "importance":
+            return 1.0
+        return (self.n_kept * self.probabilities[:, None]).clamp(torch.finfo(self.scales.dtype).eps ** 2, 1).rsqrt()
 
 
-def gather_batch(energies: Tensor, usable: Tensor, weights: Tensor | None, dtype: torch.dtype, ranks: Ranks) -> Batch:
+def gather_batch(energies: Tensor, usable: Tensor, weighting: Weighting, dtype: torch.dtype, ranks: Ranks) -> Batch:
     """Join the ranks' samples.
 
     Args:
         energies: This rank's local energies, `(n,)`.
         usable: Which of its samples may count, if their energy is finite, `(n,)`.
-        weights: Its probabilities or counts, `(n,)`, or None for equal ones.
+        weighting: Their weights.
         dtype: The real dtype of the result.
         ranks: The processes that share the batch.
     """
     counts = ranks.counts(len(energies), energies.device)
     if sum(counts) < 2:
         raise ValueError(f"A step needs at least 2 samples to centre them, got {sum(counts)}.")
-    parts = energy_parts(energies, dtype)
+    parts, (weights, kind) = energy_parts(energies, dtype), weighting
     finite = usable & parts.isfinite().all(1)
     given = torch.ones_like(parts[:, 0]) if weights is None else weights.to(dtype)
     table = ranks.gather(torch.column_stack([torch.where(finite[:, None], parts, 0), finite.to(dtype), given]), counts)
@@ -76,19 +86,16 @@ def gather_batch(energies: Tensor, usable: Tensor, weights: Tensor | None, dtype
     is_valid = (given.isfinite() & (given >= 0)).all() & (given.sum() > 0)
     tallies = torch.stack([~finite & (given > 0), probabilities > 0, ~finite]).sum(1)
     lost_share, spread = (given * ~finite).sum() / given.sum(), (probabilities @ (parts - mean).square()).sum()
-    valid, lost, energy, variance, *counted = read(is_valid, lost_share, mean[0], spread, *tallies)
+    valid, total, lost, energy, variance, *counted = read(is_valid, given.sum(), lost_share, mean[0], spread, *tallies)
     n_dropped, n_kept, n_not_finite = map(int, counted)
     if not valid:
         raise ValueError("weights must be finite and not negative, with a positive sum.")
     _report_dropped(n_dropped, len(finite), lost)
-    if weights is None:
-        scales, n_merged = finite.to(dtype) / math.sqrt(len(finite) - n_dropped - 1), None
-    else:
-        rounded = weights.dtype == torch.float32
-        # In the precision that they came in, which says how much rounding to allow for.
-        scales, n_merged = probabilities.sqrt(), count_samples(given.to(weights.dtype) if rounded else given)
-    found = energy, variance, n_kept, n_not_finite == 0
-    return Batch(parts, probabilities, scales, counts, n_dropped, weights is not None, n_merged, *found)
+    scales = finite.to(dtype) / math.sqrt(len(finite) - n_dropped - 1) if weights is None else probabilities.sqrt()
+    if kind == "importance":  # Bessel's correction for unequal weights, which equal ones make the one above.
+        scales = scales / (1 - probabilities @ probabilities).clamp(min=0.5).sqrt()
+    found = round(total) if kind == "counts" else None, energy, variance, n_kept, n_not_finite == 0
+    return Batch(parts, probabilities, scales, counts, n_dropped, kind, *found)
 
 
 def energy_parts(energies: Tensor, dtype: torch.dtype) -> Tensor:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._devices.transfers import read
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._optim import control_equations as rule
 from torch_prime_sr._optim.probe import Probe, Response
 from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import Space
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr._runtime.transfers import read
 
 _FIRST_RADIUS = 0.03
 # The weights of the newest value in the moving averages of what a probe, and what every step, measures.
@@ -109,7 +109,7 @@ def controlled_move(
     control, previous_length, spread = _with_renewal(control, space, previous, image, energies)
     control = replace(control, momentum=control.momentum + _STEP_WEIGHT * (momentum - control.momentum))
     # An exact sum has no noise to hold the step back.
-    gain = rule.gain(0, "std") if probe.batch.is_exact else rule.gain(control.momentum, settings.clip_scale)
+    gain = rule.gain(0, "std") if probe.batch.kind == "exact" else rule.gain(control.momentum, settings.clip_scale)
     ceiling = rule.momentum_ceiling(gain, rule.fresh_share(control.replaced, control.persistence), control.excess)
     momentum = min(rule.raised_momentum(control.momentum, control.scale), ceiling)
     direction = Direction.agreed(space.direction(previous, momentum, energies, image), rows.ranks)

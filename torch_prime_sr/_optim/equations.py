@@ -9,18 +9,20 @@ import math
 import torch
 from torch import Tensor
 
-from torch_prime_sr._runtime import memory
+from torch_prime_sr._devices import memory
 
 
-def clip_energies(energies: Tensor, weights: Tensor, width: float, scale: str, least: float = 0.0) -> Tensor:
+def clip_energies(
+    energies: Tensor, weights: Tensor, width: float, scale: str, least: float = 0.0, leeway: Tensor | float = 1.0
+) -> Tensor:
     """Clip each column of `energies`, `(n, n_parts)`, to its mean ± `width` deviations of the kind `scale`.
 
-    The paper has no `least`, the narrowest half-width.
+    The paper has no `least`, the narrowest half-width, and no `leeway`, a factor on that of each sample.
     """
     mean = weights @ energies
     deviations = (energies - mean).abs()
     spread = (weights @ deviations.square()).sqrt() if scale == "std" else weights @ deviations
-    limit = (width * spread).clamp(min=least)
+    limit = (width * spread).clamp(min=least) * leeway
     return energies.clamp(mean - limit, mean + limit)
 
 

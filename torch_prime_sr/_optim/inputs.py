@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr._jacobian.blocks import DenseBlock, as_real, n_columns
 from torch_prime_sr._jacobian.jacobian import Jacobian, current_columns
 from torch_prime_sr._jacobian.matrix import BlockMatrix
+from torch_prime_sr._wavefunctions.samples import Samples, Weighting, check_source
 
 JacobianLike = Jacobian | Tensor | Mapping[str, Tensor] | Sequence[Tensor]
 
@@ -50,6 +52,26 @@ def per_sample(name: str, values: object, n_samples: int, device: torch.device) 
     if values.device != device:
         raise ValueError(f"{name} is on device {values.device}, but the parameters are on {device}. Move it there.")
     return values.detach()
+
+
+def weighting(jacobian: object, values: Tensor, weights: Samples | Tensor | None, ranks: Ranks) -> Weighting:
+    """Return the weights that the Jacobian carries or that are given, if those agree and `values` belong to them."""
+    carried = jacobian.samples if isinstance(jacobian, Jacobian) else None
+    samples = carried or (weights if isinstance(weights, Samples) else None)
+    given = weights.weights if isinstance(weights, Samples) else weights
+    given = None if given is None else per_sample("weights", given, len(values), values.device)
+    if samples is None:
+        return Weighting.guessed(given, ranks)
+    check_source(values, samples)
+    if carried and weights is not None and given is not carried.weights:
+        own, other = (
+            torch.ones_like(values.real) if each is None else each.to(values.real) for each in (carried.weights, given)
+        )
+        if not torch.allclose(own / own.sum(), other / other.sum(), rtol=1e-5, atol=0):
+            raise ValueError(
+                "weights disagree with those of the Samples that the Jacobian was made from. Leave them out."
+            )
+    return samples.weighting
 
 
 def as_matrix(

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.transfers import refuse_if
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._jacobian.blocks import n_columns, shaped_like
 from torch_prime_sr._optim import inputs
 from torch_prime_sr._optim.batch import MOST_LEFT_OUT, Batch, energy_parts
 from torch_prime_sr._optim.system import CentredRows
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.transfers import refuse_if
 
 Displaced = Callable[[Tensor], Tensor]
 """From a change of the parameters, `(P,)`, to this rank's local energies there, `(n,)`."""
@@ -101,4 +101,5 @@ class Probe:
         """Clip each sample's own value, which is its entry without the row's scale."""
         scales = self.rows.scales.flatten()
         limit = _TRIM_WIDTH * scales * (scales @ values.abs()) / (scales @ scales)
+        limit = (limit.view_as(self.rows.scales) * self.batch.leeway).flatten()
         return values.clamp(-limit, limit)

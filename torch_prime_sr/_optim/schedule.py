@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_prime_sr._runtime import checks
+from torch_prime_sr._input import checks
 
 _COOLING_SHARE = 0.7
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.precision import widest_float
+from torch_prime_sr._devices.precision import widest_float
+from torch_prime_sr._input import checks
 
 DEFAULT_LR = 0.02
 DEFAULT_MOMENTUM = 0.9

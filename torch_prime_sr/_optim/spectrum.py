@@ -8,9 +8,9 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.transfers import to_host
 from torch_prime_sr._optim.control_equations import whole_rank
 from torch_prime_sr._optim.equations import effective_dimension
-from torch_prime_sr._runtime.transfers import to_host
 
 _NoConvergence: tuple[type[Exception], ...] = torch.linalg.LinAlgError, scipy.linalg.LinAlgError  # type: ignore[attr-defined]
 # Smaller matrices are decomposed exactly: there the shortcuts save no time worth having.

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._devices.transfers import read
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._jacobian.blocks import n_columns
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._optim import equations, spectrum
-from torch_prime_sr._optim.batch import Batch, gather_batch
+from torch_prime_sr._optim.batch import Batch
 from torch_prime_sr._optim.control import Control, Direction, Move, controlled_move
 from torch_prime_sr._optim.control_equations import least_clip, whole_overlap
 from torch_prime_sr._optim.probe import Displaced, Probe
 from torch_prime_sr._optim.settings import Settings
-from torch_prime_sr._optim.system import CentredRows, SampleSpace, Space, smaller_space, solve_bytes
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.precision import like
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr._runtime.transfers import read
+from torch_prime_sr._optim.solve import centred_rows
+from torch_prime_sr._optim.system import CentredRows, SampleSpace, Space, smaller_space
+from torch_prime_sr._wavefunctions.samples import Weighting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,7 @@ class Carried:
 def sr_step(
     jacobian: BlockMatrix,
     energies: Tensor,
-    weights: Tensor | None,
+    weighting: Weighting,
     carried: Carried,
     settings: Settings,
     ranks: Ranks,
@@ -86,13 +86,13 @@ def sr_step(
     Args:
         jacobian: This rank's raw derivatives of log ψ.
         energies: This rank's local energies, `(n,)`.
-        weights: This rank's probabilities or counts, `(n,)`, or None for equal ones.
+        weighting: Their weights.
         carried: The previous step's.
         settings: The constants of the method.
         ranks: The processes that share the batch.
         displaced: Gives this rank's local energies after a change to the parameters. `lr="auto"` needs it.
     """
-    rows, batch = _prepare(jacobian.alike_on(ranks), energies, weights, settings, ranks)
+    rows, batch = centred_rows(jacobian, energies, weighting, settings.solve_dtype, ranks)
     least = least_clip(carried.control.curvature if carried.control else None, settings.clip_scale)
     centred = rows.centre(batch.clipped(settings.energy_clip, settings.clip_scale, least)[:, : rows.n_parts])
     space = smaller_space(rows)
@@ -131,7 +131,7 @@ def sr_step(
 def grouped_step(
     jacobian: BlockMatrix,
     energies: Tensor,
-    weights: Tensor | None,
+    weighting: Weighting,
     carried: Carried,
     settings: Settings,
     ranks: Ranks,
@@ -142,16 +142,21 @@ def grouped_step(
     Scaling parts of a finished solution would undo the cancellations between them, and can lead uphill.
     """
     if len(set(settings.rates)) == 1:
-        return sr_step(jacobian, energies, weights, carried, settings, ranks, displaced)
+        return sr_step(jacobian, energies, weighting, carried, settings, ranks, displaced)
     factors = [math.sqrt(rate / settings.rate) for rate in settings.rates]
     pairs = zip(n_columns(jacobian.parameters), factors, strict=True)
     scales = torch.cat([carried.direction.new_full((size,), factor) for size, factor in pairs])
     carried = replace(carried, direction=torch.where(scales > 0, carried.direction / scales, 0))
     probe = displaced and (lambda change: displaced(scales * change))
-    change, carried = sr_step(jacobian.scaled(factors), energies, weights, carried, settings, ranks, probe)
+    # The paper's constraint bounds the step in θ itself, where a slow group's part is far shorter.
+    inner = settings if settings.auto_lr else replace(settings, norm_constraint=None)
+    change, carried = sr_step(jacobian.scaled(factors), energies, weighting, carried, inner, ranks, probe)
     assert carried.diagnostics is not None
-    diagnostics = replace(carried.diagnostics, step_norm=read((scales * change).norm())[0])
-    return scales * change, replace(carried, direction=scales * carried.direction, diagnostics=diagnostics)
+    (length,) = read((scales * change).norm())
+    factor = equations.constraint_factor(length, settings.norm_constraint)
+    constrained = carried.diagnostics.constrained or factor < 1
+    diagnostics = replace(carried.diagnostics, step_norm=factor * length, constrained=constrained)
+    return factor * scales * change, replace(carried, direction=scales * carried.direction, diagnostics=diagnostics)
 
 
 def _constrained_move(
@@ -167,22 +172,6 @@ def _constrained_move(
     direction = Direction.agreed(space.direction(previous, momentum, energies), ranks)
     factor = equations.constraint_factor(settings.rate * direction.length, settings.norm_constraint)
     return Move(direction, factor, momentum, damping, constrained=factor < 1)
-
-
-def _prepare(
-    jacobian: BlockMatrix, energies: Tensor, weights: Tensor | None, settings: Settings, ranks: Ranks
-) -> tuple[CentredRows, Batch]:
-    """Return `O` and the batch, without the samples that are not finite."""
-    n_parts, dtype = jacobian.n_parts, settings.solve_dtype
-    # First, because even looking at the rows of a batch that cannot fit may take long.
-    size = n_parts * sum(ranks.counts(len(energies), energies.device)), jacobian.n_columns
-    what = "A solve with {} rows and {} parameters".format(*size)
-    memory.require(solve_bytes(*size, dtype.itemsize), energies.device, what, "Use fewer samples in a step.")
-
-    finite = jacobian.finite_samples() & like(energies, dtype).isfinite()
-    batch = gather_batch(energies, finite, weights, dtype, ranks)
-    jacobian = jacobian if batch.is_finite else jacobian.only(finite)
-    return CentredRows(jacobian, batch.probabilities, batch.scales, ranks, batch.counts), batch
 
 
 def _momentum(
@@ -209,7 +198,7 @@ def _adapt(
     max_rank, rank_rtol = rows.n_parts * (batch.n_kept - 1), settings.rank_rtol or n_rows * rows.eps
     if max_rank == 0 or space.trace <= space.noise:
         return Diagnostics(momentum=last, effective_dimension=0.0, rank=0), None
-    if settings.auto_lr and isinstance(space, SampleSpace) and not batch.is_weighted:
+    if settings.auto_lr and isinstance(space, SampleSpace) and batch.has_chains:
         found = spectrum.subsampled(space.gram, rows.n_parts, rank_rtol, max_rank)
     else:
         found = spectrum.analyse(space.gram, rank_rtol, max_rank)
@@ -222,7 +211,7 @@ def _adapt(
     known = Diagnostics(momentum=last, effective_dimension=found.dimension, rank=found.rank)
     previous = basis if carried.basis is None else carried.basis.to(basis)
     resized = len(previous) != len(basis)
-    if carried.momentum is not None and (carried.basis is None or (resized and not batch.is_weighted)):
+    if carried.momentum is not None and (carried.basis is None or (resized and batch.has_chains)):
         return known, basis
     # The squared lengths of a basis's columns sum to its m.
     measured = equations.subspace_overlap(basis, basis if resized else previous)

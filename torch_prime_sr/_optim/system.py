@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.products import add_lower_product, mirror_lower
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._devices.transfers import read
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._optim.equations import damped_factor, factored_solve
-from torch_prime_sr._runtime import memory
-from torch_prime_sr._runtime.products import add_lower_product, mirror_lower
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr._runtime.transfers import read
 
 
 class CentredRows:

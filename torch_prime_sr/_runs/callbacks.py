@@ -11,11 +11,11 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.writer import SummaryWriter
 
 from torch_prime_sr._optim.step import Diagnostics
+from torch_prime_sr._output.files import write_atomically
+from torch_prime_sr._output.progress import progress_bar
 from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import UNPLANNED_STEPS
-from torch_prime_sr._runtime.files import write_atomically
-from torch_prime_sr._runtime.progress import progress_bar
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._vmc import SaveOnSignal

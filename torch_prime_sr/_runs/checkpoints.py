@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
+from torch_prime_sr._input import checks
 from torch_prime_sr._molecules.orbitals import Orbitals
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runtime import checks
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.settings import LOGISTICS
@@ -46,6 +46,7 @@ def run_record(problem: Problem) -> dict[str, Any]:
         "model_file": user_code.digest(config.user_code),
         "atoms": problem.atoms,
         "cores": problem.cores,
+        "digest": problem.digest,
     }
 
 
@@ -62,12 +63,15 @@ def restore(problem: Problem, checkpoint: dict[str, Any]) -> int:
 def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     """Load the parameters, if the folder's config still describes the run that saved them."""
     then, now = checkpoint[RUN_KEY], run_record(problem)
-    # A setting that came after the run had its default. But the one schedule of version 1 is not today's default.
+    # A setting that came after the run had its default, which may have changed since.
     later = {name: type(problem.config).model_fields[name].get_default() for name in now["settings"]}
+    later |= {name: each for name, each in problem.config.former_defaults(2).items() if name in later} | {
+        "schedule": "inverse-time"
+    }
     # Earlier releases recorded `ecp` among the settings.
     settings = {"ecp": then["settings"].get("ecp")} if "ecp" in problem.config.input_files else {}
     settings = problem.config.model_dump(mode="json") | settings
-    for name, value in (later | {"schedule": "inverse-time"} | then["settings"]).items():
+    for name, value in (later | then["settings"]).items():
         if settings.get(name) != value:
             raise ValueError(
                 f"config.yaml has {name} {settings.get(name)!r}, but the run was trained with {value!r}. Put "
@@ -87,6 +91,10 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
         raise ValueError(
             f"The pseudopotentials have changed: the run was trained with {then['cores']}, and now has {now['cores']}. "
             "Put ecp and its file back as they were, or start a new run with --config."
+        )
+    if then.get("digest") != now["digest"]:
+        raise ValueError(
+            "The Hamiltonian's file has changed since the run was trained. Put it back, or start a new run."
         )
     if then["model_file"] != now["model_file"]:
         warnings.warn(f"The file of {problem.config.user_code} has changed since the run was trained.", stacklevel=2)

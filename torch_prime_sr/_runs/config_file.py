@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from torch_prime_sr._runtime.text import read_text, typed
+from torch_prime_sr._input.text import read_text, typed
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.table import CONFIG_VERSION, CONTAINERS, anchored
 

@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_prime_sr._estimates.loop import estimate_energy
+from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate, with_error
 from torch_prime_sr._runs.checkpoints import newest_whole, read_orbitals, restore
 from torch_prime_sr._runs.folder import RunFolder, lower_runs
 from torch_prime_sr._runs.start import with_start
 from torch_prime_sr._systems.base import Kept, Problem, System
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.hamiltonians import Orthogonal
 from torch_prime_sr.hamiltonians._orthogonal import collapse
-from torch_prime_sr.protocols import Reseedable, Sampler, unpenalised
+from torch_prime_sr.protocols import Sampler
 
 # The overlap's noise enters squared, so it needs fewer batches than an energy.
 _MOST_OVERLAP_BATCHES = 100
@@ -68,8 +69,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
         problem = stored.build(device, Kept(read_orbitals(folder)))
     restore(problem, checkpoint)
     problem.model.requires_grad_(False)
-    if isinstance(problem.sampler, Reseedable):
-        problem.sampler.reseed(config.seed + 1)
+    AnySampler(problem.sampler).reseed(config.seed + 1)
     return problem
 
 
@@ -98,9 +98,8 @@ class Excitation:
             return None
         n_batches = run.config.eval_batches
         overlaps = penalised.overlaps(run.model, run.sampler, min(n_batches, _MOST_OVERLAP_BATCHES))
-        lower = [
-            estimate_energy(model, unpenalised(penalised), sampler, n_batches) for model, sampler in penalised.states
-        ]
+        wanted = {"energy": Energy(penalised)}
+        lower = [estimate_all(model, wanted, sampler, n_batches)["energy"] for model, sampler in penalised.states]
         return cls(energy, lower, overlaps)
 
     @property

@@ -15,9 +15,9 @@ from typing import Any
 import filelock
 import torch
 
+from torch_prime_sr._input.text import read_text
+from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.config_file import as_yaml, read_settings
-from torch_prime_sr._runtime.files import write_atomically
-from torch_prime_sr._runtime.text import read_text
 from torch_prime_sr._systems.base import Problem, System
 from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
 from torch_prime_sr._systems.table import validate
@@ -141,7 +141,7 @@ class RunFolder:
         changes |= config.with_files_as(self._copied)
         changes["orthogonal_to"] = names = [f"lower-{number}" for number in range(1, config.n_below + 1)]
         for source_run, name in zip(lower_runs(config), names, strict=True):
-            source_run._copy_state(RunFolder(self.path / name))
+            source_run.copy_state(RunFolder(self.path / name))
         write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
 
     def _copied(self, source: Path, name: str) -> str:
@@ -149,7 +149,7 @@ class RunFolder:
             write_atomically(self.path / name, source.read_bytes())
         return name
 
-    def _copy_state(self, target: "RunFolder") -> None:
+    def copy_state(self, target: "RunFolder") -> None:
         """Copy what it takes to evaluate this run's model, which leaves out the lower states of its own."""
         if target.path.resolve() != self.path.resolve():
             target.checkpoints.mkdir(parents=True, exist_ok=True)

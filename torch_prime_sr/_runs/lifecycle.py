@@ -4,15 +4,16 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from torch_prime_sr._runs import processes
 from torch_prime_sr._runs.checkpoints import newest_whole, restore_model
+from torch_prime_sr._runs.devices import choose_device
 from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import within_minutes
 from torch_prime_sr._runs.start import apply_start, packed_start
-from torch_prime_sr._runtime.devices import choose_device
 from torch_prime_sr._systems.base import Problem, System
 
 _LENGTHS = "minutes", "steps", "eval_batches"
@@ -92,7 +93,9 @@ def _train(problem: Problem, folder: RunFolder, began: float) -> None:
     if problem.heading:
         print(problem.heading, flush=True)
     if problem.config.devices > 1:
-        processes.launch(folder, problem.config.devices, began)
+        processes.launch(
+            partial(processes.train_as_a_rank, folder, began), problem.config.devices, problem.config.accelerator
+        )
     else:
         processes.train_and_print(problem, folder, began)
 

@@ -13,25 +13,27 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
-from torch_prime_sr._estimates.loop import measure_all
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._estimates.loop import Energy, measured
 from torch_prime_sr._optim.control_equations import steps_to_next_probe
+from torch_prime_sr._runs.devices import choose_device, using_threads
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runtime.devices import choose_device, using_threads
-from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._systems.base import Problem
-from torch_prime_sr.protocols import unpenalised
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.samplers import FullSum
 from torch_prime_sr.samplers._base import RandomSampler
 
 UNPLANNED_STEPS = 10**9
 """The length of a run whose minutes have not yet been turned into steps."""
 _FEWEST_STEPS, _FEWEST_BATCHES = 20, 10
-# In default lengths. An estimate keeps all its local values in memory.
+# In default lengths. Beyond this the time is better spent on training.
 _MOST_EVALUATION = 10
 # Shares of the time that is left once a run is set up. The plan must come before the cooldown, which begins at 30%.
 _EVALUATION_SHARE, _PLANNING_SHARE = 0.12, 0.15
 # In seconds: training before a forecast, and writing the plot and the result.
 _FIRST_LOOK, _WRITING = 10, 2
+# A machine's speed can change. At these shares of the budget, a plan is made anew if it misses by a tenth and by 20 s.
+_REVIEWS, _TOLERATED_SHARE, _TOLERATED_SECONDS = (0.45, 0.65, 0.8), 0.1, 20
 
 
 def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Problem:
@@ -67,10 +69,10 @@ def _trial(problem: Problem) -> list[float]:
     vars(sampler)["burn_in"] = 0
     with using_threads(config.threads), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore")  # The run itself will warn.
-        samples = sampler.sample(model)
+        samples = AnySampler(sampler).draw(model).configurations
         parts = (
-            lambda: sampler.sample(model),
-            lambda: unpenalised(problem.hamiltonian).local_energy(model, samples),
+            lambda: AnySampler(sampler).draw(model).configurations,
+            lambda: Energy(problem.hamiltonian).local_values(model, samples),
             lambda: _observe(replace(problem, model=model), samples),
         )
         # The first call may compile.
@@ -78,8 +80,7 @@ def _trial(problem: Problem) -> list[float]:
 
 
 def _observe(problem: Problem, samples: torch.Tensor) -> object:
-    wanted = {name: each.observable for name, each in problem.measurements().items()}
-    return [values.cpu() for _, values in measure_all(wanted, problem.model, samples)]
+    return [measured(each.observable, problem.model, samples).cpu() for each in problem.measurements().values()]
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -108,10 +109,11 @@ class Pace(Callback):
     def __init__(self, folder: RunFolder, problem: Problem, began: float) -> None:
         self._folder, self._problem, self._began = folder, problem, began
         self._rows: list[dict[str, float]] = []
-        self._is_done = False
+        self._is_done, self._reviews, self._evaluation = False, list(_REVIEWS), 0.0
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if self._is_done:
+            self._review(trainer, module.device)
             return
         config, now, ranks = self._problem.config, time.time(), Ranks.of_world(trainer.world_size)
         # The first row only marks the time, since its step holds the burn-in.
@@ -126,6 +128,7 @@ class Pace(Callback):
         if not ranks.first_number(float(is_due and n_timed >= 3), module.device):
             return
         self._is_done, step, evaluation = True, self._step_seconds(), self._evaluation_seconds()
+        self._evaluation, self._mark = evaluation, (now, trainer.global_step)
         steps, spent = config.steps, time.time() - self._began + evaluation + _WRITING
         if config.minutes is not None:
             affordable = trainer.global_step + max(int((60 * config.minutes - spent) / step), 3 * n_timed)
@@ -137,6 +140,20 @@ class Pace(Callback):
                 f"This run will take about {total} in all: {steps} steps of {step:.2g} s, and {duration(evaluation)} "
                 "to evaluate."
             )
+
+    def _review(self, trainer: Trainer, device: torch.device) -> None:
+        budget, now, ranks = 60 * (self._problem.config.minutes or 0), time.time(), Ranks.of_world(trainer.world_size)
+        if not (budget and self._reviews and ranks.first_number(now > self._began + self._reviews[0] * budget, device)):
+            return
+        step, done = (now - self._mark[0]) / (trainer.global_step - self._mark[1]), trainer.global_step
+        self._reviews, self._mark = self._reviews[1:], (now, done)
+        left = self._began + budget - now - self._evaluation - _WRITING
+        is_off = abs((trainer.max_steps - done) * step - left) > max(_TOLERATED_SHARE * budget, _TOLERATED_SECONDS)
+        steps = done + max(int(left / step), _FEWEST_STEPS) if is_off else trainer.max_steps
+        if (steps := int(ranks.first_number(steps, device))) != trainer.max_steps:
+            self._plan(trainer, steps)
+            if trainer.is_global_zero:
+                tqdm.write(f"A step now takes {step:.2g} s, so the run will have {steps} steps.")
 
     def _step_seconds(self) -> float:
         # At first lr="auto" probes most steps, each time with two more local energies, and later only a few.
@@ -157,14 +174,14 @@ class Pace(Callback):
             state = deepcopy(problem.sampler.state_dict())
             with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
                 warnings.simplefilter("ignore")
-                samples = problem.sampler.sample(problem.model)
+                samples = AnySampler(problem.sampler).draw(problem.model).configurations
                 observing = min(_seconds(lambda: _observe(problem, samples)) for _ in range(2))
             problem.sampler.load_state_dict(state)
         batch = _batch_seconds(problem, self._typical("sampling"), self._typical("local_energy"), observing)
         return problem.config.eval_batches * batch
 
     def _plan(self, trainer: Trainer, steps: int) -> None:
-        """From here on, be the run that `--steps` would have been. Until its cooldown the two are the same."""
+        """From here on, be the run that `--steps` would have been. Until its cooldown the two have been the same."""
         trainer.fit_loop.epoch_loop.max_steps = steps
         if self._problem.config.schedule == "cooldown":
             schedule: Any = trainer.lr_scheduler_configs[0].scheduler

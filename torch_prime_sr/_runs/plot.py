@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from torch_prime_sr._runs.observed import Observed, scaled_points
 from torch_prime_sr._systems.units import Unit
+from torch_prime_sr.dynamics import Evolution
 
 # What a plot shows of the optimizer, by column of metrics.csv: a label and a scale.
 STEP_PANELS = {
@@ -68,7 +70,7 @@ def array_plot(observed: Observed, name: str, title: str) -> bytes:
     """Return a PNG of an array over its points: a map in two dimensions, and otherwise against their length."""
     label, listed = scaled_points(observed.points)
     points = np.array(listed)
-    means, errors = np.array([(each.mean, each.error) for each in observed.estimates]).T
+    means, errors = np.asarray(observed.estimate.mean), np.asarray(observed.estimate.error)
     figure = Figure(figsize=(6.4, 5), layout="constrained")
     axes = figure.subplots()
     if points.shape[1] == 2:
@@ -89,6 +91,30 @@ def array_plot(observed: Observed, name: str, title: str) -> bytes:
         axes.set(xlabel=label if line else f"|{label}|", ylabel=name)
         axes.grid(alpha=0.3)
     axes.set_title(literal(title))
+    return as_png(figure)
+
+
+def evolution_plot(result: Evolution, title: str, is_imaginary: bool) -> bytes:
+    """Return a PNG of the observables, the energy and the residual against time, shaded where it is not trusted."""
+    panels, times = {**result.observables, "energy": result.energy}, result.times.numpy()
+    figure = Figure(figsize=(7, 1 + 1.9 * (len(panels) + 1)), layout="constrained")
+    rows = figure.subplots(len(panels) + 1, sharex=True)
+    for axes, (name, series) in zip(rows, panels.items(), strict=False):
+        means, errors = (each.reshape(len(times), -1).numpy().T for each in (series.mean.real, series.error))
+        for index, (mean, error) in enumerate(zip(means, errors, strict=True)):
+            colour = colormaps["viridis"](index / len(means)) if len(means) > 1 else "C0"
+            axes.plot(times, mean, color=colour)
+            axes.fill_between(times, mean - error, mean + error, color=colour, alpha=0.3, linewidth=0)
+        axes.set_ylabel(literal(name))
+    rows[-1].plot(times, result.residual.numpy(), color="C1")
+    rows[-1].set(xlabel="imaginary time" if is_imaginary else "time", ylabel="accumulated residual")
+    for axes in rows:
+        axes.grid(alpha=0.3)
+        if result.trusted_until < times[-1]:
+            axes.axvspan(result.trusted_until, times[-1], color="grey", alpha=0.2, label="not to be trusted")
+    if result.trusted_until < times[-1]:
+        rows[-1].legend()
+    figure.suptitle(literal(title))
     return as_png(figure)
 
 

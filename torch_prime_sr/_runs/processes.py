@@ -1,4 +1,4 @@
-"""Training in this process, or in one process for each device under torch's launcher."""
+"""Working in this process, or in one process for each device under torch's launcher."""
 
 import multiprocessing
 import os
@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -15,12 +16,12 @@ from typing import Any
 import torch
 from torch.multiprocessing.spawn import ProcessExitedException, start_processes
 
+from torch_prime_sr._input.errors import CommandError
+from torch_prime_sr._output.reporting import quieten_lightning, run_plainly
+from torch_prime_sr._runs.devices import choose_device, using_threads
 from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.train import train
-from torch_prime_sr._runtime.devices import choose_device, using_threads
-from torch_prime_sr._runtime.errors import CommandError
-from torch_prime_sr._runtime.reporting import quieten_lightning, run_plainly
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr.training import DivergenceError
@@ -43,8 +44,16 @@ def train_and_print(problem: Problem, folder: RunFolder, began: float) -> None:
         print(result, flush=True)
 
 
-def launch(folder: RunFolder, n_ranks: int, began: float) -> None:
-    """Run the folder's config on `n_ranks` processes, and end them all if one fails."""
+def train_as_a_rank(folder: RunFolder, began: float) -> None:
+    config = folder.read_config()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The supervisor has built it, and warned, already.
+        problem = built(config, choose_device(config.accelerator), folder)
+    train_and_print(problem, folder, began)
+
+
+def launch(work: Callable[[], None], n_ranks: int, accelerator: str) -> None:
+    """Do `work` on each of `n_ranks` processes, and end them all if one fails."""
     ranks: Any = None
 
     # The launcher passes no signals on, and each rank needs them to save at the end of its step.
@@ -59,7 +68,7 @@ def launch(folder: RunFolder, n_ranks: int, began: float) -> None:
     with tempfile.TemporaryDirectory() as meeting:
         before = {number: signal.signal(number, pass_on) for number in _STOPS}
         try:
-            shared = folder, Path(meeting, "store"), max(torch.get_num_threads() // n_ranks, 1), began
+            shared = work, n_ranks, accelerator, Path(meeting, "store"), max(torch.get_num_threads() // n_ranks, 1)
             ranks = start_processes(_rank, shared, n_ranks, join=False, daemon=True)
             while not ranks.join(grace_period=_GRACE_SECONDS):
                 pass
@@ -79,28 +88,22 @@ def _rank(index: int, *shared: Any) -> None:
     sys.exit(run_plainly(partial(_work, index, *shared)))
 
 
-def _work(index: int, folder: RunFolder, meeting: Path, n_threads: int, began: float) -> None:
-    config = folder.read_config()
+def _work(index: int, work: Callable[[], None], n_ranks: int, accelerator: str, meeting: Path, n_threads: int) -> None:
     torch.set_num_threads(n_threads)
-    os.environ.update(
-        RANK=str(index), LOCAL_RANK=str(index), WORLD_SIZE=str(config.devices), NODE_RANK="0", GROUP_RANK="0"
-    )
+    os.environ.update(RANK=str(index), LOCAL_RANK=str(index), WORLD_SIZE=str(n_ranks), NODE_RANK="0", GROUP_RANK="0")
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    device = choose_device(config.accelerator)
+    device = choose_device(accelerator)
     if device.type == "cuda":
         torch.cuda.set_device(index)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The supervisor has built it, and warned, already.
-        problem = built(config, device, folder)
     if index:
         warnings.simplefilter("ignore")
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     backend = "nccl" if device.type == "cuda" else "gloo"
     # Not as a URL, whose escapes torch would take for part of the path.
-    store = torch.distributed.FileStore(str(meeting), config.devices)
-    torch.distributed.init_process_group(backend, store=store, rank=index, world_size=config.devices)
+    store = torch.distributed.FileStore(str(meeting), n_ranks)  # type: ignore[attr-defined]
+    torch.distributed.init_process_group(backend, store=store, rank=index, world_size=n_ranks)
     try:
-        train_and_print(problem, folder, began)
+        work()
     except RuntimeError as error:
         if not isinstance(error, torch.distributed.DistError) and "gloo" not in str(error):
             raise

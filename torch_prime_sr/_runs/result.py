@@ -6,25 +6,26 @@ import re
 import warnings
 from dataclasses import dataclass, field
 
-from torch_prime_sr._estimates.caveats import caveat_of
-from torch_prime_sr._estimates.loop import Energy, estimate_all
-from torch_prime_sr._estimates.statistics import Estimate
+from torch_prime_sr._estimates.lanczos import LanczosEstimate
+from torch_prime_sr._estimates.loop import HEAVY_TAILS, Energy, estimate_all
+from torch_prime_sr._estimates.statistics import Estimate, with_error
+from torch_prime_sr._input.errors import NoEstimateError
+from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.observed import Observed
 from torch_prime_sr._runs.trend import Trend
-from torch_prime_sr._runtime.errors import NoEstimateError
-from torch_prime_sr._runtime.files import write_atomically
-from torch_prime_sr._runtime.ranks import Ranks
 from torch_prime_sr._systems.base import Problem
 from torch_prime_sr._systems.units import HARTREE, Unit
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr.hamiltonians import Reference
-from torch_prime_sr.protocols import Distributable, unpenalised
 from torch_prime_sr.training._metrics import energy_errors
 
 RESULT_VERSION = 1
 # In Hartree. Hartree-Fock is exact for one electron, and for hydrogen atoms far apart.
 _SAME_ENERGY = 1e-4
+_STATISTICAL = "The error bar is statistical. It does not show how far the model lies above the exact energy."
 _NOT_BELOW = (
     "The energy is not below that of Hartree-Fock, so this run has captured no correlation. Train it for longer, or "
     "start again with --model orbital-net."
@@ -54,11 +55,12 @@ class Result:
     trend: Trend | None = None
     files: dict[str, bytes] = field(default_factory=dict)
     """What the observables have gathered beside their means, by name."""
+    lanczos: LanczosEstimate | None = None
 
     @classmethod
     def measure(cls, run: Problem, folder: RunFolder, steps: int, recoveries: int) -> "Result":
         """Estimate the energy of a run's model, and its observables on the same samples."""
-        measurements, hamiltonian = run.measurements(), unpenalised(run.hamiltonian)
+        measurements, hamiltonian = run.measurements(), run.hamiltonian
         while True:
             wanted = {name: each.observable for name, each in measurements.items()}
             try:
@@ -75,16 +77,17 @@ class Result:
                 warnings.warn(
                     f"{error.quantity} is left out, since too many of its values are not finite.", stacklevel=2
                 )
-        observables = {name: Observed.among(estimates, name, each) for name, each in measurements.items()}
+        observables = {name: Observed(estimates[name], each.points, each.nuclei) for name, each in measurements.items()}
         excitation = Excitation.measure(run, estimates["energy"])
-        ranks = Ranks(run.sampler.process_group if isinstance(run.sampler, Distributable) else None)
+        ranks = AnySampler(run.sampler).ranks
         files = {name: make(ranks) for each in measurements.values() for name, make in each.files.items()}
         energy, mean_field, trend = estimates["energy"], None, None
         if run.hartree_fock_energy and ranks.index == 0:
             mean_field = run.hartree_fock_energy()
             trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
+        doubt = f"{HEAVY_TAILS} Raise --eval-batches, or lower --power." if energy.heavy_tails else None
         is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
-        caveats = run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None
+        caveats = run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None, doubt
         outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
         return cls(*outcome, observables, excitation, mean_field, trend, files)
 
@@ -108,6 +111,7 @@ class Result:
             "tau": estimate.tau,
             "r_hat": estimate.r_hat if math.isfinite(estimate.r_hat) else None,
             "mixing": estimate.mixing,
+            "heavy_tails": estimate.heavy_tails,
             "unit": self.unit.name,
             "steps": self.steps,
             "recoveries": self.recoveries,
@@ -119,6 +123,18 @@ class Result:
             values["hartree_fock_energy"] = self.hartree_fock_energy
             values["still_falling"] = self.trend and self.trend.is_falling
         values |= self.excitation.as_json() if self.excitation else {}
+        if step := self.lanczos:
+            names = (
+                "energy",
+                "error",
+                "variance",
+                "extrapolated_energy",
+                "extrapolated_error",
+                "extrapolated_is_variational",
+            )
+            values["lanczos"] = dict(
+                zip(names, (step.mean, step.error, step.variance, *step.extrapolated, False), strict=True)
+            )
         if self.observables:
             values["observables"] = {name: each.as_json() for name, each in self.observables.items()}
         return json.dumps(values | ({"caveat": self.caveat} if self.caveat else {}), indent=2) + "\n"
@@ -155,6 +171,11 @@ class Result:
             lines.append(f"Hartree-Fock {self.hartree_fock_energy:.6f}; {self._beside_hartree_fock()}")
         if self.trend is not None:
             lines.append(f"Training   {self.trend.as_text(1000, 'mHa')}")
+        if step := self.lanczos:
+            lines.append(
+                f"Lanczos    {with_error(step.mean, step.error)} after one step (variance {step.variance:.3g})"
+            )
+            lines.append(f"Extrapolated {with_error(*step.extrapolated)} at zero variance; this is not variational")
         lines += self.excitation.as_lines() if self.excitation else []
         lines += [each.as_text(name) for name, each in self.observables.items()]
         lines += [f"Wrote {name} in the run's folder" for name in self.files]
@@ -162,4 +183,4 @@ class Result:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
         if self.caveat:
             lines.append(f"Caveat     {self.caveat}")
-        return "\n".join([*lines, f"Energies are {self.unit.phrase}."])
+        return "\n".join([*lines, _STATISTICAL, f"Energies are {self.unit.phrase}."])

@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 
+from torch_prime_sr._input import checks
 from torch_prime_sr._molecules.orbitals import Orbitals
 from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole, read_orbitals
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runtime import checks
 from torch_prime_sr._systems.base import Problem, System
-from torch_prime_sr.protocols import AdoptsWalkers
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.models import Symmetrized
 from torch_prime_sr.training._module import CHECKPOINT_KEY
 
 _START_VERSION = 1
@@ -85,6 +86,8 @@ def apply_start(problem: Problem, path: Path) -> str:
         if (theirs := start["identity"].get(name)) != value:
             raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
     saved, model = start["parameters"], problem.model
+    if isinstance(model, Symmetrized) and not saved.keys() & model.state_dict().keys():
+        model = model.model
     trainable = {name: each for name, each in model.named_parameters() if each.requires_grad}
     if unmatched := (trainable.keys() - saved.keys()) | (saved.keys() - model.state_dict().keys()):
         raise MismatchError(f"{refusal}: only one of the two models has the parameter {min(unmatched)!r}.")
@@ -96,5 +99,5 @@ def apply_start(problem: Problem, path: Path) -> str:
             )
     for name, ours in trainable.items():
         ours.detach().copy_(saved[name])
-    adopted = isinstance(problem.sampler, AdoptsWalkers) and problem.sampler.adopt_walkers(start["sampler"])
+    adopted = AnySampler(problem.sampler).adopt_walkers(start["sampler"])
     return f"Starting from the parameters of {start['origin']}, with {'its' if adopted else 'new'} walkers"

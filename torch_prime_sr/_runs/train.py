@@ -10,18 +10,18 @@ from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Trainer
 from torch.optim.lr_scheduler import LRScheduler
 
+from torch_prime_sr._devices.memory import fitting_budget, memory_budget
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
+from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs import callbacks
+from torch_prime_sr._runs.devices import choose_device
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import UNPLANNED_STEPS, Pace
 from torch_prime_sr._runs.plot import array_plot, convergence_plot
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
 from torch_prime_sr._runs.start import apply_start
-from torch_prime_sr._runtime.devices import choose_device
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.files import write_atomically
-from torch_prime_sr._runtime.memory import fitting_budget, memory_budget
 from torch_prime_sr._systems.base import Problem, System
 from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule
 from torch_prime_sr.training._module import has_blown_up

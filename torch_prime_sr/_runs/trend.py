@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from torch_prime_sr._devices import memory
 from torch_prime_sr._estimates.statistics import with_error
-from torch_prime_sr._runtime import memory
 
 _N_BLOCKS = 10
 

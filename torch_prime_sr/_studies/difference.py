@@ -10,10 +10,10 @@ from typing import Any
 from scipy import constants
 
 from torch_prime_sr._estimates.statistics import with_error
+from torch_prime_sr._input import checks
+from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.result import RESULT_VERSION
-from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._studies.comparison import status_of
 from torch_prime_sr._systems.base import System
 from torch_prime_sr._systems.units import HARTREE

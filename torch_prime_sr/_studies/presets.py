@@ -22,6 +22,7 @@ class Preset:
 _COMMON = {
     "walkers": 1000,
     "proposals": 10,
+    "power": 2,
     "lr": 0.02,
     "schedule": "inverse-time",
     "lr_decay": 1e-4,
@@ -32,7 +33,7 @@ _COMMON = {
     "max_recoveries": 0,
 }
 _SPINS = _COMMON | {"steps": 10_000, "burn_in": 3000, "alpha": 5, "dtype": "float64", "clip_scale": "std"}
-_SPINS |= {"model": "rbm", "complex": False, "open": False, "coupling": 1}
+_SPINS |= {"model": "rbm", "complex": False, "open": False, "coupling": 1, "moves": "simple"}
 _HEISENBERG = _SPINS | {"system": "heisenberg", "j2": 0, "delta": 1, "magnetization": None}
 _ELECTRONS = _COMMON | {"system": "molecule", "steps": 100_000, "burn_in": 5000, "pretrain_steps": 0}
 _ELECTRONS |= {"width": 256, "pair_width": 16, "layers": 4, "determinants": 16, "cusp": False}

@@ -7,18 +7,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torch_prime_sr._input import checks
+from torch_prime_sr._input.errors import CommandError
+from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.folder import SCAN_FILE, RunFolder, point_name
 from torch_prime_sr._runs.lifecycle import finish, new_problem
 from torch_prime_sr._runs.start import MismatchError, apply_start, start_digest
-from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.errors import CommandError
-from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._studies import scan_summary
 from torch_prime_sr._studies.grid import shaping_settings
 from torch_prime_sr._studies.scan_summary import PASSES, Point
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem, System
 from torch_prime_sr._systems.settings import LOGISTICS
+from torch_prime_sr._systems.table import as_begun
 
 _SCAN_VERSION = 1
 # What ends one point and not the scan. A full disk, an OSError, would end every point.
@@ -36,7 +37,8 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
     first = configs[0]
     root = Path(first.out).expanduser() if first.out else Path("runs", f"scan-{first.label}-{setting}")
     stored = _read_record(root)
-    configs = [each.following(stored["settings"]) for each in configs]
+    if earlier := stored["settings"]:
+        configs = [as_begun(each, [earlier]).following(earlier) for each in configs]
     shared = _shared(configs[0], setting)
     # Each pass has its own start, which is no longer needed once that pass has begun.
     start = first.start_from and start_digest(first.start_from)
@@ -59,8 +61,8 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
             error.__notes__ = [f"{root} keeps what has been done. Repeat the command to continue."]
             raise
         known = {each.folder for each in points}
-        earlier = [each for each in _stored_points(root, setting) if each.folder not in known]
-        points = sorted(points + earlier, key=lambda each: PASSES.index(each.order))
+        others = [each for each in _stored_points(root, setting) if each.folder not in known]
+        points = sorted(points + others, key=lambda each: PASSES.index(each.order))
         print(f"\n{scan_summary.as_table(points, setting, unit)}", flush=True)
         write_atomically(root / "scan.csv", scan_summary.as_csv(points, setting).encode())
         if not any(each.result for each in points):

@@ -61,7 +61,7 @@ class Point:
 
 
 def _column(name: str, prefix: str, taken: Collection[str]) -> str:
-    """Return a heading for a user's name that displaces no other, and that a spreadsheet does not take for a formula."""
+    """Return a heading for a user's name that displaces no other, and that no spreadsheet takes for a formula."""
     while name in taken or f"{name}_error" in taken or name.lstrip()[:1] in "=+-@":
         name = f"{prefix}_{name}"
     return name

@@ -7,19 +7,19 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from torch_prime_sr._input import checks
+from torch_prime_sr._input.errors import CommandError, NonFiniteError
+from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.checkpoints import RUN_KEY, newest_whole
 from torch_prime_sr._runs.folder import SCAN_FILE, RunFolder
 from torch_prime_sr._runs.lifecycle import finish, new_problem
 from torch_prime_sr._runs.pace import within_minutes
-from torch_prime_sr._runtime import checks
-from torch_prime_sr._runtime.errors import CommandError, NonFiniteError
-from torch_prime_sr._runtime.files import write_atomically
 from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
 from torch_prime_sr._studies.grid import Grid, shared_settings
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import System
-from torch_prime_sr._systems.table import with_first_defaults
+from torch_prime_sr._systems.table import as_begun
 
 
 def sweep(config: System, grid: Grid, name: str, reference: float | None) -> None:
@@ -85,14 +85,9 @@ def _sources(config: System) -> tuple[object, ...]:
 
 
 def _as_begun(config: System, root: Path) -> System:
-    """Return `config` with the defaults of version 1, if the sweep in `root` was begun with those, and its model."""
-    for folder in _runs_in(root, depths=[1])[:1]:
-        config = config.following(folder.read_config().model_dump())
-    former = with_first_defaults(config)
-    filled = (former.model_fields_set - config.model_fields_set) & shared_settings(former).keys()
-    stored = [folder.read_config() for folder in _runs_in(root, depths=[1]) if filled]
-    same = (shared_settings(each).get(name) == getattr(former, name) for each in stored for name in filled)
-    return former if stored and all(same) else config
+    """Return `config` with the defaults and the model that the sweep in `root` was begun with."""
+    stored = [shared_settings(folder.read_config()) for folder in _runs_in(root, depths=[1])]
+    return as_begun(config, stored).following(stored[0]) if stored else config
 
 
 def _check_is_same_sweep(root: Path, config: System) -> None:

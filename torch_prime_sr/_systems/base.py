@@ -10,18 +10,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import nn
 
-from torch_prime_sr._estimates.caveats import caveat_of
+from torch_prime_sr._devices import memory
 from torch_prime_sr._molecules.orbitals import Orbitals
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._optim.system import solve_bytes
-from torch_prime_sr._runtime import memory
 from torch_prime_sr._systems.measurements import Measurement, Offers
 from torch_prime_sr._systems.settings import RunSettings
 from torch_prime_sr._systems.units import Unit
+from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr.hamiltonians import Reference
-from torch_prime_sr.hamiltonians._discrete import DiscreteHamiltonian
-from torch_prime_sr.hamiltonians._spin import lack_of_signs
-from torch_prime_sr.protocols import HasReference, unpenalised
+from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 
 
 class Kept(NamedTuple):
@@ -48,6 +46,8 @@ class Problem:
     """The elements and positions that were read from elsewhere, which a checkpoint must agree with."""
     cores: list[str | None] | None = None
     """Likewise the names of the atoms' pseudopotentials. One from a file is named for its contents."""
+    digest: str | None = None
+    """Likewise that of a file which holds the Hamiltonian."""
     own_caveat: str | None = None
     """What the system knows against its model, beside what the Hamiltonian finds."""
     is_excited: bool = False
@@ -63,14 +63,12 @@ class Problem:
     def reference(self) -> Reference | None:
         if self.is_excited:
             return self.level
-        return self.hamiltonian.reference_energy() if isinstance(self.hamiltonian, HasReference) else None
+        return getattr(self.hamiltonian, "reference_energy", lambda: None)()
 
     @property
     def caveat(self) -> str | None:
         """Why the model's energy may not be the ground state's."""
-        plain = unpenalised(self.hamiltonian)
-        reasons = self.own_caveat, caveat_of(plain, self.model), lack_of_signs(plain, self.model)
-        return " ".join(filter(None, reasons)) or None
+        return " ".join(filter(None, (self.own_caveat, caveat_of(self.hamiltonian, self.model)))) or None
 
     def measurements(self) -> dict[str, Measurement]:
         """Return those that the config asks for."""
@@ -112,7 +110,7 @@ class System(RunSettings):
 
     def level_above(self, problem: Problem, n_below: int) -> Reference | None:
         """Return the energy of the level that has `n_below` states under it, if that is known."""
-        return problem.hamiltonian.level(n_below) if isinstance(problem.hamiltonian, DiscreteHamiltonian) else None
+        return problem.hamiltonian.level(n_below) if isinstance(problem.hamiltonian, LatticeHamiltonian) else None
 
     @property
     def level_settings(self) -> tuple[str, ...]:
@@ -177,13 +175,17 @@ class System(RunSettings):
         """Return those of a preset's settings that still apply beside the `given` ones."""
         return dict(preset)
 
-    def first_defaults(self) -> dict[str, Any]:
-        """Return the defaults of config version 1 that have changed since."""
-        return {} if self.optimizer == "adam" else {"lr": DEFAULT_LR}
+    def former_defaults(self, version: int) -> dict[str, Any]:
+        """Return the defaults of a config version that have changed since."""
+        return {} if self.optimizer == "adam" or version > 1 else {"lr": DEFAULT_LR}
 
     def following(self, earlier: Mapping[str, Any]) -> Self:
         """Return the config with the choices that it leaves open made as in the settings of a run that it goes with."""
         return self
+
+    def quenched(self, problem: Problem, changes: Mapping[str, str]) -> Any:
+        """Return the Hamiltonian of a run with other values of its settings, on the run's own space."""
+        raise ValueError(f"Time evolution is for lattices and for your own problems, and this run is of {self.name}.")
 
     def hurried(self, n_batches: int) -> Self:
         """Return the config with a preparation that suits a run whose time allows for so many batches."""

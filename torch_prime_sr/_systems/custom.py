@@ -11,16 +11,16 @@ from typing import Any, ClassVar
 import torch
 from pydantic import Field, field_validator
 
-from torch_prime_sr._runtime.text import typed
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._input.text import typed
 from torch_prime_sr._systems import user_code, user_parts
 from torch_prime_sr._systems.base import Kept, Problem, System
-from torch_prime_sr._systems.measurements import Measurement, Offers, for_electrons, for_fermions, for_spins
-from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, Unit
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian, FermionHamiltonian, TransverseFieldIsing
-from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
-from torch_prime_sr.protocols import unpenalised
-from torch_prime_sr.samplers import MetropolisSampler
+from torch_prime_sr._systems.measurements import Measurement, Offers, offers_of
+from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, SPIN_OPERATORS
+from torch_prime_sr.hamiltonians import ElectronicHamiltonian, PauliHamiltonian
+from torch_prime_sr.samplers import DirectSampler, MetropolisSampler
 from torch_prime_sr.samplers._base import RandomSampler
+from torch_prime_sr.samplers._chain import ChainSampler
 
 # The settings that the built-in samplers take, and their names there.
 _SAMPLER_SETTINGS = {"walkers": "n_walkers", "proposals": "n_proposals", "burn_in": "burn_in"}
@@ -40,7 +40,7 @@ def _anchored(problem: str, folder: Path) -> str:
 
 class CustomSystem(System):
     """Your own problem: a function that returns (model, hamiltonian, sampler), and if you like a dict of observables.
-    --walkers, --proposals and --burn-in change a built-in sampler, which otherwise stays as the function made it."""
+    --walkers, --proposals, --burn-in and --power change a built-in sampler, which otherwise stays as it was made."""
 
     problem: str
     """The function, as file.py:build or module:build. It may follow the word custom directly."""
@@ -87,6 +87,12 @@ class CustomSystem(System):
             raise ValueError(f"--vary takes numbers, got {value!r}.")
         return {"args": {**(settings.get("args") or {}), name: typed(value)}}
 
+    def quenched(self, problem: Problem, changes: Mapping[str, str]) -> Any:
+        other = self.changed(
+            {"args": self.args | {name: typed(value) for name, value in changes.items()}, "observe": []}
+        )
+        return other.build(CPU).hamiltonian
+
     def value_of(self, name: str) -> Any:
         return super().value_of(name) if name in type(self).model_fields else self.args[name]
 
@@ -97,8 +103,12 @@ class CustomSystem(System):
             samples, is_complex = user_parts.try_out(trial, self.problem, user_code.definition_of(function))
         n_parameters = sum(parameter.numel() for parameter in trial.model.parameters())
         sized = self.model_copy(update={"walkers": max(len(samples), 2)})
-        sized.require_memory(n_parameters, samples[0].numel(), device, 2 if is_complex else 1)
-        if trial.sampler.weights is None and "walkers" in self.model_fields_set and len(samples) != self.walkers:
+        sized.require_memory(n_parameters, samples.configurations[0].numel(), device, 2 if is_complex else 1)
+        if (
+            samples.kind in ("equal", "importance")
+            and "walkers" in self.model_fields_set
+            and len(samples) != self.walkers
+        ):
             raise ValueError(
                 f"walkers is {self.walkers}, but {type(trial.sampler).__name__} gives {len(samples)} samples. Give the "
                 "function a parameter walkers, and build the sampler with it."
@@ -125,10 +135,13 @@ class CustomSystem(System):
         place = user_code.definition_of(function)
         model, hamiltonian, sampler, observables = user_parts.checked(parts, self.problem, place, self.devices)
         self._adjust(sampler)
-        unit, offers = _recognised(unpenalised(hamiltonian))
-        offers = {**offers, **{name: partial(Measurement, each) for name, each in observables.items()}}
+        plain = getattr(hamiltonian, "unpenalised", hamiltonian)
+        unit = HARTREE if isinstance(plain, ElectronicHamiltonian) else MODEL_UNITS
+        if isinstance(plain, PauliHamiltonian):
+            unit = SPIN_OPERATORS if plain.in_spin_operators else PAULI
+        own: Offers = {name: partial(Measurement, each) for name, each in observables.items()}
         config = self.with_defaults(clip_scale="mad" if unit is HARTREE else "std")
-        return Problem(config, model, hamiltonian, sampler, unit, offers)
+        return Problem(config, model, hamiltonian, sampler, unit, {**offers_of(plain), **own})
 
     def _adjust(self, sampler: object) -> None:
         """Pass the settings that were given on to a built-in sampler."""
@@ -140,17 +153,15 @@ class CustomSystem(System):
                 raise ValueError(
                     f"{setting} is for the built-in Markov chains, and {type(sampler).__name__} would ignore it."
                 )
+        if self.power is not None:
+            if not isinstance(sampler, ChainSampler | DirectSampler):
+                raise ValueError(
+                    f"power is for the built-in Markov chains, and {type(sampler).__name__} would ignore it."
+                )
+            sampler.power = self.power
         if isinstance(sampler, MetropolisSampler):
             # A keyword may be the size of a box, and then another run's walkers may stand outside it.
             sampler.origin += repr(sorted(self.args.items()))
         if isinstance(sampler, RandomSampler) and self.seed:
             # The function may have fixed the sampler's seed, and a sweep's runs must not share their random numbers.
             sampler.reseed(self.seed)
-
-
-def _recognised(hamiltonian: object) -> tuple[Unit, Offers]:
-    if isinstance(hamiltonian, SpinHamiltonian):
-        return PAULI, for_spins(hamiltonian, "z" if isinstance(hamiltonian, TransverseFieldIsing) else "xyz")
-    if isinstance(hamiltonian, ElectronicHamiltonian):
-        return HARTREE, for_electrons(hamiltonian)
-    return MODEL_UNITS, for_fermions(hamiltonian) if isinstance(hamiltonian, FermionHamiltonian) else {}

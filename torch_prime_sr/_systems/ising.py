@@ -1,6 +1,6 @@
 """`prime-sr run tfi`."""
 
-from torch_prime_sr._geometry.lattice import Lattice
+from torch_prime_sr._lattices.lattice import Lattice
 from torch_prime_sr._systems.spins import LatticeSystem
 from torch_prime_sr.hamiltonians import TransverseFieldIsing
 
@@ -13,7 +13,6 @@ class IsingSystem(LatticeSystem):
 
     name = "tfi"
     hamiltonian_settings = ("lattice", "open", "coupling", "field")
-    correlated_axes = "z"
     title_settings = ("field",)
 
     def _hamiltonian(self, lattice: Lattice) -> TransverseFieldIsing:

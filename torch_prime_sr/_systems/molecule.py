@@ -4,61 +4,33 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import torch
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, PositiveInt
 from torch import nn
 
-from torch_prime_sr._estimates.antisymmetry import require_sign
-from torch_prime_sr._geometry.molecule import MOST_ELECTRONS, Molecule
-from torch_prime_sr._geometry.pseudopotentials import Choice
-from torch_prime_sr._geometry.xyz import count_frames
+from torch_prime_sr._molecules.antisymmetry import require_sign
 from torch_prime_sr._molecules.mean_field import default_mean_field
-from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of, signature
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.orbitals import Orbitals
+from torch_prime_sr._molecules.pseudopotentials import Choice
+from torch_prime_sr._molecules.xyz import count_frames
 from torch_prime_sr._systems.base import Kept, Problem, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
-from torch_prime_sr._systems.measurements import for_electrons
+from torch_prime_sr._systems.measurements import offers_of
+from torch_prime_sr._systems.recipes.base import Task, model_settings
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Reference
 from torch_prime_sr.hamiltonians._references import published_molecule_level
-from torch_prime_sr.models import FermiNet, OrbitalNet, Psiformer
 from torch_prime_sr.models._determinants import DeterminantNetwork
-from torch_prime_sr.models._orbital_net import usual_determinants
 from torch_prime_sr.samplers import ElectronSampler
 
-# Networks that train in reasonable time on two cores, by the most electrons that each is for.
-_NETWORKS: dict[str, dict[int, dict[str, int]]] = {
-    "ferminet": {
-        2: {"width": 16, "pair_width": 8, "layers": 2, "determinants": 2, "steps": 600},
-        3: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4},
-        4: {"width": 32, "pair_width": 8, "layers": 3, "determinants": 4, "steps": 1100},
-        10: {"width": 64, "pair_width": 8, "layers": 3, "determinants": 8},
-        MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
-    },
-    "psiformer": {
-        2: {"width": 16, "layers": 2, "heads": 2, "determinants": 2, "steps": 600},
-        4: {"width": 32, "layers": 2, "heads": 2, "determinants": 4, "steps": 1100},
-        10: {"width": 64, "layers": 2, "heads": 4, "determinants": 8},
-        MOST_ELECTRONS: {"width": 128, "layers": 3, "heads": 4, "determinants": 8},
-    },
-    "orbital-net": {MOST_ELECTRONS: {"width": 32, "walkers": 1024, "steps": 2000, "burn_in": 300}},
-}
 _MOST_FOR_FERMINET = 4
-# Where training starts says nothing of what the parameters mean.
-_STARTS = "pretrain_steps", "orbitals"
 _FERMINET_ONLY = "pair_width", "layers", "cusp", "pretrain_steps"
-# The settings that each model would ignore.
-_UNUSED = {
-    "auto": ("heads",),
-    "ferminet": ("heads", "orbitals"),
-    "psiformer": ("pair_width", "cusp", "orbitals"),
-    "orbital-net": ("heads", *_FERMINET_ONLY),
-}
 
 
 def _is_file(molecule: str) -> bool:
@@ -104,7 +76,7 @@ def _hartree_fock_energy(molecule: Molecule, orbitals: Orbitals | None) -> float
     return default_mean_field(molecule, 0).hartree_fock_energy if _has_pyscf() else None
 
 
-class MoleculeSystem(BuiltInSystem):
+class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignore[misc]
     """An atom or molecule, in Hartree. The paper's network is --width 256 --pair-width 16 --layers 4 --determinants 16
     --no-cusp."""
 
@@ -122,24 +94,8 @@ class MoleculeSystem(BuiltInSystem):
     """Pseudopotentials: a name in PySCF, such as ccecp, or a file in NWChem's format. Si=ccecp,Cl=bfd gives them to
     some elements."""
     model: str = "auto"
-    """orbital-net, ferminet, psiformer, or your own class as file.py:Class or module:Class. auto is orbital-net beyond
-    four electrons or with orbitals, and ferminet otherwise or with one of its own settings."""
-    orbitals: str | None = None
-    """A PySCF checkpoint file, whose mean field orbital-net starts from. By default one is computed."""
-    width: PositiveInt | None = None
-    """Features of each electron. By default sized for the molecule, as the next four are."""
-    pair_width: PositiveInt | None = None
-    """Features of each pair of electrons, in ferminet."""
-    heads: PositiveInt | None = None
-    """Attention heads of psiformer."""
-    layers: PositiveInt | None = None
-    """Residual layers."""
-    determinants: PositiveInt | None = None
-    """Determinants in the sum."""
-    cusp: bool = True
-    """Multiply by a factor with the exact electron-electron cusp."""
-    pretrain_steps: NonNegativeInt = 1000
-    """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
+    """auto is orbital-net beyond four electrons or with orbitals, and ferminet otherwise or with one of its own
+    settings."""
     steps: PositiveInt = 1500
     """Optimizer steps. The default is 2000 for orbital-net. Otherwise it is 600 for one or two electrons, and 1100
     for four (or three, with psiformer)."""
@@ -155,8 +111,6 @@ class MoleculeSystem(BuiltInSystem):
     name = "molecule"
     positional = "molecule"
     plot_window = 3000
-    built_in_models = (*_NETWORKS, "auto")
-    built_in_settings = ("width", "pair_width", "heads", "layers", "determinants", "cusp", "pretrain_steps", "orbitals")
     hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit", "ecp")
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"multiplicity": ("molecule", "charge")}
     path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
@@ -165,16 +119,6 @@ class MoleculeSystem(BuiltInSystem):
         "orbitals": _anchored,
         "ecp": _anchored_tables,
     }
-
-    @model_validator(mode="after")
-    def _settings_are_used(self) -> Self:
-        self.refuse_unused(_UNUSED.get(self.model, ()))
-        return self
-
-    @classmethod
-    def preset_for(cls, preset: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-        unused = _UNUSED.get(str(given.get("model")), ())
-        return {name: value for name, value in super().preset_for(preset, given).items() if name not in unused}
 
     @property
     def label(self) -> str:
@@ -193,13 +137,12 @@ class MoleculeSystem(BuiltInSystem):
 
     @property
     def model_identity(self) -> dict[str, Any]:
-        shaping = {name: value for name, value in super().model_identity.items() if name not in _STARTS}
         return {
             "system": self.name,
             "charge": self.charge,
             "multiplicity": self.multiplicity,
             "ecp": self.ecp and (_names(self._read()) if "ecp" in self.input_files else self.ecp),
-        } | shaping
+        } | super().model_identity
 
     @property
     def hamiltonian_identity(self) -> dict[str, Any]:
@@ -254,9 +197,9 @@ class MoleculeSystem(BuiltInSystem):
         if self.model != "auto":
             return self
         suits = not self._asks_for_ferminet and self._read().n_electrons > _MOST_FOR_FERMINET and _has_pyscf()
-        config = self.model_copy(update={"model": "orbital-net" if suits or self.orbitals else "ferminet"})
-        config.refuse_unused(_UNUSED[config.model])
-        return config
+        return self.model_copy(
+            update={"model": "orbital-net" if suits or self.orbitals else "ferminet"}
+        ).without_unused()
 
     def prepare(self, model: nn.Module, device: torch.device) -> None:
         # Imported late, since it loads Lightning, which `--help` should not wait for.
@@ -271,78 +214,39 @@ class MoleculeSystem(BuiltInSystem):
 
     @property
     def _pretrains(self) -> bool:
-        return self.model in ("ferminet", "psiformer") and self.pretrain_steps > 0 and not self.start_from
+        return getattr(self.recipe, "pretrain_steps", 0) > 0 and not self.start_from
 
     def _build(self, device: torch.device, kept: Kept) -> Problem:
-        molecule, orbitals = self._read(), None
-        hamiltonian, heading = ElectronicHamiltonian(molecule), str(molecule)
-        config = self._with_model().with_defaults(charge=molecule.charge, multiplicity=molecule.multiplicity)
+        molecule = self._read()
+        task = Task(self._with_model(), device, kept, partial(ElectronicHamiltonian, molecule))
+        task.fill(charge=molecule.charge, multiplicity=molecule.multiplicity)
+        model, orbitals = self._model(task, lambda: {"molecule": molecule}), task.findings.get("orbitals")
         if self.user_code:
-            model = self._user_model(molecule=molecule)
-            samples = torch.randn(8, molecule.n_electrons, 3, dtype=self._dtype)
-            self._try(model, hamiltonian, samples, device)
+            self._try(model, task, samples := torch.randn(8, molecule.n_electrons, 3, dtype=task.dtype))
             if self.orthogonal_to or ("spin" in self.observe and molecule.n_down):
                 require_sign(molecule, model, samples, "An overlap" if self.orthogonal_to else "Observing the spin")
-        else:
-            # Valence electrons share one shell, and are harder to describe than as many in a light atom.
-            has_valence_shell = molecule.n_electrons > 2 and any(
-                each and each.n_core for each in molecule.pseudopotentials
-            )
-            count = max(molecule.n_electrons, 5 * has_valence_shell)
-            config = config.with_defaults(
-                **next(each for most, each in _NETWORKS[config.model].items() if count <= most)
-            )
-            if config.model == "orbital-net":
-                orbitals = config._orbitals(molecule, device, kept)
-                config = config.with_defaults(determinants=usual_determinants(config.width or 0, orbitals))
-                sizes: Any = {"width": config.width, "n_determinants": config.determinants}
-                model = OrbitalNet(molecule, orbitals, **sizes, dtype=self._dtype)
-                heading += f", from {orbitals.description}"
-            else:
-                model = config._network(molecule, device)
-        config = config.with_defaults(proposals=10, burn_in=1000)
-        moves: Any = {"n_proposals": config.proposals, "burn_in": config.burn_in, "seed": self.seed}
-        sampler = ElectronSampler(hamiltonian, config.walkers, **moves)
-        atoms = [list(molecule.symbols), molecule.positions.round(decimals=6).tolist()]
-        parts = (
+        task.fill(proposals=10, burn_in=1000)
+        config, hamiltonian = task.config, task.hamiltonian
+        return Problem(
             config,
             model,
             hamiltonian,
-            sampler,
+            ElectronSampler(
+                hamiltonian,
+                config.walkers,
+                n_proposals=config.proposals,
+                burn_in=config.burn_in,
+                power=self.power or 2,
+                seed=self.seed,
+            ),
             HARTREE,
-            for_electrons(hamiltonian),
-            heading,
-            atoms,
-            _names(molecule),
+            offers_of(hamiltonian),
+            heading=f"{molecule}, from {orbitals.description}" if orbitals else str(molecule),
+            atoms=[list(molecule.symbols), molecule.positions.round(decimals=6).tolist()],
+            cores=_names(molecule),
+            hartree_fock_energy=partial(_hartree_fock_energy, molecule, orbitals),
+            **task.findings,
         )
-        return Problem(*parts, orbitals=orbitals, hartree_fock_energy=partial(_hartree_fock_energy, molecule, orbitals))
-
-    def _orbitals(self, molecule: Molecule, device: torch.device, kept: Kept) -> Orbitals:
-        width = self.width or 0
-        n_parameters = width * (5 * width + (self.determinants or width // 8) * 2 * molecule.n_electrons)
-        self.require_memory(n_parameters, 4 * width * molecule.n_electrons, device, 1)
-        start = kept.start_orbitals
-        goes_on = start and start.molecule == signature(molecule) and not (self.orbitals or self.n_below)
-        given = kept.orbitals or (start if goes_on else self.orbitals)
-        try:
-            found = orbitals_of(molecule, given, self.n_below, start)
-        except ImportError as error:
-            raise ValueError(f"{error} Or use --model ferminet.") from error
-        if not isinstance(given, str):
-            return found
-        # A small basis would flatter the run.
-        lowest = min(found.hartree_fock_energy, default_mean_field(molecule, 0).hartree_fock_energy)
-        return replace(found, hartree_fock_energy=lowest)
-
-    def _network(self, molecule: Molecule, device: torch.device) -> nn.Module:
-        sizes: Any = {"width": self.width, "n_layers": self.layers, "n_determinants": self.determinants}
-        own: Any = {"n_heads": self.heads} if self.heads else {"pair_width": self.pair_width, "cusp": self.cusp}
-        network = partial(Psiformer if self.heads else FermiNet, molecule, **sizes, **own)
-        with torch.device("meta"):
-            n_parameters = sum(parameter.numel() for parameter in network().parameters())
-        per_electron = (8 if self.heads else 2) * sizes["width"] * sizes["n_layers"]
-        self.require_memory(n_parameters, molecule.n_electrons * per_electron, device, 1)
-        return network(dtype=self._dtype)
 
     def _read(self) -> Molecule:
         ecp = _pseudopotentials(self.ecp)

@@ -1,4 +1,4 @@
-"""Finding the symmetry sector in which a spin Hamiltonian's lowest level lies.
+"""Finding the symmetry sector in which a Hamiltonian's lowest level lies.
 
 Sectors are those of the Hamiltonian as written. A sign rule changes their characters only on the way into the model.
 """
@@ -9,22 +9,24 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._estimates import caveats
-from torch_prime_sr._geometry import groups
-from torch_prime_sr._geometry.lattice import Lattice, checked_crystal
-from torch_prime_sr._geometry.sectors import Sector, distinct_wavevectors, sectors_at
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._jacobian.derivatives import log_derivatives
+from torch_prime_sr._lattices import groups
+from torch_prime_sr._lattices.lattice import checked_crystal
+from torch_prime_sr._lattices.mean_field import MeanField
+from torch_prime_sr._lattices.sectors import Sector, distinct_wavevectors, sectors_at
 from torch_prime_sr._optim.optimizers import PrimeSR
-from torch_prime_sr._runtime.errors import NonFiniteError
 from torch_prime_sr.hamiltonians import Reference
-from torch_prime_sr.hamiltonians._sectors import ExactLevels, Symmetry, can_diagonalise, rotation_character
-from torch_prime_sr.hamiltonians._spin import SpinHamiltonian
 from torch_prime_sr.models import RBM, Symmetrized
-from torch_prime_sr.samplers import SpinSampler
+from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
+from torch_prime_sr.operators._symmetries import ExactLevels, Symmetry, can_diagonalise, commutes, rotation_character
+from torch_prime_sr.samplers import LatticeSampler
+from torch_prime_sr.spaces import Spins
 
 # The spread of the angles `Wx` at the start. With less, the images nearly cancel in all but the trivial sector.
 _INITIAL_ANGLE = 0.3
@@ -36,17 +38,23 @@ _winners: dict[str, Sector] = {}
 
 
 class SectorChoice:
-    """The sectors of `hamiltonian`, and the evidence on them."""
+    """The `sector` of the lowest level that has the given numbers, a clause on the `reason`, and models in it."""
 
-    def __init__(self, hamiltonian: SpinHamiltonian, lattice: Lattice) -> None:
-        self._hamiltonian, self._lattice = hamiltonian, lattice
-        self._crystal = checked_crystal(lattice, "A sector")
+    def __init__(
+        self,
+        hamiltonian: LatticeHamiltonian,
+        wavevector: Sequence[float] | None,
+        representation: int | None,
+        spin_parity: int | None,
+        seed: int,
+    ) -> None:
+        assert hamiltonian.lattice is not None
+        self._hamiltonian, self._lattice, self._space = hamiltonian, hamiltonian.lattice, hamiltonian.space
+        self._crystal = replace(checked_crystal(self._lattice, "A sector"), has_point_group=not hamiltonian.twist)
+        self._seed = seed
+        self.sector, self.reason = self._lowest(self._candidates(wavevector, representation, spin_parity))
 
-    def lowest(
-        self, wavevector: Sequence[float] | None, representation: int | None, spin_parity: int | None, seed: int
-    ) -> tuple[Sector, str]:
-        """Return the sector of the lowest level that has the given numbers, and a clause on how it was chosen."""
-        candidates = self._candidates(wavevector, representation, spin_parity)
+    def _lowest(self, candidates: list[Sector]) -> tuple[Sector, str]:
         if len(candidates) == 1:
             return candidates[0], ""
         if (known := next(filter(self._holds_by_theorem, candidates), None)) is not None:
@@ -55,21 +63,25 @@ class SectorChoice:
             levels = [self._level(each) for each in candidates]
             best = next(each for each, level in zip(candidates, levels, strict=True) if self._ties(level, min(levels)))
             return best, f"; the lowest of {len(candidates)}, by exact diagonalisation"
-        hamiltonian = self._hamiltonian
-        key = repr((hamiltonian.pauli_sum.polynomials, hamiltonian.magnetization, list(map(str, candidates)), seed))
+        key = repr((self._hamiltonian.connections.polynomials, self._space, list(map(str, candidates)), self._seed))
         if key not in _winners:
+            print(f"Trying {len(candidates)} symmetry sectors. Name one with --wavevector to try fewer.", flush=True)
             # So that the model starts alike whether the sector is chosen now or read from a stored config.
             with torch.random.fork_rng(devices=[]):
-                _winners[key] = self._by_trials(candidates, seed)
-        return _winners[key], f"; the lowest of {len(candidates)}, in short trials"
+                _winners[key] = (self._by_mean_fields if self._space.is_fermionic else self._by_trials)(candidates)
+        evidence = "by projected mean fields" if self._space.is_fermionic else "in short trials"
+        return _winners[key], f"; the lowest of {len(candidates)}, {evidence}"
 
-    def assess(self, sector: Sector) -> tuple[bool, Reference | None, str | None]:
+    def assess(self) -> tuple[bool, Reference | None, str | None]:
         """Return whether the sector is known to lack the ground state, its lowest level if so, and any caveat."""
+        sector = self.sector
         if self._holds_by_theorem(sector):
             return False, None, None
         excited = f"The sector ({sector}) holds only excited states"
         if can_diagonalise(self._hamiltonian):
             level, ground = self._level(sector), self._exact.lowest([])
+            if level == math.inf:
+                raise ValueError(f"The sector is empty: no state of {self._space} has {sector}. Choose another.")
             if self._ties(level, ground):
                 return False, None, None
             known = Reference(level, "exact; Lanczos in this sector")
@@ -79,29 +91,43 @@ class SectorChoice:
         doubt = f"No theorem puts the ground state in this sector ({sector}), so the energy may be an excited state's"
         return False, None, f"{doubt}. Compare other values of --wavevector, --representation and --spin-parity."
 
-    def projected(self, model: nn.Module, sector: Sector, is_even: bool = False) -> Symmetrized:
+    def projected(self, model: nn.Module, sector: Sector | None = None, is_even: bool = False) -> Symmetrized:
         """Project a model on a sector. One that `is_even` under spin inversion is spared those images."""
-        characters, parity = self._in_model_basis(sector)
+        characters, parity = self._in_model_basis(sector := sector or self.sector)
         inverts = parity == -1 or (parity == 1 and not is_even)
         numbers = {"symmetries": sector.symmetries, "characters": characters, "spin_parity": parity or 1}
-        return Symmetrized(model, self._lattice, inverts, **numbers)  # type: ignore[arg-type]
+        return Symmetrized(model, self._lattice, inverts, space=self._space, **numbers)  # type: ignore[arg-type]
 
     @torch.no_grad()
-    def projected_rbm(self, rbm: nn.Module, sector: Sector) -> Symmetrized:
+    def projected_rbm(self, rbm: RBM, sector: Sector | None = None) -> Symmetrized:
         """Draw an RBM's first weights to suit a projection, and project it."""
-        is_even = self._in_model_basis(sector)[1] == 1
+        is_even = self._in_model_basis(sector or self.sector)[1] == 1 and len(self._space.values) == 2
         for name, parameter in rbm.named_parameters():
-            parameter.normal_(std=_INITIAL_ANGLE / math.sqrt(self._lattice.n_sites))
+            parameter.normal_(std=_INITIAL_ANGLE / math.sqrt(rbm.weight.shape[1]))
             if is_even and "bias" in name:
                 # Without biases it is even as it stands, which halves its cost.
                 parameter.zero_().requires_grad_(False)
         return self.projected(rbm, sector, is_even)
 
+    def orbitals(self) -> list[Tensor]:
+        """Return those of the fermions' determinant that is lowest after the projection."""
+        return self._projected_mean_field(self.sector)[1]
+
+    def _projected_mean_field(self, sector: Sector) -> tuple[float, list[Tensor]]:
+        mean_field: MeanField = cast(Any, self._hamiltonian).mean_field
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.default_generator.manual_seed(self._seed)
+            return mean_field.projected(sector, mean_field.orbitals())
+
+    def _by_mean_fields(self, candidates: list[Sector]) -> Sector:
+        found = sorted(((self._projected_mean_field(each)[0], each) for each in candidates), key=lambda each: each[0])
+        print(*(f"  {energy:.5g} in {sector}" for energy, sector in found[:4]), sep="\n", flush=True)
+        return found[0][1]
+
     def _candidates(
         self, wavevector: Sequence[float] | None, representation: int | None, spin_parity: int | None
     ) -> list[Sector]:
-        magnetization = self._hamiltonian.magnetization
-        inverts = not magnetization and self._hamiltonian.pauli_sum.commutes_with(self._identity, -1)
+        inverts = self._space.can_invert and commutes(self._hamiltonian, self._identity, -1)
         if spin_parity and not inverts:
             raise ValueError(
                 "spin_parity needs a Hamiltonian that turning all spins over keeps, and a magnetization of 0. Leave it "
@@ -119,7 +145,10 @@ class SectorChoice:
         filled = [
             each
             for each in sectors
-            if not groups.is_empty(each.symmetries, each.characters, each.spin_parity, magnetization)
+            if self._space.values != range(1, -2, -2)
+            or not groups.is_empty(
+                each.symmetries, each.characters, each.spin_parity, cast(Spins, self._space).magnetization
+            )
         ]
         if not filled:
             raise ValueError(
@@ -158,16 +187,15 @@ class SectorChoice:
         return self._exact.lowest(symmetries + ([Symmetry(self._identity, -1, parity)] if parity else []))
 
     def _ties(self, level: float, lowest: float) -> bool:
-        return level - lowest <= 1e-8 * self._hamiltonian.pauli_sum.norm_bound
+        return level - lowest <= 1e-8 * self._hamiltonian.connections.norm_bound
 
-    def _by_trials(self, candidates: list[Sector], seed: int) -> Sector:
+    def _by_trials(self, candidates: list[Sector]) -> Sector:
         """Train a small model in each sector, and again and again go on with the better half for longer."""
-        print(f"Trying {len(candidates)} symmetry sectors. Name one with --wavevector to try fewer.", flush=True)
         n_sites, trials = self._lattice.n_sites, []
         for sector in candidates:
-            model = self.projected_rbm(RBM(n_sites, _TRIAL_UNITS / n_sites, torch.complex128), sector)
-            caveats.declare(self._hamiltonian, model, None)
-            trials.append(_Trial(sector, model, self._hamiltonian, seed))
+            model = self.projected_rbm(RBM(self._space, _TRIAL_UNITS / n_sites, torch.complex128), sector)
+            self._hamiltonian.note_symmetry(model, None)
+            trials.append(_Trial(sector, model, self._hamiltonian, self._seed))
         n_steps = _FIRST_TRIAL_STEPS
         while len(trials) > 1:
             trials.sort(key=lambda trial: trial.advance(n_steps))
@@ -178,10 +206,12 @@ class SectorChoice:
 
 
 class _Trial:
-    def __init__(self, sector: Sector, model: nn.Module, hamiltonian: SpinHamiltonian, seed: int) -> None:
+    def __init__(self, sector: Sector, model: nn.Module, hamiltonian: LatticeHamiltonian, seed: int) -> None:
         self.sector, self.energy = sector, math.nan
         self._model, self._hamiltonian = model, hamiltonian
-        self._sampler = SpinSampler(hamiltonian, _TRIAL_WALKERS, burn_in=3 * hamiltonian.n_sites, seed=seed)
+        self._sampler = LatticeSampler(
+            hamiltonian, _TRIAL_WALKERS, power="auto", burn_in=3 * hamiltonian.space.n_sites, seed=seed
+        )
         self._optimizer = PrimeSR([each for each in model.parameters() if each.requires_grad], lr="auto")
 
     def advance(self, n_steps: int) -> float:
@@ -190,7 +220,7 @@ class _Trial:
         try:
             with warnings.catch_warnings(action="ignore"):
                 for _ in range(n_steps):
-                    samples = self._sampler.sample(self._model)
+                    samples = self._sampler.draw(self._model)
                     local_energies = partial(self._hamiltonian.local_energy, self._model, samples)
                     self._optimizer.step(jacobian=log_derivatives(self._model, samples), local_energies=local_energies)
                     last = self._optimizer.diagnostics

@@ -1,9 +1,19 @@
 """The typed settings that every run has. Both the flags and the YAML keys are derived from them."""
 
 import math
+from collections.abc import Mapping
+from fractions import Fraction
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, DEFAULT_MOMENTUM, PAPER_NORM_CONSTRAINT
@@ -16,12 +26,22 @@ LOGISTICS = {
 }
 
 
+Power = Annotated[float, Field(gt=0, le=2)] | Literal["auto"]
+
+
 def words_of(given: object) -> list[str]:
     """Return the values of a setting that holds several, whether they came as a list or as one text."""
     # The flag's null arrives as a list of None.
     values = given if isinstance(given, list | tuple) else [given]
     text = " ".join(str(each) for each in values if each is not None)
     return text.strip("() ").replace(",", " ").split()
+
+
+def fractions_of(given: object, example: str) -> list[float] | None:
+    try:
+        return [float(Fraction(each)) for each in words_of(given)] or None
+    except (ValueError, ArithmeticError):
+        raise ValueError(f"expected a number or a fraction for each axis, {example}") from None
 
 
 class RunSettings(BaseSettings):
@@ -37,7 +57,7 @@ class RunSettings(BaseSettings):
     )
 
     steps: PositiveInt = 1000
-    """Optimizer steps."""
+    """Optimizer steps. A projected model that the run chooses for a small lattice gets fewer."""
     minutes: PositiveFloat | None = None
     """Fit the whole run into this time, evaluation included. It sets the steps, and any eval_batches not given."""
     walkers: Annotated[int, Field(ge=2)] = 1000
@@ -46,6 +66,8 @@ class RunSettings(BaseSettings):
     """Proposals for each walker between steps. By default one sweep of a lattice, and 10 for a molecule."""
     burn_in: NonNegativeInt | None = None
     """Proposals for each walker before the first step."""
+    power: Power | None = None
+    """Sample |psi| to this power, and reweight: auto, or a number up to 2. By default 2, or as your sampler has it."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     """Seeds the parameters and the walkers."""
     optimizer: Literal["prime-sr", "spring", "minsr", "adam"] = "prime-sr"
@@ -78,7 +100,8 @@ class RunSettings(BaseSettings):
     """The weight of the overlap with those states, which must exceed the gap. By default it sets itself."""
     observe: list[str] = Field(default_factory=list)
     """What to measure beside the energy. For spins: magnetization-x, -y, -z, correlations, structure-factor and
-    v-score. For hubbard: density and double-occupancy. For a molecule: dipole, forces, spin and density."""
+    v-score. For particles: density, correlations, structure-factor, double-occupancy and momenta. For any lattice:
+    renyi2, of half of it. For a molecule: dipole, forces, spin and density."""
     eval_batches: PositiveInt = 200
     """Batches in the final evaluation."""
     checkpoint_every: PositiveInt = 200
@@ -145,6 +168,14 @@ class RunSettings(BaseSettings):
     def rate_order(self) -> float:
         """Sorts runs by their learning rate, with auto last."""
         return math.inf if self.lr == "auto" else self.lr
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """Return the config with other values, which are converted and checked."""
+        try:
+            return type(self)(**self.model_dump() | dict(changes))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise ValueError(f"Invalid {fault['loc'][0] if fault['loc'] else 'settings'}: {fault['msg']}.") from None
 
     def with_defaults(self, **defaults: object) -> Self:
         """Fill in those of `defaults` that were not given, or were given as null."""

@@ -1,24 +1,18 @@
 """The table of systems, and the way from typed settings to one of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
 
-from torch_prime_sr._runtime.spelling import suggestion
+from torch_prime_sr._input.spelling import suggestion
 from torch_prime_sr._systems.base import System
-from torch_prime_sr._systems.custom import CustomSystem
 from torch_prime_sr._systems.defaults import method_defaults
-from torch_prime_sr._systems.heisenberg import HeisenbergSystem
-from torch_prime_sr._systems.hubbard import HubbardSystem
-from torch_prime_sr._systems.ising import IsingSystem
-from torch_prime_sr._systems.molecule import MoleculeSystem
+from torch_prime_sr._systems.recipes.base import named_subclasses
 
-CONFIG_VERSION = 2
-SYSTEMS: dict[str, type[System]] = {
-    each.name: each for each in (IsingSystem, HeisenbergSystem, HubbardSystem, MoleculeSystem, CustomSystem)
-}
+CONFIG_VERSION = 3
+SYSTEMS = named_subclasses(System, __name__.rpartition(".")[0])
 # The settings that hold several values.
 CONTAINERS = {
     name
@@ -55,14 +49,20 @@ def validate(values: Mapping[str, Any]) -> System:
         raise ValueError(" ".join(reversed(problems.values()))) from None
     # Later defaults go by what was given.
     config.model_fields_set.intersection_update(settings)
-    return with_first_defaults(config) if version == "1" else config
+    # A numeric rate is the paper's method, and so keeps the paper's model and sampler too.
+    former = config.former_defaults(min(int(version), CONFIG_VERSION if config.lr == "auto" else 2))
+    return config if former.keys() <= settings.keys() else validate({"system": cls.name} | former | settings)
 
 
-def with_first_defaults(config: System) -> System:
-    """Return the config as version 1 would have completed the settings that were given."""
-    return validate(
-        {"system": config.name} | config.first_defaults() | config.model_dump(include=config.model_fields_set)
-    )
+def as_begun(config: System, stored: Sequence[Mapping[str, Any]]) -> System:
+    """Return `config` with the defaults of an earlier version, if a study with `stored` settings began with those."""
+    given = {"system": config.name} | config.model_dump(include=config.model_fields_set)
+    for version in range(1, CONFIG_VERSION if stored else 0):
+        former = validate(given | {"version": version})
+        filled = former.model_dump(include=former.model_fields_set - config.model_fields_set)
+        if all(each.get(name, value) == value for each in stored for name, value in filled.items()):
+            return former
+    return config
 
 
 def anchored(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -84,6 +84,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
     name = str(problem["loc"][0])
     if name == "lr":
         message = "Input should be auto or a positive number"
+    if name == "power":
+        message = "Input should be auto, or a number above 0 and at most 2, which samples |psi|^2"
     if problem["type"] == "missing":
         return f"The setting {name!r} is required: pass --{name.replace('_', '-')}."
     return f"Invalid {name} {problem['input']!r}: {message[0].lower()}{message[1:]}."

@@ -30,6 +30,9 @@ class Unit:
 
 
 PAULI = Unit("Pauli", "in Pauli matrices (4 times the spin-1/2 value for a bond)")
+SPIN_OPERATORS = Unit(
+    "spin operators", "in spin operators (a quarter of the value in Pauli matrices for a spin-1/2 bond)"
+)
 HARTREE = Unit("Hartree", "in Hartree", "mHa")
 MODEL_UNITS = Unit("model units", "in the Hamiltonian's own unit")
 HOPPING = Unit("t", "in the unit of the hopping and the interaction, which is t if the hopping is 1")

@@ -12,8 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from torch_prime_sr._runtime.errors import NonFiniteError, NotAWavefunctionError
-from torch_prime_sr._runtime.memory import is_out_of_memory
+from torch_prime_sr._devices.memory import is_out_of_memory
+from torch_prime_sr._input.errors import NonFiniteError, NotAWavefunctionError
 
 _PACKAGE = __name__.partition(".")[0]
 

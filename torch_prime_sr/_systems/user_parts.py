@@ -1,6 +1,5 @@
 """Checking the parts that a user's function returns, with errors that name the line to look at."""
 
-import inspect
 import io
 from contextlib import AbstractContextManager
 from typing import Any
@@ -8,14 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._estimates.loop import check_sector, checked_observables, measured
+from torch_prime_sr._estimates.loop import checked_observables, measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
-from torch_prime_sr._runtime import wavefunction
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.hamiltonians import Reference
-from torch_prime_sr.protocols import Distributable, Hamiltonian, HasReference, Sampler
 from torch_prime_sr.samplers import MetropolisSampler
+from torch_prime_sr.spaces._recognition import check_same_space
 
 _ABSENT = object()
 
@@ -29,23 +30,26 @@ def checked(parts: Any, code: str, place: str, n_devices: int) -> tuple[nn.Modul
     model, hamiltonian, sampler, observables = padded[:4]
     if not isinstance(model, nn.Module):
         raise ValueError(f"{place}: the first result must be the model, a torch.nn.Module, got {type(model).__name__}.")
-    needs: list[tuple[str, object, type]] = [("Hamiltonian", hamiltonian, Hamiltonian), ("sampler", sampler, Sampler)]
-    needs += [("sampler, to be shared by several devices,", sampler, Distributable)] * (n_devices > 1)
-    for role, part, seam in needs:
-        members = [name for name in (*vars(seam), *inspect.get_annotations(seam)) if not name.startswith("_")]
+    drawing = () if callable(getattr(sampler, "draw", None)) else ("weights", "sample")
+    needs = [
+        ("Hamiltonian", hamiltonian, ["local_energy"]),
+        ("sampler", sampler, [*drawing, "state_dict", "load_state_dict"]),
+    ]
+    needs += [("sampler, to be shared by several devices,", sampler, ["process_group"])] * (n_devices > 1)
+    for role, part, members in needs:
         if missing := [name for name in members if getattr(part, name, _ABSENT) is _ABSENT]:
             raise ValueError(
                 f"{user_code.definition_of(type(part), place)}: the {role} needs {' and '.join(missing)}, which "
                 f"{type(part).__name__} lacks. The function returns (model, hamiltonian, sampler), in that order."
             )
     with user_code.explained(code, place):
-        check_sector(sampler, hamiltonian)
+        check_same_space(sampler, hamiltonian)
         if "energy" in (observables := checked_observables(observables, sampler)):
             raise ValueError("the energy is always measured. Give that observable another name.")
     return model, hamiltonian, sampler, observables
 
 
-def try_out(problem: Problem, code: str, place: str) -> tuple[Tensor, bool]:
+def try_out(problem: Problem, code: str, place: str) -> tuple[Samples, bool]:
     """Do once all that a run will do, and return a batch and whether log ψ is complex."""
     model, hamiltonian, sampler = problem.model, problem.hamiltonian, problem.sampler
 
@@ -53,13 +57,13 @@ def try_out(problem: Problem, code: str, place: str) -> tuple[Tensor, bool]:
         return user_code.explained(code, user_code.definition_of(method, place))
 
     # Our samplers check the model as they call it, so a model that is no wavefunction already fails here.
-    drawing = sampler.propose if isinstance(sampler, MetropolisSampler) else sampler.sample
+    drawing = (
+        sampler.propose if isinstance(sampler, MetropolisSampler) else getattr(sampler, "sample", None) or sampler.draw
+    )
     with user_code.explained(
         code, user_code.definition_of(drawing, place), user_code.definition_of(model.forward, place)
     ):
-        samples = wavefunction.checked_samples(model, sampler.sample(model))
-        if sampler.weights is not None:
-            _check_shape("weights", sampler.weights, len(samples))
+        samples = wavefunction.checked_samples(model, drawn := AnySampler(sampler).draw(model))
     with blaming(model.forward):
         is_complex = wavefunction.profile(model, samples).is_complex
         log_derivatives(model, samples[:2])
@@ -68,7 +72,7 @@ def try_out(problem: Problem, code: str, place: str) -> tuple[Tensor, bool]:
         _check_shape("local_energy's result", energies, len(samples))
         if not energies.isfinite().any() or not (energies.is_floating_point() or energies.is_complex()):
             raise ValueError(f"local_energy must give finite floating-point values, got {energies[0]!r}.")
-    with blaming(hamiltonian.reference_energy if isinstance(hamiltonian, HasReference) else None):
+    with blaming(getattr(hamiltonian, "reference_energy", None)):
         if (known := problem.reference) is not None and not (
             isinstance(known, Reference) and isinstance(known.energy, int | float)
         ):
@@ -79,7 +83,7 @@ def try_out(problem: Problem, code: str, place: str) -> tuple[Tensor, bool]:
                 raise ValueError("local_values gives no finite value.")
     with blaming(sampler.state_dict):
         sampler.load_state_dict(_through_a_checkpoint(sampler.state_dict()))
-    return samples, is_complex
+    return drawn, is_complex
 
 
 def _check_shape(what: str, values: object, n_samples: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torch_prime_sr._runtime.files import write_atomically
+from torch_prime_sr._output.files import write_atomically
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import full_precision, widest_float
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._optim.batch import Batch, energy_parts, gather_batch
-from torch_prime_sr._runtime import memory, wavefunction
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.precision import full_precision, widest_float
-from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.samples import Weighting
 
 
 @dataclass
@@ -22,7 +24,7 @@ class EnergyGradient:
 
     model: nn.Module
     samples: Tensor
-    weights: Tensor | None
+    weighting: Weighting
     local_energies: Callable[[], Tensor]
     energy_clip: float | None
     clip_scale: str
@@ -34,7 +36,7 @@ class EnergyGradient:
         dtype = widest_float(device)
         with full_precision(device):
             log_amplitudes = wavefunction.evaluate(self.model, self.samples).real.to(dtype)
-            batch = gather_batch(energies, log_amplitudes.isfinite(), self.weights, dtype, self.ranks)
+            batch = gather_batch(energies, log_amplitudes.isfinite(), self.weighting, dtype, self.ranks)
             log_amplitudes = self.ranks.gather(log_amplitudes, batch.counts)
             first, first_amplitudes = self._first = self._first or (batch, log_amplitudes)
             logits = first.probabilities.log() + 2 * (log_amplitudes - first_amplitudes)

@@ -1,14 +1,14 @@
 """What pretraining fits a network to."""
 
 import warnings
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._molecules.hartree_fock import localising_rotation, lowest_unrestricted, named_basis
+from torch_prime_sr._molecules.hartree_fock import localising_rotation
+from torch_prime_sr._molecules.mean_field import lowest_in
+from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.single_excitations import excited_orbitals, spins_of
 
 # An anion's last orbital may not be bound at all.
@@ -20,7 +20,7 @@ class HartreeFock(nn.Module):
 
     def __init__(self, molecule: Molecule, basis: str, level: int = 0) -> None:
         super().__init__()
-        solver = lowest_unrestricted(molecule, partial(named_basis, basis, level > 0))
+        solver = lowest_in(molecule, basis, level > 0)
         self._mole = solver.mol
         if not solver.converged:
             warnings.warn("Hartree-Fock did not converge, so pretraining starts from rough orbitals.", stacklevel=3)

@@ -6,14 +6,8 @@ from contextlib import contextmanager
 from dataclasses import asdict
 
 import torch
-from torch import Tensor
 
-from torch_prime_sr._estimates.loop import linearised
-from torch_prime_sr._estimates.statistics import exact_estimate
 from torch_prime_sr._optim.step import Diagnostics
-from torch_prime_sr._runtime.precision import like
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr.protocols import Observable
 
 
 @contextmanager
@@ -26,17 +20,6 @@ def timed(metrics: dict[str, float], phase: str, device: torch.device) -> Iterat
     metrics[f"time/{phase}"] = time.perf_counter() - start
 
 
-def batch_moments(
-    observable: Observable | None, values: Tensor, weights: Tensor | None, ranks: Ranks
-) -> tuple[float, float]:
-    """Return the unclipped mean and variance of the finite `values` on all ranks."""
-    values = like(ranks.gather(values).cpu(), torch.float64)
-    finite = values.isfinite().double()
-    weights = finite if weights is None else finite * ranks.gather(weights).cpu()
-    estimate = exact_estimate(linearised(observable, torch.where(weights > 0, values, 0), weights), weights)
-    return estimate.mean, estimate.variance
-
-
 def energy_errors(energy: float, reference: float | None) -> dict[str, float]:
     """Return the signed error and the size of the relative error, where they are defined."""
     if reference is None:
@@ -46,6 +29,6 @@ def energy_errors(energy: float, reference: float | None) -> dict[str, float]:
 
 
 def optimizer_metrics(diagnostics: Diagnostics | None) -> dict[str, float]:
-    """Return the diagnostics that have a value, without the two that `batch_moments` gives for any optimizer."""
+    """Return the diagnostics that have a value, without the two that are logged for any optimizer."""
     values = asdict(diagnostics) | {"energy": None, "variance": None} if diagnostics else {}
     return {name: float(value) for name, value in values.items() if value is not None}

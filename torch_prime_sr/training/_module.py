@@ -12,28 +12,22 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torch_prime_sr._estimates.loop import Energy, check_sector, checked_observables, estimate_energy, measure_all
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.precision import with_precision
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._estimates.loop import Energy, batch_mean, checked_observables, estimate_energy
+from torch_prime_sr._estimates.statistics import moments
+from torch_prime_sr._input import checks
+from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._optim.base import Reconfiguration
 from torch_prime_sr._optim.optimizers import PrimeSR
 from torch_prime_sr._optim.settings import DEFAULT_CLIP, is_auto
-from torch_prime_sr._runtime import checks, memory, wavefunction
-from torch_prime_sr._runtime.errors import NonFiniteError
-from torch_prime_sr._runtime.precision import with_precision
-from torch_prime_sr._runtime.ranks import Ranks
-from torch_prime_sr.protocols import (
-    CanSample,
-    Distributable,
-    Hamiltonian,
-    HasAcceptance,
-    HasMolecule,
-    HasReference,
-    Observable,
-    Penalised,
-    Reseedable,
-    Sampler,
-    unpenalised,
-)
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr._wavefunctions.samples import Samples
+from torch_prime_sr.protocols import Hamiltonian, Observable, Penalised, Sampler
+from torch_prime_sr.spaces._recognition import check_same_space
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
 from torch_prime_sr.training._flavours import is_a
@@ -98,11 +92,11 @@ class VMCHooks(_Module):
     ) -> None:
         super().__init__()
         wavefunction.placement(model)
-        if not (isinstance(hamiltonian, Hamiltonian) and isinstance(sampler, CanSample)):
+        if not (isinstance(hamiltonian, Hamiltonian) and AnySampler.accepts(sampler)):
             raise TypeError(
-                "VMC takes a model, a Hamiltonian (with local_energy) and a sampler (with sample), in that order."
+                "VMC takes a model, a Hamiltonian (with local_energy) and a sampler (with draw), in that order."
             )
-        check_sector(sampler, hamiltonian)
+        check_same_space(sampler, hamiltonian)
         for name, factory in (("optimizer", optimizer), ("scheduler", None if scheduler == "auto" else scheduler)):
             if factory is not None and not callable(factory):
                 raise TypeError(
@@ -110,7 +104,7 @@ class VMCHooks(_Module):
                     f"optimizer=partial(SPRING, momentum=0.9), got a {type(factory).__name__}."
                 )
         if reference == "auto":
-            known = hamiltonian.reference_energy() if isinstance(hamiltonian, HasReference) else None
+            known = getattr(hamiltonian, "reference_energy", lambda: None)()
             reference = None if known is None else known.energy
         self.automatic_optimization = False
         self.model, self.hamiltonian, self.sampler = model, hamiltonian, sampler
@@ -136,7 +130,7 @@ class VMCHooks(_Module):
 
     @property
     def _clip_scale(self) -> str:
-        return "mad" if isinstance(unpenalised(self.hamiltonian), HasMolecule) else "std"
+        return "mad" if getattr(self.hamiltonian, "molecule", None) else "std"
 
     def forward(self, samples: Tensor) -> Tensor:
         """Return the model's log ψ."""
@@ -154,13 +148,7 @@ class VMCHooks(_Module):
             trainer.strategy.checkpoint_io = AtomicCheckpointIO()
         if isinstance(self.hamiltonian, Penalised):
             self.hamiltonian.process_group = self._ranks.group
-        if isinstance(self.sampler, Distributable):
-            self.sampler.process_group = self._ranks.group
-        elif trainer.world_size > 1:
-            raise TypeError(
-                f"{type(self.sampler).__name__} has no attribute process_group, so every rank would draw the same "
-                "samples. Give it one, and split the walkers over that group."
-            )
+        AnySampler(self.sampler).share(self._ranks.group)
 
     def configure_callbacks(self) -> list[Any]:
         check_callbacks(self.trainer)
@@ -271,9 +259,7 @@ class VMCHooks(_Module):
                     "learning rate."
                 )
             recovery.count += 1
-            # A sampler that has no stream of its own draws on torch's, which was not wound back.
-            if isinstance(self.sampler, Reseedable):
-                self.sampler.reseed(recovery.count)
+            AnySampler(self.sampler).reseed(recovery.count)
             rank_zero_warn(
                 f"{problem}. Going back to the state of step {good_step} with a new random stream (recovery "
                 f"{recovery.count} of {self.max_recoveries}).",
@@ -287,14 +273,11 @@ class VMCHooks(_Module):
             return False
         with recovery.visit(self.model, self.sampler), suppress(NonFiniteError):
             # These parameters were healthy, so if they too are out of line, the Hamiltonian has changed.
-            moments = self._moments(
-                unpenalised(self.hamiltonian).local_energy(self.model, self.sampler.sample(self.model))
-            )
-            return math.isfinite(sum(moments)) and recovery.is_outlier(*moments, trusted["history"] or None)
+            samples = AnySampler(self.sampler).draw(self.model)
+            energies = Energy(self.hamiltonian).local_values(self.model, samples.configurations)
+            found = moments(energies, samples.weights, self._ranks)
+            return math.isfinite(sum(found)) and recovery.is_outlier(*found, trusted["history"] or None)
         return False
-
-    def _moments(self, energies: Tensor) -> tuple[float, float]:
-        return _metrics.batch_moments(Energy(self.hamiltonian), energies, self.sampler.weights, self._ranks)
 
     def _advance(self) -> dict[str, float] | None:
         """Take one step and return its metrics, or return None if the batch is an outlier.
@@ -302,14 +285,15 @@ class VMCHooks(_Module):
         Sampling happens here because a loader would prefetch stale samples.
         """
         times: dict[str, float] = {}
+        source = AnySampler(self.sampler)
         with _metrics.timed(times, "sampling", self.device):
-            samples = self.sampler.sample(self.model)
+            samples = source.draw(self.model)
         with _metrics.timed(times, "local_energy", self.device):
-            energies = self.hamiltonian.local_energy(self.model, samples)
+            energies = self.hamiltonian.local_energy(self.model, samples.configurations)
         plain, penalty = energies, dict[str, float]()
         if isinstance(self.hamiltonian, Penalised):
             plain, penalty = self.hamiltonian.without_penalty(energies)
-        energy, variance = self._moments(plain)
+        energy, variance = moments(plain, samples.weights, self._ranks)
         # A state that leaves a lower one gains up to the penalty in energy, which is no blow-up.
         scatter = variance + (penalty.get("penalty", 0) / 4) ** 2
         if self._recovery.is_outlier(energy, scatter):
@@ -317,46 +301,49 @@ class VMCHooks(_Module):
         observed = self._observe(samples) if (self.global_step + 1) % self.observe_every == 0 else {}
         reported = self._update(samples, energies, times)
         self._recovery.note_healthy(energy, scatter)
-        acceptance = self.sampler.acceptance if isinstance(self.sampler, HasAcceptance) else None
         return {
             "energy": energy,
             "variance": variance,
             **_metrics.energy_errors(energy, self.reference),
             **reported,
             **penalty,
-            **({} if acceptance is None else {"acceptance": acceptance}),
+            **source.metrics,
             **observed,
             **times,
         }
 
-    def _update(self, samples: Tensor, energies: Tensor, times: dict[str, float]) -> dict[str, float]:
+    def _update(self, samples: Samples, energies: Tensor, times: dict[str, float]) -> dict[str, float]:
         """Step on a batch, and return what the optimizer has to report."""
         stepper: Any = self.optimizers()
-        optimizer, weights, known = stepper.optimizer, self.sampler.weights, [energies]
+        optimizer, known = stepper.optimizer, [energies]
 
         def local_energies() -> Tensor:
             # The first call is at the present parameters.
-            return known.pop() if known else self.hamiltonian.local_energy(self.model, samples)
+            return known.pop() if known else self.hamiltonian.local_energy(self.model, samples.configurations)
 
         if isinstance(optimizer, Reconfiguration):
             with _metrics.timed(times, "jacobian", self.device):
                 jacobian = log_derivatives(self.model, samples)
             with _metrics.timed(times, "update", self.device):
-                stepper.step(jacobian=jacobian, local_energies=local_energies, weights=weights)
+                stepper.step(jacobian=jacobian, local_energies=local_energies)
             return _metrics.optimizer_metrics(optimizer.diagnostics)
         group = optimizer.param_groups[0]
         clipping = group.get("energy_clip", DEFAULT_CLIP), group.get("clip_scale", self._clip_scale)
         with _metrics.timed(times, "update", self.device):
-            stepper.step(closure=EnergyGradient(self.model, samples, weights, local_energies, *clipping, self._ranks))
+            stepper.step(
+                closure=EnergyGradient(
+                    self.model, samples.configurations, samples.weighting, local_energies, *clipping, self._ranks
+                )
+            )
         return {"learning_rate": float(group["lr"])} if "lr" in group else {}
 
-    def _observe(self, samples: Tensor) -> dict[str, float]:
-        return {
-            f"observables/{name}": _metrics.batch_moments(
-                self.observables.get(name), values, self.sampler.weights, self._ranks
-            )[0]
-            for name, values in measure_all(self.observables, self.model, samples)
-        }
+    def _observe(self, samples: Samples) -> dict[str, float]:
+        means: dict[str, float] = {}
+        for name, observable in self.observables.items():
+            mean = batch_mean(observable, self.model, samples, AnySampler(self.sampler))
+            labels = [f"{name}[{index}]" for index in range(mean.numel())] if mean.ndim else [name]
+            means |= {f"observables/{label}": each for label, each in zip(labels, mean.flatten().tolist(), strict=True)}
+        return means
 
 
 def has_blown_up(module: VMCHooks, energy: float, variance: float) -> bool:

@@ -6,11 +6,12 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._geometry.molecule import Molecule
-from torch_prime_sr._runtime import checks, wavefunction
-from torch_prime_sr._runtime.modules import uncompiled
-from torch_prime_sr._runtime.precision import full_precision
-from torch_prime_sr._runtime.progress import progress_bar
+from torch_prime_sr._devices.precision import full_precision
+from torch_prime_sr._input import checks
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._output.progress import progress_bar
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models._determinants import DeterminantNetwork, Orbitals
 from torch_prime_sr.samplers import ElectronSampler

@@ -7,8 +7,8 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
+from torch_prime_sr._input import checks
 from torch_prime_sr._optim.schedule import cooldown_schedule
-from torch_prime_sr._runtime import checks
 
 # A cooldown of this length never begins, and its saved state loads into one of a known length.
 _ENDLESS = 2**62

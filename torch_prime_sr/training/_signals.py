@@ -9,7 +9,7 @@ from typing import Any
 from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.pytorch import Trainer
 
-from torch_prime_sr._runtime.ranks import Ranks
+from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr.training._flavours import is_a
 
 
@@ -43,8 +43,8 @@ class SignalHooks:
         news = Ranks.of_world(trainer.world_size).counts(2 * self._received + due, module.device)
         if not any(news):
             return
-        # Lightning would pass this step to the loggers only after the callbacks.
-        trainer._logger_connector.update_train_step_metrics()
+        if self._replaced:  # Lightning would pass this step to the loggers only after the callbacks.
+            trainer._logger_connector.update_train_step_metrics()
         if any(each % 2 for each in news) and self._requeue_signal:
             self._replaced[self._requeue_signal](self._requeue_signal, None)
         if received := max(news) // 2:

@@ -1,0 +1,185 @@
+"""Metropolis sampling of any lattice space, with moves that come from the Hamiltonian."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributed import ProcessGroup
+
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._devices.precision import widest_float
+from torch_prime_sr._devices.transfers import to_device
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
+from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
+from torch_prime_sr.samplers._lattice_moves import KINDS, Kind, named_kind, reach_all, with_reverses
+from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.samplers._spin import BURN_IN_SWEEPS, MOVES_AT_ONCE
+
+# A move is listed so often for the largest weight of its kind, and at least once.
+_COPIES = 16
+_LEAST_SHARE = 0.03
+# The shares are tuned on so many batches, or on all so far. A GPU must stop for that.
+_BATCHES_PER_TUNING = 64
+
+
+class LatticeSampler(ChainSampler):
+    """Independent Metropolis chains over the states of any Hamiltonian on a lattice.
+
+    It mixes four kinds of move, by how often each is accepted: the Hamiltonian's `"terms"`, transfers between
+    `"neighbours"`, changes `"anywhere"`, and the `"inversion"` of all spins.
+
+    Args:
+        hamiltonian: Gives the space and the moves.
+        n_walkers: The number of chains, and so of samples in a batch, over all ranks.
+        power: Draw from |ψ|ᵖ, with importance weights. Below 2, rare states are seen more often. `"auto"` takes the
+            lowest that keeps enough walkers effective. With any but 2, call `draw` and not `sample`.
+        n_proposals: Proposals for each walker between batches. By default one sweep, the number of modes.
+        burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
+        moves: The kinds to use, by default all. One of your own is a function from the Hamiltonian to a dict of
+            weights, whose keys are shifts such as `((0, 1), (3, -1))`: raise mode 0 by a level, and lower mode 3.
+        seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
+        process_group: The `torch.distributed` group over which the walkers are split, or None.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: LatticeHamiltonian,
+        n_walkers: int = 1000,
+        *,
+        power: Setting = 2,
+        n_proposals: int | None = None,
+        burn_in: int | None = None,
+        moves: Iterable[str | Kind] | None = None,
+        seed: int | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        hamiltonian = getattr(hamiltonian, "unpenalised", hamiltonian)
+        if not isinstance(hamiltonian, LatticeHamiltonian):
+            raise TypeError(
+                f"LatticeSampler takes its moves from an operator or a lattice Hamiltonian of this library, got "
+                f"{type(hamiltonian).__name__}. One of your own takes SpinSampler or MetropolisSampler, and the "
+                "electrons of a molecule ElectronSampler."
+            )
+        hamiltonian.check_as_hamiltonian()
+        self.space = space = hamiltonian.space
+        self.rotated_sites = hamiltonian.rotated_sites
+        listed = KINDS if moves is None else [moves] if isinstance(moves, str) else moves
+        found = {name: with_reverses(space, kind(hamiltonian)) for name, kind in map(named_kind, listed)}
+        kinds = {name: each for name, each in found.items() if each} or {"none": {((0, 0),): 1.0}}
+        shifts = [shift for each in kinds.values() for shift in each]
+        if "anywhere" not in found and not reach_all(space, shifts):
+            raise ValueError(
+                f"The moves {', '.join(found)} cannot reach all states of {space}, so each walker would stay where it "
+                "began. Add 'anywhere' to moves, or leave moves out."
+            )
+        self._names, self._table = list(kinds), space.tabulated(shifts)
+        copies = [
+            [math.ceil(_COPIES * weight / top) for weight in each.values()]
+            for each in kinds.values()
+            for top in [max(each.values())]
+        ]
+        self._pool = torch.repeat_interleave(torch.tensor([count for each in copies for count in each], device=CPU))
+        self._ends = torch.tensor([0, *map(sum, copies)], device=CPU).cumsum(0)
+        self._costs = [max(max(map(len, each)) / 4, 1) for each in kinds.values()]
+        # A kind with few moves soon repeats itself, however often it is accepted.
+        self._varieties = [min(len(each) / space.n_modes, 1) for each in kinds.values()]
+        self._n_batches, self._counts = 0, torch.zeros(2, len(kinds), dtype=torch.long, device=CPU)
+        self._shares = self._shares_for([1.0] * len(kinds))
+        burn_in = BURN_IN_SWEEPS * space.n_modes if burn_in is None else burn_in
+        super().__init__(
+            n_walkers, space.n_modes if n_proposals is None else n_proposals, burn_in, seed, process_group, power
+        )
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """How often each kind of move is proposed at present."""
+        return dict(zip(self._names, self._shares, strict=True))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the walkers, the tuning and the random state. With several ranks, all must call it."""
+        counts = self._ranks.sum(self._counts.clone()).cpu()
+        return super().state_dict() | {"shares": self.shares, "counts": counts, "n_batches": self._n_batches}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Continue from `state_dict()`."""
+        super().load_state_dict(state)
+        if list(state["shares"]) == self._names:
+            self._shares, self._n_batches = list(state["shares"].values()), state["n_batches"]
+            self._counts = state["counts"].cpu() * (self._ranks.index == 0)
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | {"kind": "lattice", "space": repr(self.space)}
+
+    def _new_walkers(self) -> Tensor:
+        return self.space.random_states(self._n_local, self._generator)
+
+    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
+        self.space.check_model(model)
+        wavefunction.profile(model, walkers)
+        compiled, power = wavefunction.lattice_shortcuts(model, self.space.values), self._power.on(walkers.device)
+        compiled = None if self.space.is_exclusive else compiled  # Its loops know only of conserved sums.
+        counts, logs = torch.zeros_like(self._counts, device=walkers.device), None
+        for run in memory.split(n_proposals, MOVES_AT_ONCE):
+            kinds, choices, thresholds = self._proposed(
+                run.stop - run.start, len(walkers), run.start == 0 < n_proposals - 1
+            )
+            if compiled:
+                walkers, accepted, logs = compiled.sweep(walkers, self._table, choices, thresholds ** (2 / power))
+            else:
+                numbers = [
+                    each
+                    for own, bars in zip(choices, thresholds.log(), strict=True)
+                    for each in (*self._table.padded(own), bars)
+                ]
+                kinds, thresholds, *sent = to_device(
+                    [kinds, thresholds, *numbers], widest_float(walkers.device), walkers.device
+                )
+                proposals = (Proposal(self._move, sent[at : at + 2], sent[at + 2]) for at in range(0, len(sent), 3))
+                walkers, accepted, logs = metropolis(model, walkers, proposals, power, logs)
+            counts.index_add_(1, kinds, torch.stack([accepted.sum(1), (thresholds <= 1).sum(1)]))
+        if is_burn_in or not self._frozen:
+            self._counts = self._counts.to(counts.device) + counts
+        return Advanced(
+            walkers, counts[0].sum(), max(round((n_proposals - 0.5 * (n_proposals > 1)) * len(walkers)), 1), logs
+        )
+
+    def _proposed(self, n_proposals: int, n_walkers: int, is_lazy: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a kind for each proposal, and for each walker a shift of that kind and a threshold."""
+        kinds = torch.multinomial(torch.tensor(self._shares, device=CPU), n_proposals, True, generator=self._generator)
+        places = (
+            self._ends[kinds, None] + (self._uniform(n_proposals, n_walkers) * self._ends.diff()[kinds, None]).long()
+        )
+        thresholds = self._uniform(n_proposals, n_walkers)
+        if is_lazy:
+            # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
+            thresholds[0].masked_fill_(self._uniform(n_walkers) < 0.5, math.inf)
+        return kinds, self._pool[places], thresholds
+
+    def _move(self, walkers: Tensor, modes: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+        proposed = self.space.shifted(walkers, modes, shifts)
+        is_allowed = self.space.is_in_sector(proposed)
+        # A state outside the space is never shown to the model, which may not be defined there.
+        return torch.where(is_allowed[:, None], proposed, walkers), ~is_allowed
+
+    def _tune(self, model: nn.Module) -> None:
+        self._n_batches += 1
+        if self._n_batches.bit_count() == 1 or self._n_batches % _BATCHES_PER_TUNING == 0:
+            total = self._ranks.sum(self._counts)
+            n_accepted, n_made = total.tolist()
+            self._shares = self._shares_for(
+                [(each + 1) / (made + 2) for each, made in zip(n_accepted, n_made, strict=True)]
+            )
+            # Half is remembered, since a rare kind may not come up at all before the next tuning.
+            self._counts = total // 2 * (self._ranks.index == 0)
+
+    def _shares_for(self, acceptances: list[float]) -> list[float]:
+        """Favour the kinds that achieve most for their cost. A floor under all of them holds sectors together."""
+        merits = [
+            (each * variety / cost) ** 2
+            for each, variety, cost in zip(acceptances, self._varieties, self._costs, strict=True)
+        ]
+        shares = [each / sum(merits) + _LEAST_SHARE / cost for each, cost in zip(merits, self._costs, strict=True)]
+        return [each / sum(shares) for each in shares]

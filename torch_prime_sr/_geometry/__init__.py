@@ -1,1 +1,0 @@
-"""Lattices, crystals, molecules and XYZ files."""

@@ -1,0 +1,1 @@
+"""Checking what users give and type, and the errors for it."""

@@ -1,0 +1,1 @@
+"""What the models' compiled loops are built from."""

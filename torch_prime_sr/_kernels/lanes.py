@@ -1,0 +1,213 @@
+"""A Numba number that holds one float32 for each of 16 walkers, so that a loop written for one walker is vectorised.
+
+It is LLVM's vector type, which becomes the registers of whatever processor runs it. Walkers in lanes cannot branch:
+they choose with `if_above`.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from torch import Tensor
+
+from torch_prime_sr._devices import memory
+from torch_prime_sr._kernels.compiled import Array, Function, jitted
+
+WIDTH = 16
+Lanes = Any
+
+_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
+_MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+# Below this an exponential counts as zero, so that its products never become denormal, and slow.
+_LOWEST_EXPONENT = -40.0
+
+
+class _LanesType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_LANES = _LanesType("lanes")
+register_model(_LanesType)(partial(models.PrimitiveModel, be_type=_FLOATS))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that `run_on_blocks` calls."""
+    return jitted(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+
+
+def allocating(function: Function, **options: bool) -> Function:
+    """Let kernels call a function. Unlike `njit`, this does not compile it anew for each constant argument."""
+    return cast(Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True, **options)(function))
+
+
+def on_lanes(function: Function) -> Function:
+    """Do so for one that allocates nothing. Counting references to its arrays would cost more than its work."""
+    return allocating(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Do so for one that is also too short to repay a call."""
+    return allocating(function, _nrt=False, forceinline=True)
+
+
+def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    first = builder.insert_element(_FLOATS(None), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
+
+
+def _define(function: Callable[..., Lanes], arity: int, emit: Callable[..., Any], scalars_too: bool = False) -> None:
+    """Teach Numba a function of lanes, among whose arguments a plain number stands for itself in every lane."""
+
+    def typer(*kinds: Any) -> Any:
+        fits = all(each == _LANES or isinstance(each, types.Float | types.Integer) for each in kinds)
+        return _LANES if fits and (scalars_too or _LANES in kinds) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(_vector(context, builder, *each) for each in zip(values, signature.args, strict=True)))
+
+    # Numba reads the number of arguments from the signature.
+    typers = {1: lambda a: typer(a), 2: lambda a, b: typer(a, b), 4: lambda a, b, c, d: typer(a, b, c, d)}
+    type_callable(function)(lambda _: typers[arity])
+    if scalars_too:
+        lower_builtin(function, *[types.Any] * arity)(lower)
+        return
+    pairs = (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)
+    for kinds in pairs if arity == 2 else [(_LANES,)]:
+        lower_builtin(function, *kinds)(lower)
+
+
+def _primitive(arity: int, emit: Callable[..., Any]) -> Callable[..., Lanes]:
+    def function(*_: Lanes) -> Lanes:
+        raise NotImplementedError("This exists only inside compiled code.")
+
+    _define(function, arity, emit, scalars_too=True)
+    return function
+
+
+def _arithmetic(instruction: str, builder: Any, left: Any, right: Any) -> Any:
+    return getattr(builder, instruction)(left, right, flags=("contract",))
+
+
+def _call(name: str, builder: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32"), values)
+
+
+def _power_of_two(builder: Any, exponents: Any) -> Any:
+    biased = builder.add(builder.fptosi(exponents, _INTEGERS), _INTEGERS([_EXPONENT_BIAS] * WIDTH))
+    return builder.bitcast(builder.shl(biased, _INTEGERS([_MANTISSA_BITS] * WIDTH)), _FLOATS)
+
+
+def _binary_exponent(builder: Any, values: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(values, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
+    return builder.sitofp(builder.sub(biased, _INTEGERS([_EXPONENT_BIAS] * WIDTH)), _FLOATS)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), 2, partial(_arithmetic, _instruction))
+_define(operator.neg, 1, lambda builder, values: builder.fneg(values))
+_define(abs, 1, partial(_call, "fabs"))
+
+full = _primitive(1, lambda builder, values: values)
+"""`full(x)` has the number `x` in every lane."""
+if_above = _primitive(4, lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered(">", a, b), yes, no))
+"""`if_above(a, b, yes, no)` is `yes` in the lanes where `a > b`, and `no` in the others, as where either is NaN."""
+sqrt = _primitive(1, partial(_call, "sqrt"))
+with_sign = _primitive(2, partial(_call, "copysign"))
+_rounded = _primitive(1, partial(_call, "rint"))
+_two_to = _primitive(1, _power_of_two)
+_exponent_of = _primitive(1, _binary_exponent)
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """Return `eˣ` for `x` up to 88, as a power of two times a Taylor series."""
+    bounded = if_above(_LOWEST_EXPONENT, x, _LOWEST_EXPONENT, x)
+    whole = _rounded(bounded * (1 / math.log(2)))
+    # log 2 in two parts, of which the first multiplies without round-off.
+    rest = bounded - whole * (355 / 512) - whole * (math.log(2) - 355 / 512)
+    series = 1 + rest * (1 + rest * (1 / 2 + rest * (1 / 6 + rest * (1 / 24 + rest * (1 / 120 + rest * (1 / 720))))))
+    return if_above(_LOWEST_EXPONENT, x, 0, series * _two_to(whole))
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """Return the logarithm of `x ≥ 0`, from the series of artanh. A denormal number counts as zero."""
+    whole = _exponent_of(x)
+    mantissa = x * _two_to(-whole)
+    ratio = (mantissa - math.sqrt(2)) / (mantissa + math.sqrt(2))
+    square = ratio * ratio
+    series = ratio * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9)))))
+    return if_above(1 - _EXPONENT_BIAS, whole, -math.inf, (whole + 0.5) * math.log(2) + series)
+
+
+@inlined
+def tanh(x: Lanes) -> Lanes:
+    """Take Lambert's continued fraction at `x / 2` and double the angle, which leaves only round-off."""
+    half = with_sign(if_above(abs(x), 9.5, 4.75, x * 0.5), x)
+    square = half * half
+    above = half * (135135 + square * (17325 + square * (378 + square)))
+    below = 135135 + square * (62370 + square * (3150 + square * 28))
+    return (above + above) * below / (above * above + below * below)
+
+
+def _reinterpreted(_: Any, floats: Any) -> Any:
+    result = types.Array(_LANES, floats.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old, new = context.make_array(floats)(context, builder, values[0]), context.make_array(result)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, each)[:-1] for each in (old.shape, old.strides))
+        data = builder.bitcast(old.data, new.data.type)
+        context.populate_array(new, data=data, shape=shape, strides=strides, itemsize=4 * WIDTH, meminfo=old.meminfo)
+        if context.enable_nrt:
+            context.nrt.incref(builder, floats, values[0])
+        return new._getvalue()
+
+    return (result(floats), generate) if (floats.dtype, floats.layout) == (types.float32, "C") else None
+
+
+as_lanes: Callable[[Array], Array] = intrinsic(_reinterpreted)
+"""View contiguous float32, `(..., WIDTH)`, as an array of lanes."""
+
+
+@allocating
+def empty(shape: tuple[int, ...]) -> Array:
+    return as_lanes(np.empty(shape + (WIDTH,), np.float32))  # noqa: RUF005
+
+
+def run_on_blocks(function: Callable[..., None], shared: tuple[object, ...], *blocks: Tensor) -> None:
+    """Call `function(*shared, *blocks)` on a share of the blocks in each of as many threads as torch uses.
+
+    Numba's own parallel loops would compile the whole kernel three times over.
+    """
+    arrays = [each.numpy() for each in blocks]
+    first, *others = memory.split(len(arrays[0]), -(-len(arrays[0]) // torch.get_num_threads()))
+    with ThreadPoolExecutor(len(others) + 1) as pool:
+        pending = [pool.submit(function, *shared, *(each[run] for each in arrays)) for run in others]
+        function(*shared, *(each[first] for each in arrays))
+        for each in pending:
+            each.result()
+
+
+def to_blocks(values: Tensor) -> Tensor:
+    """Turn `(n, ...)` into `(n_blocks, ..., WIDTH)`. The last block is filled up with copies of the first walker."""
+    if missing := -len(values) % WIDTH:
+        values = torch.cat([values, values[:1].expand(missing, *values.shape[1:])])
+    return torch.unflatten(values, 0, (-1, WIDTH)).movedim(1, -1).contiguous()
+
+
+def from_blocks(blocks: Tensor, n_walkers: int) -> Tensor:
+    """Undo `to_blocks`."""
+    return blocks.movedim(-1, 1).flatten(0, 1)[:n_walkers]

@@ -1,0 +1,187 @@
+"""Sites and the bonds between them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_prime_sr._input import checks
+from torch_prime_sr._lattices.crystal import Crystal
+
+Bond = tuple[int, int]
+Periodic = bool | Sequence[bool]
+ARRAYS = Tensor, np.ndarray, np.generic
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Lattice:
+    """`n_sites` sites, numbered from 0, and the pairs of them that interact.
+
+    Each pair is bonded at most once. So a periodic side of length 2 has one bond and not two, and a periodic side of
+    length 1 has none. Two lattices are equal if their `n_sites` and `bonds` are, whatever their `next_bonds`.
+
+    `periodic` is one truth value, or one for each axis: `Lattice.square(4, 3, periodic=(True, False))` is a cylinder.
+
+    Example:
+        >>> Lattice.chain(3, periodic=False) == Lattice(3, [(0, 1), (2, 1)])
+        True
+    """
+
+    n_sites: int
+    bonds: tuple[Bond, ...]
+    """Sorted pairs `(i, j)` with `i < j`."""
+    next_bonds: tuple[Bond, ...] = field(compare=False)
+    """The next-nearest neighbours that are not bonded already, in the same form."""
+    _crystal: Crystal | None = field(compare=False)
+
+    def __init__(self, n_sites: int, bonds: Iterable[Sequence[int]], next_bonds: Iterable[Sequence[int]] = ()) -> None:
+        object.__setattr__(self, "n_sites", checks.integer("n_sites", n_sites))
+        object.__setattr__(self, "bonds", _checked_bonds(self.n_sites, bonds))
+        object.__setattr__(self, "next_bonds", _checked_bonds(self.n_sites, next_bonds))
+        object.__setattr__(self, "_crystal", None)
+
+    @classmethod
+    def chain(cls, n: int, periodic: Periodic = True) -> "Lattice":
+        """Return a ring of `n` sites, or an open chain."""
+        return cls._of_kind("chain", (n,), periodic)
+
+    @classmethod
+    def square(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
+        """Return an `lx`×`ly` rectangle, in which `(x, y)` is site `x * ly + y`."""
+        return cls._of_kind("square", (lx, ly), periodic)
+
+    @classmethod
+    def triangular(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
+        """Return `lx`×`ly` sites along `(1, 0)` and `(1/2, √3/2)`."""
+        return cls._of_kind("triangular", (lx, ly), periodic)
+
+    @classmethod
+    def honeycomb(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
+        """Return `lx`×`ly` cells of the triangular lattice, with two sites each."""
+        return cls._of_kind("honeycomb", (lx, ly), periodic)
+
+    @classmethod
+    def kagome(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
+        """Return `lx`×`ly` cells of the triangular lattice, with three sites each."""
+        return cls._of_kind("kagome", (lx, ly), periodic)
+
+    @classmethod
+    def cubic(cls, lx: int, ly: int | None = None, lz: int | None = None, periodic: Periodic = True) -> "Lattice":
+        """Return an `lx`×`ly`×`lz` box, in which `(x, y, z)` is site `(x * ly + y) * lz + z`."""
+        return cls._of_kind("cubic", (lx, ly, lz), periodic)
+
+    @classmethod
+    def _of_kind(cls, kind: str, sides: tuple[int | None, ...], periodic: Periodic) -> "Lattice":
+        shape = tuple(checks.integer("A lattice's side", sides[0] if side is None else side) for side in sides)
+        crystal = Crystal(kind, shape, _checked_periodic(periodic, len(shape)))
+        bonds = crystal.shell(0)
+        lattice = cls(crystal.n_sites, bonds, crystal.shell(1) - bonds)
+        object.__setattr__(lattice, "_crystal", crystal)
+        return lattice
+
+    @property
+    def positions(self) -> Tensor:
+        """The sites in space, `(n_sites, dimension)`, with primitive vectors of length 1."""
+        return self._geometry("positions").positions()
+
+    def translations(self) -> Tensor:
+        """Return where each translation takes each site, `(n_translations, n_sites)`. None is along an open axis."""
+        return self._geometry("symmetries").translations()
+
+    def point_group(self) -> Tensor:
+        """Return the same for the rotations and reflections that this size and shape allow."""
+        return self._geometry("symmetries").point_group()
+
+    def symmetries(self) -> Tensor:
+        """Return the same for all products of the two: the space group."""
+        products: Tensor = self.translations()[:, self.point_group()].flatten(0, 1).unique(dim=0)
+        return products
+
+    def _geometry(self, wanted: str) -> Crystal:
+        if self._crystal is None:
+            raise ValueError(f"A lattice made from a list of bonds has no known {wanted}. Pass {wanted}=... yourself.")
+        return self._crystal
+
+    def __repr__(self) -> str:
+        return f"Lattice({self.n_sites} sites, {len(self.bonds)} bonds)"
+
+
+def checked_lattice(lattice: object) -> Lattice:
+    """Return `lattice`, if it is one."""
+    if not isinstance(lattice, Lattice):
+        raise TypeError(f"lattice must be a Lattice, such as Lattice.chain(10), got {lattice!r}.")
+    return lattice
+
+
+def crystal_of(lattice: Lattice) -> Crystal | None:
+    """Return the geometry behind a lattice, or None if it was made from a list of bonds."""
+    return lattice._crystal
+
+
+def checked_crystal(lattice: object, needed_by: str) -> Crystal:
+    """Return the geometry behind a lattice, if it has one."""
+    if (crystal := crystal_of(checked_lattice(lattice))) is None:
+        raise ValueError(
+            f"{needed_by} needs a built-in lattice, such as Lattice.square(4). One that is made from a list of bonds "
+            "has no known translations."
+        )
+    return crystal
+
+
+def sublattice(lattice: Lattice) -> frozenset[int] | None:
+    """Return a set of sites that holds exactly one end of every bond, or None if the lattice is not bipartite."""
+    neighbours: list[list[int]] = [[] for _ in range(lattice.n_sites)]
+    for first, second in lattice.bonds:
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    inside: dict[int, bool] = {}
+    for start in range(lattice.n_sites):
+        pending = [] if start in inside else [start]
+        inside.setdefault(start, False)
+        for site in pending:
+            for other in neighbours[site]:
+                if other not in inside:
+                    inside[other] = not inside[site]
+                    pending.append(other)
+                elif inside[other] == inside[site]:
+                    return None
+    return frozenset(site for site, chosen in inside.items() if chosen)
+
+
+def checked_sites(what: str, sites: Any, n_sites: int, distinct: bool = True) -> tuple[int, ...]:
+    """Return `sites` as a tuple, if they exist and are `distinct`."""
+    sites = sites.tolist() if isinstance(sites, ARRAYS) else sites
+    if not isinstance(sites, Iterable):
+        raise ValueError(f"{what} must be a sequence of sites, got {sites!r}.")
+    numbers = tuple(checks.integer(f"Each site in {what}", site, minimum=0) for site in sites)
+    if max(numbers, default=0) >= n_sites:
+        raise ValueError(f"{what} is out of range: the {n_sites} sites are numbered from 0 to {n_sites - 1}.")
+    if distinct and len(set(numbers)) < len(numbers):
+        raise ValueError(f"{what} names the same site twice. Its sites must differ.")
+    return numbers
+
+
+def _checked_periodic(periodic: Any, dimension: int) -> bool | tuple[bool, ...]:
+    """Return one truth value if all axes agree."""
+    given = periodic.tolist() if isinstance(periodic, ARRAYS) else periodic
+    axes = given if isinstance(given, list | tuple) else [given] * dimension
+    if len(axes) != dimension:
+        raise ValueError(
+            f"periodic must be True, False, or one of them for each of {dimension} axes, got {periodic!r}."
+        )
+    wraps = tuple(checks.flag("periodic", each) for each in axes)
+    return wraps if len(set(wraps)) > 1 else wraps[0]
+
+
+def _checked_bonds(n_sites: int, bonds: Iterable[Sequence[int]]) -> tuple[Bond, ...]:
+    pairs: set[Bond] = set()
+    for bond in bonds:
+        sites = checked_sites(f"The bond {bond!r}", bond, n_sites)
+        if len(sites) != 2:
+            raise ValueError(f"A bond must be a pair of sites, got {bond!r}.")
+        if (min(sites), max(sites)) in pairs:
+            raise ValueError(f"The bond {sites} is listed twice. List each pair once, in either order.")
+        pairs.add((min(sites), max(sites)))
+    return tuple(sorted(pairs))

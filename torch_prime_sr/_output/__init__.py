@@ -1,0 +1,1 @@
+"""Writing files, progress bars and messages."""

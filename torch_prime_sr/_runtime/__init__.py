@@ -1,1 +1,0 @@
-"""What all other parts share: memory, precision, ranks, files and errors."""

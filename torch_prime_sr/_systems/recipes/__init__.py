@@ -1,0 +1,1 @@
+"""The models that `--model` names. Each `Recipe` in a file here is found, and its fields become settings."""

@@ -1,0 +1,128 @@
+"""A batch of configurations, with their weights and what those mean."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, get_args
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from torch_prime_sr._devices.ranks import Ranks
+
+Kind = Literal["equal", "counts", "importance", "exact"]
+
+# Normalised counts are recognised if the rarest state was drawn at most this often.
+_RAREST_COUNT = 100
+_MOST_SAMPLES = 1e9
+_LARGEST_ROUNDING = 1e-3
+# A tensor cannot say where it came from. These hold the weighting of configurations, and the configurations of values.
+_weightings: Any = WeakTensorKeyDictionary()
+_sources: Any = WeakTensorKeyDictionary()
+
+
+class Weighting(NamedTuple):
+    """This rank's weights, and their kind."""
+
+    weights: Tensor | None = None
+    kind: Kind = "equal"
+
+    @classmethod
+    def guessed(cls, weights: Tensor | None, ranks: Ranks) -> "Weighting":
+        """Take bare weights for counts if they are whole numbers, or such divided by their sum, and else as exact."""
+        if weights is None:
+            return cls()
+        whole = ranks.gather(weights)
+        if not (whole.isfinite().all() and (n_samples := _count_samples(whole))):
+            return cls(weights, "exact")
+        return cls((weights * (n_samples / whole.sum(dtype=weights.dtype))).round(), "counts")
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """What `sampler.draw(model)` returns. `log_derivatives` passes its weights on to the optimizer.
+
+    Example:
+        >>> len(Samples(torch.ones(3, 8), torch.tensor([5, 1, 2]), "counts"))
+        3
+    """
+
+    configurations: Tensor
+    """`(n, ...)`. With several ranks, this one's."""
+    weights: Tensor | None = None
+    """`(n,)`, or None if all count alike. Only counts have a scale that matters."""
+    kind: Kind = "equal"
+    """`"counts"` are those of merged draws, `"importance"` is `|ψ|²` over the distribution that was sampled, and
+    `"exact"` are the probabilities of all states."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.configurations, Tensor) or self.configurations.ndim == 0:
+            raise TypeError(f"configurations must be a tensor with a row for each sample, got {self.configurations!r}.")
+        if self.kind not in get_args(Kind) or (self.weights is None) != (self.kind == "equal"):
+            raise ValueError(
+                f'kind is {self.kind!r}. It must be "equal" without weights, and "counts", "importance" or "exact" '
+                "with them."
+            )
+        if self.weights is not None:
+            if not isinstance(self.weights, Tensor) or self.weights.shape != (len(self),):
+                raise ValueError(f"weights must be a tensor of shape ({len(self)},), one value for each sample.")
+            _weightings[self.configurations] = self.weighting
+
+    def __len__(self) -> int:
+        return len(self.configurations)
+
+    @property
+    def weighting(self) -> Weighting:
+        """The weights with their kind."""
+        return Weighting(self.weights, self.kind)
+
+
+Batch = Samples | Tensor
+
+
+def configurations_of(samples: Batch) -> Tensor:
+    return samples.configurations if isinstance(samples, Samples) else samples
+
+
+def weighting_of(samples: Batch) -> Weighting:
+    """Return the samples' own, or for a bare tensor that of the draw that it came from."""
+    return samples.weighting if isinstance(samples, Samples) else _weightings.get(samples, Weighting())
+
+
+def from_samples(values: Tensor, samples: Batch) -> Tensor:
+    """Return local values, and remember whose they are."""
+    if isinstance(samples, Samples):
+        _sources[values] = samples.configurations
+    return values
+
+
+def check_source(values: object, samples: Samples) -> None:
+    """Refuse local values that are known to be those of other samples."""
+    source = _sources.get(values) if isinstance(values, Tensor) else None
+    if not (source is None or source is samples.configurations or source.equal(samples.configurations)):
+        raise ValueError(
+            "The Jacobian and the local energies are of different samples. Draw once, and give the same samples to "
+            "log_derivatives and to local_energy."
+        )
+
+
+def _count_samples(weights: Tensor) -> int | None:
+    """Return the number of samples behind `weights`, `(n,)`, if they are counts, normalised or not, and otherwise None.
+
+    Normalising hides a factor common to all counts, so the result is the smallest number that fits.
+    """
+    positive = weights[weights > 0].cpu().double()
+    if positive.equal(positive.round()):
+        return int(positive.sum())
+    ratios, eps = positive / positive.min(), torch.finfo(weights.dtype).eps
+    if ratios.sum() > _MOST_SAMPLES:
+        return None
+    # A few entries rule out nearly every candidate, which spares a large exact sum a table of them all.
+    candidates = torch.arange(1, _RAREST_COUNT + 1, device="cpu", dtype=torch.float64)
+    for rarest in candidates[_are_whole(candidates[:, None] * ratios[:: 1 + len(ratios) // 64], eps)]:
+        if _are_whole(rarest * ratios, eps):
+            return int((rarest * ratios).round().sum())
+    return None
+
+
+def _are_whole(values: Tensor, eps: float) -> Tensor:
+    return ((values - values.round()).abs() <= (4 * eps * values).clamp(max=_LARGEST_ROUNDING)).all(-1)

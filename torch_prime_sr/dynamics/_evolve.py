@@ -1,0 +1,243 @@
+"""An evolution from one output time to the next: its checks, its measurements, and how far it can be trusted."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.precision import full_precision
+from torch_prime_sr._estimates.loop import Energy, checked_observables, estimate_observables
+from torch_prime_sr._input import checks
+from torch_prime_sr._input.errors import NonFiniteError
+from torch_prime_sr._output.progress import progress_bar
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.dynamics._stepper import Progress, StalledError, Stepper
+from torch_prime_sr.operators import Operator
+from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
+from torch_prime_sr.spaces._recognition import check_same_space, space_of
+
+DEFAULT_TOLERANCE, DEFAULT_BATCHES = 1e-3, 100
+# Both for one site: the accumulated residual, which grows as the root of their number, and the drift of the energy,
+# as a share of the largest that the Hamiltonian's terms allow.
+_MOST_RESIDUAL, _MOST_DRIFT = 0.07, 0.01
+# Batches in which the walkers catch up with the state before it is measured.
+_SETTLING = 2
+# In batches. Walkers that remember for longer lag behind the state.
+_LONGEST_TAU = 10
+
+
+@dataclass(frozen=True)
+class Series:
+    """A quantity at each time, with one standard error of its sampling."""
+
+    mean: Tensor
+    error: Tensor
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """What `evolve` measured. Each tensor has an entry for each of `times`, and is on the CPU."""
+
+    times: Tensor
+    observables: dict[str, Series]
+    energy: Series
+    energy_drift: Tensor
+    """The change of the energy, less the work of a changing Hamiltonian. In real time it should stay zero."""
+    residual: Tensor
+    """The integral of the variational equation's residual, which bounds the distance from the exact state."""
+    trusted_until: float
+    """The last of `times` before the residual, the drift or the autocorrelation time grew too large."""
+    stopped: str | None = None
+    """Why `times` ends before those that were asked for, if it does."""
+
+
+def evolve(
+    model: nn.Module,
+    hamiltonian: Hamiltonian | Callable[[float], Hamiltonian],
+    sampler: Sampler,
+    times: Iterable[float],
+    *,
+    observables: Mapping[str, Observable] | None = None,
+    imaginary: bool = False,
+    tolerance: float = DEFAULT_TOLERANCE,
+    n_batches: int = DEFAULT_BATCHES,
+    progress: bool = False,
+) -> Evolution:
+    """Evolve a model from time 0 by time-dependent VMC, and warn if the result cannot be trusted to the end.
+
+    Args:
+        model: The state at time 0, with a complex output unless `imaginary`. Its parameters are changed in place.
+        hamiltonian: One on a lattice, or a function from the time to one. It is put in the sampler's basis.
+        sampler: Each step takes one batch. With several ranks, give it their group, and call this on all.
+        times: When to measure, rising.
+        observables: What to measure beside the energy, by name.
+        imaginary: Whether time is imaginary, so that the state falls to the ground state.
+        tolerance: The distance from the variational path that one step may err by.
+        n_batches: Batches in each measurement.
+        progress: Whether to show a progress bar.
+    """
+    evolver = Evolver(model, hamiltonian, sampler, times, observables or {}, imaginary, tolerance, n_batches)
+    for _ in evolver.steps(checks.flag("progress", progress)):
+        pass
+    for doubt in doubts(result := evolver.result()):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def doubts(result: Evolution) -> list[str]:
+    """Return what a user must be told of a result."""
+    untrusted = (
+        f"The evolution should not be trusted after time {result.trusted_until:g}: the model or the walkers lag. Its "
+        f"residual ends at {result.residual[-1]:.2g}, and its energy's drift at {result.energy_drift[-1]:.2g}. Use a "
+        "larger model, more walkers, and more proposals."
+    )
+    return [each for each in (untrusted * bool(result.trusted_until < result.times[-1]), result.stopped) if each]
+
+
+class Evolver:
+    """An evolution that can be saved after each measurement. The arguments are those of `evolve`."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        hamiltonian: Any,
+        sampler: Sampler,
+        times: Iterable[float],
+        observables: Mapping[str, Observable],
+        imaginary: bool,
+        tolerance: float,
+        n_batches: int,
+    ) -> None:
+        wavefunction.placement(model)
+        if not ((isinstance(hamiltonian, Hamiltonian) or callable(hamiltonian)) and AnySampler.accepts(sampler)):
+            raise TypeError("evolve takes a model, a Hamiltonian or a function from the time to one, and a sampler.")
+        self._times, self._observables = _checked_times(times), dict(observables)
+        checked_observables(observables, sampler)
+        self._given, self._source, self._n_batches = (
+            hamiltonian,
+            AnySampler(sampler),
+            checks.integer("n_batches", n_batches),
+        )
+        cached = lru_cache(maxsize=8)(self._checked_hamiltonian)
+        self._is_fixed = isinstance(hamiltonian, Hamiltonian) and not isinstance(hamiltonian, type)
+        self._at = (lambda _: cached(0.0)) if self._is_fixed else cached
+        self._at(0.0)
+        settings = checks.flag("imaginary", imaginary), checks.positive("tolerance", tolerance), self._times[-1]
+        self._stepper = Stepper(model, self._at, self._source, *settings, Progress())
+        self._rows: list[dict[str, Any]] = []
+        self._stopped: str | None = None
+
+    def steps(self, shows_progress: bool) -> Iterator[None]:
+        """Go on to each of the times that are left, and yield after its measurement."""
+        model, title = self._stepper.model, "Evolving" if shows_progress and not self._source.ranks.index else None
+        with full_precision(wavefunction.placement(model)[1]):
+            if not self._rows:
+                self._check_model(model)
+                self._rows.append(self._measured(model))
+        left = [each for each in self._times if each > self._stepper.progress.time]
+        for time in progress_bar(left, title, "time"):
+            with full_precision(wavefunction.placement(model)[1]):
+                try:
+                    self._stepper.advance(time)
+                except (StalledError, NonFiniteError) as error:
+                    self._stopped = str(error)
+                    return
+                self._rows.append(self._measured(model))
+            yield
+
+    def result(self) -> Evolution:
+        """Return what has been measured so far."""
+        rows, trusted_until = self._rows, self._rows[0]["time"]
+        drifts = [row["energy"][0] - rows[0]["energy"][0] - row["work"] for row in rows]
+        root_of_sites = math.sqrt(getattr(space_of(self._source.inner), "n_sites", 1))
+        for row, drift in zip(rows, drifts, strict=True):
+            allowed = _MOST_DRIFT * row["scale"] + 4 * math.hypot(row["energy"][1], rows[0]["energy"][1])
+            has_drifted = abs(drift) > allowed and not self._stepper.is_imaginary
+            if has_drifted or row["tau"] > _LONGEST_TAU or not row["residual"] <= _MOST_RESIDUAL * root_of_sites:
+                break
+            trusted_until = row["time"]
+        first = 0 if self._times[0] == 0 or len(rows) == 1 else 1
+        rows = rows[first:]
+        named = {name: _series([row["observables"][name] for row in rows]) for name in self._observables}
+        times, residual = (_stacked([row[name] for row in rows]) for name in ("time", "residual"))
+        energy = _series([row["energy"] for row in rows])
+        return Evolution(times, named, energy, _stacked(drifts[first:]), residual, trusted_until, self._stopped)
+
+    def state_dict(self) -> dict[str, Any]:
+        """With several ranks, all must call it."""
+        parts = {"model": self._stepper.model.state_dict(), "sampler": self._source.inner.state_dict()}
+        return parts | {"progress": asdict(self._stepper.progress), "rows": self._rows}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._stepper.model.load_state_dict(state["model"])
+        self._source.inner.load_state_dict(state["sampler"])
+        self._stepper.progress, self._rows = Progress(**state["progress"]), list(state["rows"])
+
+    def _checked_hamiltonian(self, time: float) -> Any:
+        found = self._given if self._is_fixed else self._given(time)
+        if not isinstance(found, Hamiltonian):
+            raise TypeError(f"The function of time must return a Hamiltonian, got {type(found).__name__} at {time:g}.")
+        check_same_space(self._source.inner, found)
+        if isinstance(found, Operator):
+            found.check_as_hamiltonian()
+            return found.for_sampler(self._source.inner)
+        return found
+
+    def _check_model(self, model: nn.Module) -> None:
+        if not any(each.requires_grad for each in model.parameters()):
+            raise ValueError("The model has no trainable parameters, so it cannot move. Call requires_grad_() on it.")
+        is_complex = wavefunction.profile(model, self._source.draw(model).configurations).is_complex
+        if not (is_complex or self._stepper.is_imaginary):
+            raise ValueError(
+                "This model is real and cannot hold a phase, so it would stand still in real time. Use one with a "
+                "complex output, such as RBM(..., dtype=torch.complex128), and load this one's state_dict into it."
+            )
+        with torch.no_grad():
+            for parameter in model.parameters():
+                parameter.copy_(self._source.ranks.first(parameter.detach().clone()))
+
+    def _measured(self, model: nn.Module) -> dict[str, Any]:
+        state, hamiltonian = self._stepper.progress, self._at(self._stepper.progress.time)
+        for _ in range(_SETTLING):
+            self._source.draw(model)
+        energy = hamiltonian if isinstance(hamiltonian, Operator) else Energy(hamiltonian)
+        wanted = {**self._observables, "energy of the evolution": energy}
+        with warnings.catch_warnings():
+            # A product state accepts no move, and rightly so. What matters is whether the walkers can keep up.
+            warnings.filterwarnings("ignore", "The walkers are not mixing")
+            *found, own = estimate_observables(model, wanted, self._source.inner, self._n_batches).values()
+        scale = (
+            hamiltonian.connections.norm_bound
+            if isinstance(hamiltonian, Operator)
+            else abs(own.mean) + own.variance**0.5
+        )
+        pairs = {name: (each.mean, each.error) for name, each in zip(self._observables, found, strict=True)}
+        return asdict(state) | {"energy": (own.mean, own.error), "scale": scale, "tau": own.tau, "observables": pairs}
+
+
+def _checked_times(times: Any) -> list[float]:
+    try:
+        found = [checks.finite("times", float(each)) for each in times]
+    except TypeError:
+        raise TypeError(f"times must be a list of numbers, such as [0, 0.1, 0.2], got {times!r}.") from None
+    if not found or found[0] < 0 or sorted({*found}) != found:
+        raise ValueError(
+            "times must increase, from 0 or later. The model is the state at time 0. Sort them, and give each once."
+        )
+    return found
+
+
+def _stacked(values: list[Any]) -> Tensor:
+    dtype = torch.complex128 if isinstance(values[0], complex) else torch.float64
+    return torch.stack([torch.as_tensor(each, dtype=dtype, device=CPU) for each in values])
+
+
+def _series(pairs: list[tuple[Any, Any]]) -> Series:
+    return Series(*(_stacked(list(each)) for each in zip(*pairs, strict=True)))

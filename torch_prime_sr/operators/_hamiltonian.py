@@ -1,0 +1,191 @@
+"""What all Hamiltonians on a lattice share: local energies, connected states, the matrix and the exact energy."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._devices.transfers import gathered_checks, refuse_if
+from torch_prime_sr._lattices.lattice import Lattice
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.caveats import Caveats
+from torch_prime_sr._wavefunctions.samples import Batch, configurations_of, from_samples
+from torch_prime_sr.operators import _polynomials, _symmetries
+from torch_prime_sr.operators._connections import Connections
+from torch_prime_sr.operators._lanczos import lowest_eigenvalue
+from torch_prime_sr.spaces import Space
+
+# Lanczos on this many states takes a few seconds.
+_CHEAP_STATES = 300_000
+_DENSE_STATES = 4096
+_LANCZOS_VECTORS = 25
+_LACK_OF_SIGNS = (
+    "This Hamiltonian has positive or complex off-diagonal elements in this basis, so its ground state changes sign. A "
+    "real log ψ is a positive wavefunction, and will converge above the ground-state energy. Use a model with complex "
+    "output (--complex on the command line), or a basis without signs, such as operator.rotated(sublattice)."
+)
+_LACK_OF_PHASES = (
+    "This Hamiltonian has complex elements, so its ground state has phases. A real model will converge above the "
+    "ground-state energy. Use a model with complex output (--complex on the command line)."
+)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A ground-state energy, and where it comes from."""
+
+    energy: float
+    source: str
+
+
+class LatticeHamiltonian(Caveats, ABC):
+    """A Hermitian operator on the states of a `space`."""
+
+    lattice: Lattice | None = None
+    rotated_sites: frozenset[int] = frozenset()
+    """The wavefunction in the original basis is the model's times the product of these sites' spins."""
+    twist: tuple[float, ...] = ()
+    in_spin_operators = False
+    """Whether the observables of spins ½ are in spin operators too, as those of longer spins always are."""
+
+    @property
+    @abstractmethod
+    def space(self) -> Space:
+        """The states that it acts on."""
+
+    @property
+    @abstractmethod
+    def connections(self) -> Connections:
+        """The operator as tensors."""
+
+    @abstractmethod
+    def check_as_hamiltonian(self) -> None:
+        """Refuse an operator that is not Hermitian, or that leaves its space."""
+
+    @property
+    def pauli_sum(self) -> Connections:
+        return self.connections
+
+    @property
+    def n_states(self) -> int:
+        """The number of states in the sector."""
+        return self.space.n_states
+
+    @cached_property
+    def needs_signs(self) -> bool:
+        """Whether the ground state may change sign in this basis, so that a real log ψ cannot represent it."""
+        return not self.has_positive_ground_state()
+
+    def has_positive_ground_state(self, rotated_sites: frozenset[int] = frozenset()) -> bool:
+        """Return whether a further rotation leaves no positive or complex off-diagonal element, which ensures one."""
+        turned = _polynomials.rotated(self.space, self.connections.polynomials, rotated_sites)
+        is_negative = (_polynomials.is_never_positive(each) for shift, each in turned.items() if shift)
+        return not self.space.is_fermionic and all(is_negative)
+
+    def local_energy(self, model: nn.Module, samples: Batch) -> Tensor:
+        """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for configurations `(n, n_modes)`. It is complex if log ψ or `H` is."""
+        self.check_as_hamiltonian()
+        space, x = self.space, configurations_of(samples)
+        outside = f"Some samples lie outside this Hamiltonian's sector, {space.sector}. Build the sampler from it."
+        with gathered_checks():
+            if space.is_fermionic and not wavefunction.can_change_sign(model, space.checked(model, x)):
+                raise ValueError(
+                    "This model has no sign: a real log ψ is a positive wavefunction, which describes hard-core bosons "
+                    "and not fermions. Use Backflow, or give the model a method signed(x) that returns the sign and "
+                    "log|ψ|, or a complex output."
+                )
+            refuse_if(~space.is_in_sector(x := space.checked(model, x)).all(), lambda: ValueError(outside))
+            energies = self.connections.local_values(model, x)
+        self.find_caveat(model, warn=True)
+        return from_samples(energies, samples)
+
+    def connected_states(self, samples: Batch) -> tuple[Tensor, Tensor]:
+        """Return states `x'`, `(n, k, n_modes)`, and the elements `⟨x|H|x'⟩`, `(n, k)`, for each configuration `x`.
+
+        The first is `x` itself. So is any whose element is zero, and so all lie in the space.
+        """
+        x = configurations_of(samples)
+        diagonal, elements = self.connections.matrix_elements(x)
+        others = torch.where(elements[..., None] != 0, self.connections.neighbours(x), x[:, None])
+        return torch.cat([x[:, None], others], 1), torch.column_stack([diagonal, elements])
+
+    def connecting_modes(self) -> list[tuple[int, ...]]:
+        """Return the sets of modes that it changes together."""
+        return [tuple(mode for mode, _ in shift) for shift in self.connections.polynomials if shift]
+
+    def exchange_pairs(self) -> Tensor:
+        """Return the pairs among those, or all pairs if they leave a mode cut off."""
+        pairs, size = (
+            np.array([each for each in self.connecting_modes() if len(each) == 2], dtype=int).reshape(-1, 2),
+            self.space.n_modes,
+        )
+        graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
+        if scipy.sparse.csgraph.connected_components(graph, directed=False)[0] > 1:
+            return torch.triu_indices(size, size, 1, device=CPU).T
+        return torch.from_numpy(pairs)
+
+    def basis_states(self, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return the states that the rows of `to_sparse()` stand for, one in each row."""
+        return self.space.states(dtype)
+
+    def to_sparse(self) -> "scipy.sparse.csr_array":
+        """Return the matrix within the sector, in the same basis as the local energies."""
+        operator, space = self.connections, self.space
+        itemsize, width = 16 if operator.is_complex else 8, len(operator.polynomials)
+        codes = space.codes(2 * (itemsize + 4) * width + itemsize * _LANCZOS_VECTORS, "Exact diagonalisation")
+        pieces = []
+        for chunk in memory.chunks(len(codes), operator.bytes_per_sample + 64 * width, CPU):
+            states = space.decoded(codes[chunk], torch.float64)
+            elements = torch.column_stack(operator.matrix_elements(states))
+            rows, terms = elements.nonzero(as_tuple=True)
+            changes = space.code_changes(states, operator.modes, operator.shifts)
+            targets = codes[chunk][rows] + torch.nn.functional.pad(changes, (1, 0))[rows, terms]
+            columns = torch.searchsorted(codes, targets) if space.totals else targets
+            entries = elements[rows, terms].numpy(), (rows.int().numpy(), columns.int().numpy())
+            pieces.append(scipy.sparse.csr_array(entries, shape=(len(elements), len(codes))))
+        return scipy.sparse.vstack(pieces, format="csr")
+
+    def ground_state_energy(self) -> float:
+        """Return the lowest eigenvalue within the sector, by Lanczos."""
+        self.check_as_hamiltonian()
+        return lowest_eigenvalue(self.to_sparse(), self.connections.norm_bound)
+
+    def reference_energy(self) -> Reference | None:
+        """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""
+        return self._reference
+
+    def level(self, n_below: int) -> Reference | None:
+        """Return the eigenvalue that has `n_below` states under it, if that is cheap to compute."""
+        if not (self.space.can_list and n_below < self.n_states <= _DENSE_STATES):
+            return None
+        # Lanczos cannot count the states of a degenerate level.
+        found = scipy.linalg.eigvalsh(self.to_sparse().toarray(), subset_by_index=(n_below, n_below))
+        return Reference(float(found[0]), f"exact; level {n_below}, by diagonalisation")
+
+    @cached_property
+    def _reference(self) -> Reference | None:
+        if (known := self._known_energy()) is None and self.space.can_list and self.n_states <= _CHEAP_STATES:
+            return Reference(self.ground_state_energy(), "exact; Lanczos")
+        return known
+
+    def _known_energy(self) -> Reference | None:
+        return None
+
+    def _doubts_of_symmetry(self, model: nn.Module, generator: torch.Generator) -> str | None:
+        return _symmetries.excluded_ground_state(self, model, generator)
+
+    def _doubts(self, model: nn.Module, generator: torch.Generator) -> Iterator[str]:
+        dtype, device = wavefunction.placement(model)
+        samples = self.space.random_states(8, generator, dtype).to(device)
+        if self.needs_signs and not wavefunction.can_change_sign(model, samples):
+            yield _LACK_OF_SIGNS
+        elif self.connections.is_complex and not wavefunction.profile(model, samples).is_complex:
+            yield _LACK_OF_PHASES

@@ -1,0 +1,8 @@
+"""What the states of a lattice problem are."""
+
+from torch_prime_sr.spaces._base import Space
+from torch_prime_sr.spaces._bosons import Bosons
+from torch_prime_sr.spaces._fermions import Fermions
+from torch_prime_sr.spaces._spins import Spins
+
+__all__ = ["Bosons", "Fermions", "Space", "Spins"]

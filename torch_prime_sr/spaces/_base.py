@@ -1,0 +1,215 @@
+"""What all spaces share: counting, listing, finding, drawing and checking their states."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._devices.transfers import refuse_if
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.modules import uncompiled
+from torch_prime_sr._wavefunctions.samples import Batch
+from torch_prime_sr.spaces._shifts import Shift, Shifts
+
+_MOST_CODES = 2**62
+
+
+@dataclass(frozen=True)
+class Space(ABC):
+    """The states of `n_modes` modes, each on one of a few levels. A configuration holds each mode's value.
+
+    States are listed in the order of a Kronecker product, with mode 0 running slowest.
+    """
+
+    n_modes: int
+    """The length of a configuration."""
+    values: range
+    """What a configuration holds for each level."""
+    totals: tuple[int, ...]
+    """What is conserved: the sum of the levels in each of so many equal runs of modes. It is empty if nothing is."""
+
+    is_exclusive: bool = False
+    """Whether a site holds a particle of at most one species."""
+
+    is_fermionic: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def sector(self) -> str:
+        """What is conserved, in the words of the arguments."""
+
+    @abstractmethod
+    def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
+        """Return the product of the operators that these letters name, on the levels of one mode."""
+
+    @property
+    def n_sites(self) -> int:
+        """The number of sites. Each has one mode, or for fermions one of each species."""
+        return self._run
+
+    @property
+    def can_invert(self) -> bool:
+        """Whether turning all spins over keeps the space."""
+        return False
+
+    def modes_on(self, sites: Tensor) -> Tensor:
+        """Turn sites, `(..., k)`, into their modes, species by species."""
+        return torch.cat([sites + offset for offset in range(0, self.n_modes, self.n_sites)], dim=-1)
+
+    def image(self, configurations: Tensor, sites: Sequence[int], sign: int) -> tuple[Tensor, Tensor]:
+        """Return `x[sites]`, with the spins turned over if `sign` is -1, and the sign that each amplitude gains."""
+        return sign * configurations[:, sites], configurations.new_ones(len(configurations))
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, which may be far more than can be listed."""
+        if not self.totals:
+            return int(len(self.values) ** self.n_modes)
+        return math.prod(_n_sums(self._run, len(self.values), total) for total in self.totals)
+
+    @property
+    def can_list(self) -> bool:
+        """Whether each state has a code of 64 bits, as `states` and `index` need."""
+        return bool(len(self.values) ** self.n_modes <= _MOST_CODES)
+
+    def states(self, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return all states, `(n_states, n_modes)`, on the CPU."""
+        return self.decoded(self.codes(8 * (self.n_modes + 4), "The list of states"), dtype)
+
+    def index(self, configurations: Tensor) -> Tensor:
+        """Return where each of `(n, n_modes)` stands among `states()`, or -1 if it is not in the space."""
+        places = torch.searchsorted(self.codes(32, "The index of states"), self.encoded(configurations.cpu()))
+        return torch.where(self.contains(configurations), places.to(configurations.device), -1)
+
+    def contains(self, configurations: Tensor) -> Tensor:
+        """Return which of `(..., n_modes)` are states of the space."""
+        return self._has_values(configurations).all(-1) & self.is_in_sector(configurations)
+
+    def is_in_sector(self, configurations: Tensor) -> Tensor:
+        """Return the same for configurations whose values are known to be valid."""
+        inside = configurations.new_ones(configurations.shape[:-1], dtype=torch.bool)
+        for run, total in zip(configurations.split(self._run, -1), self.totals, strict=False):
+            inside = inside & (run.sum(-1) == self._run * self.values.start + total * self.values.step)
+        return inside
+
+    def random_states(
+        self, n_states: int, generator: torch.Generator | None = None, dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        """Return states on the CPU, `(n_states, n_modes)`. Where modes have two levels, all are equally likely."""
+        # Each step up of each mode is a slot, which is filled or not.
+        shape = n_states, len(self.totals) or 1, self._run * (len(self.values) - 1)
+        noise = torch.rand(shape, generator=generator, dtype=torch.float64, device=CPU)
+        filled = noise.argsort(2) < torch.tensor(self.totals, device=CPU)[:, None] if self.totals else noise < 0.5
+        return (self.values.start + self.values.step * filled.view(n_states, self.n_modes, -1).sum(2)).to(dtype)
+
+    def levels(self, configurations: Tensor) -> Tensor:
+        """Return the level that each value stands for."""
+        return ((configurations - self.values.start) / self.values.step).long()
+
+    def shifted(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
+        """Raise the levels of `modes` by `shifts`, going round at the top. Both are `(..., width)`, padded with 0."""
+        levels = self.levels(configurations.gather(-1, modes))
+        changes = self.values.step * ((levels + shifts) % len(self.values) - levels)
+        return configurations.scatter_add(-1, modes, changes.to(configurations.dtype))
+
+    def tabulated(self, shifts: Sequence[Shift]) -> Shifts:
+        """Return shifts in the form that compiled loops take."""
+        # Each conserved sum has digits of its own in the total charge.
+        base = 2 * self._run * len(self.values)
+        charges = [base ** (mode // self._run) if self.totals else 0 for mode in range(self.n_modes)]
+        return Shifts.of(shifts, len(self.values), charges)
+
+    def codes(self, bytes_per_state: int, purpose: str) -> Tensor:
+        """Return the sorted codes of all states, if work that takes `bytes_per_state` for each fits in memory."""
+        cure, base = "Use fewer sites, or sample with a Markov chain.", len(self.values)
+        memory.require(self.n_states * bytes_per_state, CPU, f"{purpose} for {self} does not fit in memory: it", cure)
+        if not self.can_list:
+            raise ValueError(f"{purpose} is limited to {int(62 / math.log2(base))} modes, got {self.n_modes}. {cure}")
+        return self._codes()
+
+    def _codes(self) -> Tensor:
+        codes, base = torch.arange(1 if self.totals else self.n_states, device=CPU), len(self.values)
+        for total in self.totals:
+            codes = (codes[:, None] * base**self._run + codes_with_sum(self._run, base, total)).flatten()
+        return codes
+
+    def encoded(self, configurations: Tensor) -> Tensor:
+        """Return the numbers whose digits are the levels."""
+        return (self.levels(configurations) * self._digits).sum(-1)
+
+    def code_changes(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
+        """Return what `shifted` adds to each code, `(n, n_shifts)`, for each row of `modes` and `shifts`."""
+        levels = self.levels(configurations)[:, modes]
+        return (((levels + shifts) % len(self.values) - levels) * self._digits[modes]).sum(-1)
+
+    def decoded(self, codes: Tensor, dtype: torch.dtype) -> Tensor:
+        """Undo `encoded`."""
+        states = torch.empty(len(codes), self.n_modes, dtype=dtype, device=CPU)
+        for mode, digit in enumerate(self._digits.tolist()):
+            states[:, mode] = self.values.start + self.values.step * (codes // digit % len(self.values))
+        return states
+
+    def checked(self, model: nn.Module, samples: Batch) -> Tensor:
+        """Return the configurations, if the model can take them and they have this space's shape and values."""
+        samples, kind = wavefunction.checked_samples(model, samples), type(self).__name__.removesuffix("s")
+        self.check_model(model)
+        if samples.shape[1:] != (self.n_modes,) or not samples.is_floating_point():
+            raise ValueError(
+                f"{kind} samples must be floating-point with shape (n, {self.n_modes}), got {samples.dtype} with shape "
+                f"{tuple(samples.shape)}. Does the sampler belong to this Hamiltonian?"
+            )
+        listed = " and ".join(f"{each:{'+' if self.values.step < 0 else ''}}" for each in self.values)
+        message = f"{kind} samples must hold only {listed}. Draw them with a sampler of this Hamiltonian."
+        refuse_if(~self._has_values(samples).all(), lambda: ValueError(message))
+        return samples
+
+    def check_model(self, model: nn.Module) -> None:
+        """Refuse a model that says it is for another space."""
+        if isinstance(other := getattr(uncompiled(model), "space", None), Space) and (
+            type(other),
+            other.n_modes,
+            other.totals,
+        ) != (type(self), self.n_modes, self.totals):
+            raise ValueError(
+                f"The model is for {type(other).__name__} with {other.sector}, but the Hamiltonian acts on {self}. "
+                "Build both for the same particles and numbers."
+            )
+
+    def _has_values(self, configurations: Tensor) -> Tensor:
+        levels = (configurations - self.values.start) / self.values.step
+        return levels == levels.round().clamp(0, len(self.values) - 1)
+
+    @property
+    def _run(self) -> int:
+        return self.n_modes // (len(self.totals) or 1)
+
+    @property
+    def _digits(self) -> Tensor:
+        return len(self.values) ** torch.arange(self.n_modes - 1, -1, -1, device=CPU)
+
+
+def _n_sums(n_digits: int, base: int, total: int) -> int:
+    """Count the numbers whose digits have that sum, by inclusion and exclusion of digits that are too large."""
+    if base == 2:
+        return math.comb(n_digits, total)
+    return sum(
+        (-1) ** large * math.comb(n_digits, large) * math.comb(total - large * base + n_digits - 1, n_digits - 1)
+        for large in range(total // base + 1)
+    )
+
+
+def codes_with_sum(n_digits: int, base: int, total: int) -> Tensor:
+    none = torch.empty(0, dtype=torch.long, device=CPU)
+    by_sum = {0: none.new_zeros(1)}
+    for place in range(n_digits):
+        by_sum = {
+            reached: torch.cat([by_sum.get(reached - digit, none) + digit * base**place for digit in range(base)])
+            for reached in range(max(0, total - (n_digits - place - 1) * (base - 1)), total + 1)
+        }
+    return by_sum[total]

@@ -1,0 +1,58 @@
+"""Bosons on a lattice."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from torch_prime_sr._input import checks
+from torch_prime_sr.spaces._base import Space
+
+
+class Bosons(Space):
+    """Bosons of one kind. A configuration holds each site's occupation.
+
+    Args:
+        n_sites: The number of sites.
+        n_particles: Their number, or None if that is not fixed.
+        max_occupation: The most on one site. By default all.
+
+    Example:
+        >>> Bosons(2, 2).states().tolist()
+        [[0.0, 2.0], [1.0, 1.0], [2.0, 0.0]]
+    """
+
+    def __init__(self, n_sites: int, n_particles: int | None = None, max_occupation: int | None = None) -> None:
+        n_sites = checks.integer("n_sites", n_sites)
+        totals = () if n_particles is None else (checks.integer("n_particles", n_particles, minimum=0),)
+        if max_occupation is None and not totals:
+            raise ValueError("Bosons have infinitely many states. Give n_particles, max_occupation or both.")
+        most = max(*totals, 1) if max_occupation is None else checks.integer("max_occupation", max_occupation)
+        if sum(totals) > n_sites * most:
+            raise ValueError(
+                f"{n_particles} bosons do not fit on {n_sites} sites with at most {most} on each. Give fewer "
+                "particles, or a higher max_occupation."
+            )
+        super().__init__(n_sites, range(max(min([most, *totals]), 1) + 1), totals)
+
+    @property
+    def n_particles(self) -> int | None:
+        return self.totals[0] if self.totals else None
+
+    @property
+    def max_occupation(self) -> int:
+        return self.values[-1]
+
+    @property
+    def sector(self) -> str:
+        return f"n_particles={self.n_particles}, max_occupation={self.max_occupation}"
+
+    def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
+        """The letters +, - and n stand for `b†`, `b` and `n`. Their product is cut off only at the end."""
+        levels = np.arange(len(self.values) + len(word))
+        down = np.diag(np.sqrt(levels[1:]), 1)
+        product = reduce(np.matmul, map({"+": down.T, "-": down, "n": np.diag(levels)}.__getitem__, word))
+        return product[: len(self.values), : len(self.values)]
+
+    def __repr__(self) -> str:
+        return f"Bosons({self.n_sites}, {self.sector})"

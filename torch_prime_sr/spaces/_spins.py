@@ -1,0 +1,63 @@
+"""Spins."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from torch_prime_sr._input import checks
+from torch_prime_sr.spaces._base import Space
+
+
+class Spins(Space):
+    """Spins of one length. A configuration holds `2m`: ±1 for spin ½, and −2, 0 or 2 for spin 1.
+
+    Args:
+        n_sites: The number of spins.
+        spin: Their length, a multiple of ½.
+        magnetization: The sum of a configuration, which is `2 ΣSᶻ`, or None for all sectors.
+
+    Example:
+        >>> Spins(3, magnetization=1).states().tolist()
+        [[1.0, 1.0, -1.0], [1.0, -1.0, 1.0], [-1.0, 1.0, 1.0]]
+    """
+
+    def __init__(self, n_sites: int, spin: float = 0.5, magnetization: int | None = None) -> None:
+        n_sites, top = checks.integer("n_sites", n_sites), 2 * checks.positive("spin", spin)
+        if top % 1:
+            raise ValueError(f"spin must be a multiple of 1/2, got {spin!r}.")
+        most, totals = n_sites * int(top), []
+        if magnetization is not None:
+            if checks.integer("magnetization", magnetization, minimum=-most) > most or (most - magnetization) % 2:
+                raise ValueError(
+                    f"No state of {n_sites} spins has magnetization {magnetization}. The sum of 2m runs from {-most} "
+                    f"to {most} in steps of 2."
+                )
+            totals = [int(most - magnetization) // 2]
+        super().__init__(n_sites, range(int(top), -int(top) - 1, -2), tuple(totals))
+
+    @property
+    def can_invert(self) -> bool:
+        return not self.magnetization
+
+    @property
+    def spin(self) -> float:
+        return self.values.start / 2
+
+    @property
+    def magnetization(self) -> int | None:
+        return self.n_modes * self.values.start - 2 * self.totals[0] if self.totals else None
+
+    @property
+    def sector(self) -> str:
+        return f"magnetization={self.magnetization}"
+
+    def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
+        """The letters x, y and z are spin operators. X, Y and Z are twice those, and so Pauli's for spin ½."""
+        m = np.array(self.values) / 2
+        up = np.diag(np.sqrt(self.spin * (self.spin + 1) - m[1:] * (m[1:] + 1)), 1)
+        letters = {"x": (up + up.T) / 2, "y": (up - up.T) / 2j, "z": np.diag(m)}
+        return np.asarray(reduce(np.matmul, (letters[each.lower()] * (1 + each.isupper()) for each in word)))
+
+    def __repr__(self) -> str:
+        return f"Spins({self.n_sites}, spin={self.spin:g}, {self.sector})"
