@@ -1,5 +1,6 @@
-"""Compare lr="auto" with the paper's rule, and with the best of three fixed momenta under the same cooldown.
+"""Compare lr="auto" with the best of three fixed momenta under the same cooldown, with and without the same sampler.
 
+"Flat" methods sample as the command line does, with `LatticeSampler` and power="auto". The others sample |ψ|².
 Each finished run is kept in --out, so the same command continues after an interruption. Use a new folder after a
 change to the library.
 """
@@ -15,25 +16,24 @@ from pathlib import Path
 
 import harness
 import torch
-from suite_problems import PROBLEMS, ferminet, final_error
+from suite_problems import PROBLEMS, final_error
 
 from torch_prime_sr import SPRING, NonFiniteError, PrimeSR, cooldown_schedule, log_derivatives
-from torch_prime_sr.training import inverse_time_schedule
 
 RIVALS = {f"spring-{momentum}": partial(SPRING, momentum=momentum) for momentum in (0.8, 0.95, 0.99)}
-METHODS = {"auto": partial(PrimeSR, lr="auto"), "paper": PrimeSR, **RIVALS}
-# Slow runs on the molecules end up to a third off, and those that blow up end near 1 or above.
+RULES = {"auto": partial(PrimeSR, lr="auto"), **RIVALS}
+METHODS = [*RULES, *(f"{rule}-flat" for rule in RULES)]
+# Runs that blow up end near 1 or above.
 DIVERGED = 0.5
 
 
 def train(problem, method, seed, device="cpu"):
     """Return the trained model and its Hamiltonian."""
-    model, hamiltonian, sampler = problem.build(seed)
-    clip_scale = "mad" if hasattr(hamiltonian, "molecule") else "std"
-    optimizer = METHODS[method](model.to(device).parameters(), clip_scale=clip_scale)
-    schedule = inverse_time_schedule(optimizer) if method == "paper" else cooldown_schedule(optimizer, problem.steps)
+    model, hamiltonian, sampler = problem.build(seed, is_flat=method.endswith("flat"))
+    optimizer = RULES[method.removesuffix("-flat")](model.to(device).parameters())
+    schedule = cooldown_schedule(optimizer, problem.steps)
     for _ in range(problem.steps):
-        samples = sampler.sample(model)
+        samples = sampler.draw(model)
         energies = partial(hamiltonian.local_energy, model, samples)
         optimizer.step(jacobian=log_derivatives(model, samples), local_energies=energies)
         schedule.step()
@@ -61,46 +61,33 @@ def summarise(paths):
 
 
 def report(names, paths):
-    print(
-        "| Problem | `auto` | Paper | SPRING 0.8 | 0.95 | 0.99 | `auto` ÷ best | `auto` ÷ paper |\n" + "|---" * 8 + "|"
-    )
-    ratios, diverged = {}, dict.fromkeys(METHODS, 0)
+    print("| Problem | `auto`, flat | Best momentum, flat | `auto` | Best momentum |\n" + "|---" * 5 + "|")
+    rows, diverged = {}, dict.fromkeys(METHODS, 0)
     for name in names:
         errors = {}
         for method in METHODS:
             errors[method], count = summarise(paths[name, method].values())
             diverged[method] += count
-        ratios[name] = errors["auto"] / min(errors[rival] for rival in RIVALS), errors["auto"] / errors["paper"]
-        cells = [f"{float(f'{1e4 * error:.3g}'):g}" for error in errors.values()] + [
-            f"{ratio:.2f}" if ratio >= 0.005 else "<0.01" for ratio in ratios[name]
-        ]
-        print(f"| {PROBLEMS[name].description}{' (held out)' * PROBLEMS[name].held_out} | {' | '.join(cells)} |")
+        best, best_flat = (min(errors[rival + suffix] for rival in RIVALS) for suffix in ("", "-flat"))
+        rows[name] = errors["auto-flat"], best_flat, errors["auto"], best
+        cells = " | ".join(f"{float(f'{1e4 * error:.2g}'):g}" for error in rows[name])
+        print(f"| {PROBLEMS[name].description}{' (second set)' * PROBLEMS[name].held_out} | {cells} |")
     print("\nErrors are relative, in units of 1e-4. Diverged runs:", diverged)
-    held_out = [name for name in names if PROBLEMS[name].held_out]
-    groups = {
-        "Design": [name for name in names if name not in held_out],
-        "Held out": held_out,
-        "All": names,
-        # Steps of the paper's length are far too short for the molecules, which flatters the other means.
-        "Lattices": [name for name in names if PROBLEMS[name].model is not ferminet],
-    }
-    for label, members in groups.items():
-        if chosen := [ratios[name] for name in members]:
-            for rival, values in zip(("the best momentum", "the paper's rule"), zip(*chosen, strict=True), strict=True):
-                print(
-                    f"{label}, against {rival}: mean {statistics.geometric_mean(values):.2f}, worst {max(values):.2f}"
-                )
+    for held_out, label in enumerate(("First set", "Second set")):
+        for what, ours, theirs in (("flat ÷ flat", 0, 1), ("flat ÷ |ψ|²", 0, 3), ("|ψ|² ÷ |ψ|²", 2, 3)):
+            if ratios := [row[ours] / row[theirs] for name, row in rows.items() if PROBLEMS[name].held_out == held_out]:
+                print(f"{label}, {what}: mean {statistics.geometric_mean(ratios):.2f}, worst {max(ratios):.2f}")
 
 
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/suite"), help="where the results are kept")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS), metavar="NAME")
-    parser.add_argument("--design-only", action="store_true", help="leave out the held-out third, as for any tuning")
+    parser.add_argument("--only", choices=["first", "second"], help="one set of problems; tune on the first alone")
     parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
     parser.add_argument("--jobs", type=int, default=2, help="runs at once, with one thread each")
     options = parser.parse_args()
-    names = [name for name in options.problems if not (options.design_only and PROBLEMS[name].held_out)]
+    names = [name for name in options.problems if options.only != ("first" if PROBLEMS[name].held_out else "second")]
     options.out.mkdir(parents=True, exist_ok=True)
     paths = {
         (name, method): {seed: options.out / f"{name}_{method}_{seed}.json" for seed in options.seeds}

@@ -1,18 +1,19 @@
 """The problems of `suite.py`: small, varied, and each with an exact energy.
 
-The held-out third had no part in choosing the rule of `lr="auto"`. A problem that is used for tuning must leave it.
+No default was chosen on the second set, which is `held_out`. A problem that is used for tuning must leave it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import nn
 
-from torch_prime_sr import Lattice, Molecule, estimate_energy
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, TransverseFieldIsing
-from torch_prime_sr.models import RBM, FermiNet, SymmetricRBM
-from torch_prime_sr.samplers import ElectronSampler, FullSum, SpinSampler
+from torch_prime_sr import Lattice, estimate_energy
+from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
+from torch_prime_sr.models import RBM, SymmetricRBM
+from torch_prime_sr.samplers import FullSum, LatticeSampler, SpinSampler
 
 COMPLEX = torch.complex128
 MOST_SUMMED_SITES = 16
@@ -20,7 +21,7 @@ MOST_SUMMED_SITES = 16
 
 @dataclass(frozen=True)
 class Problem:
-    """`model` is built from the Hamiltonian's lattice or molecule."""
+    """`model` is built from the Hamiltonian's lattice."""
 
     description: str
     hamiltonian: Callable
@@ -30,24 +31,19 @@ class Problem:
     proposals: int | None = None
     held_out: bool = False
 
-    def build(self, seed):
+    def build(self, seed, is_flat=False):
         """Return the model, the Hamiltonian and the sampler. All optimizers start alike from one seed."""
         torch.manual_seed(seed)
         hamiltonian = self.hamiltonian()
-        if isinstance(hamiltonian, ElectronicHamiltonian):
-            return self.model(hamiltonian.molecule), hamiltonian, ElectronSampler(hamiltonian, self.walkers, seed=seed)
-        sampler = SpinSampler(hamiltonian, self.walkers, n_proposals=self.proposals, seed=seed)
+        kind = partial(LatticeSampler, power="auto") if is_flat else SpinSampler
+        sampler = kind(hamiltonian, self.walkers, n_proposals=self.proposals, seed=seed)
         return self.model(hamiltonian.lattice), hamiltonian, sampler
 
 
 def final_error(model, hamiltonian):
     """Return the relative error of the energy and its error bar, from a full sum or from new walkers."""
-    if getattr(hamiltonian, "n_sites", torch.inf) <= MOST_SUMMED_SITES:
-        sampler = FullSum(hamiltonian)
-    elif isinstance(hamiltonian, ElectronicHamiltonian):
-        sampler = ElectronSampler(hamiltonian, 2000, burn_in=300, seed=0)
-    else:
-        sampler = SpinSampler(hamiltonian, 1000, seed=0)
+    is_small = hamiltonian.n_sites <= MOST_SUMMED_SITES
+    sampler = FullSum(hamiltonian) if is_small else SpinSampler(hamiltonian, 1000, seed=0)
     estimate, exact = estimate_energy(model, hamiltonian, sampler, 80), hamiltonian.reference_energy().energy
     return (estimate.mean - exact) / abs(exact), estimate.error / abs(exact)
 
@@ -104,20 +100,12 @@ def symmetric_rbm(alpha, dtype=torch.float64):
     return lambda lattice: SymmetricRBM(lattice, alpha, dtype)
 
 
-def ferminet(molecule):
-    return FermiNet(molecule, 8, 4, 2, 2, cusp=True)
-
-
 def ising(lattice, field, coupling=1.0):
     return lambda: TransverseFieldIsing(lattice, field, coupling)
 
 
-def heisenberg(lattice, coupling=1.0, j2=0.0):
-    return lambda: Heisenberg(lattice, coupling, j2)
-
-
-def electrons(name):
-    return lambda: ElectronicHamiltonian(Molecule.named(name))
+def heisenberg(lattice, coupling=1.0, j2=0.0, delta=1.0):
+    return lambda: Heisenberg(lattice, coupling, j2, delta=delta)
 
 
 chain, square = Lattice.chain, Lattice.square
@@ -137,29 +125,29 @@ PROBLEMS = {
     "open-units": Problem(
         "Open 3×4 Heisenberg at J=10, RBM, 400 walkers", heisenberg(square(3, 4, periodic=False), 10), rbm(1), 400
     ),
-    "helium": Problem("He, FermiNet", electrons("He"), ferminet, 100, 200),
     "triangular": Problem(
         "3×4 triangular Heisenberg, complex RBM",
         heisenberg(Lattice.triangular(3, 4)),
         rbm(2, COMPLEX),
         150,
-        held_out=True,
     ),
-    "ising-long": Problem(
-        "Critical Ising ring of 32, symmetric RBM", ising(chain(32), 1), symmetric_rbm(1), held_out=True
-    ),
+    "ising-long": Problem("Critical Ising ring of 32, symmetric RBM", ising(chain(32), 1), symmetric_rbm(1)),
     "ising-deep": Problem(
         "3×4 Ising at h=2, perceptron in float32",
         ising(square(3, 4), 2),
         lambda lattice: Perceptron(lattice, torch.float32),
-        held_out=True,
     ),
-    "ising-open": Problem(
-        "Open Ising chain of 14 at h=1.5, RBM", ising(chain(14, periodic=False), 1.5), rbm(1), 100, held_out=True
-    ),
-    "honeycomb": Problem(
-        "2×3 honeycomb Heisenberg, perceptron", heisenberg(Lattice.honeycomb(2, 3)), Perceptron, 150, held_out=True
-    ),
-    "odd-ring": Problem("Heisenberg ring of 9, complex RBM", heisenberg(chain(9)), rbm(2, COMPLEX), 100, held_out=True),
-    "hydrogen": Problem("H₂, FermiNet", electrons("H2"), ferminet, 100, 200, held_out=True),
+    "ising-open": Problem("Open Ising chain of 14 at h=1.5, RBM", ising(chain(14, periodic=False), 1.5), rbm(1), 100),
+    "honeycomb": Problem("2×3 honeycomb Heisenberg, perceptron", heisenberg(Lattice.honeycomb(2, 3)), Perceptron, 150),
+    "odd-ring": Problem("Heisenberg ring of 9, complex RBM", heisenberg(chain(9)), rbm(2, COMPLEX), 100),
 }
+SECOND_SET = {
+    "ordered": ("Ising ring of 14 at h=0.7, RBM", ising(chain(14), 0.7), rbm(2)),
+    "ordered-square": ("3×4 Ising at h=1.5, perceptron", ising(square(3, 4), 1.5), Perceptron),
+    "easy-axis": ("XXZ ring of 14 at Δ=2, RBM", heisenberg(chain(14), delta=2), rbm(3)),
+    "ladder": ("Open 2×6 Heisenberg ladder, RBM", heisenberg(square(2, 6, periodic=False)), rbm(3)),
+    "xy": ("XY ring of 16, symmetric RBM", heisenberg(chain(16), delta=0), symmetric_rbm(6)),
+    "odd-eleven": ("Heisenberg ring of 11, complex RBM", heisenberg(chain(11)), rbm(2, COMPLEX)),
+    "dimers": ("J1-J2 ring of 10 at j2=0.45, complex RBM", heisenberg(chain(10), j2=0.45), rbm(2, COMPLEX)),
+}
+PROBLEMS |= {name: Problem(*each, walkers=100, steps=400, held_out=True) for name, each in SECOND_SET.items()}

@@ -1,6 +1,6 @@
 """How soon after the start of its process each code has a wavefunction of a given accuracy.
 
-Ours is `prime-sr run` with its defaults, once for each of a few values of `--steps`, since the cooldown needs a length.
+Ours is `prime-sr run` on |ψ|², once for each of a few values of `--steps`, since the cooldown needs a length.
 The peer has the same network and number of walkers. It runs briefly at each of a few settings, and then at the best of
 them for up to 20 minutes, with its parameters kept at several times. Each point is evaluated on fresh samples,
 whose time does not count. The peer's long run finds its code compiled by the trials, as ours does Numba's.
@@ -50,14 +50,14 @@ HEISENBERG_SETTINGS = (
 PROBLEMS = {
     "ising": Problem(
         "6×6 Ising at h = 3, RBM",
-        "tfi --lattice square:6x6 --field 3 --eval-batches 50",
+        "tfi --lattice square:6x6 --field 3 --model rbm --power 2 --moves simple --eval-batches 50",
         (30, 60, 120, 240, 480),
         *(-115.232707303718, 115.232707303718, (1e-4,)),
         *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0)), 40, 6),
     ),
     "large-ising": Problem(
         "10×10 Ising at h = 3, RBM",
-        "tfi --lattice square:10x10 --field 3 --eval-batches 30",
+        "tfi --lattice square:10x10 --field 3 --model rbm --power 2 --moves simple --eval-batches 30",
         (100, 200, 400),
         # The reference is a long run of ours, and so a little high.
         *(-319.61502, 319.61502, (2e-3, 1e-3)),
@@ -65,7 +65,7 @@ PROBLEMS = {
     ),
     "heisenberg": Problem(
         "10×10 Heisenberg, symmetric RBM",
-        "heisenberg --lattice square:10x10 --model symmetric-rbm --eval-batches 30",
+        "heisenberg --lattice square:10x10 --model symmetric-rbm --power 2 --moves simple --eval-batches 30",
         (50, 100, 200, 400),
         *(-268.62107, 268.62107, (3e-3, 2e-3)),
         *("NetKet", HEISENBERG_SETTINGS, 25, 20),
