@@ -26,5 +26,5 @@ install: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -r requirements-dev.txt -e ".[chem]"
+	$(BIN)/pip install -q --no-compile -r requirements-dev.txt -e ".[chem]"
 	touch $@

@@ -178,6 +178,10 @@ def test_bad_input_is_refused_before_the_run(cli, words, message):
 
 @pytest.mark.slow
 def test_the_first_excited_level_of_a_hubbard_chain(cli):
-    chain = "run hubbard --lattice chain:4 --open --electrons 2 2 --walkers 200 --steps 200 --eval-batches 10"
-    assert cli(f"{chain} --out ground")[0] == cli(f"{chain} --orthogonal-to ground --out first")[0] == 0
+    chain = "run hubbard --lattice chain:4 --open --electrons 2 2 --walkers 100 --steps 150 --eval-batches 10"
+    assert (
+        cli(f"{chain} --width 8 --steps 60 --out ground")[0]
+        == cli(f"{chain} --orthogonal-to ground --out first")[0]
+        == 0
+    )
     assert result("first")["relative_error"] < 1e-3

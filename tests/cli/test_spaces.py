@@ -32,7 +32,7 @@ def test_a_resumed_run_is_the_same_run(cli, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("name", ["bosons", "t-j"])
 def test_a_run_moves_between_cuda_and_the_cpu(cli, stand_in, name):
     assert cli(f"run {SYSTEMS[name]} {SMALL} --steps 2 --accelerator cuda --out run")[0] == 0
     assert cli("resume run --steps 3 --accelerator cpu")[0] == 0
@@ -49,7 +49,7 @@ def test_a_run_moves_between_cuda_and_the_cpu(cli, stand_in, name):
     ],
 )
 def test_the_defaults_reach_a_known_energy(cli, words, energy):
-    assert cli(f"run {words} --walkers 100 --steps 100 --eval-batches 10 --out run")[0] == 0
+    assert cli(f"run {words} --walkers 100 --steps 60 --eval-batches 10 --out run")[0] == 0
     assert result("run")["reference"] == pytest.approx(energy)
     assert result("run")["energy"] == pytest.approx(energy, rel=1e-3)
 

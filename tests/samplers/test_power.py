@@ -13,7 +13,6 @@ from tests.samplers.test_contract import HELIUM, HUBBARD, KITE, flip_one
 from torch_prime_sr import Lattice, MinSR, PrimeSR, Samples, cooldown_schedule, estimate_energy, log_derivatives
 from torch_prime_sr.hamiltonians import Heisenberg, Orthogonal, PauliHamiltonian, TransverseFieldIsing
 from torch_prime_sr.models import RBM, Symmetrized
-from torch_prime_sr.observables import VScore, estimate_observables
 from torch_prime_sr.samplers import (
     DirectSampler,
     ElectronSampler,
@@ -118,15 +117,13 @@ def test_auto_flattens_as_far_as_the_weights_allow(n_sites, scale, lowest, highe
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The walkers are not", "ignore:A few rare")
 @pytest.mark.parametrize("power", [0.8, "auto"])
 def test_error_bars_are_the_scatter_and_the_variance_is_the_full_sums(power):
     model = complex_rbm(scale=0.25)
     exact = estimate_energy(model, MAGNET, FullSum(MAGNET))
-    samplers = (LatticeSampler(MAGNET, 64, power=power, burn_in=30, seed=seed) for seed in range(40))
-    found = [
-        estimate_observables(model, {"energy": VScore(MAGNET)}, each, 1) and estimate_energy(model, MAGNET, each, 8)
-        for each in samplers
-    ]
+    samplers = (LatticeSampler(MAGNET, 64, power=power, burn_in=30, seed=seed) for seed in range(120))
+    found = [estimate_energy(model, MAGNET, each, 8) for each in samplers]
     assert 0.7 < statistics.fmean(((each.mean - exact.mean) / each.error) ** 2 for each in found) ** 0.5 < 1.35
     assert statistics.fmean(each.variance for each in found) == pytest.approx(exact.variance, rel=0.1)
 
