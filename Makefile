@@ -11,8 +11,12 @@ demo: install
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
+# The walk through torch's operations is one long test. Started last, it would leave a core idle for minutes.
+WALK := tests/laplacian/test_every_operation.py
 test-slow: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WALK) & walk=$$!; \
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow --ignore $(WALK); \
+	rest=$$?; wait $$walk && exit $$rest
 
 lint: install
 	$(BIN)/ruff check .
