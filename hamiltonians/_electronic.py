@@ -11,7 +11,7 @@ from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._molecules.antisymmetry import lack_of_antisymmetry, require_sign
 from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nuclei_of
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr._wavefunctions.caveats import Caveats
 from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr._wavefunctions.samples import Batch, from_samples
@@ -109,7 +109,7 @@ def checked_electrons(molecule: Molecule, model: nn.Module, samples: Batch) -> T
 
 
 def _derivatives(model: nn.Module, electrons: Tensor) -> tuple[Tensor, Tensor]:
-    if (own := wavefunction.fast_path(model, "gradient_and_laplacian")) is not None:
+    if (own := fast_paths.method(model, "gradient_and_laplacian")) is not None:
         return own(electrons)  # type: ignore[no-any-return]
     if kinked := wavefunction.profile(model, electrons).functions & _RELU_AND_RELATIVES:
         raise ValueError(

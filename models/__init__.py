@@ -3,6 +3,7 @@
 from torch_prime_sr.models._backflow import Backflow
 from torch_prime_sr.models._ferminet import FermiNet
 from torch_prime_sr.models._orbital_net import OrbitalNet
+from torch_prime_sr.models._product import Product
 from torch_prime_sr.models._psiformer import Psiformer
 from torch_prime_sr.models._rbm import RBM, SymmetricRBM
 from torch_prime_sr.models._slater import SlaterProduct
@@ -14,6 +15,7 @@ __all__ = [
     "Backflow",
     "FermiNet",
     "OrbitalNet",
+    "Product",
     "Psiformer",
     "SlaterProduct",
     "SymmetricRBM",

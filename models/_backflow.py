@@ -11,8 +11,8 @@ from torch_prime_sr._input import checks
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._lattices.hopping import free_orbitals, hopping_matrix
 from torch_prime_sr._lattices.lattice import Lattice, checked_lattice
-from torch_prime_sr.models._slater import as_logarithm, occupied_determinants
-from torch_prime_sr.models._sums import signed_sum
+from torch_prime_sr.models._slater import occupied_determinants
+from torch_prime_sr.models._sums import as_logarithm, signed_sum
 from torch_prime_sr.spaces import Fermions
 from torch_prime_sr.spaces._recognition import fermions_of
 
@@ -109,8 +109,7 @@ class Backflow(nn.Module):
         values = values + (inference.linear(self.jastrow, centred) * centred).sum(1, keepdim=True) / 8
         if self.n_determinants == 1:
             return signs[:, 0], values[:, 0]
-        total, scale = signed_sum(signs, values)
-        return total.sgn(), total.abs().log() + scale
+        return signed_sum(signs, values)
 
     def allow_phases(self) -> None:
         if not self._is_complex:

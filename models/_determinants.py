@@ -10,6 +10,7 @@ from torch_prime_sr._devices.constants import placed
 from torch_prime_sr._input import checks
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nuclei_of
+from torch_prime_sr.models._sums import signed_sum
 
 # In Bohr. A pseudopotential has no singularity for a cusp to cancel, so distances to it are rounded off within this.
 _ROUNDING = 0.3
@@ -34,14 +35,6 @@ def check_electrons(model: nn.Module, electrons: Tensor, n_electrons: int) -> No
         raise ValueError(
             f"This {type(model).__name__} takes electrons of shape (n, {n_electrons}, 3), got {tuple(electrons.shape)}."
         )
-
-
-def signed_sum(factors: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the sign and the logarithm of `Σ factor · exp(log)`, each `(n,)`, for terms `(n, n_determinants)`."""
-    # On a node every log is -inf. The floor keeps the result -inf there, and not NaN.
-    largest = logs.detach().amax(1, keepdim=True).clamp(min=torch.finfo(logs.dtype).min)
-    total = (factors * (logs - largest).exp()).sum(1)
-    return total.sign(), total.abs().log() + largest[:, 0]
 
 
 class Orbitals(nn.Module):
@@ -121,7 +114,7 @@ class DeterminantNetwork(nn.Module, ABC):
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of ψ and log|ψ|, each `(n,)`."""
         inputs = self._inputs(electrons)
-        sign, log_psi = signed_sum(*inference.slogdet(self._matrices(inputs)))
+        sign, log_psi = signed_sum(*inference.slogdet(self._matrices(inputs)), may_cancel=False)
         return sign, log_psi if self.cusp is None else log_psi + self.cusp(inputs.separations, self._n_up)
 
     def orbital_matrices(self, electrons: Tensor) -> Tensor:

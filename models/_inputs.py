@@ -35,7 +35,7 @@ class Inputs:
 
     def of(self, configurations: Tensor) -> Tensor:
         """Return `(..., n_modes * n_features)`."""
-        if self.space is None or self.space.values == range(1, -2, -2):
+        if self.space is None or self.space.is_spin_half:
             return configurations
         levels = (configurations - self.space.values.start) / self.space.values.step
         steps = [(levels - each).clamp(0, 1) for each in range(self.n_features - 1)]

@@ -15,7 +15,8 @@ from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nucle
 from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
 from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
 from torch_prime_sr._wavefunctions.modules import is_transformed
-from torch_prime_sr.models._determinants import check_dtype, check_electrons, signed_sum
+from torch_prime_sr.models._determinants import check_dtype, check_electrons
+from torch_prime_sr.models._sums import signed_sum
 
 if TYPE_CHECKING:
     from torch_prime_sr._jacobian.blocks import Block
@@ -139,7 +140,7 @@ class OrbitalNet(nn.Module):
                 terms = picked.unflatten(2, (self.n_determinants, count)) * factors
                 sign, logarithm = torch.linalg.slogdet(terms.sum(-1).transpose(1, 2))
                 signs, logs, log_psi = signs * sign, logs + logarithm, log_psi + outputs[..., 0].sum(1)
-        sign, logarithm = signed_sum(signs, logs)
+        sign, logarithm = signed_sum(signs, logs, may_cancel=False)
         return sign, logarithm + log_psi
 
     def _activations(self, electrons: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """Giving a trained real model the freedom of a phase, without changing its ψ."""
 
 import copy
-import math
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +18,7 @@ class WithPhase(nn.Module):
     def forward(self, samples: Tensor) -> Tensor:
         signs, logs = wavefunction.signed(self.magnitude, samples)
         phases = (self.phase(samples) - self.start(samples)).nan_to_num(0, 0, 0)
-        return torch.complex(logs, phases if signs is None else phases + math.pi * (signs < 0))
+        return torch.complex(logs, phases if signs is None else phases + signs.detach().angle())
 
 
 def made_complex(model: nn.Module, samples: Tensor) -> nn.Module:

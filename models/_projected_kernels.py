@@ -10,13 +10,11 @@ from torch import Tensor
 
 from torch_prime_sr._kernels.compiled import Array, compiled, run
 from torch_prime_sr.models._rbm_kernels import flipped_rungs
-from torch_prime_sr.models._sums import CANCELLED
+from torch_prime_sr.models._sums import NO_MOVE, NO_RATIO
 from torch_prime_sr.spaces._shifts import Shifts
 
-# The share of its terms below which a sum is zero. Rounding differs from the forward pass's, so there are two. A walker
-# must not enter a state that `forward` calls zero, and a full sum needs a ratio on every state that it does not.
-_NO_MOVE = 16 * CANCELLED * float(np.finfo(np.float64).eps)
-_NO_RATIO = _NO_MOVE / 256
+# The shares of its terms below which a sum is zero.
+_NO_MOVE, _NO_RATIO = (limit * float(np.finfo(np.float64).eps) for limit in (NO_MOVE, NO_RATIO))
 
 
 @compiled(parallel=False)
@@ -147,7 +145,7 @@ def _shares(down: Array, all_up: Array, tables: Array, found: Array) -> None:
 
 
 def ratios(down: Tensor, all_up: Tensor, tables: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor:
-    """Return what `LatticeShortcuts.ratios` does."""
+    """Return what `CompiledLoops.ratios` does."""
     found = all_up.new_zeros(wanted.shape, dtype=torch.complex128)
     run(_ratios, down, all_up, tables, shifts.starts, shifts.entries, wanted, found)
     return found

@@ -2,19 +2,27 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import memory
+from torch_prime_sr._devices.constants import placed
 from torch_prime_sr._input import checks
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real
+from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._lattices.groups import checked_group
 from torch_prime_sr._lattices.lattice import Lattice, checked_lattice
-from torch_prime_sr.models import _rbm_ratios
+from torch_prime_sr._updates.base import CompiledUpdates
+from torch_prime_sr._updates.spin_shortcuts import ShortcutsOfUpdates
+from torch_prime_sr._wavefunctions import fast_paths
 from torch_prime_sr.models._inputs import Inputs
-from torch_prime_sr.models._rbm_ratios import CompiledRBM, RBMShortcuts
-from torch_prime_sr.models._rungs import SPIN_HALF
+from torch_prime_sr.models._rbm_updates import CompiledRBM, RBMUpdates, Weights
+from torch_prime_sr.models._rungs import Rungs
+from torch_prime_sr.protocols import SpinShortcuts, Updates
 from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._base import SPIN_HALF
 
 _INITIAL_SCALE = 0.01
 
@@ -35,21 +43,36 @@ class _Boltzmann(nn.Module):
 
     def forward(self, spins: Tensor) -> Tensor:
         """Return log ψ, `(n,)`, for configurations `(n, n_sites)`."""
-        if spins.shape[-1] != self.n_sites:
-            raise ValueError(f"This RBM has {self.n_sites} sites, but the samples have shape {tuple(spins.shape)}.")
+        self._check_shape(spins)
         weight, hidden_bias, visible_bias = self._expanded()
         inputs = self.inputs.of(spins).to(weight.dtype)
         return inputs @ visible_bias + log_cosh(nn.functional.linear(inputs, weight, hidden_bias)).sum(-1)
 
-    def spin_shortcuts(self) -> CompiledRBM | RBMShortcuts | None:
-        """Return cheap amplitude ratios for the present parameters, or None if those could overflow."""
-        return self.lattice_shortcuts(SPIN_HALF) or RBMShortcuts.if_safe(*self.of_rungs(SPIN_HALF))
+    def updates(self, x: Tensor, space: Space | None = None) -> Updates | None:
+        """Return `protocols.Updates` at the configurations `x`, or None if the weights are too large for them."""
+        return self._updates(x, space)
 
-    def lattice_shortcuts(self, values: range) -> CompiledRBM | None:
-        if not _rbm_ratios.use_kernels(next(self.parameters()).device):
+    def spin_shortcuts(self) -> SpinShortcuts | None:
+        """Return the same as `protocols.SpinShortcuts`."""
+        return ShortcutsOfUpdates.of(self, self._updates, self.n_sites)
+
+    def _updates(self, x: Tensor, space: Space | None) -> RBMUpdates | CompiledUpdates | None:
+        space = space or self.inputs.space
+        self._check_shape(x)
+        if space is None:
+            rungs, reach = None, x.abs().max().clamp(min=1)
+            weights = Weights.if_in_range(*self.of_rungs(SPIN_HALF), reach)
+        else:
+            rungs, weights = Rungs(space.values), Weights.if_in_range(*self.of_rungs(space.values), 1)
+        if weights is None:
+            say_weights_are_large(self)
             return None
-        plain = RBMShortcuts.if_safe(*self.of_rungs(values))
-        return None if plain is None else CompiledRBM(plain, values)
+        plain = partial(RBMUpdates, self, x, weights, rungs)
+        return CompiledUpdates(CompiledRBM(weights, rungs), plain) if rungs and use_kernels(x.device) else plain()
+
+    def _check_shape(self, spins: Tensor) -> None:
+        if spins.shape[-1] != self.n_sites:
+            raise ValueError(f"This RBM has {self.n_sites} sites, but the samples have shape {tuple(spins.shape)}.")
 
     def allow_phases(self) -> None:
         for name, each in list(self.named_parameters(recurse=False)):
@@ -60,7 +83,7 @@ class _Boltzmann(nn.Module):
         weight, hidden_bias, visible_bias = (each.detach() for each in self._expanded())
         if values == SPIN_HALF:
             return weight, hidden_bias, visible_bias
-        table = self.inputs.of(weight.real.new_tensor(values)[:, None]).to(weight.dtype)
+        table = self.inputs.of(placed(list, weight.real, values)[:, None]).to(weight.dtype)
         by_level = torch.cat([weight, visible_bias[None]]).unflatten(1, (self.n_sites, -1)) @ table.T
         halves = by_level.diff(dim=2).flatten(1) / -2
         return halves[:-1], hidden_bias + (by_level[:-1, :, 0] + by_level[:-1, :, -1]).sum(1) / 2, halves[-1]
@@ -101,11 +124,11 @@ class RBM(_Boltzmann):
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block]:
         spins = self.inputs.of(spins).to(self.weight.dtype, copy=True)
-        gradients = _as_rows(nn.functional.linear(spins, self.weight, self.hidden_bias).tanh_())
+        gradients = as_rows(nn.functional.linear(spins, self.weight, self.hidden_bias).tanh_())
         inputs = spins.repeat_interleave(2, dim=0) if spins.is_complex() else spins
         return [
             LinearBlock((self.weight, self.hidden_bias), inputs[:, None], gradients[:, None]),
-            DenseBlock((self.visible_bias,), as_real(_as_rows(spins)).flatten(1)),
+            DenseBlock((self.visible_bias,), as_real(as_rows(spins)).flatten(1)),
         ]
 
 
@@ -167,12 +190,26 @@ class SymmetricRBM(_Boltzmann):
         # Samples run along the last axis here, so that permuting sites moves whole rows.
         spins = self.inputs.of(spins).to(weight.dtype).T.contiguous()
         activations = torch.addmm(hidden_bias[:, None], weight, spins).tanh_().unflatten(0, (len(self.filters), -1))
-        for_filters = spins.new_zeros(len(self.filters), *spins.shape)
-        for image, sources in enumerate(self._images.argsort(1)):
-            for_filters.addcmul_(activations[:, image, None], spins.index_select(0, sources))
+        for_filters, sources = spins.new_zeros(len(self.filters), *spins.shape), self._images.argsort(1)
+        if spins.is_cpu:  # One image at a time stays in the cache. A GPU is better served by a few large operations.
+            for image, rows in enumerate(sources):
+                for_filters.addcmul_(activations[:, image, None], spins.index_select(0, rows))
+        else:
+            for run in memory.chunks(len(sources), 2 * spins.nbytes, spins.device):
+                for_filters += torch.einsum("fgn,gin->fin", activations[:, run], spins[sources[run]])
         for_visible = spins.new_zeros(len(self.visible_bias), spins.shape[1]).index_add_(0, self._orbits, spins)
-        rows = _as_rows(torch.cat([for_filters.flatten(0, 1), activations.sum(1), for_visible]).T.contiguous())
+        rows = as_rows(torch.cat([for_filters.flatten(0, 1), activations.sum(1), for_visible]).T.contiguous())
         return [DenseBlock((self.filters, self.hidden_bias, self.visible_bias), as_real(rows).flatten(1))]
+
+
+def say_weights_are_large(model: nn.Module) -> None:
+    """Warn once that an RBM's products could overflow. Weights that are not finite are reported where they arose."""
+    if all(parameter.isfinite().all() for parameter in model.parameters()):
+        fast_paths.say_lost(
+            model,
+            "its weights are so large that a product over the hidden units could overflow",
+            "If training made them so, check that it is stable, or use fewer hidden units",
+        )
 
 
 @torch.no_grad()
@@ -205,7 +242,7 @@ def _initial(dtype: torch.dtype, *shape: int) -> nn.Parameter:
     return nn.Parameter(_INITIAL_SCALE * torch.randn(shape, dtype=dtype))
 
 
-def _as_rows(derivatives: Tensor) -> Tensor:
+def as_rows(derivatives: Tensor) -> Tensor:
     """Turn holomorphic derivatives, `(n, d)`, into torch's gradients of the real and imaginary part, `(2n, d)`."""
     if not derivatives.is_complex():
         return derivatives

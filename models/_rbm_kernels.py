@@ -1,4 +1,4 @@
-"""Fused Numba loops for the formulas in `_rbm_ratios`, whose names and tables they share."""
+"""Fused Numba loops for the formulas in `_rbm_updates`, whose names and tables they share."""
 
 import math
 from typing import Any
@@ -144,7 +144,7 @@ def _sweep(
 
 
 def ratios(state: tuple[Tensor, ...], shifts: Shifts, wanted: Tensor) -> Tensor:
-    """Take `down`, `p`, `q` and the two tables, and return what `LatticeShortcuts.ratios` does."""
+    """Take `down`, `p`, `q` and the two tables, and return what `CompiledLoops.ratios` does."""
     found = state[1].new_zeros(wanted.shape)
     run(_ratios, *state, shifts.starts, shifts.entries, wanted, found)
     return found

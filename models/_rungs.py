@@ -1,54 +1,46 @@
-"""Any lattice space as spins ½, so that one set of compiled loops serves all.
+"""Any lattice space as spins ½, so that one set of formulas and of compiled loops serves all.
 
 A mode of `d` levels is `d − 1` rungs. A rung is +1 until the level passes it, and then -1, or *down*. An RBM of the
 modes is an RBM of the rungs, and a shift flips some of those.
 """
 
-from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_prime_sr._devices.precision import like
-from torch_prime_sr.spaces._shifts import Shifts
 
-SPIN_HALF = range(1, -2, -2)
+@dataclass(frozen=True)
+class Rungs:
+    """The rungs of modes that take these `values`."""
 
+    values: range
 
-class OnRungs(ABC):
-    """`LatticeShortcuts` on the CPU for modes with these `values`, and through them `SpinShortcuts`."""
+    @property
+    def per_mode(self) -> int:
+        return len(self.values) - 1
 
-    def __init__(self, values: range) -> None:
-        self._values = values
+    def of(self, configurations: Tensor) -> Tensor:
+        """Return the rungs' values, `(..., n_modes * per_mode)`."""
+        return 1 - 2 * self._are_down(configurations).to(configurations.dtype)
 
-    @abstractmethod
-    def ratios(self, samples: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor: ...
+    def of_modes(self, modes: Tensor) -> Tensor:
+        """Turn modes, `(..., k)`, into their rungs, `(..., k * per_mode)`."""
+        return (modes[..., None] * self.per_mode + torch.arange(self.per_mode, device=modes.device)).flatten(-2)
 
-    @abstractmethod
-    def sweep(
-        self, walkers: Tensor, shifts: Shifts, choices: Tensor, thresholds: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]: ...
+    def down(self, samples: Tensor) -> Tensor:
+        """Return 1 where a rung is down, `(n, n_rungs + 1)`, with a column for the compiled loops' padding."""
+        return torch.nn.functional.pad(self._are_down(samples).long(), (0, 1))
 
-    def flip_sum(self, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
-        ratios = self.ratios(samples, Shifts.of_flips(flips, False), elements != 0)
-        return like((elements * ratios).sum(1), samples.dtype)
+    def configurations(self, down: Tensor, dtype: torch.dtype) -> Tensor:
+        """Undo `down`."""
+        levels: Tensor = down[:, :-1].unflatten(1, (-1, self.per_mode)).sum(2)
+        return (levels * self.values.step + self.values.start).to(dtype)
 
-    def metropolis(self, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-        shifts = Shifts.of_flips(sites.flatten(0, 1), sites.shape[2] == 2)
-        choices = torch.arange(len(shifts), device=sites.device).view(sites.shape[:2])
-        walkers, accepted, _ = self.sweep(walkers, shifts, choices, thresholds)
-        return walkers, accepted.sum(0)
+    def describe(self, samples: Tensor) -> bool:
+        """Return whether the samples hold only these `values`."""
+        return self.configurations(self.down(samples), samples.dtype).equal(samples)
 
-    def takes(self, samples: Tensor) -> bool:
-        """Return whether they hold only this space's values."""
-        return self._configurations(self._down(samples), samples.dtype).equal(samples)
-
-    def _down(self, samples: Tensor) -> Tensor:
-        """Return 1 where a rung is down, `(n, n_rungs + 1)`, with a column for the padding."""
-        levels = (samples - self._values.start) / self._values.step
-        passed = levels[:, :, None] > torch.arange(len(self._values) - 1, device=samples.device)
-        return torch.nn.functional.pad(passed.flatten(1).long(), (0, 1))
-
-    def _configurations(self, down: Tensor, dtype: torch.dtype) -> Tensor:
-        levels: Tensor = down[:, :-1].unflatten(1, (-1, len(self._values) - 1)).sum(2)
-        return (levels * self._values.step + self._values.start).to(dtype)
+    def _are_down(self, configurations: Tensor) -> Tensor:
+        levels = (configurations - self.values.start) / self.values.step
+        return (levels[..., None] > torch.arange(self.per_mode, device=levels.device)).flatten(-2)

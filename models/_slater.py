@@ -6,6 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._kernels import inference
+from torch_prime_sr._updates.offers import torch_updates_of
+from torch_prime_sr.models._product import ProductUpdates
+from torch_prime_sr.models._slater_updates import DeterminantUpdates
+from torch_prime_sr.protocols import Updates
 from torch_prime_sr.spaces import Fermions
 
 _NOISE = 0.05
@@ -33,11 +37,6 @@ def occupied_determinants(entries: Tensor, occupations: Tensor, n_particles: tup
     return signs, logs
 
 
-def as_logarithm(signs: Tensor, logs: Tensor) -> Tensor:
-    """Return log ψ if it has phases, and otherwise log|ψ|."""
-    return torch.complex(logs, signs.angle()) if signs.is_complex() else logs
-
-
 class SlaterProduct(nn.Module):
     """A determinant, whose orbitals are trained, times `factor`. It gives a model of spins the fermions' signs.
 
@@ -59,6 +58,15 @@ class SlaterProduct(nn.Module):
         signs, logs = occupied_determinants(
             self.orbitals.expand(len(occupations), 1, -1), occupations, self.space.totals
         )
-        phases = signs.angle() if signs.is_complex() else torch.pi * (signs.detach() < 0)
+        phases = (signs if signs.is_complex() else signs.detach()).angle()
         factor: Callable[[Tensor], Tensor] = self.factor
-        return torch.complex(logs, phases.to(logs.dtype))[:, 0] + factor(occupations)
+        return torch.complex(logs, phases)[:, 0] + factor(occupations)
+
+    def updates(self, x: Tensor) -> Updates | None:
+        """Return `protocols.Updates` at the occupations `x`, or None if `factor` has none."""
+        if not any(self.space.totals) or (factor := torch_updates_of(self.factor, x, self.space)) is None:
+            return None
+        n_sites, counts = self.space.n_sites, self.space.totals
+        by_species = self.orbitals.split([n_sites * count for count in counts])
+        orbitals = torch.block_diag(*(own.view(n_sites, count) for own, count in zip(by_species, counts, strict=True)))
+        return ProductUpdates(self, x, [DeterminantUpdates(self, x, orbitals), factor])

@@ -2,26 +2,35 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._devices.precision import like
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.constants import moved
+from torch_prime_sr._devices.precision import widest_float
 from torch_prime_sr._input import checks
 from torch_prime_sr._jacobian.blocks import Block
+from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._lattices import groups
 from torch_prime_sr._lattices.lattice import Lattice, checked_crystal, checked_lattice
 from torch_prime_sr._lattices.sectors import sectors_at
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._updates.base import CompiledUpdates
+from torch_prime_sr._updates.offers import torch_updates_of
+from torch_prime_sr._updates.spin_shortcuts import ShortcutsOfUpdates
+from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr.models._inputs import Inputs
-from torch_prime_sr.models._projected_rbm import ProjectedRBM
-from torch_prime_sr.models._rbm import RBM, widen_if_untrained
-from torch_prime_sr.models._rungs import SPIN_HALF
-from torch_prime_sr.models._slater import as_logarithm
-from torch_prime_sr.models._sums import log_sum, signed_sum
+from torch_prime_sr.models._projected_rbm import ProjectedRBM, projected_jacobian
+from torch_prime_sr.models._rbm import RBM, say_weights_are_large, widen_if_untrained
+from torch_prime_sr.models._rungs import Rungs
+from torch_prime_sr.models._sums import as_logarithm, signed_sum
+from torch_prime_sr.models._symmetry_updates import Images, SymmetrizedUpdates
 from torch_prime_sr.operators._symmetries import Symmetry
+from torch_prime_sr.protocols import SpinShortcuts, Updates
 from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._base import SPIN_HALF
 from torch_prime_sr.spaces._fermions import crossings, reordering_signs
 
 
@@ -36,8 +45,8 @@ class Symmetrized(nn.Module):
     chain or a square lattice. The spin parity differs if the number of rotated sites is odd.
 
     Args:
-        model: Any wavefunction, trained or not. An `RBM` keeps its fast paths. If a sector is named and the `RBM` is
-            untrained, its weights are scaled up in place, since the images of a nearly constant ψ would cancel.
+        model: Any wavefunction, trained or not. If it has `updates`, so has the sum. If a sector is named and it is
+            an untrained `RBM`, its weights are scaled up in place, since the images of a nearly constant ψ would cancel.
         lattice: The sites.
         spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well. Fermions swap their spins.
         symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's space group, or the
@@ -89,7 +98,7 @@ class Symmetrized(nn.Module):
         ).space
         if spin_inversion and space is not None and not space.can_invert:
             raise ValueError(f"spin_inversion would lead out of {space}. Leave it out.")
-        if (space is None or space.values == SPIN_HALF) and groups.is_empty(
+        if (space is None or space.is_spin_half) and groups.is_empty(
             images, found, spin_parity if spin_inversion else None, None
         ):
             raise ValueError(
@@ -115,11 +124,7 @@ class Symmetrized(nn.Module):
         """Return log ψ, `(n,)`, for spins `(n, n_sites)`."""
         if self.space is not None:
             return as_logarithm(*self._of_fermions(spins))
-        if spins.shape[1:] != self._images.shape[1:]:
-            raise ValueError(
-                f"The lattice has {self._images.shape[1]} sites, but the samples have shape {spins.shape}. For "
-                "fermions, give Symmetrized their space."
-            )
+        self._check_shape(spins)
         images = spins[:, self._images]
         if self.spin_inversion:
             images = torch.cat([images, -images], dim=1)
@@ -127,8 +132,8 @@ class Symmetrized(nn.Module):
         values = values.reshape(images.shape[:2]) - math.log(images.shape[1])
         if signs is None and self._characters is None and not values.is_complex():
             return values.logsumexp(1)
-        factors = like(self._factors(), values.dtype.to_real()).to(values.device)
-        return log_sum(factors if signs is None else factors * signs.reshape(values.shape), values)
+        factors = self._factors(values.dtype.to_complex(), values.device)
+        return as_logarithm(*signed_sum(factors if signs is None else factors * signs.reshape(values.shape), values))
 
     @property
     def signed(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
@@ -140,44 +145,100 @@ class Symmetrized(nn.Module):
     def _of_fermions(self, occupations: Tensor) -> tuple[Tensor, Tensor]:
         signs, values = wavefunction.signed(self.model, occupations[:, self._modes].flatten(0, 1))
         values = values.reshape(len(occupations), -1) - math.log(len(self._modes))
-        factors = like(self._factors().real if self._is_real else self._factors(), values.dtype.to_real())
-        factors = factors.to(values.device) * reordering_signs(occupations, self._crossings)
-        total, scale = signed_sum(factors if signs is None else factors * signs.reshape(values.shape), values)
-        return total.sgn(), total.abs().log() + scale
+        dtype = values.dtype.to_real() if self._is_real else values.dtype.to_complex()
+        factors = self._factors(dtype, values.device) * reordering_signs(occupations, self._crossings)
+        return signed_sum(factors if signs is None else factors * signs.reshape(values.shape), values)
 
     def allow_phases(self) -> None:
         self._is_real = self._is_real and getattr(self.model, "allow_phases", None) is None
 
     def symmetries(self) -> list[Symmetry]:
         """Return those that it has by construction."""
-        characters, rows = self._factors().conj().tolist(), list(map(tuple, self._images.tolist()))
+        characters, rows = self._factors(torch.complex128, CPU).conj().tolist(), list(map(tuple, self._images.tolist()))
         inverted = [Symmetry(rows[0], -1, characters[len(rows)])] if self.spin_inversion else []
         return [*(Symmetry(row, 1, each) for row, each in zip(rows[1:], characters[1:], strict=False)), *inverted]
 
     def site_permutations(self) -> Tensor:
         return self._images
 
-    def spin_shortcuts(self) -> ProjectedRBM | None:
-        """Return cheap amplitude ratios for the present parameters, if the model is an `RBM` on the CPU."""
-        return self.lattice_shortcuts(SPIN_HALF)
+    def updates(self, x: Tensor, space: Space | None = None) -> Updates | None:
+        """Return `protocols.Updates` at the configurations `x`, or None if the inner model has none."""
+        return self._updates(x, space)
 
-    def lattice_shortcuts(self, values: range) -> ProjectedRBM | None:
-        if self.space or not (
-            isinstance(rbm := uncompiled(self.model), RBM) and wavefunction.fast_path(rbm, "spin_shortcuts")
-        ):
-            return None
-        return ProjectedRBM.if_safe(rbm, self._images, self.spin_inversion, self._factors(), values)
+    def spin_shortcuts(self) -> SpinShortcuts | None:
+        """Return the same as `protocols.SpinShortcuts`, if the model is an `RBM` of spins."""
+        return None if self._rbm is None else ShortcutsOfUpdates.of(self, self._updates, self._images.shape[1])
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block] | None:
-        space = getattr(self.model, "inputs", Inputs()).space
-        own = self.lattice_shortcuts(space.values if space else SPIN_HALF)
-        return own.jacobian_blocks(spins) if own is not None and own.takes(spins) else None
+        if (rbm := self._rbm) is None:
+            return None
+        rungs = Rungs(rbm.inputs.space.values if rbm.inputs.space else SPIN_HALF)
+        compiled = self._compiled(rbm, rungs) if spins.is_cpu and rungs.describe(spins) else None
+        return projected_jacobian(rbm, self._group(), self._wide_factors(spins.device), spins, compiled)
 
-    def _factors(self) -> Tensor:
-        """Return what multiplies each image's amplitude, on the CPU."""
+    def _updates(self, x: Tensor, space: Space | None) -> SymmetrizedUpdates | CompiledUpdates | None:
+        if self.space is None:
+            self._check_shape(x)
+        if (rbm := self._rbm) is None or space is None or (loops := self._compiled(rbm, Rungs(space.values))) is None:
+            return self._torch_updates(x, space)
+        return CompiledUpdates(loops, lambda: cast(SymmetrizedUpdates, self._torch_updates(x, space)))
+
+    def _torch_updates(self, x: Tensor, space: Space | None) -> SymmetrizedUpdates | None:
+        if not callable(getattr(uncompiled(self.model), "updates", None)):
+            return None
+        group = self._group()
+        if (inner := torch_updates_of(self.model, group.of(x).flatten(0, 1), space)) is None:
+            return None
+        factors = self._wide_factors(x.device)
+        if self.space is not None:
+            factors = factors * reordering_signs(x, self._crossings)
+        return SymmetrizedUpdates(self, x, inner, group, factors)
+
+    @property
+    def _rbm(self) -> RBM | None:
+        """The inner model, if it is an unchanged `RBM` of spins or bosons."""
+        rbm = uncompiled(self.model)
+        suits = self.space is None and isinstance(rbm, RBM) and fast_paths.method(rbm, "jacobian_blocks")
+        return cast(RBM, rbm) if suits and rbm.n_sites == self._images.shape[1] else None
+
+    def _compiled(self, rbm: RBM, rungs: Rungs) -> ProjectedRBM | None:
+        if not use_kernels(rbm.weight.device):
+            return None
+        if not ProjectedRBM.fits(rbm, group := self._group(), rungs):
+            cure = "Raise the budget with memory_budget or --memory-gb, or use fewer hidden units"
+            fast_paths.say_lost(self, "the tables of its compiled loops do not fit into the memory budget", cure)
+            return None
+        if not ProjectedRBM.stays_in_range(rbm, rungs):
+            say_weights_are_large(rbm)
+            return None
+        return ProjectedRBM(rbm, group, self._wide_factors(CPU), rungs)
+
+    def _check_shape(self, spins: Tensor) -> None:
+        if spins.shape[1:] != self._images.shape[1:]:
+            raise ValueError(
+                f"The lattice has {self._images.shape[1]} sites, but the samples have shape {spins.shape}. For "
+                "fermions, give Symmetrized their space."
+            )
+
+    def _group(self) -> Images:
+        if self.space is not None:
+            return Images(self._modes, crossings=self._crossings)
+        if not self.spin_inversion:
+            return Images(self._images)
+        is_inverted = torch.arange(2 * len(self._images), device=self._images.device) >= len(self._images)
+        return Images(self._images.repeat(2, 1), 1 - 2 * is_inverted.long())
+
+    def _factors(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Return what multiplies each image's amplitude. A real `dtype` takes the real part."""
         if self._characters is None:
-            return torch.ones(len(self._images) * (1 + self.spin_inversion), dtype=torch.complex128, device="cpu")
-        return self._characters.conj_physical().cpu()
+            return torch.ones(len(self._images) * (1 + self.spin_inversion), dtype=dtype, device=device)
+        characters = moved(self._characters, device, dtype.to_complex())
+        return characters.conj_physical() if dtype.is_complex else characters.real
+
+    def _wide_factors(self, device: torch.device) -> Tensor:
+        """Return them in the device's widest precision. They are real wherever the output is."""
+        is_real = self._is_real if self.space is not None else self._characters is None
+        return self._factors(widest_float(device) if is_real else widest_float(device).to_complex(), device)
 
 
 def _representation(

@@ -11,7 +11,7 @@ from torch_prime_sr._input import checks
 from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._lattices.lattice import Lattice, checked_crystal
 from torch_prime_sr.models._inputs import Inputs
-from torch_prime_sr.models._sums import log_sum
+from torch_prime_sr.models._sums import as_logarithm, signed_sum
 from torch_prime_sr.spaces import Space
 
 # Of the last layer, so that ψ starts nearly constant.
@@ -80,7 +80,7 @@ class VisionTransformer(nn.Module):
         # `(n, shifts, patches, width)`
         tokens = self.blocks(self.embed(self.inputs.of(spins)[:, self._patches]))
         values = torch.complex(*self.head(nn.functional.silu(tokens).sum(2)).unbind(2))
-        return log_sum(values.new_full((), 1 / values.shape[1]), values)
+        return as_logarithm(*signed_sum(values.new_full((), 1 / values.shape[1]), values))
 
     def site_permutations(self) -> Tensor:
         return self._translations

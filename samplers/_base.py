@@ -72,7 +72,8 @@ class SharedSampler(ABC):
         return self._weights
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_group": None}
+        # A sweeper is only a cache, and so stays out of the stored format.
+        return {name: value for name, value in self.__dict__.items() if name != "_sweeper"} | {"_group": None}
 
     @cached_property
     def _power(self) -> Power:

@@ -51,7 +51,7 @@ def metropolis(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Sample |ψ|ᵖ. Return the new walkers, which proposals were accepted, `(n_proposals, n)`, and log|ψ|.
 
-    This is the plain twin of every compiled sweep.
+    Each proposal costs a forward pass. This is the plain twin of every faster sweep.
     """
     logs = wavefunction.log_amplitudes(model, walkers) if logs is None else logs
     rejected, divisor = [], power if isinstance(power, Tensor) else logs.new_full((), power)

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
-from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._input import checks
 from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.operators._connections import padded
+from torch_prime_sr.samplers._chain import Advanced
 from torch_prime_sr.samplers._metropolis import MetropolisSampler
 from torch_prime_sr.samplers._power import Setting
-from torch_prime_sr.samplers._spin import BURN_IN_SWEEPS
+from torch_prime_sr.samplers._sweep import BURN_IN_SWEEPS, MOVES_AT_ONCE, Sweeper
 from torch_prime_sr.spaces import Fermions
 from torch_prime_sr.spaces._recognition import fermions_of, space_of
 
@@ -70,6 +71,12 @@ class FermionSampler(MetropolisSampler):
         """The states that it samples. Only older pickles work them out here."""
         return fermions_of(self.n_modes, self.n_particles)
 
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        assert isinstance(self.propose, _Moves)
+        shifts = [tuple((mode, 1) for mode in row if mode < self.n_modes) for row in self.propose.modes.tolist()]
+        return Sweeper(self.space, self.space.tabulated(shifts))
+
     def draw(self, model: nn.Module) -> Samples:
         self.space.check_model(model)
         return super().draw(model)
@@ -79,6 +86,27 @@ class FermionSampler(MetropolisSampler):
         return (
             super()._first_walkers() if self._start.any() else self.space.random_states(self._n_local, self._generator)
         )
+
+    def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
+        if not isinstance(moves := self.propose, _Moves):  # A user has put in a proposal of their own.
+            return super()._advance(model, walkers, n_proposals, is_burn_in)
+        n_accepted, n_made, logs = [], 0, None
+        for run in memory.split(n_proposals, MOVES_AT_ONCE):
+            # In the order in which `MetropolisSampler` draws them, on which seeded runs depend.
+            draws = [
+                (
+                    self._thresholds(len(walkers), index, n_proposals, is_burn_in),
+                    moves.choose(len(walkers), self._generator),
+                )
+                for index in range(run.start, run.stop)
+            ]
+            thresholds, choices = (torch.stack(each) for each in zip(*draws, strict=True))
+            walkers, counts, logs = self._sweeper.sweep(
+                model, walkers, None, choices, thresholds, self._power.on(walkers.device)
+            )
+            n_accepted.append(counts[0, 0])
+            n_made += int((thresholds <= 1).sum())
+        return Advanced(walkers, torch.stack(n_accepted).sum(), n_made, logs)
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "fermion", "n_particles": list(self.n_particles)}
@@ -112,8 +140,12 @@ class _Moves:
             space.is_exclusive,
         )
 
+    def choose(self, n_walkers: int, generator: torch.Generator) -> Tensor:
+        """Return a row of `modes` for each walker."""
+        return torch.multinomial(self.chances, n_walkers, True, generator=generator)
+
     def __call__(self, walkers: Tensor, generator: torch.Generator) -> Tensor:
-        chosen = self.modes[torch.multinomial(self.chances, len(walkers), True, generator=generator)]
+        chosen = self.modes[self.choose(len(walkers), generator)]
         flips = walkers.new_zeros(len(walkers), walkers.shape[1] + 1).scatter_(1, chosen, 1)[:, :-1]
         changes = flips * (1 - 2 * walkers)
         allowed: Tensor = (changes.unflatten(1, (self.n_species, -1)).sum(2) == 0).all(1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,14 +10,11 @@ from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
 from torch_prime_sr._devices import CPU, memory
-from torch_prime_sr._devices.precision import widest_float
-from torch_prime_sr._devices.transfers import to_device
-from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
-from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
+from torch_prime_sr.samplers._chain import Advanced, ChainSampler
 from torch_prime_sr.samplers._lattice_moves import KINDS, Kind, named_kind, reach_all, with_reverses
 from torch_prime_sr.samplers._power import Setting
-from torch_prime_sr.samplers._spin import BURN_IN_SWEEPS, MOVES_AT_ONCE
+from torch_prime_sr.samplers._sweep import BURN_IN_SWEEPS, MOVES_AT_ONCE, Sweeper
 
 # A move is listed so often for the largest weight of its kind, and at least once.
 _COPIES = 16
@@ -110,6 +108,10 @@ class LatticeSampler(ChainSampler):
             self._shares, self._n_batches = list(state["shares"].values()), state["n_batches"]
             self._counts = state["counts"].cpu() * (self._ranks.index == 0)
 
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        return Sweeper(self.space, self._table, self._pool[self._ends[:-1]].tolist())
+
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "lattice", "space": repr(self.space)}
 
@@ -118,28 +120,11 @@ class LatticeSampler(ChainSampler):
 
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
         self.space.check_model(model)
-        wavefunction.profile(model, walkers)
-        compiled, power = wavefunction.lattice_shortcuts(model, self.space.values), self._power.on(walkers.device)
-        compiled = None if self.space.is_exclusive else compiled  # Its loops know only of conserved sums.
         counts, logs = torch.zeros_like(self._counts, device=walkers.device), None
         for run in memory.split(n_proposals, MOVES_AT_ONCE):
-            kinds, choices, thresholds = self._proposed(
-                run.stop - run.start, len(walkers), run.start == 0 < n_proposals - 1
-            )
-            if compiled:
-                walkers, accepted, logs = compiled.sweep(walkers, self._table, choices, thresholds ** (2 / power))
-            else:
-                numbers = [
-                    each
-                    for own, bars in zip(choices, thresholds.log(), strict=True)
-                    for each in (*self._table.padded(own), bars)
-                ]
-                kinds, thresholds, *sent = to_device(
-                    [kinds, thresholds, *numbers], widest_float(walkers.device), walkers.device
-                )
-                proposals = (Proposal(self._move, sent[at : at + 2], sent[at + 2]) for at in range(0, len(sent), 3))
-                walkers, accepted, logs = metropolis(model, walkers, proposals, power, logs)
-            counts.index_add_(1, kinds, torch.stack([accepted.sum(1), (thresholds <= 1).sum(1)]))
+            proposals = self._proposed(run.stop - run.start, len(walkers), run.start == 0 < n_proposals - 1)
+            walkers, new_counts, logs = self._sweeper.sweep(model, walkers, *proposals, self._power.on(walkers.device))
+            counts += new_counts
         if is_burn_in or not self._frozen:
             self._counts = self._counts.to(counts.device) + counts
         return Advanced(
@@ -157,12 +142,6 @@ class LatticeSampler(ChainSampler):
             # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
             thresholds[0].masked_fill_(self._uniform(n_walkers) < 0.5, math.inf)
         return kinds, self._pool[places], thresholds
-
-    def _move(self, walkers: Tensor, modes: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
-        proposed = self.space.shifted(walkers, modes, shifts)
-        is_allowed = self.space.is_in_sector(proposed)
-        # A state outside the space is never shown to the model, which may not be defined there.
-        return torch.where(is_allowed[:, None], proposed, walkers), ~is_allowed
 
     def _tune(self, model: nn.Module) -> None:
         self._n_batches += 1

@@ -62,11 +62,7 @@ def anywhere(hamiltonian: Any) -> Moves:
 def inversion(hamiltonian: Any) -> Moves:
     """Turn all spins over, if that is a symmetry. No local move leads from one ordered state to its opposite."""
     modes = tuple(range(hamiltonian.space.n_modes))
-    suits = (
-        hamiltonian.space.values == range(1, -2, -2)
-        and hamiltonian.space.can_invert
-        and commutes(hamiltonian, modes, -1)
-    )
+    suits = hamiltonian.space.is_spin_half and hamiltonian.space.can_invert and commutes(hamiltonian, modes, -1)
     return {tuple((mode, 1) for mode in modes): 1} if suits else {}
 
 
@@ -116,8 +112,8 @@ def reach_all(space: Space, shifts: list[Shift]) -> bool:
     if space.can_list and space.n_states * len(shifts) <= 100 * _MOST_LISTED and space.n_states <= _MOST_LISTED:
         states, table = space.states(), space.tabulated(shifts)
         ends = [
-            space.index(space.shifted(states, *table.padded(torch.full((len(states),), each, device=CPU))))
-            for each in range(len(shifts))
+            space.index(space.shifted(states, *table.padded(torch.full((len(states),), each, device=CPU), width)))
+            for each, width in enumerate(map(len, shifts))
         ]
         targets = torch.stack([torch.arange(len(states), device=CPU), *ends], dim=1)
         links = (targets >= 0).nonzero()[:, 0].numpy(), targets[targets >= 0].numpy()

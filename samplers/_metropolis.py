@@ -82,15 +82,20 @@ class MetropolisSampler(ChainSampler):
         # The user's function draws from the same stream, between one proposal's thresholds and the next's.
         def proposals() -> Iterator[Proposal]:
             for index in range(n_proposals):
-                thresholds = self._uniform(len(walkers)).log()
-                if 0 < index == n_proposals - 1 and not is_burn_in:
-                    thresholds[self._uniform(len(walkers)) < 0.5] = math.inf
+                thresholds = self._thresholds(len(walkers), index, n_proposals, is_burn_in).log()
                 made.append(int((thresholds < math.inf).sum()))
                 yield Proposal(self._move, [], thresholds.to(widest_float(walkers.device)).to(walkers.device))
 
         made: list[int] = []
         walkers, accepted, logs = metropolis(model, walkers, proposals(), self._power.on(walkers.device))
         return Advanced(walkers, accepted.sum(), sum(made), logs)
+
+    def _thresholds(self, n_walkers: int, index: int, n_proposals: int, is_burn_in: bool) -> Tensor:
+        """Return uniform random numbers for one proposal, with infinity for the walkers that leave it out."""
+        thresholds = self._uniform(n_walkers)
+        if 0 < index == n_proposals - 1 and not is_burn_in:
+            thresholds[self._uniform(n_walkers) < 0.5] = math.inf
+        return thresholds
 
     def _on_support(self, model: nn.Module, walkers: Tensor) -> Tensor:
         if n_lost := int(self._ranks.sum((wavefunction.log_amplitudes(model, walkers) == -math.inf).sum()[None])):

@@ -9,30 +9,13 @@ from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 
 from torch_prime_sr._devices import CPU, memory
-from torch_prime_sr._devices.precision import widest_float
-from torch_prime_sr._devices.transfers import to_device
-from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.protocols import SpinSystem
-from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
+from torch_prime_sr.samplers._chain import Advanced, ChainSampler
 from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.samplers._sweep import BURN_IN_SWEEPS, MOVES_AT_ONCE, Sweeper
 from torch_prime_sr.spaces import Spins
 from torch_prime_sr.spaces._recognition import space_of
 from torch_prime_sr.spaces._shifts import Shifts
-
-BURN_IN_SWEEPS = 30
-# Bounds the random numbers held at once, and the round-off that a model's running updates gather.
-MOVES_AT_ONCE = 256
-
-
-def flip(walkers: Tensor, sites: Tensor) -> tuple[Tensor, None]:
-    """Turn the spins on `sites`, `(n, 1)`, over."""
-    return walkers.scatter(1, sites, -walkers.gather(1, sites)), None
-
-
-def exchange(walkers: Tensor, sites: Tensor) -> tuple[Tensor, Tensor]:
-    """Let the spins on `sites`, `(n, 2)`, change places."""
-    spins = walkers.gather(1, sites)
-    return walkers.scatter(1, sites, spins.flip(1)), spins[:, 0] == spins[:, 1]
 
 
 class SpinSampler(ChainSampler):
@@ -86,8 +69,8 @@ class SpinSampler(ChainSampler):
         return Spins(self.n_sites, 0.5, self.magnetization)
 
     @cached_property
-    def _table(self) -> Shifts:
-        return Shifts.of_flips(self._moves, self.rule == "exchange")
+    def _sweeper(self) -> Sweeper:
+        return Sweeper(self.space, Shifts.of_flips(self._moves, self.rule == "exchange"))
 
     def _identity(self) -> dict[str, Any]:
         return super()._identity() | {"kind": "spin", "n_sites": self.n_sites, "magnetization": self.magnetization}
@@ -100,9 +83,6 @@ class SpinSampler(ChainSampler):
 
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
         self.space.check_model(model)
-        wavefunction.profile(model, walkers)
-        compiled, power = wavefunction.lattice_shortcuts(model, self.space.values), self._power.on(walkers.device)
-        own, move = None if compiled else wavefunction.spin_shortcuts(model), flip if self.rule == "flip" else exchange
         # Where every proposal is accepted, an even number of them would keep each walker's parity for ever.
         varies = not self._first_moves and self.n_proposals % 2 == 0 and (self.rule == "flip" or self.n_sites == 2)
         counts, logs, n_made = [], None, n_proposals * len(walkers)
@@ -115,19 +95,10 @@ class SpinSampler(ChainSampler):
                 left_out = self._uniform(2, len(walkers)) < 0.5
                 thresholds[:2].masked_fill_(left_out, math.inf)
                 n_made += len(walkers) - int(left_out.sum())
-            if compiled:
-                walkers, accepted, logs = compiled.sweep(
-                    walkers, self._table, choices.view(shape), thresholds ** (2 / power)
-                )
-            else:
-                sites = self._moves.index_select(0, choices).unflatten(0, shape)
-                sites, thresholds = to_device([sites, thresholds], widest_float(walkers.device), walkers.device)
-                if own:
-                    walkers, accepted = own.metropolis(walkers, sites, thresholds ** (2 / power))
-                else:
-                    proposals = (Proposal(move, [each], bar) for each, bar in zip(sites, thresholds.log(), strict=True))
-                    walkers, accepted, logs = metropolis(model, walkers, proposals, power, logs)
-            counts.append(accepted.sum())
+            walkers, new_counts, logs = self._sweeper.sweep(
+                model, walkers, None, choices.view(shape), thresholds, self._power.on(walkers.device)
+            )
+            counts.append(new_counts[0, 0])
         return Advanced(walkers, torch.stack(counts).sum(), n_made, logs)
 
 

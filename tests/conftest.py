@@ -1,4 +1,5 @@
 import gc
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from matplotlib.figure import Figure
 
 from tests.stand_in_cuda import stand_in_cuda
 from torch_prime_sr._cli.main import main
-from torch_prime_sr.models import _rbm_ratios
+from torch_prime_sr._kernels.switch import without_kernels
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -28,10 +29,10 @@ def _seeded():
 
 
 @pytest.fixture(params=["numba", "torch"])
-def rbm_backend(request, monkeypatch):
-    """Run a test on the fused kernels, and again on the formulas that other devices use."""
-    if request.param == "torch":
-        monkeypatch.setattr(_rbm_ratios, "use_kernels", lambda device: False)
+def backend(request):
+    """Run a test on the compiled loops, and again on the plain torch that other devices use."""
+    with without_kernels() if request.param == "torch" else nullcontext():
+        yield request.param
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def run(model, job):
 @pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("wrap", VARIANTS)
-@pytest.mark.usefixtures("rbm_backend")
+@pytest.mark.usefixtures("backend")
 def test_training_ignores_the_default_device(job, wrap):
     model = wrap(random_rbm(8, alpha=3, scale=0.1))
     twin = copy.deepcopy(model)

@@ -25,6 +25,7 @@ LAYERS = [
     ["_moved"],
     ["_estimates", "_optim", "_molecules"],
     ["operators"],
+    ["_updates"],
     ["_jacobian", "_laplacian", "_lattices", "spaces"],
     ["_kernels"],
     ["_wavefunctions"],

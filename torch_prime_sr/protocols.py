@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torch_prime_sr._jacobian.blocks import Block
     from torch_prime_sr.spaces._shifts import Shifts
 
-__all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShortcuts", "SpinSystem"]
+__all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShortcuts", "SpinSystem", "Updates"]
 
 
 @runtime_checkable
@@ -70,11 +70,32 @@ class Sampler(Protocol):
     def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
 
 
-class SpinShortcuts(Protocol):
-    """Amplitude ratios at fixed parameters, for a model that has them more cheaply than by two forward passes.
+class Updates(Protocol):
+    """Follows small changes of one batch of lattice configurations more cheaply than forward passes do.
 
-    A model offers this through a method `spin_shortcuts()`, which may return None to take the general path.
-    Sets of sites are padded at the end with -1.
+    A model offers this through a method `updates(x)`, for configurations `x` of shape `(n, n_modes)`. The method may
+    return None to take forward passes. If it has a parameter `space`, that gets the space of `x`, or None. The object
+    belongs to that batch and to the present parameters, and is checked against `forward` when it is first used.
+
+    A move adds `changes` to the configuration at `modes`. The changes have the configurations' dtype, so flipping a
+    spin ½ is −2 or +2. A change of 0 does nothing: it pads a short move, and stands for a walker that stays. A mode
+    may be listed twice in a move, but has at most one change other than 0. A move never leaves the space.
+    """
+
+    def ratios(self, modes: Tensor, changes: Tensor) -> Tensor:
+        """Return `ψ(x')/ψ(x)` with its sign or phase, `(n, k)`, for `k` moves of each walker, `(n, k, width)`."""
+        ...
+
+    def move(self, modes: Tensor, changes: Tensor) -> None:
+        """Take each walker from `x` to `x'` by one move, `(n, width)`."""
+        ...
+
+
+class SpinShortcuts(Protocol):
+    """Amplitude ratios and whole Metropolis sweeps for spins ½. `Updates` is simpler, and serves every space.
+
+    A model offers this through a method `spin_shortcuts()`, which may return None to take the general path. It is
+    used if the model has no updates. Sets of sites are padded at the end with -1.
     """
 
     def flip_sum(self, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
@@ -93,8 +114,8 @@ class SpinShortcuts(Protocol):
         ...
 
 
-class LatticeShortcuts(Protocol):
-    """The same on the CPU for any space, as our RBMs have it."""
+class CompiledLoops(Protocol):
+    """What the loops over `Updates` do, compiled for the CPU. A model offers them inside `CompiledUpdates`."""
 
     def ratios(self, samples: Tensor, shifts: "Shifts", wanted: Tensor) -> Tensor:
         """Return `ψ(x + s) / ψ(x)`, `(n, n_shifts)`, where it is `wanted` and stays in the sector, and 0 elsewhere."""
@@ -139,7 +160,7 @@ class ForwardLaplacian(Protocol):
 
 
 class Wavefunction(Protocol):
-    """What a model may have beside `forward`. Each method is asked for through `fast_path`."""
+    """What a model may have beside `forward`. Each method is asked for through `fast_paths.method`."""
 
     part_types: ClassVar[tuple[type[nn.Module], ...]]
     """The fast paths read these modules' weights, so a part of any other type turns them off."""
@@ -159,9 +180,9 @@ class Wavefunction(Protocol):
     def site_permutations(self) -> Tensor:
         """Return the permutations that the model is invariant under, `(n, n_sites)`. No rows mean no symmetry."""
 
-    def spin_shortcuts(self) -> SpinShortcuts | None: ...
+    def updates(self, x: Tensor) -> Updates | None: ...
 
-    def lattice_shortcuts(self, values: range) -> LatticeShortcuts | None: ...
+    def spin_shortcuts(self) -> SpinShortcuts | None: ...
 
     def electron_shortcuts(self) -> ElectronShortcuts | None: ...
 

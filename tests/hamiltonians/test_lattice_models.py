@@ -41,7 +41,7 @@ def test_matrix_is_the_kronecker_sum_in_a_basis_without_signs(hamiltonian):
 
 
 @pytest.mark.parametrize("hamiltonian", HAMILTONIANS)
-@pytest.mark.usefixtures("rbm_backend")
+@pytest.mark.usefixtures("backend")
 def test_local_energies_match_the_matrix_on_every_path(hamiltonian):
     model, states = random_rbm(hamiltonian.n_sites), hamiltonian.basis_states()
     psi = model(states).detach().exp().numpy()

@@ -9,7 +9,6 @@ import torch
 from tests.helpers import Opaque, autograd_jacobian, random_backflow, random_rbm, randomised, small_ferminet
 from torch_prime_sr import Lattice, Molecule, log_derivatives
 from torch_prime_sr._devices.precision import with_precision
-from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, Hubbard
 from torch_prime_sr.models import OrbitalNet, Psiformer, SymmetricRBM, Symmetrized, VisionTransformer
 
@@ -60,11 +59,6 @@ def test_the_local_energy_is_that_of_the_plain_path(parts):
     model, hamiltonian, samples = parts
     plain = Signed(model) if hasattr(model, "signed") else Opaque(model)
     torch.testing.assert_close(hamiltonian.local_energy(model, samples), hamiltonian.local_energy(plain, samples))
-
-
-@pytest.mark.parametrize("name", [each for each in MODELS if "rbm" in each])
-def test_the_rbms_take_their_fast_path(name):
-    assert wavefunction.lattice_shortcuts(MODELS[name][1](), SPINS.space.values) is not None
 
 
 def test_it_comes_back_from_a_pickle_and_from_a_state_dict(parts):

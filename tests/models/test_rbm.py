@@ -28,7 +28,7 @@ def test_log_cosh_survives_large_and_complex_arguments():
 
 @pytest.mark.parametrize("hamiltonian", [ISING, Heisenberg(Lattice.chain(6))])
 @pytest.mark.parametrize(("scale", "has_shortcuts"), [(0.3, True), (6.0, True), (25.0, False)])
-@pytest.mark.usefixtures("rbm_backend")
+@pytest.mark.usefixtures("backend")
 def test_fast_paths_match_the_general_one_even_where_tanh_saturates(hamiltonian, scale, has_shortcuts):
     model = random_rbm(6, scale=scale)
     assert (model.spin_shortcuts() is not None) == has_shortcuts

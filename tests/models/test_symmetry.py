@@ -29,7 +29,7 @@ def test_the_symmetric_rbm_has_the_symmetries_it_is_given(dtype):
 
 @DTYPES
 @pytest.mark.parametrize("make", [TransverseFieldIsing, Heisenberg])
-@pytest.mark.usefixtures("rbm_backend")
+@pytest.mark.usefixtures("backend")
 def test_the_symmetric_rbms_fast_paths_match_the_general_ones(dtype, make):
     lattice = Lattice.honeycomb(2, 3)
     model, hamiltonian = randomised(SymmetricRBM(lattice, 2, dtype), 0.15), make(lattice)

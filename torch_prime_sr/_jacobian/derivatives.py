@@ -16,7 +16,7 @@ from torch_prime_sr._jacobian.blocks import Block, DenseBlock, as_real, factors_
 from torch_prime_sr._jacobian.jacobian import Jacobian
 from torch_prime_sr._jacobian.matrix import BlockMatrix
 from torch_prime_sr._jacobian.recomputed import RecomputedBlock
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr._wavefunctions.modules import eagerly, substituted
 from torch_prime_sr._wavefunctions.samples import Batch, Samples
 
@@ -55,7 +55,7 @@ def _matrix(model: nn.Module, samples: Tensor) -> BlockMatrix:
     with full_precision(samples.device):
         profile = wavefunction.profile(model, samples)
         n_parts = 2 if profile.is_complex else 1
-        own = wavefunction.fast_path(model, "jacobian_blocks")
+        own = fast_paths.method(model, "jacobian_blocks")
         if own is not None and (known := own(samples)) is not None:
             return BlockMatrix(parameters, known, len(samples), n_parts).selected(parameters)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._devices.products import inner
+from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._wavefunctions.modules import is_transformed
 
 # Smaller tensors do not repay a call to Numba.
@@ -39,12 +40,12 @@ def linear(layer: nn.Module, inputs: Tensor) -> Tensor:
 
 def suits_kernel(tensor: Tensor, n_entries: int) -> bool:
     """Return whether a fused loop could take so many entries like the tensor's, and would be worth calling."""
-    return tensor.dtype == torch.float32 and tensor.is_cpu and n_entries >= _KERNELS_FROM
+    return tensor.dtype == torch.float32 and use_kernels(tensor.device) and n_entries >= _KERNELS_FROM
 
 
 def is_large(tensor: Tensor) -> bool:
     """Return whether it repays a call to Numba."""
-    return tensor.numel() >= _KERNELS_FROM
+    return use_kernels(tensor.device) and tensor.numel() >= _KERNELS_FROM
 
 
 def _takes_kernel(tensor: Tensor) -> bool:

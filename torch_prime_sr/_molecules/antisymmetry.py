@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._molecules.molecule import Molecule
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 
 _N_SAMPLES = 15
 # In Bohr: short enough for ψ to be linear, and long enough for float32.
@@ -18,7 +18,7 @@ _AXES = (2 / 7, 3 / 7, 6 / 7), (3 / 7, -6 / 7, 2 / 7)
 def lack_of_antisymmetry(molecule: Molecule, model: nn.Module, generator: torch.Generator) -> str | None:
     """Return a warning unless |ψ| is symmetric in two electrons of one spin, and ψ is odd in their separation."""
     neighbours = [index for index in range(molecule.n_electrons - 1) if index != molecule.n_up - 1]
-    if not neighbours or wavefunction.fast_path(model, "orbital_matrices") is not None:
+    if not neighbours or fast_paths.method(model, "orbital_matrices") is not None:
         return None
     dtype, device = wavefunction.placement(model)
     homes = torch.multinomial(molecule.charges, _N_SAMPLES * molecule.n_electrons, True, generator=generator)

@@ -11,7 +11,7 @@ from torch_prime_sr._devices.ranks import Ranks
 from torch_prime_sr._devices.transfers import read
 from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._optim import control_equations as rule
-from torch_prime_sr._optim.probe import Probe, Response
+from torch_prime_sr._optim.probe import Probe
 from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import Space
 
@@ -61,12 +61,16 @@ class Direction(NamedTuple):
     length: float
 
     @classmethod
-    def agreed(cls, vector: Tensor, ranks: Ranks) -> "Direction":
-        """Take the first rank's, if it is finite. Unlike hardware may round differently, and must still move alike."""
+    def agreed(cls, vector: Tensor, ranks: Ranks, *others: Tensor) -> tuple["Direction", list[float]]:
+        """Take the first rank's, if it is finite. Unlike hardware may round differently, and must still move alike.
+
+        The values of `others` are returned too, since they can share the transfer from the device.
+        """
         vector = ranks.first(vector)
-        if not math.isfinite(length := read(ranks.first(vector.norm()[None]))[0]):
+        length, *values = read(ranks.first(vector.norm()[None]), *others)
+        if not math.isfinite(length):
             raise NonFiniteError("The step is not finite, so it was not taken. Check the scale of the local energies.")
-        return cls(vector, length)
+        return cls(vector, length), values
 
 
 @dataclass(frozen=True)
@@ -112,12 +116,15 @@ def controlled_move(
     gain = rule.gain(0, "std") if probe.batch.kind == "exact" else rule.gain(control.momentum, settings.clip_scale)
     ceiling = rule.momentum_ceiling(gain, rule.fresh_share(control.replaced, control.persistence), control.excess)
     momentum = min(rule.raised_momentum(control.momentum, control.scale), ceiling)
-    direction = Direction.agreed(space.direction(previous, momentum, energies, image), rows.ranks)
+    vector, measures = space.direction(previous, momentum, energies, image), list[Tensor]()
+    # The last direction is probed where there is one, because this batch has not been fitted by it.
+    if control.probes and previous_length:
+        measures = _probe_along(probe, previous, image, control.radius / previous_length)
+    direction, measured = Direction.agreed(vector, rows.ranks, *measures)
     if control.probes and direction.length:
-        # The last direction is probed where there is one, because this batch has not been fitted by it.
-        along, length = (previous, previous_length) if previous_length else (direction.vector, direction.length)
-        image, distance = image if previous_length else rows.times(along), control.radius / length
-        control = _probed(control, probe.measure(distance * along, distance * image), spread, longest)
+        along, distance = direction.vector, control.radius / direction.length
+        measured = measured or read(*_probe_along(probe, along, rows.times(along), distance))
+        control = _probed(control, measured, spread, longest)
 
     # Energies that do not respond at all, as a classical Hamiltonian's, offer no other scale than their spread.
     curvature, length = control.curvature or spread or math.inf, direction.length
@@ -151,10 +158,16 @@ def _with_renewal(
     return control, length, spread
 
 
-def _probed(control: Control, response: Response, spread: float, longest: float) -> Control:
-    """Take in the curvature and the bend that were found one trust radius to either side."""
-    pair, radius, curvature = (response.amplitudes, response.slope), control.radius, control.curvature
-    bend, found, bound = read(response.bend.norm(), rule.curvature(*pair), rule.curvature_bound(*pair))
+def _probe_along(probe: Probe, along: Tensor, image: Tensor, distance: float) -> list[Tensor]:
+    """Return the bend, the curvature and its bound, from the energies at `distance` times `along` to either side."""
+    response = probe.measure(distance * along, distance * image)
+    pair = response.amplitudes, response.slope
+    return [response.bend.norm(), rule.curvature(*pair), rule.curvature_bound(*pair)]
+
+
+def _probed(control: Control, measured: list[float], spread: float, longest: float) -> Control:
+    """Take in the bend and the curvature that were found one trust radius to either side."""
+    (bend, found, bound), radius, curvature = measured, control.radius, control.curvature
     if spread > 0:
         radius = min(rule.trust_radius(radius, bend / spread, _PROBE_WEIGHT if control.step else 1.0), longest)
     if 0 < found < math.inf:

@@ -169,7 +169,7 @@ def _constrained_move(
 ) -> Move:
     """Return the paper's step: the given damping and rate, within the norm constraint."""
     damping = space.factorise(settings.damping)
-    direction = Direction.agreed(space.direction(previous, momentum, energies), ranks)
+    direction, _ = Direction.agreed(space.direction(previous, momentum, energies), ranks)
     factor = equations.constraint_factor(settings.rate * direction.length, settings.norm_constraint)
     return Move(direction, factor, momentum, damping, constrained=factor < 1)
 

@@ -39,7 +39,7 @@ class OnSpace(BuiltInSystem):
         model, hamiltonian = self._model(task, lambda: self._offered_to_a_model(task)), task.hamiltonian
         space = hamiltonian.space
         settings = {"power": self.power, "n_proposals": self.proposals, "burn_in": task.config.burn_in}
-        simple = FermionSampler if space.is_fermionic else SpinSampler if space.values == range(1, -2, -2) else None
+        simple = FermionSampler if space.is_fermionic else SpinSampler if space.is_spin_half else None
         kind: Any = simple if self.moves == "simple" and simple else LatticeSampler
         sampler = kind(hamiltonian, task.config.walkers, seed=self.seed, **settings)
         task.fill(proposals=sampler.n_proposals, burn_in=sampler.burn_in, **self._found(space))

@@ -145,7 +145,7 @@ class SectorChoice:
         filled = [
             each
             for each in sectors
-            if self._space.values != range(1, -2, -2)
+            if not self._space.is_spin_half
             or not groups.is_empty(
                 each.symmetries, each.characters, each.spin_parity, cast(Spins, self._space).magnetization
             )

@@ -10,14 +10,14 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 
 from torch_prime_sr._devices import memory
 from torch_prime_sr._input.errors import NotAWavefunctionError
+from torch_prime_sr._wavefunctions import fast_paths
 from torch_prime_sr._wavefunctions.modules import eagerly, uncompiled
 from torch_prime_sr._wavefunctions.samples import Batch, configurations_of
-from torch_prime_sr.protocols import ElectronShortcuts, LatticeShortcuts, SpinShortcuts
+from torch_prime_sr.protocols import ElectronShortcuts
 
 VANISHES = (
     "The wavefunction is zero on every state. If it is Symmetrized, the sector is empty at this magnetization, the "
@@ -131,7 +131,7 @@ def can_change_sign(model: nn.Module, samples: Tensor) -> bool:
 
 def signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
     """Return `s` and `l`, each `(n,)`, such that `ψ = s exp(l)`. The sign is None where `l` holds all of ψ."""
-    if has_sign(model) and (own := fast_path(model, "signed")) is not None:
+    if has_sign(model) and (own := fast_paths.method(model, "signed")) is not None:
         return own(samples)  # type: ignore[no-any-return]
     values = model(samples)
     if values.is_complex() or not has_sign(model):
@@ -154,27 +154,6 @@ def evaluate_signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, T
 def log_amplitudes(model: nn.Module, samples: Tensor) -> Tensor:
     """Return log|ψ| for a Metropolis test, in which NaN counts as an amplitude of zero."""
     return evaluate(model, samples).real.nan_to_num(nan=-math.inf, neginf=-math.inf)
-
-
-def fast_path(model: nn.Module, name: str) -> Any:
-    """Return a method of `protocols.Wavefunction`, unless the model lacks it or something may have outdated it."""
-    model = uncompiled(model)
-    owner = next((cls for cls in type(model).__mro__ if name in vars(cls)), None)
-    if owner is None:
-        return None
-    # Any replaced method may feed `forward`; only construction and display are known not to.
-    harmless = {"__init__", "extra_repr", "reset_parameters"}
-    for layer in (model, *type(model).__mro__[: type(model).__mro__.index(owner)]):
-        replaced = (attribute for attribute, value in vars(layer).items() if callable(value))
-        if any(attribute in dir(owner) for attribute in replaced if attribute not in harmless):
-            return None
-    known_parts = getattr(model, "part_types", ())
-    for module in model.modules():
-        if module._forward_hooks or module._forward_pre_hooks or parametrize.is_parametrized(module):
-            return None
-        if module is not model and known_parts and type(module) not in known_parts:
-            return None
-    return getattr(model, name)
 
 
 def _refuse_batch_and_random_layers(model: nn.Module) -> None:
@@ -244,19 +223,9 @@ def _measure(model: nn.Module, samples: Tensor) -> Profile:
     return Profile(max(per_sample, _LARGEST_TENSOR_WEIGHT * largest), together.is_complex(), frozenset(batch.functions))
 
 
-def spin_shortcuts(model: nn.Module) -> SpinShortcuts | None:
-    """Return the model's cheap amplitude ratios at its present parameters, if it has any."""
-    offer = fast_path(model, "spin_shortcuts")
-    return None if offer is None else offer()
-
-
-def lattice_shortcuts(model: nn.Module, values: range) -> LatticeShortcuts | None:
-    """Return the same for modes with any `values`."""
-    offer = fast_path(model, "lattice_shortcuts")
-    return None if offer is None else offer(values)
-
-
 def electron_shortcuts(model: nn.Module) -> ElectronShortcuts | None:
-    """Return the same for a model of electrons."""
-    offer = fast_path(model, "electron_shortcuts")
-    return None if offer is None else offer()
+    """Return the cheap moves of a model of electrons at its present parameters, if it has any."""
+    if (offer := fast_paths.method(model, "electron_shortcuts")) is None:
+        fast_paths.say_if_lost(model, "electron_shortcuts")
+        return None
+    return offer()  # type: ignore[no-any-return]

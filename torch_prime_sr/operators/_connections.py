@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._devices.constants import moved
 from torch_prime_sr._devices.precision import full_precision, like
+from torch_prime_sr._updates import loops
+from torch_prime_sr._updates.base import TorchUpdates
+from torch_prime_sr._updates.offers import Offer, spin_shortcuts_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.samples import Batch
 from torch_prime_sr.operators._polynomials import Polynomials, Table, first_leak
@@ -96,7 +99,7 @@ class Connections:
         if self.space.is_fermionic:
             features.append(1 - 2 * ((samples.cumsum(1) - samples) % 2).T)
         modes = moved(self._feature_modes, samples.device)
-        if self.space.values == range(1, -2, -2):  # The only function of a spin ½ is its value.
+        if self.space.is_spin_half:  # The only function of a spin ½ is its value.
             features.append(samples.T.index_select(0, modes))
         elif len(self._tables):
             levels = self.space.levels(samples).T.contiguous().index_select(0, modes)
@@ -127,15 +130,41 @@ class Connections:
         diagonal, elements = self.matrix_elements(samples)
         if not len(self.modes):
             return diagonal
-        is_compiled = samples.is_cpu and wavefunction.fast_path(model, "lattice_shortcuts")
-        if not is_compiled and self.space.values == range(1, -2, -2) and (own := wavefunction.spin_shortcuts(model)):
-            return diagonal + own.flip_sum(samples, moved(self.modes, samples.device), elements)
-        return diagonal + (elements * self.ratios(model, samples, elements)).sum(1)
+        offer = Offer(model, samples, self.space, self.table)
+        if not (offer.loops or offer.has_updates) and (shortcuts := spin_shortcuts_of(model, self.space)):
+            return diagonal + shortcuts.flip_sum(samples, moved(self.modes, samples.device), elements)
+        return diagonal + (elements * self._ratios(offer, model, samples, elements)).sum(1)
 
     def ratios(self, model: nn.Module, samples: Tensor, elements: Tensor) -> Tensor:
         """Return `ψ(x + s) / ψ(x)` where the element is not zero, and 0 elsewhere."""
-        if compiled := wavefunction.lattice_shortcuts(model, self.space.values):
-            return compiled.ratios(samples, self.table, elements != 0)
+        if not len(self.modes):
+            return elements
+        return self._ratios(Offer(model, samples, self.space, self.table), model, samples, elements)
+
+    def _ratios(self, offer: Offer, model: nn.Module, samples: Tensor, elements: Tensor) -> Tensor:
+        if offer.loops:
+            return offer.loops.ratios(samples, self.table, elements != 0)
+        if not offer.has_updates:
+            return self._ratios_by_forward_passes(model, samples, elements)
+        pieces = []
+        for rows, updates in offer.chunks():
+            found = updates and self._ratios_by_updates(updates, samples[rows], elements[rows] != 0)
+            pieces.append(
+                self._ratios_by_forward_passes(model, samples[rows], elements[rows]) if found is None else found
+            )
+        return torch.cat(pieces)
+
+    def _ratios_by_updates(self, updates: TorchUpdates, samples: Tensor, wanted: Tensor) -> Tensor | None:
+        """Return None if the updates have failed."""
+        terms = torch.arange(len(self.modes), device=samples.device).expand_as(wanted)
+        if samples.is_cpu:  # Leaving out the zeros saves up to half of the work, but a GPU would have to stop for it.
+            terms = wanted.argsort(dim=1, descending=True, stable=True)[:, : max(int(wanted.sum(1).max()), 1)]
+        modes, shifts = moved(self.modes, samples.device).clamp(min=0)[terms], moved(self.shifts, samples.device)[terms]
+        is_wanted, repeated = wanted.gather(1, terms), samples[:, None].expand(-1, terms.shape[1], -1)
+        found = loops.ratios(updates, modes, self.space.changes(repeated, modes, shifts * is_wanted[..., None]))
+        return None if found is None else found.new_zeros(wanted.shape).scatter_(1, terms, found.where(is_wanted, 0))
+
+    def _ratios_by_forward_passes(self, model: nn.Module, samples: Tensor, elements: Tensor) -> Tensor:
         rows, terms = elements.nonzero(as_tuple=True)
         if len(rows) == 0:
             return torch.zeros_like(elements)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._lattices.lattice import crystal_of, sublattice
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr.operators._lanczos import lowest_eigenvalue
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def excluded_ground_state(
     hamiltonian: "LatticeHamiltonian", model: nn.Module, generator: torch.Generator
 ) -> str | None:
     """Return a warning, unless a theorem or exact diagonalisation puts the ground state in the model's sector."""
-    declared = wavefunction.fast_path(model, "site_permutations")
+    declared = fast_paths.method(model, "site_permutations")
     is_free = (declared is not None and len(declared()) == 0) or (declared is None and hamiltonian.space.is_fermionic)
     if is_free or not any(parameter.requires_grad for parameter in model.parameters()):
         return None
@@ -64,9 +64,7 @@ def excluded_ground_state(
 def _symmetries_of(model: nn.Module, hamiltonian: "LatticeHamiltonian", samples: Tensor) -> list[Symmetry]:
     """Return generators of the model's symmetries. Most are found by trial, since a user's network declares none."""
     (dtype, device), space = wavefunction.placement(model), hamiltonian.space
-    declare = (
-        wavefunction.fast_path(model, "symmetries") if wavefunction.fast_path(model, "site_permutations") else None
-    )
+    declare = fast_paths.method(model, "symmetries") if fast_paths.method(model, "site_permutations") else None
     declared: list[Symmetry] = declare() if declare else []
     if space.is_fermionic:
         return _generators(declared, space.n_sites)

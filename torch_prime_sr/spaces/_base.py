@@ -17,6 +17,7 @@ from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr._wavefunctions.samples import Batch
 from torch_prime_sr.spaces._shifts import Shift, Shifts
 
+SPIN_HALF = range(1, -2, -2)
 _MOST_CODES = 2**62
 
 
@@ -52,6 +53,11 @@ class Space(ABC):
     def n_sites(self) -> int:
         """The number of sites. Each has one mode, or for fermions one of each species."""
         return self._run
+
+    @property
+    def is_spin_half(self) -> bool:
+        """Whether the modes are spins ½, whose values are +1 and -1."""
+        return self.values == SPIN_HALF
 
     @property
     def can_invert(self) -> bool:
@@ -114,9 +120,19 @@ class Space(ABC):
 
     def shifted(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
         """Raise the levels of `modes` by `shifts`, going round at the top. Both are `(..., width)`, padded with 0."""
+        return configurations.scatter_add(-1, modes, self.changes(configurations, modes, shifts))
+
+    def changes(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
+        """Return what `shifted` adds at `modes`."""
         levels = self.levels(configurations.gather(-1, modes))
-        changes = self.values.step * ((levels + shifts) % len(self.values) - levels)
-        return configurations.scatter_add(-1, modes, changes.to(configurations.dtype))
+        return (self.values.step * ((levels + shifts) % len(self.values) - levels)).to(configurations.dtype)
+
+    def allowed_changes(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
+        """Return the same, with zeros for a move that leaves the space. A model may not be defined out there."""
+        changes = self.changes(configurations, modes, shifts)
+        if not self.totals:
+            return changes
+        return changes * self.is_in_sector(configurations.scatter_add(-1, modes, changes))[..., None]
 
     def tabulated(self, shifts: Sequence[Shift]) -> Shifts:
         """Return shifts in the form that compiled loops take."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.constants import moved
 
 Shift = tuple[tuple[int, int], ...]
 """Modes, each with the levels by which it is raised, going round at the top."""
@@ -42,9 +43,16 @@ class Shifts:
     def sizes(self) -> Tensor:
         return self.starts.diff()
 
-    def padded(self, choices: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the modes and the levels to raise, each `(n, width)`, padded with 0."""
-        sizes = self.sizes[choices, None]
-        places = torch.arange(max(int(sizes.max()), 1), device=CPU)
-        rows = self.entries[(self.starts[choices, None] + places).clamp(max=len(self.entries) - 1)]
-        return rows[..., 0], rows[..., 1] * (places < sizes)
+    @cached_property
+    def width(self) -> int:
+        """The most modes that one shift changes."""
+        return max(int(self.sizes.max()), 1)
+
+    def padded(self, choices: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """Return the modes and the levels to raise, each `(..., width)` on the device of `choices`, padded with 0."""
+        if not len(self.entries):
+            return (choices.new_zeros(*choices.shape, width),) * 2
+        starts, entries = moved(self.starts, choices.device), moved(self.entries, choices.device)
+        places = starts[choices, None] + torch.arange(width, device=choices.device)
+        rows = places.clamp(max=len(entries) - 1)
+        return entries[:, 0][rows], entries[:, 1][rows] * (places < starts[1:][choices, None])

@@ -1,0 +1,105 @@
+"""Comparing a model's updates with its forward pass, the first time that they are used."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._updates.base import TorchUpdates
+from torch_prime_sr._wavefunctions import fast_paths, wavefunction
+from torch_prime_sr._wavefunctions.modules import substituted
+from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._shifts import Shifts
+
+_N_WALKERS, _N_MOVES, _N_CANDIDATES = 4, 6, 64
+_PERTURBATION = 0.05
+
+
+def check_once(
+    model: nn.Module, x: Tensor, space: Space, shifts: Shifts, updates_at: Callable[[Tensor], TorchUpdates | None]
+) -> None:
+    """Refuse updates whose ratios for some of `shifts` are not those of `forward`, at first or after some moves."""
+    key, done = ("updates", space, shifts.width), fast_paths.settled(model)
+    if key in done:
+        return
+    generator, x = torch.Generator(CPU).manual_seed(0), x[:_N_WALKERS].clone()
+    with substituted(model, _parameters_after_a_step(model, x, generator)):
+        if (updates := updates_at(x)) is None:
+            return
+        modes, changes = _some_moves(x, space, shifts, generator)
+        _compare(model, x, modes, changes, updates.ratios(modes, changes), "ratios")
+        for round_ in range(3):
+            # Each time another walker stays, as after a rejection.
+            changes = changes[:, round_] * (torch.arange(len(x), device=x.device) != 1 + round_)[:, None]
+            updates.move(modes[:, round_].contiguous(), changes)
+            x = x.scatter_add(1, modes[:, round_], changes)
+            modes, changes = _some_moves(x, space, shifts, generator)
+        _compare(model, x, modes, changes, updates.ratios(modes, changes), "move")
+    done.add(key)
+
+
+def _parameters_after_a_step(model: nn.Module, x: Tensor, generator: torch.Generator) -> dict[int, Tensor]:
+    """Return other parameters, by the ids of the present ones, since weights that start at zero would hide a fault.
+
+    They move along a gradient, as in training. Noise would break what the updates may rely on, such as `V = Vᵀ`.
+    """
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    with wavefunction.differentiating(model, x):
+        logs = model(x)
+        if not (parameters and logs.requires_grad):
+            return {}
+        weights = torch.randn(len(x), generator=generator, dtype=logs.dtype, device=CPU).to(x.device)
+        gradients = torch.autograd.grad((weights * logs).real.sum(), parameters, materialize_grads=True)
+    return {
+        id(parameter): parameter.detach() + _PERTURBATION * (gradient / gradient.abs().max()).nan_to_num(0, 0, 0)
+        for parameter, gradient in zip(parameters, gradients, strict=True)
+        if parameter.numel()
+    }
+
+
+def _some_moves(x: Tensor, space: Space, shifts: Shifts, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Return modes and changes, `(n, _N_MOVES, width)`: the widest shift, others that are allowed, and last none."""
+    choices = torch.randint(len(shifts), (len(x), _N_CANDIDATES), generator=generator, device=CPU)
+    choices[:, 0] = shifts.sizes.argmax()
+    modes, steps = shifts.padded(choices.to(x.device), shifts.width)
+    changes = space.allowed_changes(x[:, None].expand(-1, _N_CANDIDATES, -1), modes, steps)
+    picked = (changes == 0).all(2).long().argsort(dim=1, stable=True)[:, :_N_MOVES, None].expand(-1, -1, shifts.width)
+    modes, changes = modes.gather(1, picked), changes.gather(1, picked)
+    changes[:, -1] = 0
+    return modes, changes
+
+
+def _compare(model: nn.Module, x: Tensor, modes: Tensor, changes: Tensor, found: Tensor, method: str) -> None:
+    others = x[:, None].expand(-1, _N_MOVES, -1).scatter_add(2, modes, changes)
+    signs, logs = wavefunction.signed(model, others.flatten(0, 1))
+    logs = logs.view(len(x), -1)
+    # The last move changes nothing.
+    expected = (logs - logs[:, -1:]).exp()
+    if signs is not None:
+        expected = expected * signs.view(len(x), -1) / signs.view(len(x), -1)[:, -1:]
+    # Near a node ψ(x) has few digits, which shows in large ratios.
+    eps, sizes = torch.finfo(x.dtype).eps, expected.abs()
+    tolerance = 30 * eps**0.5 + 100 * eps * sizes.amax(1, keepdim=True) * (1 + logs.real[:, -1:].abs())
+    is_wrong = (found - expected).abs() > tolerance * (1 + sizes)
+    # One walker's table may have failed at a zero of ψ, but not all of them.
+    is_lost = ~found.isfinite() & expected.isfinite()
+    is_wrong = (is_wrong & found.isfinite()) | (is_lost & is_lost.any(1).all() & (len(x) > 1) & (sizes > 0).all())
+    if not is_wrong.any():
+        return
+    walker, move = is_wrong.nonzero()[0].tolist()
+    owners = [type(part) for part in model.modules() if callable(getattr(type(part), "updates", None))]
+    names = [owner.__name__ for owner in owners if not owner.__module__.startswith("torch_prime_sr.")]
+    name = " or ".join(dict.fromkeys(names)) or type(model).__name__
+    fault = (
+        "its method ratios is wrong"
+        if method == "ratios"
+        else "its ratios are wrong after its method move was called, so move does not bring all its tables up to date"
+    )
+    is_changed = changes[walker, move] != 0
+    raise ValueError(
+        f"What {name}.updates returns disagrees with forward: {fault}. For the changes "
+        f"{changes[walker, move][is_changed].tolist()} at the modes {modes[walker, move][is_changed].tolist()} it "
+        f"gives {found[walker, move].item():.6g}, where forward gives ψ(x')/ψ(x) = {expected[walker, move].item():.6g}. "
+        "A move may change any number of modes, and changes of 0 pad it. Correct the method, or remove updates."
+    )
