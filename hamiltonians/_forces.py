@@ -14,12 +14,9 @@ from torch_prime_sr._molecules.molecule import Molecule, nuclei_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.modules import eagerly
 from torch_prime_sr.hamiltonians._pseudopotential import Ratios, core_energies, forward_ratios
-from torch_prime_sr.protocols import ElectronShortcuts
 
 # In Bohr, and less in proportion for a heavy atom. The bias of smoothing within this of a node goes as its cube.
 _NODE_WIDTH = 0.05
-# In Bohr. Both the round-off of float32 and the error of a central difference are then near a relative 1e-4.
-_DIFFERENCE = 0.01
 
 
 def coulomb_forces(molecule: Molecule, electrons: Tensor, gradient: Tensor) -> Tensor:
@@ -50,7 +47,7 @@ def core_forces(molecule: Molecule, model: nn.Module, electrons: Tensor) -> Tens
     smooth_charges = charges - _singular_charges(molecule, charges)
     ratios: Ratios
     if shortcuts := wavefunction.electron_shortcuts(model):
-        ratios, point_bytes = partial(_linearised_ratios, shortcuts), 256 * len(nuclei)
+        ratios, point_bytes = shortcuts.ratios, shortcuts.bytes_per_ratio
     else:
         ratios = partial(forward_ratios, partial(wavefunction.signed, model))
         point_bytes = wavefunction.profile(model, electrons).bytes_per_sample
@@ -63,17 +60,6 @@ def core_forces(molecule: Molecule, model: nn.Module, electrons: Tensor) -> Tens
             attraction = smooth_charges / (some[:, :, None] - moved[:, None]).norm(dim=-1)
             pieces.append(torch.autograd.grad(attraction.sum() - energies.sum(), moved)[0])
     return torch.cat(pieces)
-
-
-def _linearised_ratios(
-    shortcuts: ElectronShortcuts, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor
-) -> Tensor:
-    """Be `Ratios` with a first derivative for the points, from central differences, since autograd cannot see in."""
-    steps = _DIFFERENCE * torch.eye(3, dtype=points.dtype, device=points.device)
-    around = points.detach()[:, :, None] + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])
-    found = shortcuts.ratios(electrons, rows, moved, around.flatten(1, 2)).view(around.shape[:3])
-    centre, ahead, behind = torch.split(found, [1, 3, 3], -1)
-    return centre[..., 0] + ((ahead - behind) / (2 * _DIFFERENCE) * (points - points.detach())).sum(-1)
 
 
 def pulay_forces(molecule: Molecule, electrons: Tensor, gradient: Tensor, energies: Tensor) -> Tensor:

@@ -32,16 +32,16 @@ def core_energies(molecule: Molecule, ratios: Ratios, electrons: Tensor, nuclei:
 
     It is differentiable in `nuclei`, `(n, n_atoms, 3)`, at a fixed ψ.
     """
-    total, terms = torch.zeros_like(electrons[:, 0, 0]), []
-    for atom, core in enumerate(molecule.pseudopotentials):
-        if core is None:
-            continue
-        total = total + radial(core.local, (electrons - nuclei[:, atom, None]).norm(dim=-1)).sum(1)
-        if core.channels:
-            terms.append(_quadrature(core, electrons, nuclei[:, atom]))
-    if not any(len(rows) for rows, *_ in terms):
+    total, cores = torch.zeros_like(electrons[:, 0, 0]), dict(enumerate(molecule.pseudopotentials))
+    for atom, core in cores.items():
+        if core is not None:
+            total = total + radial(core.local, (electrons - nuclei[:, atom, None]).norm(dim=-1)).sum(1)
+    if not (non_local := {atom: core for atom, core in cores.items() if core and core.channels}):
         return total
-    rows, moved, points, weights = (torch.cat(each) for each in zip(*terms, strict=True))
+    centres = torch.stack([nuclei[:, atom] for atom in non_local])
+    rows, moved, points, weights = _quadrature(list(non_local.values()), electrons, centres)
+    if not len(rows):
+        return total
     values = (weights * ratios(electrons, rows, moved, points)).flatten()
     return total.to(values.dtype).index_put((rows.repeat_interleave(points.shape[1]),), values, accumulate=True)
 
@@ -55,21 +55,30 @@ def forward_ratios(signed: Signed, electrons: Tensor, rows: Tensor, moved: Tenso
     return ratios if signs is None else ratios * signs[len(electrons) :].view(len(rows), -1) * signs[rows, None]
 
 
-def _quadrature(core: Pseudopotential, electrons: Tensor, nucleus: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _quadrature(
+    cores: list[Pseudopotential], electrons: Tensor, nuclei: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the terms of `Σᵢ Σₗ vₗ(rᵢ) (2l + 1) ⟨Pₗ(cos θ) ψ(rᵢ turned by θ)⟩`, a mean over a sphere.
 
-    Each has the row of its sample, its electron, the points on its sphere, and the weights of their amplitudes.
+    Each has the row of its sample, its electron, the points on its sphere, and the weights of their amplitudes. The
+    `nuclei` of all `cores`, `(n_cores, n, 3)`, are taken together, since a GPU must stop to count the terms.
     """
-    offsets = electrons - nucleus[:, None]
+    offsets, n_channels = electrons - nuclei[:, :, None], max(len(core.channels) for core in cores)
     distances = offsets.norm(dim=-1)
-    strengths = torch.stack([(2 * each + 1) * radial(terms, distances) for each, terms in enumerate(core.channels)], -1)
+    strengths = torch.stack([_strengths(core, own, n_channels) for core, own in zip(cores, distances, strict=True)])
     chances, draws = (strengths.detach().abs().sum(-1) / _WEAK).clamp(max=1), _draws(electrons)
-    picked = (draws[..., 3] < chances).nonzero(as_tuple=True)
-    directions = _rotated(placed(_icosahedron, electrons), draws[picked])
+    picked = atoms, rows, moved = (draws[..., 3] < chances).nonzero(as_tuple=True)
+    directions = _rotated(placed(_icosahedron, electrons), draws[rows, moved])
     cosines = (directions * (offsets[picked] / distances[picked][:, None])[:, None]).sum(-1)
-    weights = (strengths[picked][:, None] * _legendre(cosines, len(core.channels))).sum(-1)
-    points = nucleus[picked[0], None] + distances[picked][:, None, None] * directions
-    return picked[0], picked[1], points, weights / (directions.shape[1] * chances[picked][:, None])
+    weights = (strengths[picked][:, None] * _legendre(cosines, n_channels)).sum(-1)
+    points = nuclei[atoms, rows, None] + distances[picked][:, None, None] * directions
+    return rows, moved, points, weights / (directions.shape[1] * chances[picked][:, None])
+
+
+def _strengths(core: Pseudopotential, distances: Tensor, n_channels: int) -> Tensor:
+    """Return `(2l + 1) vₗ(r)` along a new last axis, with zeros for the channels that this core lacks."""
+    own = [(2 * momentum + 1) * radial(terms, distances) for momentum, terms in enumerate(core.channels)]
+    return torch.nn.functional.pad(torch.stack(own, -1), (0, n_channels - len(own)))
 
 
 def _draws(electrons: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """What the networks for molecules share: input features, envelopes, determinants and the cusp factor."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -61,17 +62,22 @@ class Cusp(nn.Module):
 
     def forward(self, separations: Tensor, n_up: int) -> Tensor:
         """Return the factor's logarithm, `(n,)`, for distances `(n, i, j, 1)`."""
-        kinds, strengths = torch.split(placed(_pair_kinds, separations, separations.shape[1], n_up), [2, 1], -1)
-        ranges = (kinds * self.ranges).sum(-1, keepdim=True).abs()
+        are_opposite = placed(pair_kinds, separations, separations.shape[1], n_up, dtype=torch.bool)[1]
+        ranges = torch.where(are_opposite, self.ranges[1], self.ranges[0]).abs()
+        strengths = placed(_cusp_strengths, separations, separations.shape[1], n_up)
         return ((separations + ranges).reciprocal() * (strengths * ranges.square())).sum((1, 2, 3))
 
 
-def _pair_kinds(n_electrons: int, n_up: int) -> list[list[list[float]]]:
-    """Return whether each ordered pair has equal spins, whether it has opposite ones, and its half of `−c`."""
-    return [
-        [[1, 0, -(i != j) / 8] if (i < n_up) == (j < n_up) else [0, 1, -1 / 4] for j in range(n_electrons)]
-        for i in range(n_electrons)
-    ]
+def pair_kinds(n_electrons: int, n_up: int) -> "np.ndarray[Any, Any]":
+    """Return which pairs of two electrons have equal spins, and which opposite ones, `(2, i, j, 1)`."""
+    is_up = np.arange(n_electrons) < n_up
+    are_equal = is_up[:, None] == is_up
+    return np.stack([are_equal & ~np.eye(n_electrons, dtype=bool), ~are_equal])[..., None]
+
+
+def _cusp_strengths(n_electrons: int, n_up: int) -> "np.ndarray[Any, Any]":
+    """Return each ordered pair's half of `−c`."""
+    return np.tensordot([-1 / 8, -1 / 4], pair_kinds(n_electrons, n_up), 1)
 
 
 class Inputs(NamedTuple):

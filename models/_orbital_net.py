@@ -7,16 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._devices.constants import placed
+from torch_prime_sr._devices import memory
 from torch_prime_sr._input import checks
+from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._molecules.elements import atomic_number
-from torch_prime_sr._molecules.molecule import Molecule, checked_molecule, nuclei_of
+from torch_prime_sr._molecules.molecule import Molecule, checked_molecule
 from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
-from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
 from torch_prime_sr._wavefunctions.modules import is_transformed
+from torch_prime_sr.models import _orbital_net_equations as equations
 from torch_prime_sr.models._determinants import check_dtype, check_electrons
-from torch_prime_sr.models._sums import signed_sum
+from torch_prime_sr.models._orbital_net_torch import TorchOrbitalNet
 
 if TYPE_CHECKING:
     from torch_prime_sr._jacobian.blocks import Block
@@ -44,7 +45,7 @@ class OrbitalNet(nn.Module):
         n_determinants: Terms in the sum. By default one for every eight of `width`.
         jastrow: Whether there is a `J`.
         backflow: Whether there are `a` and `b`.
-        dtype: The parameters' dtype. The compiled passes are for float32 on the CPU.
+        dtype: The parameters' dtype. On the CPU, float32 is several times faster, since its passes are compiled.
 
     Attributes:
         hartree_fock_energy: That of the mean field's leading determinant, in Hartree.
@@ -88,7 +89,6 @@ class OrbitalNet(nn.Module):
         orbitals = orbitals_of(molecule, mean_field)
         self.n_determinants = n_determinants or usual_determinants(width, orbitals)
         self.hartree_fock_energy = orbitals.hartree_fock_energy
-        self._n_up, self._n_electrons = molecule.n_up, molecule.n_electrons
         self.cusp_range, self.cusp_strength = _CUSP_RANGE, float(jastrow)
 
         # Where the mean field has fewer determinants than are wanted, they repeat and share their weights.
@@ -124,78 +124,38 @@ class OrbitalNet(nn.Module):
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of ψ and log|ψ|, each `(n,)`."""
-        check_electrons(self, electrons, self._n_electrons)
-        offsets = electrons[:, :, None] - nuclei_of(self.molecule, electrons)[0]
-        activations, log_psi = self._activations(electrons, offsets)
-        basis = SlaterBasis(self.shell_atoms, self.shell_momenta, self.exponents, self.roundings)
-        slaters, signs, logs = slater_values(offsets, basis, self.basis_functions), self.signs, self.log_weights
-        for spin, (start, count) in enumerate([(0, self._n_up), (self._n_up, self._n_electrons - self._n_up)]):
-            if count:
-                outputs = self.outputs[spin](activations[:, start : start + count])
-                outputs = outputs * self.output_scales + self.output_offsets
-                functions = (slaters[:, start : start + count] @ self.coefficients[spin].T).unflatten(-1, (-1, 2))
-                # Both are `(n, electron, determinant, orbital, 2)`: `φ` and `e`, and `1 + a` and `b`.
-                picked = functions.index_select(2, self.occupied[spin, :, :count].flatten())
-                factors = outputs[..., 1:].unflatten(-1, (self.n_determinants, -1, 2))[..., :count, :]
-                terms = picked.unflatten(2, (self.n_determinants, count)) * factors
-                sign, logarithm = torch.linalg.slogdet(terms.sum(-1).transpose(1, 2))
-                signs, logs, log_psi = signs * sign, logs + logarithm, log_psi + outputs[..., 0].sum(1)
-        sign, logarithm = signed_sum(signs, logs, may_cancel=False)
-        return sign, logarithm + log_psi
+        check_electrons(self, electrons, self.molecule.n_electrons)
+        placed = equations.place(self, electrons, equations.spins_of(self, electrons))
+        inputs, cusps = equations.exchange_messages(self, placed)
+        sign, logarithm = equations.amplitude(self, inputs, placed.functions)
+        return sign, logarithm + cusps
 
-    def _activations(self, electrons: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the last layer, `(n, n_electrons, width)`, and the logarithm of the cusp factor, `(n,)`."""
-        even, odd = bumps(offsets, offsets.square().sum(-1, keepdim=True).sqrt(), self.nuclear_scales)
-        spins = placed(_spin_features, electrons, self._n_electrons, self._n_up).expand(len(electrons), -1, -1)
-        embedded = self.embedding(torch.cat([torch.cat([even, odd], -1).flatten(-2), spins], -1)).tanh()
-        channels = self.mixing[0].in_features
-        receivers, senders, inputs = self.own(embedded).split([channels, channels, self.width], -1)
-
-        kinds = placed(_pair_kinds, electrons, self._n_electrons, self._n_up)
-        between = electrons[:, :, None] - electrons[:, None]
-        # The root of zero has no derivative, so the diagonal is moved off zero, and then masked by `kinds`.
-        distances = (between.square().sum(-1, keepdim=True) + (1 - kinds[0] - kinds[1])).sqrt()
-        even, odd = bumps(between, distances, self.pair_scales)
-        gates = 1 + (receivers[:, :, None] + senders[:, None]).tanh()
-        for kind in range(2):
-            filters = self.even_filters[kind](even) + self.odd_filters[kind](odd)
-            inputs = inputs + self.mixing[kind]((filters * gates * kinds[kind]).sum(2))
-        # Each pair stands twice, and its slope at contact is Kato's: 1/4 for equal spins, and 1/2 for opposite ones.
-        cusps = (kinds[0] / 8 + kinds[1] / 4) / (self.cusp_range + distances)
-        return inputs.tanh(), -self.cusp_strength * self.cusp_range**2 * cusps.sum((1, 2, 3))
-
-    def electron_shortcuts(self) -> "CompiledOrbitalNet | None":
-        """Return the compiled form at the present parameters. There is one for float32 on the CPU."""
-        if not (self.log_weights.is_cpu and self.log_weights.dtype == torch.float32) or is_transformed():
+    def electron_shortcuts(self) -> "CompiledOrbitalNet | TorchOrbitalNet | None":
+        """Return the fast passes at the present parameters. They are compiled for float32 on the CPU."""
+        if is_transformed():
             return None
+        if not (use_kernels(self.log_weights.device) and self.log_weights.dtype == torch.float32):
+            return TorchOrbitalNet(self)
         from torch_prime_sr.models._orbital_net_compiled import CompiledOrbitalNet  # Late, since it loads Numba.
 
         return CompiledOrbitalNet(self)
 
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return what `forward_laplacian(self, electrons)` does."""
-        compiled = self.electron_shortcuts()
-        return forward_laplacian(self, electrons) if compiled is None else compiled.gradient_and_laplacian(electrons)
+        fast = self.electron_shortcuts()
+        return forward_laplacian(self, electrons) if fast is None else fast.gradient_and_laplacian(electrons)
 
     def jacobian_blocks(self, samples: Tensor) -> "list[Block] | None":
-        compiled = self.electron_shortcuts()
-        return None if compiled is None else compiled.jacobian(samples)
+        """The columns are formed, so they must fit the memory budget, and no two layers may share their weight."""
+        weights = [weight for _, weight in self.named_parameters(remove_duplicate=False)]
+        fits = len(samples) * sum(weight.nbytes for weight in weights) <= memory.budget(samples.device)
+        fast = self.electron_shortcuts() if fits and len(set(weights)) == len(weights) else None
+        return None if fast is None else fast.jacobian(samples)
 
 
 def usual_determinants(width: int, orbitals: Orbitals) -> int:
     """Return one for every eight features, in whole copies of the mean field's own."""
     return len(orbitals.weights) * max(width // 8 // len(orbitals.weights), 1)
-
-
-def bumps(vectors: Tensor, distances: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a bump of each range, `(..., n_scales)`, and the vectors within each, `(..., 3 n_scales)`.
-
-    All are flat at contact, so that the cusps stay exact.
-    """
-    ranges, gains = scales.unbind(-1)
-    closeness = (1 + distances / ranges).reciprocal()
-    values = closeness.square() * (3 - 2 * closeness)
-    return values, ((gains * values.square())[..., None] * vectors[..., None, :]).flatten(-2)
 
 
 def _basis_tables(orbitals: Orbitals) -> dict[str, Tensor]:
@@ -226,16 +186,3 @@ def _scales(molecule: Molecule) -> dict[str, Tensor]:
         name: torch.from_numpy(np.stack([each, _VECTOR_GAIN / np.maximum(each, 1)], -1))
         for name, each in ranges.items()
     }
-
-
-def _spin_features(n_electrons: int, n_up: int) -> list[list[int]]:
-    return [[1, 1 if electron < n_up else -1] for electron in range(n_electrons)]
-
-
-def _pair_kinds(n_electrons: int, n_up: int) -> list[list[list[list[bool]]]]:
-    """Return which pairs have equal spins, and which opposite ones, `(2, i, j, 1)`."""
-    electrons = range(n_electrons)
-    return [
-        [[[i != j and ((i < n_up) == (j < n_up)) == equal] for j in electrons] for i in electrons]
-        for equal in (True, False)
-    ]

@@ -1,4 +1,4 @@
-"""OrbitalNet's compiled passes, from tensors to tensors. Its `signed` is their plain twin."""
+"""OrbitalNet's compiled passes, from tensors to tensors. `TorchOrbitalNet` is their twin."""
 
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_prime_sr._devices import memory
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock
 from torch_prime_sr._kernels.compiled import Array
 from torch_prime_sr._kernels.lanes import WIDTH, from_blocks, run_on_blocks, to_blocks
@@ -18,6 +17,8 @@ from torch_prime_sr.models._orbital_net_layers import Network
 if TYPE_CHECKING:
     from torch_prime_sr.models._orbital_net import OrbitalNet
 
+# In Bohr. Both the round-off of float32 and the error of a central difference are then near a relative 1e-4.
+_DIFFERENCE = 0.01
 _TABLES = (
     *("roundings", "nuclear_scales", "pair_scales", "shell_atoms", "shell_momenta", "exponents", "coefficients"),
     *("output_offsets", "output_scales"),
@@ -27,8 +28,11 @@ _TABLES = (
 class CompiledOrbitalNet:
     """The `ElectronShortcuts` and the derivatives of a float32 model on the CPU, at its present parameters."""
 
+    is_compiled = True
+
     def __init__(self, model: "OrbitalNet") -> None:
         self._model, molecule = model, model.molecule
+        self.bytes_per_ratio = 256 * len(molecule.symbols)
         self._net = Network(
             n_up=molecule.n_up,
             n_electrons=molecule.n_electrons,
@@ -52,6 +56,16 @@ class CompiledOrbitalNet:
         return results[:, 0], results[:, 1], results[:, 2:] > 0
 
     def ratios(self, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
+        if not points.requires_grad:
+            return self._ratios(electrons, rows, moved, points)
+        # Autograd cannot see into the loops, so it is given the slopes of central differences.
+        steps = _DIFFERENCE * torch.eye(3, dtype=points.dtype, device=points.device)
+        around = points.detach()[:, :, None] + torch.cat([torch.zeros_like(steps[:1]), steps, -steps])
+        found = self._ratios(electrons, rows, moved, around.flatten(1, 2)).view(around.shape[:3])
+        centre, ahead, behind = torch.split(found, [1, 3, 3], -1)
+        return centre[..., 0] + ((ahead - behind) / (2 * _DIFFERENCE) * (points - points.detach())).sum(-1)
+
+    def _ratios(self, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
         ratios, n_up = points.new_empty(points.shape[:2]), self._net.n_up
         for first, chosen in ((0, moved < n_up), (n_up, moved >= n_up)):
             if len(some := electrons[rows[chosen]]):
@@ -66,8 +80,7 @@ class CompiledOrbitalNet:
         results = self._run(_orbital_net_laplacian.differentiate, (self._net.n_electrons + 1, 3), electrons)
         return results[:, :-1], results[:, -1, 0]
 
-    def jacobian(self, electrons: Tensor) -> list[Block] | None:
-        """Return all columns, formed, or None if they would not fit the memory budget."""
+    def jacobian(self, electrons: Tensor) -> list[Block]:
         model = self._model
         by_kind = (
             layers[kind] for kind in range(2) for layers in (model.even_filters, model.odd_filters, model.mixing)
@@ -75,8 +88,6 @@ class CompiledOrbitalNet:
         layers: list[Any] = [model.embedding, model.own, *by_kind, *model.outputs]
         parameters = (*(each.weight for each in layers), model.log_weights)
         n_columns = sum(each.numel() for each in parameters)
-        if len(electrons) * n_columns * 4 > memory.budget(electrons.device) or len(set(parameters)) < len(parameters):
-            return None
         blocks = self._blocks(electrons)
         rows = blocks.new_empty(len(blocks), WIDTH, n_columns)
         run_on_blocks(_orbital_net_jacobian.differentiate, (self._net,), blocks, rows)

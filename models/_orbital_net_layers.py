@@ -123,7 +123,7 @@ def _put(
 
 @on_lanes
 def _bumps(place: tuple[Lanes, ...], scales: Array, target: Array, start: int) -> Lanes:
-    """Write what `OrbitalNet`'s `bumps` does from column `start` on, and return the distance."""
+    """Write what `_orbital_net_equations.bumps` does from column `start` on, and return the distance."""
     x, y, z = place
     square, zero, one = x * x + y * y + z * z, full(0), full(1)
     distance = sqrt(square)

@@ -124,11 +124,11 @@ class RBM(_Boltzmann):
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block]:
         spins = self.inputs.of(spins).to(self.weight.dtype, copy=True)
-        gradients = as_rows(nn.functional.linear(spins, self.weight, self.hidden_bias).tanh_())
+        gradients = _as_rows(nn.functional.linear(spins, self.weight, self.hidden_bias).tanh_())
         inputs = spins.repeat_interleave(2, dim=0) if spins.is_complex() else spins
         return [
             LinearBlock((self.weight, self.hidden_bias), inputs[:, None], gradients[:, None]),
-            DenseBlock((self.visible_bias,), as_real(as_rows(spins)).flatten(1)),
+            DenseBlock((self.visible_bias,), as_real(_as_rows(spins)).flatten(1)),
         ]
 
 
@@ -198,7 +198,7 @@ class SymmetricRBM(_Boltzmann):
             for run in memory.chunks(len(sources), 2 * spins.nbytes, spins.device):
                 for_filters += torch.einsum("fgn,gin->fin", activations[:, run], spins[sources[run]])
         for_visible = spins.new_zeros(len(self.visible_bias), spins.shape[1]).index_add_(0, self._orbits, spins)
-        rows = as_rows(torch.cat([for_filters.flatten(0, 1), activations.sum(1), for_visible]).T.contiguous())
+        rows = _as_rows(torch.cat([for_filters.flatten(0, 1), activations.sum(1), for_visible]).T.contiguous())
         return [DenseBlock((self.filters, self.hidden_bias, self.visible_bias), as_real(rows).flatten(1))]
 
 
@@ -242,7 +242,7 @@ def _initial(dtype: torch.dtype, *shape: int) -> nn.Parameter:
     return nn.Parameter(_INITIAL_SCALE * torch.randn(shape, dtype=dtype))
 
 
-def as_rows(derivatives: Tensor) -> Tensor:
+def _as_rows(derivatives: Tensor) -> Tensor:
     """Turn holomorphic derivatives, `(n, d)`, into torch's gradients of the real and imaginary part, `(2n, d)`."""
     if not derivatives.is_complex():
         return derivatives

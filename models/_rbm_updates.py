@@ -122,7 +122,7 @@ class RBMUpdates(TorchUpdates):
         sums = nn.functional.embedding_bag(
             modes.flatten(0, 1), slopes, per_sample_weights=changes.flatten(0, 1).to(slopes.dtype), mode="sum"
         )
-        return sums.view(self._slopes.dtype).unflatten(0, modes.shape[:2])
+        return sums.view(self._slopes.dtype).view(*modes.shape[:2], -1)
 
     @cached_property
     def _slopes(self) -> Tensor:
@@ -131,7 +131,7 @@ class RBMUpdates(TorchUpdates):
 
     @cached_property
     def _table(self) -> Tensor | None:
-        """For modes of two levels, each `e⁻²ᵟ` and last the linear factor, by mode and change, which may be negative."""
+        """For modes of two levels, each `e⁻²ᵟ` and last the linear factor, by mode and by signed change."""
         if self._rungs is None or self._rungs.per_mode > 1 or not self._weights.n_safe_moves:
             return None
         exponents = torch.cat([-2 * self._slopes[:, :-1], self._slopes.sum(1, keepdim=True)], dim=1)

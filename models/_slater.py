@@ -21,8 +21,7 @@ def occupied_determinants(entries: Tensor, occupations: Tensor, n_particles: tup
     `entries`, `(n, k, m)`, holds each species' `(n_sites, count)` orbitals, one after the other.
     """
     if inference.is_plain(entries) and not entries.is_complex() and inference.is_large(entries):
-        products = inference.occupied_determinants(entries, occupations, n_particles)
-        return products.sign().to(entries.dtype), products.abs().log().to(entries.dtype)
+        return inference.occupied_determinants(entries, occupations, n_particles, entries.dtype)
     n_sites, signs = occupations.shape[1] // len(n_particles), torch.ones_like(entries[:, :, 0])
     by_species, logs = entries.split([n_sites * count for count in n_particles], dim=2), torch.zeros_like(signs.real)
     for own, filled, count in zip(by_species, occupations.split(n_sites, 1), n_particles, strict=True):

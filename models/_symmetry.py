@@ -46,7 +46,7 @@ class Symmetrized(nn.Module):
 
     Args:
         model: Any wavefunction, trained or not. If it has `updates`, so has the sum. If a sector is named and it is
-            an untrained `RBM`, its weights are scaled up in place, since the images of a nearly constant ψ would cancel.
+            an untrained `RBM`, its weights are scaled up in place, since a nearly constant ψ's images would cancel.
         lattice: The sites.
         spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well. Fermions swap their spins.
         symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's space group, or the

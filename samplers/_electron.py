@@ -34,7 +34,7 @@ class ElectronSampler(ChainSampler, Caveats):
     In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards an `acceptance` of 50%
     except inside `frozen()`. In two, an electron jumps to any nucleus, and in one, two of opposite spins change places.
 
-    A model that can move one electron cheaply, as `OrbitalNet` can on the CPU, takes a sweep for every ten proposals:
+    A model that can move one electron cheaply, as `OrbitalNet` can, takes a sweep for every ten proposals:
     each electron steps in turn, but for one that jumps, and an exchange follows.
 
     Args:
@@ -140,15 +140,19 @@ class ElectronSampler(ChainSampler, Caveats):
     def _sweep(
         self, model: nn.Module, shortcuts: ElectronShortcuts, moves: ElectronMoves, walkers: Tensor, n_sweeps: int
     ) -> Advanced:
-        counts, power = torch.zeros(2, dtype=torch.int64, device=CPU), self._power.on(walkers.device)
+        power, device, n_accepted = self._power.on(walkers.device), walkers.device, []
         for _ in range(n_sweeps):
-            proposed, corrections, steps = moves.sweep(walkers, self._stride, *moves.draw("sweep", len(walkers)))
-            thresholds = (self._uniform(*steps.shape).log() - corrections) * (2 / power)
-            _, logs, accepted = shortcuts.sweep(walkers, proposed, thresholds)
+            draws = [*moves.draw("sweep", len(walkers)), self._uniform(*walkers.shape[:2]).log()]
+            n_own = len(draws)
+            if self.molecule.n_down:  # The exchange's numbers share the transfer.
+                draws += [*moves.draw("exchange", len(walkers)), self._uniform(len(walkers)).log()]
+            sent = to_device(draws, walkers.dtype, device)
+            proposed, corrections, steps = moves.sweep(walkers, self._stride, *sent[: n_own - 1])
+            _, logs, accepted = shortcuts.sweep(walkers, proposed, (sent[n_own - 1] - corrections) * (2 / power))
             walkers = torch.where(accepted[..., None], proposed, walkers)
-            counts += torch.stack([accepted & steps, steps]).sum((1, 2))
-            if self.molecule.n_down:
-                walkers, _, logs = metropolis(
-                    model, walkers, self._proposals(moves, ["exchange"], walkers), power, logs
-                )
-        return Advanced(walkers, counts[0], int(counts[1]), logs)
+            n_accepted.append((accepted & steps).sum())
+            if exchange := sent[n_own:]:
+                proposal = Proposal(moves.exchange, exchange[:-1], exchange[-1])
+                walkers, _, logs = metropolis(model, walkers, [proposal], power, logs)
+        # All electrons but the one that jumps take a step.
+        return Advanced(walkers, torch.stack(n_accepted).sum(), n_sweeps * len(walkers) * (walkers.shape[1] - 1), logs)

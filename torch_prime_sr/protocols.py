@@ -134,6 +134,10 @@ class CompiledLoops(Protocol):
 class ElectronShortcuts(Protocol):
     """Amplitudes at fixed parameters, for a model in which moving one electron costs less than a forward pass."""
 
+    is_compiled: bool
+    bytes_per_ratio: int
+    """The memory that `ratios` keeps for each point while it is being differentiated."""
+
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return what the model's `signed` does."""
         ...
@@ -147,7 +151,10 @@ class ElectronShortcuts(Protocol):
         ...
 
     def ratios(self, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
-        """Return `ψ'/ψ`, `(k, m)`, where electron `moved[k]` of sample `rows[k]` goes to `points[k]`, `(m, 3)`."""
+        """Return `ψ'/ψ`, `(k, m)`, where electron `moved[k]` of sample `rows[k]` goes to `points[k]`, `(m, 3)`.
+
+        The result has a first derivative for the points.
+        """
         ...
 
 

@@ -36,7 +36,7 @@ def test_functions_are_right_to_round_off(n_threads):
 
 
 @pytest.mark.parametrize("size", [1, 2, 7])
-def test_determinants_and_inverses_need_no_pivots_and_bear_unequal_rows(size):
+def test_determinants_and_inverses_bear_zeros_and_unequal_rows(size):
     matrices = (torch.randn(20, size, size) + 3 * torch.eye(size).flip(0)) * 10 ** (-8 * torch.rand(20, size, 1))
     matrices[1:5, 0, 0] *= size == 1
     matrices[0, -1] = 0

@@ -74,22 +74,19 @@ def slogdet(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Return `torch.linalg.slogdet` of `(n, k, size, size)`."""
     if matrices.shape[-1] > _LARGEST_SMALL_MATRIX or not _takes_kernel(matrices):
         return torch.linalg.slogdet(matrices)  # type: ignore[no-any-return]
-    signs, logs = matrices.new_empty(2, *matrices.shape[:2])
-    _run("log_determinants", matrices.transpose(1, 2), signs, logs)
-    return signs, logs
+    # In float64, which holds any product of a few float32 numbers.
+    size, occupations = matrices.shape[-1], torch.ones_like(matrices[:, 0, 0])
+    return occupied_determinants(matrices.flatten(2), occupations, (size,), torch.float64)
 
 
-def occupied_determinants(entries: Tensor, occupations: Tensor, counts: tuple[int, ...]) -> Tensor:
-    """Return the determinants of lattice fermions in float64, `(n, k)`."""
-    found = entries.new_empty(entries.shape[:2], dtype=torch.float64)
-    _run(
-        "occupied_determinants",
-        entries.detach(),
-        occupations.to(entries.dtype),
-        torch.tensor(counts, device="cpu"),
-        found,
-    )
-    return found
+def occupied_determinants(
+    entries: Tensor, occupations: Tensor, counts: tuple[int, ...], precision: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """Return the signs and logarithms of the determinants of lattice fermions, each `(n, k)`."""
+    found, sizes = entries.new_empty(entries.shape[:2], dtype=torch.float64), torch.tensor(counts, device="cpu")
+    arguments = entries.detach(), occupations.to(entries.dtype), sizes, entries.new_empty(0, dtype=precision)
+    _run("occupied_determinants", *arguments, found)
+    return found.sign().to(entries.dtype), found.abs().log().to(entries.dtype)
 
 
 def mean(values: Tensor, axis: int, keepdim: bool = False) -> Tensor:

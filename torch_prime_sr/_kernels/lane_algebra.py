@@ -1,10 +1,10 @@
 """Products and determinants of small matrices whose entries are lanes."""
 
 from torch_prime_sr._kernels.compiled import Array
-from torch_prime_sr._kernels.lanes import Lanes, full, if_above, inlined, log, on_lanes, sqrt, with_sign
+from torch_prime_sr._kernels.lanes import Lanes, full, if_above, inlined, log, on_lanes, with_sign
 
 # Keeps a singular matrix from dividing by zero.
-_TINY = 1e-37
+_TINY = 3e-19
 
 
 @inlined
@@ -59,32 +59,42 @@ def outer_sum(left: Array, right: Array, target: Array) -> None:
 
 
 @on_lanes
+def eliminate(matrix: Array, size: int, n_rows: int) -> None:
+    """Make `matrix[:size, :size]` lower triangular by operations on the columns, which keep its determinant.
+
+    They act on `n_rows` rows, and leave what is above the diagonal undefined. Each lane finds its own pivots.
+    """
+    for step in range(size):
+        for column in range(step + 1, size):
+            rival, pivot = abs(matrix[step, column]), abs(matrix[step, step])
+            for row in range(step, n_rows):
+                # One of the two columns changes its sign as they trade places, so that the determinant does not.
+                left, right = matrix[row, step], matrix[row, column]
+                matrix[row, step] = if_above(rival, pivot, right, left)
+                matrix[row, column] = if_above(rival, pivot, -left, right)
+        for column in range(step + 1, size):
+            # With a true division, two equal columns cancel exactly.
+            factor = if_above(abs(matrix[step, step]), 0, matrix[step, column] / matrix[step, step], 0)
+            for row in range(step + 1, n_rows):
+                matrix[row, column] -= factor * matrix[row, step]
+
+
+@on_lanes
 def log_determinant(matrix: Array, size: int, invert: int) -> tuple[Lanes, Lanes]:
     """Return the sign and the logarithm of `det matrix[:size, :size]`, which is overwritten.
 
-    With `invert`, the next `size` rows receive the inverse. Householder's reflections are used since they need no
-    pivoting, on which lanes would disagree, and do not mind rows of very different sizes.
+    With `invert`, the next `size` rows receive the inverse.
     """
     n_rows, sign, logarithm = 2 * size if invert else size, full(1), full(0)
     for row in range(size, n_rows):
         fill(matrix[row], 0)
         matrix[row, row - size] = full(1)
+    eliminate(matrix, size, n_rows)
     for step in range(size):
-        square = full(0)
-        for column in range(step, size):
-            square += matrix[step, column] * matrix[step, column]
-        pivot = with_sign(sqrt(square), matrix[step, step])
-        sign, logarithm = with_sign(1, sign * pivot), logarithm + 0.5 * log(square)
-        matrix[step, step] += pivot
-        scale = 1 / (pivot * matrix[step, step] + _TINY)
-        for row in range(step + 1, n_rows):
-            overlap = full(0)
-            for column in range(step, size):
-                overlap += matrix[row, column] * matrix[step, column]
-            overlap *= scale
-            for column in range(step, size):
-                matrix[row, column] -= overlap * matrix[step, column]
-        matrix[step, step] = if_above(square, _TINY, -1 / pivot, 0)
+        pivot = matrix[step, step]
+        sign, logarithm = sign * with_sign(1, pivot), logarithm + log(abs(pivot))
+        if invert:
+            matrix[step, step] = if_above(abs(pivot), _TINY, 1 / pivot, 0)
     # Now `matrix @ Q` is lower triangular, with its diagonal inverted, and the rows below it hold `Q`.
     for column in range(size - 1, -1, -1):
         for row in range(size, n_rows):

@@ -1,7 +1,7 @@
 """A Numba number that holds one float32 for each of 16 walkers, so that a loop written for one walker is vectorised.
 
 It is LLVM's vector type, which becomes the registers of whatever processor runs it. Walkers in lanes cannot branch:
-they choose with `if_above`.
+they choose with `if_above`. Lanes of float64 have only the arithmetic, and none of the functions.
 """
 
 import math
@@ -20,7 +20,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_jitable, 
 from torch import Tensor
 
 from torch_prime_sr._devices import memory
-from torch_prime_sr._kernels.compiled import Array, Function, jitted
+from torch_prime_sr._kernels.compiled import Array, Function, compiled, jitted
 
 WIDTH = 16
 Lanes = Any
@@ -29,14 +29,24 @@ _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntT
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
 # Below this an exponential counts as zero, so that its products never become denormal, and slow.
 _LOWEST_EXPONENT = -40.0
+_ONE, LARGEST_HALF = np.float32(1), np.float32(4.75)
+# Lambert's continued fraction for tanh, cut after 13, as polynomials in x².
+_ABOVE = tuple(np.float32(each / 135135) for each in (17325, 378, 1))
+_BELOW = tuple(np.float32(each / 135135) for each in (62370, 3150, 28))
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, number: Any) -> None:
+        self.number = number
+        super().__init__(f"lanes of {number}")
 
 
-_LANES = _LanesType("lanes")
-register_model(_LanesType)(partial(models.PrimitiveModel, be_type=_FLOATS))
+def _vector_type(lanes: _LanesType) -> Any:
+    return _FLOATS if lanes.number == types.float32 else ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+_LANES = _LanesType(types.float32)
+register_model(_LanesType)(lambda manager, lanes: models.PrimitiveModel(manager, lanes, _vector_type(lanes)))
 
 
 def kernel(function: Function) -> Function:
@@ -59,10 +69,11 @@ def inlined(function: Function) -> Function:
     return allocating(function, _nrt=False, forceinline=True)
 
 
-def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+def _vector(context: Any, builder: Any, lanes: _LanesType, value: Any, kind: Any) -> Any:
+    if kind == lanes:
         return value
-    first = builder.insert_element(_FLOATS(None), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
+    number = context.cast(builder, value, kind, lanes.number)
+    first = builder.insert_element(_vector_type(lanes)(None), number, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, _INTEGERS(None))
 
 
@@ -70,11 +81,12 @@ def _define(function: Callable[..., Lanes], arity: int, emit: Callable[..., Any]
     """Teach Numba a function of lanes, among whose arguments a plain number stands for itself in every lane."""
 
     def typer(*kinds: Any) -> Any:
-        fits = all(each == _LANES or isinstance(each, types.Float | types.Integer) for each in kinds)
-        return _LANES if fits and (scalars_too or _LANES in kinds) else None
+        lanes = next((each for each in kinds if isinstance(each, _LanesType)), _LANES if scalars_too else None)
+        return lanes if all(each == lanes or isinstance(each, types.Float | types.Integer) for each in kinds) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(_vector(context, builder, *each) for each in zip(values, signature.args, strict=True)))
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_vector(context, builder, signature.return_type, *each) for each in pairs))
 
     # Numba reads the number of arguments from the signature.
     typers = {1: lambda a: typer(a), 2: lambda a, b: typer(a, b), 4: lambda a, b, c, d: typer(a, b, c, d)}
@@ -82,8 +94,8 @@ def _define(function: Callable[..., Lanes], arity: int, emit: Callable[..., Any]
     if scalars_too:
         lower_builtin(function, *[types.Any] * arity)(lower)
         return
-    pairs = (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)
-    for kinds in pairs if arity == 2 else [(_LANES,)]:
+    pairs = (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)
+    for kinds in pairs if arity == 2 else [(_LanesType,)]:
         lower_builtin(function, *kinds)(lower)
 
 
@@ -100,8 +112,9 @@ def _arithmetic(instruction: str, builder: Any, left: Any, right: Any) -> Any:
 
 
 def _call(name: str, builder: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(values))
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32"), values)
+    vector = values[0].type
+    kind, name = ir.FunctionType(vector, [vector] * len(values)), f"llvm.{name}.v{WIDTH}{vector.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
 def _power_of_two(builder: Any, exponents: Any) -> Any:
@@ -153,33 +166,44 @@ def log(x: Lanes) -> Lanes:
     return if_above(1 - _EXPONENT_BIAS, whole, -math.inf, (whole + 0.5) * math.log(2) + series)
 
 
-@inlined
-def tanh(x: Lanes) -> Lanes:
-    """Take Lambert's continued fraction at `x / 2` and double the angle, which leaves only round-off."""
-    half = with_sign(if_above(abs(x), 9.5, 4.75, x * 0.5), x)
+@compiled(parallel=False)
+def tanh_of_twice(half: Any) -> Any:
+    """Return `tanh(2 half)` for lanes or one float32 up to `LARGEST_HALF` in size. Only round-off is left.
+
+    It takes Lambert's continued fraction, and doubles the angle. Unlike libm, that vectorises.
+    """
     square = half * half
-    above = half * (135135 + square * (17325 + square * (378 + square)))
-    below = 135135 + square * (62370 + square * (3150 + square * 28))
+    above = half * (_ONE + square * (_ABOVE[0] + square * (_ABOVE[1] + square * _ABOVE[2])))
+    below = _ONE + square * (_BELOW[0] + square * (_BELOW[1] + square * _BELOW[2]))
     return (above + above) * below / (above * above + below * below)
 
 
+@inlined
+def tanh(x: Lanes) -> Lanes:
+    half = x * 0.5
+    return tanh_of_twice(with_sign(if_above(abs(half), LARGEST_HALF, LARGEST_HALF, half), x))
+
+
 def _reinterpreted(_: Any, floats: Any) -> Any:
-    result = types.Array(_LANES, floats.ndim - 1, "C", aligned=False)
+    result = types.Array(_LanesType(floats.dtype), floats.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         old, new = context.make_array(floats)(context, builder, values[0]), context.make_array(result)(context, builder)
         shape, strides = (cgutils.unpack_tuple(builder, each)[:-1] for each in (old.shape, old.strides))
         data = builder.bitcast(old.data, new.data.type)
-        context.populate_array(new, data=data, shape=shape, strides=strides, itemsize=4 * WIDTH, meminfo=old.meminfo)
+        itemsize = WIDTH * floats.dtype.bitwidth // 8
+        context.populate_array(new, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=old.meminfo)
         if context.enable_nrt:
             context.nrt.incref(builder, floats, values[0])
         return new._getvalue()
 
-    return (result(floats), generate) if (floats.dtype, floats.layout) == (types.float32, "C") else None
+    return (
+        (result(floats), generate) if floats.dtype in (types.float32, types.float64) and floats.layout == "C" else None
+    )
 
 
 as_lanes: Callable[[Array], Array] = intrinsic(_reinterpreted)
-"""View contiguous float32, `(..., WIDTH)`, as an array of lanes."""
+"""View contiguous floats, `(..., WIDTH)`, as an array of lanes."""
 
 
 @allocating

@@ -184,6 +184,9 @@ def _indexed(result: Tensor, x: Dual, indices: Sequence[Tensor | None]) -> Any:
         return tensor.expand(-1, *sizes)[(slice(None),) * (1 + axes[0]) + tuple(chosen)]
 
     def move(pattern: Pattern) -> Pattern:
+        if all(pattern.weights.shape[1 + axis] == 1 for axis in axes):  # Any index gives the same, so none is fetched.
+            first = [torch.zeros([1] * each.ndim, dtype=torch.long, device="cpu") for each in given]
+            return pattern_of(pick(pattern.weights, first))
         on_host = [torch.empty_like(each, device="cpu").copy_(each) for each in given]
         return pattern_of(pick(pattern.weights, on_host))
 

@@ -51,8 +51,11 @@ class Tracker(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         return False  # The model is run eagerly, and torch would import its compiler for this.
 
-    def derivatives(self, model: nn.Module, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gradient, shaped as `positions`, `(n, n_particles, dimension)`, and the Laplacian, `(n,)`."""
+    def derivatives(self, model: Callable[[Tensor], Tensor | list[Tensor]], positions: Tensor) -> Any:
+        """Return the gradient, `(n, n_particles, dimension, ...)`, and the Laplacian of an output `(n, ...)`.
+
+        For a list of outputs, their gradients and Laplacians alternate.
+        """
         positions, (_, n_particles, dimension) = positions.clone(), positions.shape
         identity = torch.eye(dimension, dtype=positions.dtype, device=positions.device)[:, None, None]
         with ExitStack() as stack:
@@ -62,16 +65,19 @@ class Tracker(TorchDispatchMode):
             stack.enter_context(torch.enable_grad())
             stack.enter_context(torch._C._AutoDispatchBelowAutograd())
             self._jets.record(positions, Jet([(1.0, Slopes(identity, own_positions(n_particles), True))]))
-            if any(isinstance(each, nn.MultiheadAttention) for each in model.modules()):
+            parts = model.modules() if isinstance(model, nn.Module) else ()
+            if any(isinstance(each, nn.MultiheadAttention) for each in parts):
                 stack.enter_context(BaseTorchFunctionMode())  # Any such mode turns its fused kernel off.
             with self:
                 values = model(positions)
-            if (jet := self._jets.jet_of(values)) is None:
-                raise NoRuleError("an output that does not depend on the electrons")
-            result = Dual(values, jet)
-            gradient = result.full(jet.dense()).T.reshape(positions.shape)
-            laplacian = torch.zeros_like(values) if jet.laplacian is None else result.full(jet.laplacian)[0]
-        return gradient.detach(), laplacian.detach()
+            found = []
+            for output in values if isinstance(values, list) else [values]:
+                if (jet := self._jets.jet_of(output)) is None:
+                    raise NoRuleError("an output that does not depend on the electrons")
+                result = Dual(output, jet)
+                found.append(result.full(jet.dense()).movedim(0, 1).unflatten(1, positions.shape[1:]))
+                found.append(torch.zeros_like(output) if jet.laplacian is None else result.full(jet.laplacian)[0])
+        return tuple(each.detach() for each in found)
 
     def fused(self, function: Callable[..., Results], rule: Callable[..., Sequence[Jet]], *args: Tensor) -> Results:
         """Call a function whose inside cannot be followed, with a rule of its own for all of its results."""
