@@ -41,7 +41,12 @@ def in_process(script, device, python=None, environment=None, **job):
 
 
 def in_turns(script, device, contenders, rounds, warm_up=2):
-    """Let workers that `serve` take steps in turn, so that all meet the same load, and return each one's medians.
+    """Return each contender's medians over `rounds_in_turn`."""
+    return {name: medians(rows) for name, rows in rounds_in_turn(script, device, contenders, rounds, warm_up).items()}
+
+
+def rounds_in_turn(script, device, contenders, rounds, warm_up):
+    """Let workers that `serve` take steps in turn, so that all meet the same load, and return each one's figures.
 
     A contender is a Python, an environment and a job.
     """
@@ -56,7 +61,7 @@ def in_turns(script, device, contenders, rounds, warm_up=2):
                 print(file=worker.stdin, flush=True)
                 line = next((each for each in worker.stdout if each.startswith("{")), None)
                 rows[name].append(json.loads(line or sys.exit(f"{name} failed.")))
-    return {name: medians(found[warm_up:]) for name, found in rows.items()}
+    return {name: found[warm_up:] for name, found in rows.items()}
 
 
 def serve(step):

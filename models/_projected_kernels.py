@@ -42,7 +42,7 @@ def _flipped(state: Array, first: Array, second: Array, unit: int, image: int) -
     return state[0, unit, image] * x - state[1, unit, image] * y, state[0, unit, image] * y + state[1, unit, image] * x
 
 
-@compiled(parallel=False)
+@compiled(parallel=False, inline=False)
 def _amplitude(state: Array, first: Array, second: Array, real: Array, imaginary: Array, noise: float) -> complex:
     """Return ψ after two flips, or 0 if it cancels to `noise`. Each image's term is left in `real` and `imaginary`."""
     n_hidden, n_images = state.shape[1] - 1, state.shape[2]
@@ -133,7 +133,7 @@ def _shares(down: Array, all_up: Array, tables: Array, found: Array) -> None:
         for image in range(n_images):
             share = complex(real[image], imaginary[image]) * inverse
             real[image], imaginary[image] = share.real, share.imag
-        own[0, n_hidden], own[1, n_hidden] = real, imaginary
+            own[0, n_hidden, image], own[1, n_hidden, image] = share.real, share.imag
         for unit in range(n_hidden):
             for image in range(n_images):
                 # tanh θ = 2 / (1 + u) − 1.

@@ -58,7 +58,7 @@ def _accept(down: Array, p: Array, q: Array, hidden: Array, first: int, second: 
         p[unit], q[unit] = new_p * inverse, new_q * inverse
 
 
-@compiled(parallel=False)
+@compiled(parallel=False, inline=False)
 def _ratio_of_all(
     down: Array, p: Array, q: Array, hidden: Array, visible: Array, rungs: Array, count: int, spare: Array
 ) -> Any:

@@ -9,11 +9,12 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import flat, train
+from tests.updates.jastrow import Jastrow
 from torch_prime_sr import SPRING, Lattice, Molecule, PrimeSR, log_derivatives
 from torch_prime_sr._devices import ranks
-from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
-from torch_prime_sr.models import RBM, FermiNet
-from torch_prime_sr.samplers import ElectronSampler, LatticeSampler, SpinSampler
+from torch_prime_sr.hamiltonians import BoseHubbard, ElectronicHamiltonian, Heisenberg, Hubbard
+from torch_prime_sr.models import RBM, Backflow, FermiNet, OrbitalNet, SymmetricRBM, Symmetrized
+from torch_prime_sr.samplers import ElectronSampler, FermionSampler, LatticeSampler, SpinSampler
 
 N_WALKERS = 16
 PERCEPTRON = nn.Linear(100, 8), nn.Tanh(), nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 1), nn.Flatten(0)
@@ -41,7 +42,7 @@ def problem(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lr", [0.02, "auto"])
-@pytest.mark.parametrize(("name", "most_kernels"), [("RBM", 2200), ("perceptron", 2200), ("LiH", 3050)])
+@pytest.mark.parametrize(("name", "most_kernels"), [("RBM", 2200), ("perceptron", 2200), ("LiH", 3000)])
 def test_a_warm_step_has_few_waits_and_kernels(name, most_kernels, lr, stand_in):
     parts = problem(name)
     optimizer = PrimeSR(parts[0].parameters(), lr)
@@ -54,6 +55,57 @@ def test_a_warm_step_has_few_waits_and_kernels(name, most_kernels, lr, stand_in)
             train(*parts, optimizer, 1)
         assert 4 <= stand_in.waits <= 12
     assert 500 < kernels.count <= most_kernels
+
+
+def on_lattice(hamiltonian, model, kind=LatticeSampler, power="auto"):
+    return model, hamiltonian, kind(hamiltonian, 20, power=power, burn_in=0, seed=0)
+
+
+def projected(side):
+    square = Lattice.square(side)
+    return on_lattice(Heisenberg(square, j2=0.5), Symmetrized(RBM(side**2, 1, torch.complex128), square, True))
+
+
+def water(ecp):
+    hamiltonian = ElectronicHamiltonian(Molecule.named("H2O", ecp=ecp))
+    return OrbitalNet(hamiltonian.molecule), hamiltonian, ElectronSampler(hamiltonian, 20, burn_in=0, seed=0)
+
+
+RING, SQUARE = Lattice.chain(10), Lattice.square(10)
+HUBBARD, BOSONS = Hubbard(RING, 4.0, 5, 5), BoseHubbard(RING, 4.0, 10)
+# Each builds the parts, and has the most kernels of a step that does not probe.
+SETUPS = {
+    "symmetric RBM": (lambda: on_lattice(Heisenberg(SQUARE), SymmetricRBM(SQUARE, 8)), 2500),
+    "projected RBM": (lambda: projected(4), 1200),
+    "projected RBM on 6x6": (lambda: projected(6), 2500),
+    "bosons": (lambda: on_lattice(BOSONS, SymmetricRBM(RING, space=BOSONS.space)), 1500),
+    "projected backflow": (lambda: on_lattice(HUBBARD, Symmetrized(Backflow(RING, 5, 5), RING, True)), 3000),
+    "backflow": (lambda: on_lattice(HUBBARD, Backflow(RING, 5, 5), FermionSampler, 2), 3000),
+    "a user's updates": (lambda: on_lattice(Heisenberg(RING), Symmetrized(Jastrow(10), RING)), 1500),
+    "OrbitalNet": (lambda: water(None), 3000),
+    "OrbitalNet with ccECP": (lambda: water("ccecp"), 3000),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The model's symmetry")
+@pytest.mark.usefixtures("no_scratch_files")
+@pytest.mark.parametrize("name", SETUPS)
+def test_the_default_set_ups_have_few_waits_and_kernels(name, stand_in):
+    """With `-s` this prints the figures of the manual."""
+    make, most_kernels = SETUPS[name]
+    model, *rest = make()
+    optimizer = PrimeSR(model.to("cuda").parameters(), "auto")
+    train(model, *rest, optimizer, 1)
+    # The second step probes and tunes the moves, and the sixth does neither.
+    for n_before in (0, 3):
+        train(model, *rest, optimizer, n_before)
+        stand_in.waits = 0
+        with Kernels() as kernels:
+            train(model, *rest, optimizer, 1)
+        assert 4 <= stand_in.waits <= 12
+    print(f"{name}: {stand_in.waits} waits, {kernels.count} kernels")
+    assert 300 < kernels.count <= most_kernels
 
 
 def test_a_flat_distribution_adds_no_wait(stand_in):

@@ -7,10 +7,12 @@ import pytest
 import torch
 
 from tests.helpers import Opaque, autograd_jacobian, random_backflow, random_rbm, randomised, small_ferminet
+from tests.updates.jastrow import counting
 from torch_prime_sr import Lattice, Molecule, log_derivatives
 from torch_prime_sr._devices.precision import with_precision
+from torch_prime_sr._updates.path import path_of
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, Hubbard
-from torch_prime_sr.models import OrbitalNet, Psiformer, SymmetricRBM, Symmetrized, VisionTransformer
+from torch_prime_sr.models import OrbitalNet, Product, Psiformer, SymmetricRBM, Symmetrized, VisionTransformer
 
 RING, LITHIUM = Lattice.chain(6), Molecule.named("Li")
 SPINS, FERMIONS, ELECTRONS = Heisenberg(RING), Hubbard(RING, 4.0, 1, 3), ElectronicHamiltonian(LITHIUM)
@@ -24,7 +26,9 @@ MODELS = {
     "ferminet": (ELECTRONS, lambda: small_ferminet(LITHIUM)),
     "psiformer": (ELECTRONS, lambda: Psiformer(LITHIUM, width=4, n_layers=1, n_heads=2, dtype=torch.float64)),
     "orbital net": (ELECTRONS, lambda: OrbitalNet(LITHIUM, width=8, dtype=torch.float64)),
+    "product": (SPINS, lambda: Product(random_rbm(6), random_rbm(6, dtype=torch.complex128))),
 }
+PATHS = {name: "compiled" for name in MODELS if "rbm" in name} | {"orbital net": "updates", "product": "updates"}
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The model's symmetry"),
     pytest.mark.usefixtures("no_scratch_files"),
@@ -36,12 +40,14 @@ class Signed(Opaque):
         return self.inner.signed(samples)
 
 
+def some_samples(hamiltonian):
+    return torch.randn(7, 3, 3, dtype=torch.float64) if hamiltonian is ELECTRONS else hamiltonian.space.random_states(7)
+
+
 @pytest.fixture(params=MODELS)
 def parts(request):
     hamiltonian, make = MODELS[request.param]
-    samples = (
-        torch.randn(7, 3, 3, dtype=torch.float64) if hamiltonian is ELECTRONS else hamiltonian.space.random_states(7)
-    )
+    samples = some_samples(hamiltonian)
     return make(), hamiltonian, samples
 
 
@@ -55,10 +61,17 @@ def test_the_jacobian_is_autograds(parts):
     torch.testing.assert_close(log_derivatives(model, samples).dense(), autograd_jacobian(model, samples))
 
 
-def test_the_local_energy_is_that_of_the_plain_path(parts):
-    model, hamiltonian, samples = parts
+@pytest.mark.parametrize("name", MODELS)
+def test_the_local_energy_is_that_of_the_plain_path(name):
+    (hamiltonian, make), space = MODELS[name], getattr(MODELS[name][0], "space", None)
+    model, samples = make(), some_samples(hamiltonian)
     plain = Signed(model) if hasattr(model, "signed") else Opaque(model)
-    torch.testing.assert_close(hamiltonian.local_energy(model, samples), hamiltonian.local_energy(plain, samples))
+    expected = hamiltonian.local_energy(plain, samples)
+    hamiltonian.local_energy(model, samples)  # The first call also looks the model over.
+    with counting(type(model)) as seen:
+        torch.testing.assert_close(hamiltonian.local_energy(model, samples), expected)
+    assert (path_of(model, space), path_of(plain, space)) == (PATHS.get(name, "forward passes"), "forward passes")
+    assert seen.rows == 0 or name not in PATHS
 
 
 def test_it_comes_back_from_a_pickle_and_from_a_state_dict(parts):

@@ -6,11 +6,13 @@ from functools import cache
 import pytest
 import torch
 
+from tests.updates.jastrow import counting
 from torch_prime_sr import Molecule, PrimeSR, forward_laplacian, log_derivatives, memory_budget
 from torch_prime_sr._jacobian.derivatives import autograd_rows
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr._molecules.electron_start import first_walkers
 from torch_prime_sr._molecules.orbitals import orbitals_of
+from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
@@ -24,6 +26,7 @@ MOLECULES = {
     "stretched": Molecule([("Li", (0, 0, 0)), ("H", (3, 4, 6))], unit="bohr"),
     "mixed cores": Molecule.named("H2O", ecp={"O": "ccecp"}),
 }
+PATHS = {"numba": "compiled", "torch": "updates"}
 
 
 @cache
@@ -38,7 +41,9 @@ def corrected(name, n_samples=19):
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)
         model.signs[1] *= -0.5
-    return model, deepcopy(model).double(), first_walkers(model.molecule, n_samples, torch.default_generator).float()
+    twin = deepcopy(model).double()
+    twin.register_forward_hook(lambda *_: None)  # Any hook turns the fast paths off.
+    return model, twin, first_walkers(model.molecule, n_samples, torch.default_generator).float()
 
 
 def assert_alike(found, expected, tolerance=2e-4):
@@ -50,8 +55,10 @@ def assert_alike(found, expected, tolerance=2e-4):
 
 
 @pytest.mark.parametrize("name", MOLECULES)
-def test_compiled_values_and_derivatives_are_those_of_autograd(name):
+def test_fast_values_and_derivatives_are_those_of_autograd(name, backend):
     model, twin, x = corrected(name)
+    assert (path_of(model, None), path_of(twin, None)) == (PATHS[backend], "forward passes")
+    assert model.jacobian_blocks(x) is not None
     with torch.no_grad():
         for found, expected in zip(wavefunction.evaluate_signed(model, x), twin.signed(x.double()), strict=True):
             assert_alike(found, expected)
@@ -61,7 +68,9 @@ def test_compiled_values_and_derivatives_are_those_of_autograd(name):
     assert_alike(log_derivatives(model, x).dense(), autograd_rows(twin, list(twin.parameters()), x.double()))
 
 
+@pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("name", MOLECULES)
+@torch.no_grad()
 def test_a_sweep_decides_as_forward_passes_do(name):
     model, twin, x = corrected(name)
     proposed, thresholds = x + 0.4 * torch.randn_like(x), torch.rand(x.shape[:2]).log()
@@ -76,6 +85,24 @@ def test_a_sweep_decides_as_forward_passes_do(name):
     assert_alike(logs, twin(x).detach())
 
 
+@pytest.mark.parametrize("n_bytes", [1e9, 3e6])
+@pytest.mark.parametrize("name", ["open shell", "mixed cores"])
+def test_float64_has_the_fast_paths_too_and_loses_no_digits(name, n_bytes):
+    model, twin, x = corrected(name, 5)
+    model, x, hamiltonian = model.double(), x.double(), ElectronicHamiltonian(model.molecule)
+    hamiltonian.local_energy(model, x)
+    with memory_budget(n_bytes):
+        with counting(OrbitalNet, "signed") as seen:
+            found = [hamiltonian.local_energy(model, x), Forces(hamiltonian).local_values(model, x)]
+        found.append(model.jacobian_blocks(x)[0].dense())
+    expected = [hamiltonian.local_energy(twin, x), Forces(hamiltonian).local_values(twin, x)]
+    torch.testing.assert_close(
+        found, [*expected, autograd_rows(twin, list(twin.parameters()), x)], rtol=1e-9, atol=1e-9
+    )
+    assert seen.rows == 0
+
+
+@pytest.mark.usefixtures("backend")
 def test_pseudopotentials_forces_and_spin_agree_with_the_plain_twin():
     model, twin, x = corrected("mixed cores")
     hamiltonian = ElectronicHamiltonian(model.molecule)
@@ -97,13 +124,14 @@ def test_it_is_an_ordinary_module_to_the_general_paths(name):
     assert_alike(traced.dense(), expected)
 
 
+@pytest.mark.usefixtures("backend")
 def test_a_hook_or_a_frozen_layer_is_respected():
     model, _, x = corrected("open shell")
     model.own.requires_grad_(False)
     trained = [each for each in model.parameters() if each.requires_grad]
     assert_alike(log_derivatives(model, x).dense(), autograd_rows(model, trained, x))
     model.outputs[0].register_forward_hook(lambda _, __, output: 2 * output)
-    with torch.no_grad():
+    with torch.no_grad(), pytest.warns(UserWarning, match="its part 'outputs.0' has a forward hook"):
         assert torch.equal(wavefunction.evaluate(model, x), model(x))
 
 
@@ -161,9 +189,11 @@ def test_it_takes_a_step_on_a_gpu_as_on_the_cpu(cuda):
     for each, samples in ((on_gpu, x), (model, x.cpu())):
         energies = hamiltonian.local_energy(each, samples)
         PrimeSR(each.parameters()).step(jacobian=log_derivatives(each, samples), local_energies=energies)
+    assert path_of(on_gpu, None) == "updates"
     torch.testing.assert_close(on_gpu.own.weight.cpu(), model.own.weight, rtol=0, atol=1e-4)
 
 
+@pytest.mark.usefixtures("backend")
 def test_bad_arguments_are_named():
     model, _, x = corrected("open shell")
     for call in (model, model.gradient_and_laplacian, model.jacobian_blocks):

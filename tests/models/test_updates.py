@@ -1,5 +1,6 @@
 """Our models' updates in plain torch give the ratios of their forward passes, in every space."""
 
+import copy
 import math
 
 import pytest
@@ -9,7 +10,7 @@ from tests.helpers import Opaque, autograd_jacobian, random_backflow, random_rbm
 from tests.updates.jastrow import Jastrow, counting
 from torch_prime_sr import Lattice, log_derivatives
 from torch_prime_sr._kernels.switch import without_kernels
-from torch_prime_sr._updates.path import lattice_path
+from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import TJ, BoseHubbard, Heisenberg, Hubbard, TransverseFieldIsing
 from torch_prime_sr.models import RBM, Product, SlaterProduct, SymmetricRBM, Symmetrized
@@ -96,7 +97,7 @@ def test_samples_and_energies_are_those_of_forward_passes(name, backend):
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-9)
     assert rows[0] <= 12 < rows[1] / 4
     has_loops = isinstance(model, RBM | SymmetricRBM) or type(getattr(model, "model", None)) is RBM
-    assert lattice_path(model, hamiltonian.space) == ("compiled" if has_loops and backend == "numba" else "updates")
+    assert path_of(model, hamiltonian.space) == ("compiled" if has_loops and backend == "numba" else "updates")
 
 
 @pytest.mark.parametrize("name", ["projected", "projected real", "projected spin 1"])
@@ -153,3 +154,21 @@ def test_a_product_keeps_a_factors_sign(other):
 def test_a_product_takes_modules(factors):
     with pytest.raises(TypeError, match=r"Product\(rbm, jastrow\)"):
         Product(*factors)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("cuda")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_gpu_takes_the_updates_and_gets_what_the_cpu_does(name):
+    hamiltonian, make = MODELS[name]
+    model, found = make(hamiltonian.space), []
+    for each in (model, twin := copy.deepcopy(model).to("cuda")):
+        samples = LatticeSampler(hamiltonian, 6, burn_in=5, seed=0).draw(each)
+        results = (
+            samples.configurations,
+            hamiltonian.local_energy(each, samples),
+            log_derivatives(each, samples).dense(),
+        )
+        found.append([result.cpu() for result in results])
+    torch.testing.assert_close(*found)
+    assert path_of(twin, hamiltonian.space) == "updates"

@@ -12,7 +12,7 @@ from torch import nn
 from tests.helpers import Opaque, random_backflow, random_rbm, randomised
 from tests.updates.jastrow import Jastrow, JastrowUpdates, counting
 from torch_prime_sr import Lattice, lanczos_step, memory_budget
-from torch_prime_sr._updates.path import lattice_path
+from torch_prime_sr._updates.path import path_of
 from torch_prime_sr.dynamics import evolve
 from torch_prime_sr.hamiltonians import TJ, BoseHubbard, Heisenberg, Hubbard, TransverseFieldIsing
 from torch_prime_sr.models import RBM, Product, Symmetrized
@@ -221,10 +221,9 @@ def test_a_lost_fast_path_is_explained_once(make, cause, path):
     model, hamiltonian = make(), TransverseFieldIsing(SMALL)
     sampler = LatticeSampler(hamiltonian, 8, burn_in=2, seed=0)
     with pytest.warns(UserWarning, match=cause) as said:
-        for _ in range(2):
-            hamiltonian.local_energy(model, sampler.draw(model))
+        [hamiltonian.local_energy(model, sampler.draw(model)) for _ in range(2)]
     assert len(said) == 1
-    assert lattice_path(model, hamiltonian.space) == path
+    assert path_of(model, hamiltonian.space) == path
 
 
 @pytest.mark.filterwarnings("error")
@@ -241,7 +240,7 @@ def test_models_without_a_fast_path_to_lose_say_nothing():
     )
     for model, hamiltonian, path in cases:
         LatticeSampler(hamiltonian, 8, burn_in=2, seed=0).draw(model)
-        assert lattice_path(model, hamiltonian.space) == path
+        assert path_of(model, hamiltonian.space) == path
 
 
 @pytest.mark.parametrize("name", ["heisenberg", "exchanges", "hops"])

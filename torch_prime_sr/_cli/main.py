@@ -132,6 +132,11 @@ def _parser() -> Parser:
     difference.add_argument("--unit", help="hartree, mha, ev, kcal/mol, kj/mol or cm-1")
     difference.add_argument("--out", type=Path, metavar="FILE.json", help="where to write it too")
 
+    about = "time each default set-up on this machine, and compare it with the CPU's plain path"
+    check = commands.add_parser("check", help=about, description=f"{about[0].upper()}{about[1:]}.")
+    check.add_argument("--accelerator", choices=_ACCELERATORS, default="auto", help="by default a GPU if there is one")
+    check.add_argument("--threads", type=int, help="by default torch's own number")
+
     commands.add_parser("scan", help="run through the values of a setting, and draw the results")
     commands.add_parser("presets", help="list the paper's experiments")
     commands.add_parser("sweep", help="run over optimizers, momenta, learning rates and seeds, and compare")

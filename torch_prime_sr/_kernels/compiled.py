@@ -45,15 +45,17 @@ def jitted(function: Function, **options: Any) -> Function:
     return cast(Function, kernel)
 
 
-def compiled(parallel: bool) -> Callable[[Function], Function]:
+def compiled(parallel: bool, inline: bool = True) -> Callable[[Function], Function]:
     # Reordering lets the products vectorise. The flags that assume finite values stay off.
     options: dict[str, Any] = {
         "parallel": parallel,
         "fastmath": {"reassoc", "contract", "arcp", "nsz"},
         "error_model": "numpy",
     }
-    # Inlining spares each call the reference counting of its arrays, which threads would contend for.
-    options["inline"] = "never" if parallel else "always"
+    # Inlining spares each call the reference counting of its arrays, which threads would contend for. But each copy
+    # is compiled anew, which costs seconds for a long function. One that allocates nothing can do without the counts.
+    options["inline"] = "always" if inline and not parallel else "never"
+    options["_nrt"] = inline
     return partial(jitted, **options)
 
 

@@ -17,6 +17,11 @@ def choose_device(accelerator: str, devices: int = 1) -> torch.device:
     return torch.device("cuda")
 
 
+def say_path(path: str, device: torch.device) -> None:
+    """Print the line that tells how a run follows its moves, and where."""
+    print(f"Path: {path}, on the {'CPU' if device.type == 'cpu' else 'GPU'}", flush=True)
+
+
 @contextmanager
 def using_threads(n_threads: int | None) -> Iterator[None]:
     """Let torch compute on that many threads inside a `with` block, or leave it as it is for None."""

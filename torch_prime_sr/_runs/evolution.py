@@ -20,7 +20,7 @@ from torch_prime_sr._input.errors import CommandError
 from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs import processes
 from torch_prime_sr._runs.checkpoints import load_whole
-from torch_prime_sr._runs.devices import choose_device, using_threads
+from torch_prime_sr._runs.devices import choose_device, say_path, using_threads
 from torch_prime_sr._runs.excited import open_run
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import evolution_plot
@@ -135,16 +135,19 @@ def _built(source: RunFolder, plan: Plan, device: torch.device) -> tuple[Problem
     model = model if plan.imaginary else made_complex(model, sampler.draw(model).configurations[:2])
     observables = {name: each.observable for name, each in problem.measurements().items()}
     settings = plan.imaginary, plan.tolerance, plan.eval_batches
-    return problem, Evolver(model, hamiltonian, problem.sampler, plan.times, observables, *settings)
+    return replace(problem, model=model), Evolver(
+        model, hamiltonian, problem.sampler, plan.times, observables, *settings
+    )
 
 
 def _carry_on(out: Path, threads: int | None, accelerator: str) -> None:
     plan, checkpoint = _stored_plan(out), out / "checkpoint.pt"
-    problem, evolver = _built(RunFolder(out / "start"), plan, choose_device(accelerator))
+    problem, evolver = _built(RunFolder(out / "start"), plan, device := choose_device(accelerator))
     if checkpoint.exists():
         if (state := load_whole(checkpoint)) is None:
             raise ValueError(f"{checkpoint} is damaged. Remove it to start again.")
         evolver.load_state_dict(state)
+    say_path(problem.path, device)
     is_first, curves = AnySampler(problem.sampler).ranks.index == 0, _Curves(out / "tensorboard")
     with using_threads(threads), user_code.explained(problem.config.user_code):
         for _ in evolver.steps(shows_progress=True):

@@ -16,7 +16,7 @@ from torch_prime_sr._optim.optimizers import SPRING, MinSR, PrimeSR
 from torch_prime_sr._optim.schedule import cooldown_schedule
 from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs import callbacks
-from torch_prime_sr._runs.devices import choose_device
+from torch_prime_sr._runs.devices import choose_device, say_path
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import UNPLANNED_STEPS, Pace
 from torch_prime_sr._runs.plot import array_plot, convergence_plot
@@ -68,6 +68,8 @@ def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
     module = _module(config, problem, steps)
     budget = memory_budget(fitting_budget(int(1e9 * config.memory_gb), device)) if config.memory_gb else nullcontext()
     with budget, _recording_divergence(folder, trainer):
+        problem.model.to(device)
+        say_path(problem.path, device)
         trainer.fit(module, ckpt_path=saved[-1] if saved else None, weights_only=True)
         # Lightning leaves the model on the CPU.
         problem.model.to(device)

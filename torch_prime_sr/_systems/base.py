@@ -17,9 +17,11 @@ from torch_prime_sr._optim.system import solve_bytes
 from torch_prime_sr._systems.measurements import Measurement, Offers
 from torch_prime_sr._systems.settings import RunSettings
 from torch_prime_sr._systems.units import Unit
+from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
+from torch_prime_sr.spaces._recognition import space_of
 
 
 class Kept(NamedTuple):
@@ -69,6 +71,11 @@ class Problem:
     def caveat(self) -> str | None:
         """Why the model's energy may not be the ground state's."""
         return " ".join(filter(None, (self.own_caveat, caveat_of(self.hamiltonian, self.model)))) or None
+
+    @property
+    def path(self) -> str:
+        """How the model, on its present device, follows a small move: compiled, updates or forward passes."""
+        return path_of(self.model, space_of(self.hamiltonian))
 
     def measurements(self) -> dict[str, Measurement]:
         """Return those that the config asks for."""

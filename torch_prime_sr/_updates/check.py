@@ -100,6 +100,6 @@ def _compare(model: nn.Module, x: Tensor, modes: Tensor, changes: Tensor, found:
     raise ValueError(
         f"What {name}.updates returns disagrees with forward: {fault}. For the changes "
         f"{changes[walker, move][is_changed].tolist()} at the modes {modes[walker, move][is_changed].tolist()} it "
-        f"gives {found[walker, move].item():.6g}, where forward gives ψ(x')/ψ(x) = {expected[walker, move].item():.6g}. "
+        f"gives ψ(x')/ψ(x) = {found[walker, move].item():.6g}, and forward {expected[walker, move].item():.6g}. "
         "A move may change any number of modes, and changes of 0 pad it. Correct the method, or remove updates."
     )

@@ -1,4 +1,4 @@
-"""Naming the way by which a model's amplitudes are followed on a lattice."""
+"""Naming the way by which a model's amplitude is followed through small moves."""
 
 from typing import Literal
 
@@ -12,11 +12,12 @@ from torch_prime_sr._updates.offers import spin_shortcuts_of, updates_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.spaces import Space
 
-Path = Literal["compiled", "updates", "forward passes"]
 
-
-def lattice_path(model: nn.Module, space: Space) -> Path:
-    """Return the one that the model takes at its present parameters, on its present device."""
+def path_of(model: nn.Module, space: Space | None) -> Literal["compiled", "updates", "forward passes"]:
+    """Return the one that a model takes at its present parameters and device, in a lattice's space or off a lattice."""
+    if space is None:
+        shortcuts = wavefunction.electron_shortcuts(model)
+        return "forward passes" if shortcuts is None else "compiled" if shortcuts.is_compiled else "updates"
     dtype, device = wavefunction.placement(model)
     with full_precision(device):
         found = updates_of(model, space.random_states(2, torch.Generator(CPU), dtype).to(device), space)

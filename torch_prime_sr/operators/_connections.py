@@ -148,7 +148,7 @@ class Connections:
             return self._ratios_by_forward_passes(model, samples, elements)
         pieces = []
         for rows, updates in offer.chunks():
-            found = updates and self._ratios_by_updates(updates, samples[rows], elements[rows] != 0)
+            found = None if updates is None else self._ratios_by_updates(updates, samples[rows], elements[rows] != 0)
             pieces.append(
                 self._ratios_by_forward_passes(model, samples[rows], elements[rows]) if found is None else found
             )
