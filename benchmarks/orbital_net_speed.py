@@ -1,4 +1,4 @@
-"""What OrbitalNet's compiled passes gain on N2, and how the cost of a sample grows along chains of hydrogen.
+"""What OrbitalNet's compiled passes and their twins in torch gain on N2, and how a sample's cost grows with its size.
 
 The contenders on N2 step in turn, with 256 walkers, and then measure the autocorrelation time of their energy.
 `--other FILE.py:Class` adds any other network that is built from a molecule. Its `--frozen` parameters are not trained.
@@ -12,6 +12,7 @@ import harness
 import torch
 
 from torch_prime_sr import Molecule, PrimeSR, estimate_energy, log_derivatives
+from torch_prime_sr._kernels.switch import without_kernels
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.samplers import ElectronSampler
@@ -35,6 +36,14 @@ class Training:
         return harness.timed_step(*parts)
 
 
+class InTorch(Training):
+    """The same model without Numba's loops, as on a GPU."""
+
+    def step(self):
+        with without_kernels():
+            return super().step()
+
+
 def in_turns(trainings, rounds):
     rows = [{name: each.step() for name, each in trainings.items()} for _ in range(2 + rounds)][2:]
     return {name: harness.medians([row[name] for row in rows]) for name in trainings}
@@ -45,6 +54,7 @@ def nitrogen(options):
     ours = OrbitalNet(molecule)
     trainings = {
         "compiled": Training(ours, molecule, options.device),
+        "torch": InTorch(OrbitalNet(molecule), molecule, options.device),
         "plain": Training(Plain(molecule), molecule, options.device),
     }
     if options.other:
@@ -64,7 +74,7 @@ def nitrogen(options):
         )
     if shortcuts := ours.electron_shortcuts():
         x = trainings["compiled"].sampler.sample(ours)
-        rows, points = torch.arange(len(x)), x[:, :1] + torch.randn(len(x), 12, 3)
+        rows, points = torch.arange(len(x), device=x.device), x[:, :1] + torch.randn(len(x), 12, 3).to(x)
         with torch.no_grad():
             works = {
                 "a forward pass": (lambda: ours(x), 1),

@@ -62,8 +62,8 @@ class Cusp(nn.Module):
 
     def forward(self, separations: Tensor, n_up: int) -> Tensor:
         """Return the factor's logarithm, `(n,)`, for distances `(n, i, j, 1)`."""
-        are_opposite = placed(pair_kinds, separations, separations.shape[1], n_up, dtype=torch.bool)[1]
-        ranges = torch.where(are_opposite, self.ranges[1], self.ranges[0]).abs()
+        are_opposite = placed(pair_kinds, separations, separations.shape[1], n_up, dtype=torch.long)[1]
+        ranges = self.ranges.abs()[are_opposite]
         strengths = placed(_cusp_strengths, separations, separations.shape[1], n_up)
         return ((separations + ranges).reciprocal() * (strengths * ranges.square())).sum((1, 2, 3))
 

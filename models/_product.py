@@ -29,6 +29,8 @@ class Product(nn.Module):
         torch.Size([3])
     """
 
+    borrows_updates = True
+
     def __init__(self, *factors: nn.Module) -> None:
         super().__init__()
         if not factors or not all(isinstance(factor, nn.Module) for factor in factors):
@@ -75,7 +77,8 @@ class ProductUpdates(TorchUpdates):
 
     def __init__(self, model: nn.Module, start: Tensor, parts: Sequence[TorchUpdates]) -> None:
         super().__init__(model, start)
-        self._parts, self.can_fail = parts, any(part.can_fail for part in parts)
+        self._parts = parts
+        self.can_vanish, self.can_fail = any(part.can_vanish for part in parts), any(part.can_fail for part in parts)
 
     def ratios(self, modes: Tensor, changes: Tensor) -> Tensor:
         return reduce(mul, [part.ratios(modes, changes) for part in self._parts])

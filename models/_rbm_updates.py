@@ -59,7 +59,7 @@ class RBMUpdates(TorchUpdates):
     Beside the hidden units there is one with `p = 0` and `q = 1`, which carries the exponential of a linear function.
     """
 
-    can_fail = False
+    can_vanish = can_fail = False
 
     def __init__(self, model: nn.Module, start: Tensor, weights: Weights, rungs: Rungs | None) -> None:
         super().__init__(model, start)

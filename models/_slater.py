@@ -45,6 +45,8 @@ class SlaterProduct(nn.Module):
         factor: Any model of the occupations, which also sets the precision.
     """
 
+    borrows_updates = True
+
     def __init__(self, space: Fermions, orbitals: Sequence[Tensor], factor: nn.Module) -> None:
         super().__init__()
         self.space, self.factor = space, factor

@@ -64,6 +64,7 @@ class Symmetrized(nn.Module):
         torch.complex128
     """
 
+    borrows_updates = True
     _images: Tensor
     # None for the trivial representation, which is the only one that the pickles of version 0.1 have.
     _characters: Tensor | None = None

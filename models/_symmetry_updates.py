@@ -11,6 +11,9 @@ from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._updates.base import TorchUpdates
 from torch_prime_sr.models._sums import NO_MOVE, NO_RATIO, scaled_terms
 
+# While a walker climbs from a random start, its terms grow with each move. This keeps them in range.
+_MOVES_PER_RESCALING = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Images:
@@ -37,14 +40,14 @@ class SymmetrizedUpdates(TorchUpdates):
 
     def __init__(self, model: nn.Module, start: Tensor, inner: TorchUpdates, images: Images, factors: Tensor) -> None:
         super().__init__(model, start)
-        self._inner, self._images, self._x, self.can_fail = inner, images, start, inner.can_fail
-        self._places = images.modes.argsort(1).T
+        self._inner, self._images, self._x, self.can_fail = inner, images, start, inner.can_vanish
+        self._places, self._n_moves = images.modes.argsort(1).T, 0
         signs, logs = inner.first_amplitudes()
         shape = len(start), len(images.modes)
         self._eps = torch.finfo(start.dtype).eps
         logs = like(logs.view(shape), widest_float(start.device)) - math.log(shape[1])
         self._terms, self._scale = scaled_terms(factors if signs is None else factors * signs.view(shape), logs)
-        self._total = self._sum(self._terms, NO_RATIO)[0]
+        self._total = self._sum(self._terms, NO_RATIO)
 
     def first_amplitudes(self) -> tuple[Tensor, Tensor]:
         return self._total.sgn(), self.log_magnitudes()
@@ -54,23 +57,28 @@ class SymmetrizedUpdates(TorchUpdates):
 
     def ratios(self, modes: Tensor, changes: Tensor) -> Tensor:
         ratios = self._inner.ratios(*self._in_images(modes, changes))
-        return self._sum(self._terms_after(ratios, modes, changes), NO_RATIO)[0] / self._total[:, None]
+        return self._sum(self._terms_after(ratios, modes, changes), NO_RATIO) / self._total[:, None]
 
     def propose(self, modes: Tensor, changes: Tensor) -> Tensor:
         move = modes[:, None], changes[:, None]
         ratios = self._inner.propose(*(each[:, 0] for each in self._in_images(*move)))
         terms = self._terms_after(ratios, *move)[:, 0]
-        total, size = self._sum(terms, NO_MOVE)
-        self._proposed = modes, changes, terms, total, size
+        self._proposed = modes, changes, terms, (total := self._sum(terms, NO_MOVE))
         # A walker that started where ψ vanishes wanders freely until it finds the support.
         return (total / self._total).masked_fill_(self._total == 0, math.inf)
 
     def accept(self, accepted: Tensor) -> None:
-        modes, changes, terms, total, size = self._proposed
+        modes, changes, terms, total = self._proposed
         self._inner.accept(accepted[:, None].expand(terms.shape).flatten())
-        self._terms = (terms / size[:, None]).where(accepted[:, None], self._terms)
-        self._total = (total / size).where(accepted, self._total)
-        self._scale = (self._scale + size.log()).where(accepted, self._scale)
+        self._terms, self._total = terms.where(accepted[:, None], self._terms), total.where(accepted, self._total)
+        self._n_moves += 1
+        if self._n_moves % _MOVES_PER_RESCALING == 0:
+            size = self._terms.abs().amax(1)
+            self._terms, self._total, self._scale = (
+                self._terms / size[:, None],
+                self._total / size,
+                self._scale + size.log(),
+            )
         if self._images.crossings is not None:
             self._x = self._x.scatter_add(1, modes, changes * accepted[:, None])
 
@@ -82,7 +90,9 @@ class SymmetrizedUpdates(TorchUpdates):
 
     def _terms_after(self, ratios: Tensor, modes: Tensor, changes: Tensor) -> Tensor:
         """Return `(n, k, n_images)`, given the images' ratios."""
-        terms = self._terms[:, None] * ratios.view(*self._terms.shape, -1).mT
+        # No ratio can bring a term back from zero.
+        terms = self._terms.masked_fill(self._terms == 0, math.nan) if self.can_fail else self._terms
+        terms = terms[:, None] * ratios.view(*self._terms.shape, -1).mT
         if (crossings := self._images.crossings) is None:
             return terms
         # The pairs of fermions that an image reverses number x·Cx, which changes by Δ·(C + Cᵀ)(x + Δ/2).
@@ -91,7 +101,7 @@ class SymmetrizedUpdates(TorchUpdates):
         counts = (torch.einsum("nkwgm,nkm->nkwg", rows, halfway) * changes[..., None]).sum(2)
         return terms * (1 - 2 * (counts % 2))
 
-    def _sum(self, terms: Tensor, n_roundings: float) -> tuple[Tensor, Tensor]:
-        """Return the sum of the terms and that of their sizes. What cancels to so many rounding errors is zero."""
+    def _sum(self, terms: Tensor, n_roundings: float) -> Tensor:
+        """Sum over the images. What cancels to within so many rounding errors is zero."""
         total, size = terms.sum(-1), torch.linalg.vector_norm(as_real(terms).flatten(terms.ndim - 1), 1, dim=-1)
-        return total.masked_fill_(total.abs() <= n_roundings * self._eps / terms.shape[-1] * size, 0), size
+        return total.masked_fill_(total.abs() <= n_roundings * self._eps / terms.shape[-1] * size, 0)

@@ -81,8 +81,9 @@ class Sweeper:
         device, kinds = walkers.device, choices.new_zeros(len(choices)) if kinds is None else kinds
         order = kinds.tolist()
         kinds, choices, thresholds = to_device([kinds, choices, thresholds], widest_float(device), device)
+        widths = sorted({form.width for form in self._forms})
         # The compiled loops know only of conserved sums.
-        offer = Offer(model, walkers, self.space, self.shifts, may_compile=not self.space.is_exclusive)
+        offer = Offer(model, walkers, self.space, self.shifts, widths, may_compile=not self.space.is_exclusive)
         logs: Tensor | None
         if offer.loops:
             walkers, accepted, logs = offer.loops.sweep(walkers, self.shifts, choices, thresholds ** (2 / power))
@@ -91,7 +92,7 @@ class Sweeper:
             way: Callable[..., Swept] = self._by_forward_passes
             if offer.has_updates:
                 way = partial(self._by_chunks, offer)
-            elif shortcuts := spin_shortcuts_of(model, self.space):
+            elif (shortcuts := spin_shortcuts_of(model, self.space)) and getattr(shortcuts, "metropolis", None):
                 way = partial(self._by_shortcuts, shortcuts)
             walkers, n_accepted, logs = way(model, walkers, self._moves(order, choices), thresholds, power)
         counts = torch.stack([n_accepted, (thresholds <= 1).sum(1)])
@@ -134,9 +135,11 @@ class Sweeper:
         self, model: nn.Module, walkers: Tensor, moves: list[_Move], thresholds: Tensor, power: float | Tensor
     ) -> Swept:
         def proposed(move: _Move, walkers: Tensor) -> tuple[Tensor, Tensor | None]:
+            if (name := self._forms[move.kind].name) == "exchange":  # The usual move, in the fewest operations.
+                values = walkers.gather(1, move.modes)
+                return walkers.scatter(1, move.modes, values.flip(1)), values[:, 0] == values[:, 1]
             changes = self._rule(move)(walkers)
-            stays = None if self._forms[move.kind].name == "flip" else ~changes.any(1)
-            return walkers.scatter_add(1, move.modes, changes), stays
+            return walkers.scatter_add(1, move.modes, changes), None if name == "flip" else ~changes.any(1)
 
         proposals = (
             Proposal(partial(proposed, move), [], bars) for move, bars in zip(moves, thresholds.log(), strict=True)
@@ -153,12 +156,12 @@ class Sweeper:
         thresholds: Tensor,
         power: float | Tensor,
     ) -> Swept:
-        pieces = []
+        pieces: list[Swept] = []
         for rows, updates in offer.chunks():
             arguments = walkers[rows], [move.of_rows(rows) for move in moves], thresholds[:, rows], power
-            pieces.append(
-                (updates and self._by_updates(updates, *arguments)) or self._by_forward_passes(model, *arguments)
-            )
+            swept = None if updates is None else self._by_updates(updates, *arguments)
+            # The logarithms of the two ways may differ by a constant.
+            pieces.append(swept or (*self._by_forward_passes(model, *arguments)[:2], None))
         moved, counts, logs = zip(*pieces, strict=True)
         is_known = all(each is not None for each in logs)
         return torch.cat(moved), torch.stack(counts).sum(0), torch.cat(logs) if is_known else None

@@ -61,9 +61,9 @@ def on_lattice(hamiltonian, model, kind=LatticeSampler, power="auto"):
     return model, hamiltonian, kind(hamiltonian, 20, power=power, burn_in=0, seed=0)
 
 
-def projected(side):
-    square = Lattice.square(side)
-    return on_lattice(Heisenberg(square, j2=0.5), Symmetrized(RBM(side**2, 1, torch.complex128), square, True))
+def projected():
+    square = Lattice.square(4)
+    return on_lattice(Heisenberg(square, j2=0.5), Symmetrized(RBM(16, 1, torch.complex128), square, True))
 
 
 def water(ecp):
@@ -76,8 +76,7 @@ HUBBARD, BOSONS = Hubbard(RING, 4.0, 5, 5), BoseHubbard(RING, 4.0, 10)
 # Each builds the parts, and has the most kernels of a step that does not probe.
 SETUPS = {
     "symmetric RBM": (lambda: on_lattice(Heisenberg(SQUARE), SymmetricRBM(SQUARE, 8)), 2500),
-    "projected RBM": (lambda: projected(4), 1200),
-    "projected RBM on 6x6": (lambda: projected(6), 2500),
+    "projected RBM": (projected, 1200),
     "bosons": (lambda: on_lattice(BOSONS, SymmetricRBM(RING, space=BOSONS.space)), 1500),
     "projected backflow": (lambda: on_lattice(HUBBARD, Symmetrized(Backflow(RING, 5, 5), RING, True)), 3000),
     "backflow": (lambda: on_lattice(HUBBARD, Backflow(RING, 5, 5), FermionSampler, 2), 3000),

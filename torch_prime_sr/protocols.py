@@ -171,6 +171,8 @@ class Wavefunction(Protocol):
 
     part_types: ClassVar[tuple[type[nn.Module], ...]]
     """The fast paths read these modules' weights, so a part of any other type turns them off."""
+    borrows_updates: ClassVar[bool]
+    """Whether it has updates only if its parts have, and so has none of its own to lose."""
 
     def signed(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sign of a real ψ, and log|ψ|, each `(n,)`."""

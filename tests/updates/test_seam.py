@@ -14,7 +14,7 @@ from tests.updates.jastrow import Jastrow, JastrowUpdates, counting
 from torch_prime_sr import Lattice, lanczos_step, memory_budget
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr.dynamics import evolve
-from torch_prime_sr.hamiltonians import TJ, BoseHubbard, Heisenberg, Hubbard, TransverseFieldIsing
+from torch_prime_sr.hamiltonians import TJ, BoseHubbard, Heisenberg, Hubbard, PauliHamiltonian, TransverseFieldIsing
 from torch_prime_sr.models import RBM, Product, Symmetrized
 from torch_prime_sr.observables import StructureFactor
 from torch_prime_sr.samplers import FermionSampler, LatticeSampler, SpinSampler
@@ -36,7 +36,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("is_projected", [False, True])
+@pytest.mark.parametrize("is_projected", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_users_updates_give_the_same_from_an_eighth_of_the_forward_passes(name, is_projected):
     hamiltonian, kind = PROBLEMS[name]
@@ -59,6 +59,7 @@ def test_a_users_updates_give_the_same_from_an_eighth_of_the_forward_passes(name
     assert 8 * rows[0] <= rows[1]
 
 
+@pytest.mark.slow
 def test_observables_the_lanczos_step_and_an_evolution_use_them():
     hamiltonian, found, rows = TransverseFieldIsing(SMALL), [], []
     start = Jastrow(6, dtype=torch.complex128)
@@ -121,34 +122,73 @@ def test_spin_shortcuts_serve_both_samplers(name, wrap):
 
 
 class Blockade(Jastrow):
-    """ψ vanishes where the first two spins are both down, so that an image's ratio can be 0/0."""
+    """ψ vanishes where the first two spins are both down."""
 
     def forward(self, x):
         return super().forward(x) + (x[:, :2].sum(1) > -2).double().log()
 
     def updates(self, x):
-        return BlockadeUpdates(self, x)
+        return BlockadeUpdates(self.couplings, x)
 
 
-class BlockadeUpdates:
-    def __init__(self, model, x):
-        self.model, self.x = model, x
+class BlockadeUpdates(JastrowUpdates):
+    """Its ratios are finite, and so wrong, where ψ vanishes."""
+
+    def __init__(self, couplings, x):
+        super().__init__(couplings, x)
+        self.x = x
 
     def ratios(self, modes, changes):
         others = self.x[:, None].expand(-1, modes.shape[1], -1).scatter_add(2, modes, changes)
-        return (self.model(others.flatten(0, 1)).view(modes.shape[:2]) - self.model(self.x)[:, None]).exp()
+        return super().ratios(modes, changes) * (others[..., :2].sum(2) > -2)
 
     def move(self, modes, changes):
+        super().move(modes, changes)
         self.x.scatter_add_(1, modes, changes)
 
 
-@pytest.mark.parametrize("wrap", [lambda model: model, lambda model: Symmetrized(model, SMALL)])
-def test_updates_that_fail_at_a_zero_of_psi_give_way_to_forward_passes(wrap):
-    model, hamiltonian, found = wrap(Blockade(6)), TransverseFieldIsing(SMALL), []
+def odd_rbm():
+    mirror = torch.tensor([[0, 1, 2, 3, 4, 5], [5, 4, 3, 2, 1, 0]])
+    return Symmetrized(random_rbm(6), SMALL, symmetries=mirror, characters=[1, -1])
+
+
+@pytest.mark.parametrize("make", [lambda: Blockade(6), odd_rbm, lambda: Product(odd_rbm(), random_rbm(6))])
+def test_an_image_on_which_psi_vanishes_sends_the_sum_to_forward_passes(make):
+    model, hamiltonian, found = Symmetrized(make(), SMALL, wavevector=math.pi / 3), TransverseFieldIsing(SMALL), []
     for each in (model, Opaque(model)):
         x = SpinSampler(hamiltonian, 40, burn_in=10, seed=0).sample(each)
         found.append([x, hamiltonian.local_energy(each, x)])
     torch.testing.assert_close(*found)
+
+
+def test_compiled_updates_of_another_psi_are_refused():
+    class Borrower(Subclass):
+        def updates(self, x, space):
+            return super().updates(x, space)
+
+    with pytest.raises(ValueError, match=r"Borrower\.updates returns disagrees"):
+        HEISENBERG.local_energy(Borrower(16), HEISENBERG.space.random_states(8))
+
+
+def test_updates_that_mishandle_a_repeated_mode_are_refused(monkeypatch):
+    def overwriting(self, modes, changes):
+        steps = changes.new_zeros(*modes.shape[:2], 30).scatter(2, modes, changes)
+        return (steps * (self.fields[:, None] + steps @ self.couplings / 2)).sum(2).exp()
+
+    monkeypatch.setattr(JastrowUpdates, "ratios", overwriting)
+    hamiltonian = PauliHamiltonian(30, [(-1.0, "X", (0,)), *((-1.0, "XX", (i, i + 1)) for i in range(29))])
+    with pytest.raises(ValueError, match="may list a mode again"):
+        hamiltonian.local_energy(Jastrow(30), hamiltonian.space.random_states(8))
+
+
+def test_updates_may_rely_on_what_training_keeps(monkeypatch):
+    def without_diagonal(self, modes, changes):
+        return original(self, modes, changes) / (self.couplings.diag()[modes] * changes**2 / 2).sum(2).exp()
+
+    model, original, x = Jastrow(16), JastrowUpdates.ratios, HEISENBERG.space.random_states(8)
+    model.couplings.data.fill_diagonal_(0)
+    monkeypatch.setattr(JastrowUpdates, "ratios", without_diagonal)
+    torch.testing.assert_close(HEISENBERG.local_energy(model, x), HEISENBERG.local_energy(Opaque(model), x))
 
 
 def without_pairs(self, modes, changes):
@@ -199,6 +239,11 @@ class Counter(Jastrow):
         return 3
 
 
+class Messages(Jastrow):
+    def updates(self, features):
+        return features.tanh()
+
+
 def hooked(model):
     model.register_forward_hook(lambda _, __, output: 2 * output)
     return model
@@ -214,6 +259,7 @@ def hooked(model):
         (lambda: nn.utils.parametrizations.weight_norm(RBM(6)), "it is parametrized", "forward passes"),
         (lambda: random_rbm(6, scale=30), "its weights are so large", "forward passes"),
         (lambda: Symmetrized(random_rbm(6, 10, scale=2), SMALL), "its weights are so large", "updates"),
+        (lambda: Messages(6), "updates returns a Tensor", "forward passes"),
         (lambda: Counter(6), r"cannot be called as updates\(x\)", "forward passes"),
     ],
 )
@@ -236,7 +282,7 @@ def test_models_without_a_fast_path_to_lose_say_nothing():
     cases = (
         (hooked(Opaque(RBM(6))), ising, "forward passes"),
         (randomised(OwnShortcuts(6)), ising, "updates"),
-        (Symmetrized(random_backflow(SMALL, 3, 3), SMALL), hubbard, "forward passes"),
+        (hooked(Symmetrized(random_backflow(SMALL, 3, 3), SMALL)), hubbard, "forward passes"),
     )
     for model, hamiltonian, path in cases:
         LatticeSampler(hamiltonian, 8, burn_in=2, seed=0).draw(model)

@@ -122,10 +122,10 @@ def _timed_step(problem: Problem, optimizer: PrimeSR, device: torch.device) -> d
 
 def _phases(model: nn.Module, hamiltonian: Any, x: Tensor) -> dict[str, Tensor]:
     """Return the local energies, the Jacobian and a step of the optimizer, which is taken."""
-    energies, jacobian, before = hamiltonian.local_energy(model, x), log_derivatives(model, x), _parameters(model)
+    energies, jacobian, before = hamiltonian.local_energy(model, x), log_derivatives(model, x), _as_one_row(model)
     found = {"local energies": energies, "Jacobian": jacobian.dense()}
     PrimeSR(model.parameters(), damping=0.1).step(jacobian=jacobian, local_energies=energies)
-    return found | {"step": _parameters(model) - before}
+    return found | {"step": _as_one_row(model) - before}
 
 
 def _quench(settings: dict[str, Any], device: torch.device) -> Outcome:
@@ -139,7 +139,7 @@ def _quench(settings: dict[str, Any], device: torch.device) -> Outcome:
         expected = evolve(twin, hamiltonian, sampler, times, n_batches=2)
     differences = {
         "energies": _difference(found.energy.mean, expected.energy.mean, torch.float64),
-        "parameters": _difference(_parameters(model), _parameters(twin), torch.float64),
+        "parameters": _difference(_as_one_row(model), _as_one_row(twin), torch.float64),
     }
     return Outcome(problem.path, torch.float64, differences, problem.config.walkers, {})
 
@@ -154,7 +154,7 @@ def _resume(settings: dict[str, Any], device: torch.device) -> Outcome:
             config = validate(settings | {"steps": 4, "accelerator": "cpu"})
             whole = lifecycle.run(config, time.time(), Path(root, "whole"))
         resumed, expected = open_run(stopped, device)[0], open_run(whole, CPU)[0]
-    difference = _difference(_parameters(resumed.model), _parameters(expected.model), torch.float64)
+    difference = _difference(_as_one_row(resumed.model), _as_one_row(expected.model), torch.float64)
     return Outcome(resumed.path, torch.float64, {"parameters": difference}, resumed.config.walkers, {})
 
 
@@ -181,8 +181,8 @@ def _built(settings: dict[str, Any], device: torch.device) -> Problem:
     return problem
 
 
-def _parameters(model: nn.Module) -> Tensor:
-    """Return them as one row."""
+def _as_one_row(model: nn.Module) -> Tensor:
+    """Return the real components of all parameters, `(1, P)`."""
     return torch.cat([as_real(parameter.detach()).flatten() for parameter in model.parameters()]).cpu().double()[None]
 
 

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.protocols import CompiledLoops, Updates
 
+METHODS = "ratios", "move"
+
 
 class TorchUpdates(ABC):
     """Updates in plain torch for a `model` at the configurations `start`, which are never written to.
@@ -17,6 +19,8 @@ class TorchUpdates(ABC):
     A move is split into `propose` and `accept`, so that a Metropolis step does not repeat the work of its ratio.
     """
 
+    can_vanish = True
+    """Whether ψ may be exactly zero on some states."""
     can_fail = True
     """Whether a table may be of no use, as at a zero of ψ. Its ratios are then not finite, and must be looked at."""
 
@@ -54,7 +58,7 @@ class UserUpdates(TorchUpdates):
 
     def __init__(self, model: nn.Module, start: Tensor, given: Updates) -> None:
         super().__init__(model, start)
-        for method in ("ratios", "move"):
+        for method in METHODS:
             if not callable(getattr(given, method, None)):
                 raise ValueError(
                     f"{type(model).__name__}.updates returned a {type(given).__name__}, which has no method {method}. "

@@ -1,15 +1,15 @@
 """Asking a model for its updates."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
 from torch import Tensor, nn
 
 from torch_prime_sr._devices import memory
-from torch_prime_sr._updates.base import CompiledUpdates, TorchUpdates, UserUpdates
-from torch_prime_sr._updates.check import check_once
+from torch_prime_sr._updates.base import METHODS, CompiledUpdates, TorchUpdates, UserUpdates
+from torch_prime_sr._updates.check import check_once, is_a_users
 from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr.protocols import SpinShortcuts
@@ -20,16 +20,20 @@ from torch_prime_sr.spaces._shifts import Shifts
 def updates_of(model: nn.Module, x: Tensor, space: Space | None) -> TorchUpdates | CompiledUpdates | None:
     """Return the model's updates at the configurations `x` and its present parameters, if it has any."""
     if not callable(method := fast_paths.method(model, "updates")):
-        if fast_paths.method(model, "spin_shortcuts") is None:
+        if fast_paths.method(model, "spin_shortcuts") is None and any(map(_has_its_own, model.modules())):
             fast_paths.say_if_lost(model, "updates", "spin_shortcuts")
         return None
     if (names_space := _names_space(getattr(method, "__func__", method))) is None:
-        fast_paths.say_lost(model, "its method updates cannot be called as updates(x)", "Give it that signature")
+        fast_paths.say_lost(model, "its method updates cannot be called as updates(x)", "Change that, or its name")
         return None
     # A copy, since a user's object may move its walkers in place.
     found = method(x.clone(), space=space) if names_space else method(x.clone())
     if found is None or isinstance(found, TorchUpdates | CompiledUpdates):
         return found
+    if not any(getattr(found, name, None) for name in METHODS):  # The name may have been in use for something else.
+        cause = f"its method updates returns a {type(found).__name__}, which has no methods ratios and move"
+        fast_paths.say_lost(model, cause, "Return protocols.Updates from it, or give it another name")
+        return None
     return UserUpdates(uncompiled(model), x, found)
 
 
@@ -46,14 +50,26 @@ def spin_shortcuts_of(model: nn.Module, space: Space) -> SpinShortcuts | None:
 
 
 class Offer:
-    """What a model offers for a batch `x` that `shifts` will change. At most one of the attributes is set.
+    """What a model offers for a batch `x`, which `shifts` will change. At most one of the attributes is set.
+
+    Args:
+        widths: Those to which the moves will be padded. By default all have the widest shift's.
+        may_compile: Whether the caller can use compiled loops.
 
     Attributes:
         loops: The compiled twin of its updates.
         has_updates: Whether `chunks` gives updates in plain torch.
     """
 
-    def __init__(self, model: nn.Module, x: Tensor, space: Space, shifts: Shifts, may_compile: bool = True) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        x: Tensor,
+        space: Space,
+        shifts: Shifts,
+        widths: Iterable[int] = (),
+        may_compile: bool = True,
+    ) -> None:
         self._model, self._x, self._space = model, x, space
         # A walker's tables are taken to be no larger than its forward pass.
         self._rows = memory.chunks(len(x), wavefunction.profile(model, x).bytes_per_sample, x.device)
@@ -62,13 +78,22 @@ class Offer:
         self.has_updates = first is not None and self.loops is None
         if self.has_updates:
             self._first = first.plain if isinstance(first, CompiledUpdates) else first
-            check_once(model, x, space, shifts, lambda some: torch_updates_of(model, some, space))
+        # Our own loops are checked by the tests, but a user's method may pass on those of another ψ.
+        if self.has_updates or (self.loops and is_a_users(fast_paths.method(model, "updates"))):
+            for width in widths or [shifts.width]:
+                check_once(model, x, space, shifts, width, lambda some: torch_updates_of(model, some, space))
 
     def chunks(self) -> Iterator[tuple[slice, TorchUpdates | None]]:
         """Yield runs of rows that suit the memory budget, each with its updates. It may be called once."""
         yield self._rows[0], self.__dict__.pop("_first")
         for rows in self._rows[1:]:
             yield rows, torch_updates_of(self._model, self._x[rows], self._space)
+
+
+def _has_its_own(module: nn.Module) -> bool:
+    """Return whether a module has a fast path that does not merely pass on those of its parts."""
+    offers = any(callable(getattr(module, name, None)) for name in ("updates", "spin_shortcuts"))
+    return offers and not getattr(module, "borrows_updates", False)
 
 
 @lru_cache(maxsize=64)

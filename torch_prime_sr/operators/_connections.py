@@ -159,7 +159,7 @@ class Connections:
         terms = torch.arange(len(self.modes), device=samples.device).expand_as(wanted)
         if samples.is_cpu:  # Leaving out the zeros saves up to half of the work, but a GPU would have to stop for it.
             terms = wanted.argsort(dim=1, descending=True, stable=True)[:, : max(int(wanted.sum(1).max()), 1)]
-        modes, shifts = moved(self.modes, samples.device).clamp(min=0)[terms], moved(self.shifts, samples.device)[terms]
+        modes, shifts = self.table.padded(terms, self.table.width)
         is_wanted, repeated = wanted.gather(1, terms), samples[:, None].expand(-1, terms.shape[1], -1)
         found = loops.ratios(updates, modes, self.space.changes(repeated, modes, shifts * is_wanted[..., None]))
         return None if found is None else found.new_zeros(wanted.shape).scatter_(1, terms, found.where(is_wanted, 0))

@@ -49,10 +49,13 @@ class Shifts:
         return max(int(self.sizes.max()), 1)
 
     def padded(self, choices: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        """Return the modes and the levels to raise, each `(..., width)` on the device of `choices`, padded with 0."""
+        """Return the modes and the levels to raise, each `(..., width)` on the device of `choices`.
+
+        A short shift repeats its last mode with 0 levels. Updates that mishandle that then fail their first check.
+        """
         if not len(self.entries):
             return (choices.new_zeros(*choices.shape, width),) * 2
         starts, entries = moved(self.starts, choices.device), moved(self.entries, choices.device)
-        places = starts[choices, None] + torch.arange(width, device=choices.device)
-        rows = places.clamp(max=len(entries) - 1)
-        return entries[:, 0][rows], entries[:, 1][rows] * (places < starts[1:][choices, None])
+        places, ends = starts[choices, None] + torch.arange(width, device=choices.device), starts[1:][choices, None]
+        rows = torch.minimum(places, ends - 1)
+        return entries[:, 0][rows], entries[:, 1][rows] * (places < ends)
