@@ -153,8 +153,10 @@ def odd_rbm():
 
 
 @pytest.mark.parametrize("make", [lambda: Blockade(6), odd_rbm, lambda: Product(odd_rbm(), random_rbm(6))])
-def test_an_image_on_which_psi_vanishes_sends_the_sum_to_forward_passes(make):
-    model, hamiltonian, found = Symmetrized(make(), SMALL, wavevector=math.pi / 3), TransverseFieldIsing(SMALL), []
+@pytest.mark.parametrize("wavevector", [0, math.pi / 3])
+def test_an_image_on_which_psi_vanishes_sends_the_sum_to_forward_passes(make, wavevector):
+    model = Symmetrized(make(), SMALL, symmetries=SMALL.translations(), wavevector=wavevector)
+    hamiltonian, found = TransverseFieldIsing(SMALL), []
     for each in (model, Opaque(model)):
         x = SpinSampler(hamiltonian, 40, burn_in=10, seed=0).sample(each)
         found.append([x, hamiltonian.local_energy(each, x)])
@@ -200,7 +202,6 @@ def without_pairs(self, modes, changes):
     ("method", "faulty", "message"),
     [
         ("ratios", without_pairs, r"Jastrow\.updates returns disagrees with forward: its method ratios"),
-        ("ratios", lambda self, modes, changes: torch.full(modes.shape[:2], math.nan), "its method ratios"),
         ("ratios", lambda self, modes, changes: changes, r"JastrowUpdates\.ratios must return .* returned shape"),
         ("ratios", lambda self, modes, changes: None, r"JastrowUpdates\.ratios must return .* a NoneType"),
         ("move", lambda self, modes, changes: None, "so move does not bring"),
@@ -215,6 +216,22 @@ def test_faulty_updates_are_refused_even_while_the_weights_are_zero(method, faul
     with pytest.raises(ValueError, match=message):
         HEISENBERG.local_energy(model, HEISENBERG.space.random_states(8))
     assert not any(part.couplings.any() for part in model.modules() if isinstance(part, Jastrow))
+
+
+def test_updates_may_give_up_on_some_moves_but_not_on_all(monkeypatch):
+    def without_wide_moves(self, modes, changes):
+        return original(self, modes, changes).masked_fill(changes.count_nonzero(2) > 2, math.nan)
+
+    original, model = JastrowUpdates.ratios, Jastrow(16)
+    monkeypatch.setattr(JastrowUpdates, "ratios", without_wide_moves)
+    found = [LatticeSampler(ISING, 8, burn_in=900, seed=0).sample(each) for each in (model, Opaque(model))]
+    assert torch.equal(*found)
+    monkeypatch.setattr(JastrowUpdates, "ratios", lambda self, modes, changes: torch.full(modes.shape[:2], math.nan))
+    with pytest.raises(ValueError, match="its method ratios is wrong"):
+        ISING.local_energy(Jastrow(16), found[0])
+    with pytest.warns(UserWarning, match="give no finite ratio"):
+        energies = ISING.local_energy(model := Symmetrized(Jastrow(16), RING), found[0])
+    torch.testing.assert_close(energies, ISING.local_energy(Opaque(model), found[0]))
 
 
 def test_a_ratio_without_its_sign_is_refused():

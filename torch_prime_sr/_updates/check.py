@@ -98,10 +98,14 @@ def _compare(model: nn.Module, x: Tensor, modes: Tensor, changes: Tensor, found:
     # Near a node ψ(x) has few digits, which shows in large ratios.
     eps, sizes = torch.finfo(x.dtype).eps, expected.abs()
     tolerance = 30 * eps**0.5 + 100 * eps * sizes.amax(1, keepdim=True) * (1 + logs.real[:, -1:].abs())
-    is_wrong = (found - expected).abs() > tolerance * (1 + sizes)
-    # One walker's table may have failed at a zero of ψ, but not all of them.
-    is_lost = ~found.isfinite() & expected.isfinite()
-    is_wrong = (is_wrong & found.isfinite()) | (is_lost & is_lost.any(1).all() & (len(x) > 1) & (sizes > 0).all())
+    # A ratio that is not finite only asks for forward passes, unless the model's own method never gives another.
+    is_wrong = found.isfinite() & ((found - expected).abs() > tolerance * (1 + sizes))
+    if not found.isfinite().any() and expected.isfinite().all():
+        if is_a_users(fast_paths.method(model, "updates")):
+            is_wrong = ~is_wrong
+        else:
+            cure = "Look for states on which the ψ of one of its parts is zero, or nearly so"
+            fast_paths.say_lost(model, "the updates of its parts give no finite ratio", cure)
     if not is_wrong.any():
         return
     walker, move = is_wrong.nonzero()[0].tolist()
