@@ -50,6 +50,7 @@ def test_it_prints_the_machine_and_the_time_of_each_phase(cli):
         ("sweep", lambda swept: 1 / 0, "Ring raised ZeroDivisionError"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_is_named_and_gives_status_1(cli, method, spoil, message, monkeypatch):
     original = getattr(CompiledRBM, method)
     monkeypatch.setattr(CompiledRBM, method, lambda *arguments: spoil(original(*arguments)))
@@ -66,6 +67,7 @@ def test_cuda_without_a_gpu_is_refused_in_one_line(cli, command, monkeypatch):
 
 
 @pytest.mark.parametrize(("model", "path"), [("rbm", "compiled"), ("vit", "forward passes")])
+@pytest.mark.slow
 def test_a_run_says_its_path_in_one_line(cli, model, path, backend):
     flags = "--steps 2 --walkers 8 --burn-in 2 --eval-batches 2 --accelerator cpu"
     output = cli(f"run tfi --lattice chain:4 --model {model} {flags}")[1]

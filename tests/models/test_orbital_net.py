@@ -87,6 +87,7 @@ def test_a_sweep_decides_as_forward_passes_do(name):
 
 @pytest.mark.parametrize("n_bytes", [1e9, 3e6])
 @pytest.mark.parametrize("name", ["open shell", "mixed cores"])
+@pytest.mark.slow
 def test_float64_has_the_fast_paths_too_and_loses_no_digits(name, n_bytes):
     model, twin, x = corrected(name, 5)
     model, x, hamiltonian = model.double(), x.double(), ElectronicHamiltonian(model.molecule)

@@ -59,7 +59,7 @@ def amplitudes(model, x):
     return logs.exp() * (1 if signs is None else signs)
 
 
-@pytest.mark.parametrize("knows_space", [True, False])
+@pytest.mark.parametrize("knows_space", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
 @torch.no_grad()
 def test_ratios_to_any_state_are_those_of_forward_also_after_moves(name, knows_space):
@@ -82,6 +82,7 @@ def test_ratios_to_any_state_are_those_of_forward_also_after_moves(name, knows_s
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_samples_and_energies_are_those_of_forward_passes(name, backend):
     hamiltonian, make = MODELS[name]
     model, found, rows = make(hamiltonian.space), [], []

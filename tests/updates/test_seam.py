@@ -107,6 +107,7 @@ class Shortcuts(nn.Module):
 @pytest.mark.parametrize(
     "wrap", [lambda rbm: rbm, lambda rbm: Symmetrized(rbm, RING, symmetries=RING.translations()[::8])]
 )
+@pytest.mark.slow
 def test_spin_shortcuts_serve_both_samplers(name, wrap):
     (hamiltonian, kind), inner, found, rows = PROBLEMS[name], wrap(random_rbm(16, 1, 0.1)), [], []
     for model in (Shortcuts(inner), Opaque(inner)):
@@ -218,6 +219,7 @@ def test_faulty_updates_are_refused_even_while_the_weights_are_zero(method, faul
     assert not any(part.couplings.any() for part in model.modules() if isinstance(part, Jastrow))
 
 
+@pytest.mark.slow
 def test_updates_may_give_up_on_some_moves_but_not_on_all(monkeypatch):
     def without_wide_moves(self, modes, changes):
         return original(self, modes, changes).masked_fill(changes.count_nonzero(2) > 2, math.nan)
