@@ -81,7 +81,8 @@ class _Boltzmann(nn.Module):
     def of_rungs(self, values: range) -> tuple[Tensor, Tensor, Tensor]:
         """Return the weights and biases that give this ψ, up to a factor, as a function of the modes' rungs."""
         weight, hidden_bias, visible_bias = (each.detach() for each in self._expanded())
-        if values == SPIN_HALF:
+        own = self.inputs.space
+        if values == SPIN_HALF or (own and own.values == values and self.inputs.n_features == len(values) - 1):
             return weight, hidden_bias, visible_bias
         table = self.inputs.of(placed(list, weight.real, values)[:, None]).to(weight.dtype)
         by_level = torch.cat([weight, visible_bias[None]]).unflatten(1, (self.n_sites, -1)) @ table.T
@@ -182,7 +183,7 @@ class SymmetricRBM(_Boltzmann):
 
     def _expanded(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the plain RBM's parameters, with each filter's images side by side."""
-        weight = self.filters[:, self._images].flatten(0, 1)
+        weight = self.filters.index_select(1, self._images.flatten()).view(-1, self.filters.shape[1])
         return weight, self.hidden_bias.repeat_interleave(len(self._images)), self.visible_bias[self._orbits]
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block]:

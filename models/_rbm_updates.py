@@ -39,7 +39,7 @@ class Weights:
         """Return them, unless `p`, `q` or the ratio of two flips could overflow, for inputs up to `reach` in size."""
         dtype = widest_float(weight.device)
         weight, hidden_bias, visible_bias = (like(each, dtype) for each in (weight, hidden_bias, visible_bias))
-        sizes, limit = reach * weight.real.abs(), 0.9 * math.log(torch.finfo(dtype).max)
+        sizes, limit = weight.real.abs().mul_(reach), 0.9 * math.log(torch.finfo(dtype).max)
         two_flips, saturation = read(
             4 * (sizes.sum(0) + visible_bias.real.abs()).max(), 2 * (sizes.sum(1) + hidden_bias.real.abs()).max()
         )
@@ -177,10 +177,22 @@ class CompiledRBM:
 
     def _states(self, down: Tensor) -> Iterator[tuple[slice, tuple[Tensor, ...]]]:
         weights = self._weights
-        # Entry [0] is what flipping a rung of +1 does to p, and [1] what it does to q. For a rung of -1 they swap.
-        # A last row of ones serves the padding, -1.
-        exponents = nn.functional.pad(2 * torch.cat([weights.weight, weights.visible_bias[None]]).T, (0, 0, 0, 1))
-        tables = torch.stack([-exponents, exponents]).exp_()
-        hidden, visible = tables[:, :, :-1].contiguous(), tables[:, :, -1].contiguous()
         for rows in memory.chunks(len(down), 4 * weights.hidden_bias.nbytes, down.device):
-            yield rows, (down[rows], *weights.shares(1 - 2 * down[rows, :-1]), hidden, visible)
+            yield rows, (down[rows], *weights.shares(1 - 2 * down[rows, :-1]), *self._tables)
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor]:
+        """For the hidden units and for the visible bias, by the value of a rung and by the rung.
+
+        Entry [0] is what flipping a rung of +1 does to p, and [1] what it does to q. For a rung of -1 they swap. A last
+        row of ones serves the padding, -1.
+        """
+        return _flip_factors(self._weights.weight.T), _flip_factors(self._weights.visible_bias)
+
+
+def _flip_factors(slopes: Tensor) -> Tensor:
+    """Return `exp(∓2 slopes)` with a last row of ones, `(2, n_rungs + 1, ...)`, without a copy on the way."""
+    table = slopes.new_zeros(2, len(slopes) + 1, *slopes.shape[1:])
+    table[1, :-1].copy_(slopes).mul_(2)
+    torch.neg(table[1], out=table[0])
+    return table.exp_()

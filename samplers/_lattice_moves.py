@@ -97,7 +97,9 @@ def with_reverses(space: Space, moves: Moves) -> dict[Shift, float]:
     both: dict[Shift, float] = {}
     for shift, weight in moves.items():
         modes = [mode for mode, _ in shift]
-        if not (0 < weight < math.inf and 0 < len({*modes} & {*range(space.n_modes)}) == len(modes)):
+        if not (
+            0 < weight < math.inf and 0 < len({mode for mode in modes if mode in range(space.n_modes)}) == len(modes)
+        ):
             raise ValueError(
                 f"A move needs distinct modes below {space.n_modes} and a positive weight, got {shift}: {weight}."
             )

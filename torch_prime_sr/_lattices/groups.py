@@ -69,6 +69,25 @@ def product_table(group: Tensor) -> Tensor:
     return _look_up(group.double() @ marks[group.argsort(1)].T, group.double() @ marks)
 
 
+def generators(rows: Tensor) -> list[int]:
+    """Return the indices of some of the permutations `rows`, of which all the others are products."""
+    marks, chosen = _marks(rows.shape[1]), list[int]()
+    members = torch.cat([torch.arange(rows.shape[1], device=CPU)[None], rows]).double()
+    prints, reached, steps = members @ marks, {0}, list[list[int]]()
+    for index in range(len(rows)):
+        if index + 1 in reached or prints[index + 1] == prints[0]:
+            continue
+        chosen.append(index)
+        # Where multiplying by it leads each member. A product that is not among them leads back to the identity.
+        steps.append(_look_up(members @ marks[rows[index].argsort()], prints).clamp(min=0).tolist())
+        pending = list(reached)
+        for member in pending:
+            new = {step[member] for step in steps} - reached
+            reached |= new
+            pending += new
+    return chosen
+
+
 def _marks(n_sites: int) -> Tensor:
     # Rows are compared through a linear fingerprint, which gives those of all products from one multiplication.
     return torch.randint(
@@ -92,12 +111,12 @@ def covering_representations(group: Tensor) -> Iterator[tuple[list[int], list[in
     table = product_table(group)
     products, inverses = table.tolist(), table.argmin(1)
     by_order = sorted(range(len(group)), key=lambda index: -len(_closure(products, [index])))
-    generators: list[int] = []
+    of_all: list[int] = []
     for index in by_order:
-        if index not in _closure(products, generators):
-            generators.append(index)
+        if index not in _closure(products, of_all):
+            of_all.append(index)
     covered, rank = torch.zeros(table.shape, dtype=torch.complex128, device=CPU), 0
-    for chosen in (generators, *([index] for index in by_order)):
+    for chosen in (of_all, *([index] for index in by_order)):
         for found in _characters(products, chosen):
             members, characters = sorted(found), covered.new_tensor([found[index] for index in sorted(found)])
             padded = covered.new_zeros(len(group)).index_put_((table.new_tensor(members),), characters)
