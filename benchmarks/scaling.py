@@ -1,7 +1,12 @@
 """Time and peak memory of a PRIME-SR step as walkers, sites and parameters grow tenfold, and for very large networks.
 
 The base is the 10×10 Ising model with an RBM of alpha=5, 1,000 walkers, 10 proposals and float64.
+It first measures the time and memory that `prime-sr run` needs to reach its first step, at 100 and 1,000 sites.
 """
+
+import contextlib
+import tempfile
+import time
 
 import harness
 import torch
@@ -18,6 +23,14 @@ AXES = {
     "walkers": (lambda factor: {"walkers": 1000 * factor}, 3, 2),
     "sites (500 hidden units)": (lambda factor: {"rows": 10 * factor, "alpha": 5 / factor}, 1, 1),
     "parameters": (lambda factor: {"alpha": 5 * factor}, 1, 1),
+}
+# Each problem at about 100 and at about 1,000 sites.
+SET_UPS = {
+    "tfi": ("chain:100", "chain:1000"),
+    "heisenberg": ("square:10x10", "square:32x32"),
+    "heisenberg --spin 1": ("chain:100", "chain:1000"),
+    "bose-hubbard --max-occupation 2": ("square:10x10", "square:32x32"),
+    "bose-hubbard": ("square:8x8", "square:10x10"),
 }
 
 
@@ -45,6 +58,32 @@ def work(device, walkers=1000, rows=10, alpha=5, is_large=False):
         hamiltonian.local_energy(model, sampler.sample(model))
     steps = [harness.timed_step(*parts) for _ in range(1 if walkers > 2000 or is_large else 7)]
     harness.report(**harness.medians(steps), parameters=sum(each.numel() for each in model.parameters()))
+
+
+def set_up(device, command):
+    """Run a command with 8 walkers, and stop it where its first step would begin. The imports are not timed."""
+    from torch_prime_sr._cli import commands  # noqa: F401
+    from torch_prime_sr._cli.main import main
+    from torch_prime_sr.training import VMC
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    VMC.on_train_start, start = stop, time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, contextlib.suppress(SystemExit):
+        status = main(f"run {command} --walkers 8 --accelerator {device} --out {folder}/run".split())
+        assert status != 2, "The command was refused."
+    harness.report(seconds=time.perf_counter() - start)
+
+
+def set_ups(device):
+    for problem, lattices in SET_UPS.items():
+        results = (harness.in_process(__file__, device, command=f"{problem} --lattice {each}") for each in lattices)
+        figures = (
+            f"{lattice}: {found['seconds']:.1f} s, {found['memory']:.2f} GB"
+            for lattice, found in zip(lattices, results, strict=True)
+        )
+        print(problem, "; ".join(figures), flush=True)
 
 
 def curves(device, path):
@@ -75,9 +114,13 @@ def large(device):
 
 
 if __name__ == "__main__":
-    options = harness.parser(__doc__, plot="scaling.png").parse_args()
-    if options.worker is None:
-        large(options.device)
-        curves(options.device, options.plot)
+    parser = harness.parser(__doc__, plot="scaling.png")
+    parser.add_argument("--set-up", action="store_true", help="measure only the set-up")
+    options = parser.parse_args()
+    if options.worker is not None:
+        (set_up if "command" in options.worker else work)(options.device, **options.worker)
     else:
-        work(options.device, **options.worker)
+        set_ups(options.device)
+        if not options.set_up:
+            large(options.device)
+            curves(options.device, options.plot)

@@ -1,6 +1,7 @@
 """Any Hamiltonian of lattice fermions."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 from torch_prime_sr.operators import Operator
 from torch_prime_sr.operators._connections import Connections
@@ -26,6 +27,8 @@ class FermionHamiltonian(Operator):
         -1.0
     """
 
+    _states_basis = True
+
     def __init__(self, n_modes: int, terms: Iterable[Term], n_particles: int | Sequence[int]) -> None:
         if isinstance(n_particles, Sequence):
             space = fermions_of(n_modes, tuple(n_particles))
@@ -43,6 +46,6 @@ class FermionHamiltonian(Operator):
             raise ValueError(f"The term {term_on(space, terms, overall or modes)!r} changes the particle number{cure}.")
         self.check_as_hamiltonian()
 
-    @property
+    @cached_property
     def space(self) -> Fermions:
-        return fermions_of(self.n_modes, self.n_particles)
+        return fermions_of(self.n_modes, self.n_particles).in_basis(self.rotated_sites)

@@ -93,6 +93,7 @@ class TJ(Operator):
     """
 
     lattice: Lattice
+    _states_basis = True
 
     def __init__(
         self, lattice: Lattice, exchange: float, n_up: int, n_down: int, hopping: float = 1.0, *, twist: Twist = None
@@ -118,6 +119,7 @@ class BoseHubbard(Operator):
     """`H = −t Σ (b†ᵢ bⱼ + h.c.) + (U / 2) Σ nᵢ (nᵢ − 1)`. The arguments are those of `Hubbard` and `Bosons`."""
 
     lattice: Lattice
+    _states_basis = True
 
     def __init__(
         self,

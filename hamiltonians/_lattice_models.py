@@ -57,8 +57,8 @@ class Heisenberg(PauliHamiltonian):
         j2: `J₂`, between next-nearest neighbours.
         sign_rule: Whether to rotate one sublattice (Marshall's rule), which makes the ground state positive for a
             positive `J` and any `Δ`. `"auto"` does so for such a `J` on a bipartite lattice.
-        magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest where the ground state is known to
-            lie there, and otherwise None.
+        magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest magnetisation if a theorem puts the
+            ground state there, and otherwise None. No theorem covers a twist, or frustration with an anisotropy.
         delta: `Δ`. 0 is the XY model.
         spin: The spins' length. If it is given, `σ` stands for the spin operators.
         twist: The angle by which the spins turn about z on the way around each axis, in radians.
@@ -98,7 +98,8 @@ class Heisenberg(PauliHamiltonian):
         if self.sign_rule and half is None:
             raise ValueError("The sign rule needs a bipartite lattice, and this one has an odd loop. Use 'auto'.")
         if magnetization == "auto":
-            magnetization = round(2 * self._spin * lattice.n_sites) % 2 if self._is_unpolarised(half) else None
+            smallest = Spins(lattice.n_sites, self._spin).least_polarised.magnetization
+            magnetization = smallest if self._is_unpolarised(half) else None
         shells = (self.coupling, lattice.bonds), (self.j2, lattice.next_bonds if self.j2 else ())
         terms: list[Term] = []
         for value, bonds in shells:
@@ -110,13 +111,19 @@ class Heisenberg(PauliHamiltonian):
         super().__init__(lattice.n_sites, terms, magnetization, rotated_sites=half if self.sign_rule and half else ())
 
     def _is_unpolarised(self, half: frozenset[int] | None) -> bool:
-        """Return whether the sector of the smallest magnetisation is sure to hold a ground state."""
-        if self.delta == 1 and not self.twist:
+        """Return whether a theorem puts a ground state in the sector of the smallest magnetisation."""
+        if self.twist:
+            return False
+        if self.delta == 1:
             # Every multiplet has a member there. A ferromagnet's is sampled better by single flips.
             return max(self.coupling, self.j2) > 0
-        # Frustration, or a larger sublattice, can give an anisotropic ground state a moment.
-        balanced = half is not None and abs(2 * len(half) - self.lattice.n_sites) <= 1
-        return balanced and not self.j2 and self.coupling * self.delta > -abs(self.coupling)
+        if half is None or self.j2 or self.coupling * self.delta <= -abs(self.coupling):
+            return False
+        # With the spins quantised along x, no off-diagonal element is positive. By Perron and Frobenius no level then
+        # crosses the ground state as |Δ| varies on either side of 1. So an easy plane has the XY model's smallest
+        # magnetisation (Mattis, Phys. Rev. Lett. 42, 1503), and an easy axis has that of the Néel state.
+        excess = abs(2 * len(half) - self.lattice.n_sites)
+        return excess <= 1 if abs(self.delta) <= 1 else 2 * self._spin * excess <= 1
 
     def _known_energy(self) -> Reference | None:
         known = None if self.twist or self._spin != 0.5 else self._in_pauli_matrices()

@@ -1,6 +1,7 @@
 """Any Hamiltonian of spin ½."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 from torch_prime_sr._lattices.lattice import checked_sites
 from torch_prime_sr.operators import Operator
@@ -24,6 +25,7 @@ class PauliHamiltonian(Operator):
     """
 
     _spin = 0.5
+    _states_basis = _states_unit = True
 
     def __init__(
         self,
@@ -44,6 +46,6 @@ class PauliHamiltonian(Operator):
             )
         self.check_as_hamiltonian()
 
-    @property
+    @cached_property
     def space(self) -> Spins:
-        return Spins(self.n_sites, self._spin, self.magnetization)
+        return Spins(self.n_sites, self._spin, self.magnetization).in_basis(self.rotated_sites)

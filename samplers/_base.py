@@ -19,6 +19,7 @@ from torch_prime_sr._devices.transfers import read
 from torch_prime_sr._input import checks
 from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.samplers._power import Power, Setting
+from torch_prime_sr.spaces import Spins
 from torch_prime_sr.spaces._recognition import space_of
 
 STATE_VERSION = 3
@@ -183,13 +184,31 @@ class RandomSampler(SharedSampler):
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from `state_dict()`. On another number of ranks the walkers carry over, and new streams start."""
-        self._check_state(state, self._identity())
+        self._check_state(self._with_sector_freed(state), self._identity())
         self._seed, self._first_moves = state["seed"], state.get("first_moves", True)
         self._saved_streams = [stream.to(CPU, copy=True) for stream in state["streams"]]
         self._saved_walkers = None if state["walkers"] is None else state["walkers"].to(CPU, copy=True)
         self._stream = self._walkers = None
         if self._power.setting == "auto" and state.get("power", 2) < 2:
             self._power.value = state["power"]
+
+    def _with_sector_freed(self, state: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Let a sampler of all magnetisations go on from one of a single magnetisation, with a warning.
+
+        Version 0.3 kept some Heisenberg models to one sector by default, for which today's default is all sectors.
+        """
+        if not isinstance(space := space_of(self), Spins) or space.totals:
+            return state
+        smallest = space.least_polarised
+        own, narrower = self._identity(), {"space": repr(smallest), "magnetization": smallest.magnetization}
+        if not (keys := [key for key, value in narrower.items() if key in own and state.get(key) == value]):
+            return state
+        warnings.warn(
+            f"This state was saved at magnetization={smallest.magnetization}, and the sampler now goes through all "
+            "sectors, where the model is not yet trained. To stay in one, give the Hamiltonian that magnetization.",
+            stacklevel=3,
+        )
+        return {**state, **{key: own[key] for key in keys}}
 
     def adopt_walkers(self, state: Mapping[str, Any]) -> bool:
         """Begin the burn-in at the walkers in another sampler's `state` if they fit, and return whether they do."""

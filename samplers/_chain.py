@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch_prime_sr._devices.precision import full_precision, like
 from torch_prime_sr._input import checks
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.samples import Samples
+from torch_prime_sr.protocols import CompiledLoops
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._power import Setting
 
@@ -112,6 +114,17 @@ class ChainSampler(RandomSampler):
 
     def draw(self, model: nn.Module) -> Samples:
         """Advance the walkers and return them, on the model's device. Floating-point ones are in its precision."""
+        try:
+            return self._draw(model)
+        finally:
+            vars(self).pop("_loops", None)
+
+    @cached_property
+    def _loops(self) -> list[CompiledLoops]:
+        """The model's, if it has any, for as long as one draw lasts and the parameters therefore stay as they are."""
+        return []
+
+    def _draw(self, model: nn.Module) -> Samples:
         dtype, device = wavefunction.placement(model)
         with full_precision(device):
             known = self._current_walkers()
@@ -127,7 +140,7 @@ class ChainSampler(RandomSampler):
             walkers, logs = self._stretch(model, walkers, last, is_burn_in=False)
             self._walkers = self._on_support(model, walkers) if known is None else walkers
             if known is None and self._power.is_flat:
-                return self.draw(model)  # Some may have been moved, and their log|ψ| is no longer known.
+                return self._draw(model)  # Some may have been moved, and their log|ψ| is no longer known.
             return self._weighted(self._walkers.clone(), logs)
 
     def _stretch(

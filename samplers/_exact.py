@@ -17,7 +17,7 @@ from torch_prime_sr.protocols import Hamiltonian
 from torch_prime_sr.samplers._base import STATE_VERSION, RandomSampler, SharedSampler
 from torch_prime_sr.samplers._power import Setting
 from torch_prime_sr.spaces import Space, Spins
-from torch_prime_sr.spaces._recognition import fermions_of, space_of
+from torch_prime_sr.spaces._recognition import basis_of, fermions_of, space_of
 
 
 class _Listing:
@@ -33,7 +33,7 @@ class _Listing:
                 f"{type(hamiltonian).__name__}. The electrons of a molecule take ElectronSampler."
             )
         self.space, self.magnetization = space, getattr(space, "magnetization", None)
-        self.rotated_sites: frozenset[int] = getattr(hamiltonian, "rotated_sites", frozenset())
+        self.rotated_sites = basis_of(hamiltonian) or frozenset()
         self.n_particles = space.totals if space.is_fermionic else None
         self._states = space.decoded(space.codes(16 * (space.n_modes + 4), type(self).__name__), torch.int8)
 

@@ -102,7 +102,7 @@ class FermionSampler(MetropolisSampler):
             ]
             thresholds, choices = (torch.stack(each) for each in zip(*draws, strict=True))
             walkers, counts, logs = self._sweeper.sweep(
-                model, walkers, None, choices, thresholds, self._power.on(walkers.device)
+                model, walkers, None, choices, thresholds, self._power.on(walkers.device), self._loops
             )
             n_accepted.append(counts[0, 0])
             n_made += int((thresholds <= 1).sum())

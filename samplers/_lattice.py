@@ -123,7 +123,9 @@ class LatticeSampler(ChainSampler):
         counts, logs = torch.zeros_like(self._counts, device=walkers.device), None
         for run in memory.split(n_proposals, MOVES_AT_ONCE):
             proposals = self._proposed(run.stop - run.start, len(walkers), run.start == 0 < n_proposals - 1)
-            walkers, new_counts, logs = self._sweeper.sweep(model, walkers, *proposals, self._power.on(walkers.device))
+            walkers, new_counts, logs = self._sweeper.sweep(
+                model, walkers, *proposals, self._power.on(walkers.device), self._loops
+            )
             counts += new_counts
         if is_burn_in or not self._frozen:
             self._counts = self._counts.to(counts.device) + counts

@@ -14,6 +14,7 @@ from torch_prime_sr._devices.precision import widest_float
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.samplers._chain import Advanced, ChainSampler, Proposal, metropolis
 from torch_prime_sr.samplers._power import Setting
+from torch_prime_sr.spaces import Space
 from torch_prime_sr.spaces._recognition import space_of
 
 Propose = Callable[[Tensor, torch.Generator], Tensor | tuple[Tensor, Tensor]]
@@ -32,6 +33,8 @@ class MetropolisSampler(ChainSampler):
             out half the time, so that it cannot keep its parity for ever.
         burn_in: Proposals for each walker before the first batch.
         power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
+        space: `hamiltonian.space`, if the walkers are states of a lattice. It tells observables of the Hamiltonian's
+            sign rule, and of what is conserved.
         seed: Seeds the generator. By default it is drawn from torch's.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
 
@@ -51,6 +54,7 @@ class MetropolisSampler(ChainSampler):
         n_proposals: int = 10,
         burn_in: int = 1000,
         power: Setting = 2,
+        space: Space | None = None,
         seed: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
@@ -61,6 +65,13 @@ class MetropolisSampler(ChainSampler):
             )
         if initial.ndim == 0 or initial.numel() == 0 or not initial.isfinite().all():
             raise ValueError(f"initial must be finite, with a row for each walker, got shape {tuple(initial.shape)}.")
+        if space is not None:
+            if not (
+                isinstance(space, Space) and initial.shape[1:] == (space.n_modes,) and space.contains(initial).all()
+            ):
+                raise ValueError(f"initial must hold states of the space {space!r}. Take them from its random_states.")
+            # Absent otherwise, since a subclass may have a property of this name.
+            vars(self)["space"] = space
         self.propose = propose
         self._start: Tensor = initial.detach().to(CPU, copy=True)
         # Tells samplers apart whose walkers may belong to other states.

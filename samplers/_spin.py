@@ -14,7 +14,7 @@ from torch_prime_sr.samplers._chain import Advanced, ChainSampler
 from torch_prime_sr.samplers._power import Setting
 from torch_prime_sr.samplers._sweep import BURN_IN_SWEEPS, MOVES_AT_ONCE, Sweeper
 from torch_prime_sr.spaces import Spins
-from torch_prime_sr.spaces._recognition import space_of
+from torch_prime_sr.spaces._recognition import basis_of, space_of
 from torch_prime_sr.spaces._shifts import Shifts
 
 
@@ -52,7 +52,7 @@ class SpinSampler(ChainSampler):
                 "molecule take ElectronSampler."
             )
         self.n_sites, self.magnetization = space.n_sites, space.magnetization
-        self.rotated_sites: frozenset[int] = getattr(hamiltonian, "rotated_sites", frozenset())
+        self.rotated_sites = basis_of(hamiltonian) or frozenset()
         self.rule = _suitable_rule(rule, self.magnetization)
         flips = torch.arange(self.n_sites, device=CPU)[:, None]
         self._moves = flips if self.rule == "flip" else hamiltonian.exchange_pairs()
@@ -66,7 +66,8 @@ class SpinSampler(ChainSampler):
     @property
     def space(self) -> Spins:
         """The states that it samples."""
-        return Spins(self.n_sites, 0.5, self.magnetization)
+        space = Spins(self.n_sites, 0.5, self.magnetization)
+        return space.in_basis(self.rotated_sites) if "rotated_sites" in vars(self) else space
 
     @cached_property
     def _sweeper(self) -> Sweeper:
@@ -96,7 +97,7 @@ class SpinSampler(ChainSampler):
                 thresholds[:2].masked_fill_(left_out, math.inf)
                 n_made += len(walkers) - int(left_out.sum())
             walkers, new_counts, logs = self._sweeper.sweep(
-                model, walkers, None, choices.view(shape), thresholds, self._power.on(walkers.device)
+                model, walkers, None, choices.view(shape), thresholds, self._power.on(walkers.device), self._loops
             )
             counts.append(new_counts[0, 0])
         return Advanced(walkers, torch.stack(counts).sum(), n_made, logs)

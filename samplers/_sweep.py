@@ -14,7 +14,7 @@ from torch_prime_sr._devices.transfers import to_device
 from torch_prime_sr._updates import loops
 from torch_prime_sr._updates.base import TorchUpdates
 from torch_prime_sr._updates.offers import Offer, spin_shortcuts_of
-from torch_prime_sr.protocols import SpinShortcuts
+from torch_prime_sr.protocols import CompiledLoops, SpinShortcuts
 from torch_prime_sr.samplers._chain import Proposal, metropolis
 from torch_prime_sr.spaces import Space
 from torch_prime_sr.spaces._shifts import Shifts
@@ -63,6 +63,7 @@ class Sweeper:
         choices: Tensor,
         thresholds: Tensor,
         power: float | Tensor,
+        held: list[CompiledLoops],
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Sample |ψ|ᵖ. Every way gives the same walkers, up to round-off.
 
@@ -73,6 +74,7 @@ class Sweeper:
             choices: Each walker's shift of that kind, `(n_proposals, n)`.
             thresholds: Uniform random numbers of that shape, or infinity where a walker leaves a proposal out.
             power: `p`.
+            held: Gets the model's compiled loops, so that later sweeps at the same parameters reuse their tables.
 
         Returns:
             The new walkers, how many proposals of each kind were accepted and how many made, `(2, n_kinds)`, and
@@ -83,10 +85,12 @@ class Sweeper:
         kinds, choices, thresholds = to_device([kinds, choices, thresholds], widest_float(device), device)
         widths = sorted({form.width for form in self._forms})
         # The compiled loops know only of conserved sums.
-        offer = Offer(model, walkers, self.space, self.shifts, widths, may_compile=not self.space.is_exclusive)
+        may_compile = not self.space.is_exclusive
+        offer = None if held else Offer(model, walkers, self.space, self.shifts, widths, may_compile)
+        held += [offer.loops] if offer and offer.loops else []
         logs: Tensor | None
-        if offer.loops:
-            walkers, accepted, logs = offer.loops.sweep(walkers, self.shifts, choices, thresholds ** (2 / power))
+        if offer is None or offer.loops:
+            walkers, accepted, logs = held[0].sweep(walkers, self.shifts, choices, thresholds ** (2 / power))
             n_accepted = accepted.sum(1)
         else:
             way: Callable[..., Swept] = self._by_forward_passes

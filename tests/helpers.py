@@ -38,6 +38,21 @@ class Custom(nn.Module):
         return self.function(self, samples)
 
 
+class Amplitudes(nn.Module):
+    """Any state of a small space, zeros included. It also draws exact samples of itself."""
+
+    def __init__(self, space, psi):
+        super().__init__()
+        self.states, self.encoded = space.states(), space.encoded
+        self.logs = nn.Parameter(torch.as_tensor(psi, dtype=torch.complex128).log())
+
+    def forward(self, x):
+        return self.logs[torch.searchsorted(self.encoded(self.states), self.encoded(x))]
+
+    def sample(self, n, generator):
+        return self.states[torch.multinomial((2 * self.logs.real).exp(), n, True, generator=generator)]
+
+
 class Merged:
     """Another sampler's draws as their distinct states, with counts that are normalised or not."""
 

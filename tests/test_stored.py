@@ -151,6 +151,19 @@ def test_pickles_of_version_3_are_whole():
     assert kept["sampler"].draw(kept["model"]).kind == kept["samples"].kind == "importance"
 
 
+@pytest.mark.filterwarnings("ignore:The walkers are not")
+def test_a_run_in_a_sector_that_is_no_longer_the_default_stays_there_with_a_caveat(cli):
+    shutil.copytree(STORED / "v3/one-sector", "run")
+    for steps in (4, 5):
+        assert "An earlier release kept this run to magnetization 0" in cli(f"resume run --steps {steps}")[1]
+    assert "Magnetization: all sectors" in cli("run --config run/config.yaml --out again")[1]
+    old, new = load_run("run"), load_run("again")
+    assert (old.hamiltonian.magnetization, new.hamiltonian.magnetization) == (0, None)
+    with pytest.warns(UserWarning, match="saved at magnetization=0"):
+        new.sampler.load_state_dict(old.sampler.state_dict())
+    assert torch.equal(new.sampler.state_dict()["walkers"], old.sampler.state_dict()["walkers"])
+
+
 @pytest.mark.filterwarnings("ignore:The evolution should not")
 def test_an_evolution_goes_on_from_its_checkpoint(cli):
     shutil.copytree(STORED / "v3/evolution", "quench")

@@ -1,13 +1,16 @@
 """Quantities other than the energy, with error bars.
 
-Spin observables are in the original basis, whatever sign rule the Hamiltonian applies. They are in Pauli matrices, but
-in spin operators for longer spins, or for a `Heisenberg` with its `spin` given. Any operator is an observable too.
+Spin observables are in the original basis, whatever sign rule the Hamiltonian applies. They are in the Hamiltonian's
+unit, which their attribute `unit` names: spin operators for longer spins, for a `Heisenberg` with its `spin` given and
+for a sum of `sx`, `sy` and `sz`, and otherwise Pauli matrices. Any operator is an observable too.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import combinations, product
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -25,8 +28,8 @@ from torch_prime_sr.hamiltonians._forces import core_forces, coulomb_forces, pul
 from torch_prime_sr.operators import Operator
 from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
-from torch_prime_sr.operators._local import in_own_unit
-from torch_prime_sr.operators._polynomials import Term
+from torch_prime_sr.operators._local import PAULI_MATRICES, in_own_unit, spin_unit
+from torch_prime_sr.operators._polynomials import Term, rotated
 from torch_prime_sr.operators._stored import PauliSum
 from torch_prime_sr.operators._terms import checked_term
 from torch_prime_sr.spaces import Bosons, Fermions, Space, Spins
@@ -56,6 +59,7 @@ class PauliObservable:
         terms: As for `PauliHamiltonian`.
     """
 
+    is_hermitian = True
     _operator: PauliSum
 
     def __init__(self, hamiltonian: LatticeHamiltonian, terms: Iterable[Term]) -> None:
@@ -63,10 +67,26 @@ class PauliObservable:
         operator = Operator(hamiltonian.space, [checked_term(hamiltonian.space, each) for each in terms])
         if not operator.is_hermitian:
             operator.check_as_hamiltonian()
-        self._hold(hamiltonian, operator.rotated(hamiltonian.rotated_sites))
+        self.hamiltonian, self._connections = hamiltonian, operator.in_basis(hamiltonian.rotated_sites).connections
 
-    def _hold(self, hamiltonian: LatticeHamiltonian, operator: Operator) -> None:
-        self.hamiltonian, self._connections = hamiltonian, operator.connections
+    @property
+    def unit(self) -> str:
+        """What its letters stand for."""
+        return PAULI_MATRICES if self.hamiltonian.space.is_spin_half else "twice the spin operators"
+
+    @cached_property
+    def model_basis(self) -> frozenset[int]:
+        """The rotated sites of the model that it expects."""
+        return self.hamiltonian.rotated_sites
+
+    def in_basis(self, rotated_sites: frozenset[int]) -> Self:
+        """Return it for a model that was trained with these `rotated_sites`."""
+        if not (turned := rotated_sites ^ self.model_basis):
+            return self
+        result, space = copy.copy(self), self._connections.space
+        result._connections = Connections(space, rotated(space, self._connections.polynomials, turned))
+        result.model_basis = rotated_sites
+        return result
 
     @cached_property
     def _connections(self) -> Connections:
@@ -78,23 +98,35 @@ class PauliObservable:
         return self._connections.local_values(model, samples)
 
 
-class Magnetization(PauliObservable):
+class _InOwnUnit(PauliObservable):
+    """One whose letters are spin operators if the Hamiltonian's are."""
+
+    def _hold(self, hamiltonian: LatticeHamiltonian, terms: Iterable[Term]) -> None:
+        self.hamiltonian, self._connections = hamiltonian, in_own_unit(hamiltonian, terms).connections
+
+    @property
+    def unit(self) -> str:
+        """Pauli matrices or spin operators, as for the Hamiltonian."""
+        return spin_unit(self.hamiltonian)
+
+
+class Magnetization(_InOwnUnit):
     """`Σᵢ σᵢ / N` along `axis`."""
 
     def __init__(self, hamiltonian: LatticeHamiltonian, axis: str = "z") -> None:
         n_sites, letter = _n_sites(hamiltonian), _letters(axis, most=1)
-        self._hold(hamiltonian, in_own_unit(hamiltonian, [(1 / n_sites, letter, (site,)) for site in range(n_sites)]))
+        self._hold(hamiltonian, [(1 / n_sites, letter, (site,)) for site in range(n_sites)])
 
 
-class SpinCorrelation(PauliObservable):
+class SpinCorrelation(_InOwnUnit):
     """`σᵢ σⱼ` for the sites `i` and `j`, summed over `axes`."""
 
     def __init__(self, hamiltonian: LatticeHamiltonian, i: int, j: int, axes: str = "xyz") -> None:
         sites = checked_sites("i and j", (i, j), _n_sites(hamiltonian), distinct=False)
-        self._hold(hamiltonian, in_own_unit(hamiltonian, [(1.0, 2 * letter, sites) for letter in _letters(axes)]))
+        self._hold(hamiltonian, [(1.0, 2 * letter, sites) for letter in _letters(axes)])
 
 
-class StructureFactor(PauliObservable):
+class StructureFactor(_InOwnUnit):
     """`Σᵢⱼ exp(i q·(rᵢ − rⱼ)) σᵢ σⱼ / N`, summed over `axes`.
 
     Args:
@@ -128,29 +160,59 @@ class StructureFactor(PauliObservable):
         for first, second in combinations(range(n_sites), 2):
             strength = 2 * math.cos(phases[first] - phases[second]) / n_sites
             terms += [(strength, 2 * letter, (first, second)) for letter in letters]
-        self._hold(hamiltonian, in_own_unit(hamiltonian, terms))
+        self._hold(hamiltonian, terms)
 
 
 class VScore:
-    """`N Var(E) / (E − E∞)²`, where `E∞` is the mean of the Hamiltonian's eigenvalues over all sectors.
+    """`N Var(E) / (E − E∞)²`, which needs no exact energy and falls with the relative error.
 
-    It needs no exact energy, and falls with the relative error (Wu et al., Science 386, 296, 2024).
+    For spins, `N` counts the sites, and `E∞` is the mean of the Hamiltonian's eigenvalues over all magnetisations. For
+    particles, `N` counts those, and `E∞` is the mean over the states with that number of each kind. In `evolve` it is
+    the score of the Hamiltonian at each time.
+
+    Reference:
+        Wu et al., Science 386, 296 (2024).
     """
 
+    unit = "dimensionless"
+    _quenched: LatticeHamiltonian | None = None
+
     def __init__(self, hamiltonian: LatticeHamiltonian) -> None:
-        self._n_sites, self.hamiltonian = _n_sites(hamiltonian, Space), hamiltonian
+        _n_sites(hamiltonian, Space)
+        self.hamiltonian = hamiltonian
+
+    def for_hamiltonian(self, hamiltonian: Any) -> Self:
+        """Return the score of another Hamiltonian on the same space, as after a quench."""
+        if not isinstance(hamiltonian, LatticeHamiltonian):
+            raise TypeError(f"VScore needs an operator or a built-in Hamiltonian, got {type(hamiltonian).__name__}.")
+        result = copy.copy(self)
+        result._quenched = hamiltonian
+        vars(result).pop("_mean_level", None)
+        return result
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return the local energies less `E∞`, from which the estimators form the score."""
-        constant = self.hamiltonian.connections.mean_eigenvalue
-        return self.hamiltonian.local_energy(model, samples) - constant
+        # Nobody seeks the ground state of a quenched Hamiltonian, so it need not look for caveats on that.
+        local = self.hamiltonian.local_energy if self._quenched is None else self._quenched.connections.local_values
+        return local(model, samples) - self._mean_level
+
+    @cached_property
+    def _mean_level(self) -> float:
+        space = self.hamiltonian.space
+        averaged = Spins(space.n_sites, space.spin) if isinstance(space, Spins) else space
+        return (self._quenched or self.hamiltonian).connections.mean_level(averaged)
+
+    @property
+    def _size(self) -> int:
+        space = self.hamiltonian.space
+        return sum(space.totals) if space.totals and not isinstance(space, Spins) else space.n_sites
 
     def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
         """Expand the score to first order in the two means that it depends on, which carries their errors over."""
         mean = (weights * values).sum()
         squares = (values - mean).abs().square()
         shift = 2 * (weights * squares).sum() * (values - mean).real / mean.real
-        return self._n_sites * (squares - shift) / mean.real.square()
+        return self._size * (squares - shift) / mean.real.square()
 
 
 class _OnSites:
@@ -171,6 +233,8 @@ class _OnSites:
 class Density(_OnSites):
     """`nᵢ↑ + nᵢ↓` on `site`, or its mean over all. Where `n_particles` is one total, each mode is a site."""
 
+    unit = "particles on a site"
+
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return each sample's density, `(n,)`."""
         return self._occupations(model, samples).sum(1).mean(1)
@@ -178,6 +242,8 @@ class Density(_OnSites):
 
 class DoubleOccupancy(_OnSites):
     """`nᵢ↑ nᵢ↓` on `site`, or its mean over all."""
+
+    unit = "pairs on a site"
 
     def __init__(self, hamiltonian: LatticeHamiltonian, site: int | None = None) -> None:
         super().__init__(hamiltonian, site)
@@ -191,6 +257,8 @@ class DoubleOccupancy(_OnSites):
 
 class DipoleMoment:
     """`Σ Z R − Σ r` along `axis`, in atomic units (2.5417 debye). For an ion it depends on the origin."""
+
+    unit = "e Bohr"
 
     def __init__(self, molecule: Molecule, axis: str = "z") -> None:
         self._axis = "XYZ".index(_letters(axis, most=1))
@@ -206,6 +274,8 @@ class Forces:
 
     It serves any model, and includes pseudopotentials and Pulay's correction for a ψ that is not exact.
     """
+
+    unit = "Hartree/Bohr"
 
     def __init__(self, hamiltonian: ElectronicHamiltonian) -> None:
         self.hamiltonian = getattr(hamiltonian, "unpenalised", hamiltonian)
@@ -225,6 +295,8 @@ class Forces:
 
 class SpinSquared:
     """The total spin `S² = S (S + 1)`: 0 for a singlet, 0.75 for a doublet and 2 for a triplet."""
+
+    unit = "ħ²"
 
     def __init__(self, molecule: Molecule) -> None:
         self._molecule = checked_molecule(molecule)

@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.dynamics.test_evolve import exact
 from torch_prime_sr import Lattice
+from torch_prime_sr._runs import evolution
 from torch_prime_sr.hamiltonians import TransverseFieldIsing
 from torch_prime_sr.operators import sx
 from torch_prime_sr.runs import load_run
@@ -87,3 +88,58 @@ def test_bad_input_is_refused_before_anything_is_written(cli):
         assert (status, message in errors, Path("quench").exists()) == (2, True, False), errors
     Path("run/result.json").unlink()
     assert "has not finished" in cli("evolve run --time 1")[2]
+
+
+OWN_PROBLEM = """
+from torch_prime_sr.models import RBM
+from torch_prime_sr.operators import sx, sz
+from torch_prime_sr.samplers import FullSum
+from torch_prime_sr.spaces import Spins
+
+def build(h=1.0):
+    space = Spins(2)
+    hamiltonian = -h * (sx(space, 0) + sx(space, 1)) - sz(space, 0) * sz(space, 1)
+    seven = 0 * sx(space, 0) + 7
+    return RBM(space), hamiltonian, FullSum(hamiltonian), {"x_error": seven, "x": sx(space, 0), "time": seven}
+"""
+BRIEFLY = "evolve run --time 0.01 --every 0.01 --out e"
+
+
+@pytest.fixture
+def own_run(cli):
+    Path("own.py").write_text(OWN_PROBLEM)
+    assert cli("run custom own.py --steps 3 --out run")[0] == 0
+
+
+def test_each_observable_keeps_a_column_and_the_v_score_follows_the_quench(cli, own_run):
+    output = cli(f"{BRIEFLY} --set h=0 --observe x_error x time v-score")[1]
+    assert column("e", "x_error") == column("e", "observed_time") == pytest.approx([7, 7])
+    assert (column("e", "observed_x_error"), column("e", "time")) == ([0, 0], [0, 0.01])
+    energy = column("e", "energy")[0]
+    assert column("e", "v-score")[0] == pytest.approx(2 * (1 / 16 - energy**2) / energy**2)
+    assert "Unit of v-score: dimensionless" in output
+
+
+def test_repeated_settings_and_endless_times_are_refused(cli, own_run):
+    assert "gives 'h' twice" in cli(f"{BRIEFLY} --set h=3 h=1")[2]
+    assert "gives 'h' twice" in cli("run custom own.py --args h=3 --args h=1")[2]
+    assert "at most 1,000,000 times" in cli("evolve run --time 1e300 --every 1e-300 --out e")[2]
+    assert not Path("e").exists()
+
+
+@pytest.mark.parametrize("has_record", [False, True])
+def test_a_kill_around_the_first_record_loses_nothing(cli, own_run, monkeypatch, has_record):
+    def killed(*arguments, write=evolution._write_record):
+        if has_record:
+            write(*arguments)
+        raise SystemExit(137)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(evolution, "_write_record", killed)
+        assert cli(BRIEFLY)[0] == 137
+    assert cli("resume e" if has_record else BRIEFLY)[0] == 0
+    assert column("e", "time") == [0, 0.01]
+    shutil.rmtree("e/start")
+    errors = cli("resume e")[2]
+    assert ("Repeat its 'prime-sr evolve'" in errors, "prime-sr resume" in errors) == (True, False)
+    assert cli(BRIEFLY)[0] == 0

@@ -61,7 +61,8 @@ def test_the_forecast_comes_early_and_holds(cli, clock):
 def test_a_finished_run_can_be_given_more_minutes(cli, clock):
     cli(f"run {RING} --steps 10 --eval-batches 200 --out run")
     start = clock.now
-    assert cli("resume run --minutes 10")[0] == 0
+    status, output, _ = cli("resume run --minutes 10")
+    assert (status, "cooldown now ends" in output) == (0, False)
     assert clock.now - start == pytest.approx(600, rel=0.15)
     assert result("run")["steps"] == len(rows("run")) > 50
 

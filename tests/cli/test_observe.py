@@ -11,7 +11,7 @@ from torch_prime_sr import Lattice
 from torch_prime_sr._estimates.loop import estimate_all
 from torch_prime_sr._systems.measurements import for_spins
 from torch_prime_sr.hamiltonians import Heisenberg
-from torch_prime_sr.observables import SpinCorrelation, StructureFactor, estimate_observables
+from torch_prime_sr.observables import Renyi2, SpinCorrelation, StructureFactor, estimate_observables
 from torch_prime_sr.runs import load_run
 from torch_prime_sr.samplers import FullSum
 
@@ -97,3 +97,25 @@ def test_the_solve_dtype_and_the_threads_reach_the_step(cli, monkeypatch):
     monkeypatch.setattr(torch.linalg, "cholesky_ex", spy)
     cli(f"run tfi --lattice chain:4 {TINY} --solve-dtype float32 --threads {before + 1}")
     assert (seen, torch.get_num_threads()) == ({(torch.float32, before + 1)}, before)
+
+
+FEW = "--steps 8 --walkers 50 --eval-batches 4 --out run"
+
+
+@pytest.mark.filterwarnings("ignore:The walkers are not", "ignore:The model's symmetry")
+def test_a_moving_boson_occupies_its_own_wavevector_and_every_observable_has_a_unit(cli):
+    problem = "bose-hubbard --lattice chain:4 --particles 1 --wavevector 1/2"
+    output = cli(f"run {problem} {FEW} --observe momenta density renyi2")[1]
+    found = result("run")["observables"]
+    assert found["momenta"]["mean"] == pytest.approx([0, 1, 0, 0], abs=1e-9)
+    for name, unit in {"momenta": "particles", "density": "particles on a site", "renyi2": "nats"}.items():
+        assert found[name]["unit"] == unit
+        assert any(line.startswith(name) and line.endswith(f"({unit})") for line in output.splitlines())
+
+
+@pytest.mark.filterwarnings("default")
+def test_an_observable_that_fails_costs_only_itself(cli, monkeypatch):
+    monkeypatch.setattr(Renyi2, "local_values", lambda *_: 1 / 0)
+    status, _, errors = cli(f"run tfi --lattice chain:4 --model rbm {FEW} --observe renyi2 magnetization-x")
+    assert (status, "renyi2 is left out, since it failed: division by zero" in errors) == (0, True)
+    assert result("run")["observables"].keys() == {"magnetization-x"}

@@ -9,6 +9,7 @@ import pytest
 from tests.cli.test_resume import assert_identical, rows
 from tests.cli.test_run import result
 from tests.helpers import exact_energy
+from torch_prime_sr._cli.main import main
 from torch_prime_sr.runs import load_run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The walkers are not")
@@ -99,3 +100,51 @@ def test_a_symmetry_is_added_to_a_trained_model(cli):
 def test_bad_input_is_refused_before_the_run(cli, words, message):
     status, _, errors = cli(f"run {words}")
     assert (status, message in errors, Path("runs").exists()) == (2, True, False), errors
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("problem", "said"),
+    [
+        ("hubbard --lattice square:2x3 --electrons 1 1 --model backflow", "9 bonds in place of 12."),
+        ("heisenberg --lattice chain:4 --j2 0.3 --model rbm", "gives 2 next-neighbour bonds in place of 4."),
+        ("heisenberg --lattice chain:4 --model rbm", None),
+        ("tfi --lattice square:2x3 --open --model rbm", None),
+    ],
+)
+def test_a_run_says_where_bonds_coincide(cli, problem, said):
+    output = cli(f"run {problem} --steps 1 --walkers 10 --eval-batches 2")[1]
+    assert said in output if said else "Bonds:" not in output
+
+
+@pytest.mark.filterwarnings("ignore:The walkers are not")
+@pytest.mark.parametrize(("settings", "energy"), [("--delta -2", -12), ("--delta -2 --twist 1", -12)])
+def test_the_default_model_finds_a_polarised_ground_state(cli, settings, energy):
+    assert (
+        cli(f"run heisenberg --lattice chain:6 {settings} --steps 60 --walkers 100 --eval-batches 5 --out run")[0] == 0
+    )
+    found = result("run")
+    assert (found["reference"], found["energy"]) == (pytest.approx(energy), pytest.approx(energy, rel=0.01))
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        ("heisenberg --lattice chain:4 --spin 1000", "at most 512"),
+        ("heisenberg --lattice chain:4 --spin 1e300", "at most 512"),
+        ("bose-hubbard --lattice chain:4 --particles 2000", "at most 1024 bosons"),
+        ("bose-hubbard --lattice square:100 --max-occupation 1000", "lower --max-occupation"),
+    ],
+)
+def test_absurd_sizes_are_refused(cli, problem, message):
+    status, _, errors = cli(f"run {problem}")
+    assert (status, message in errors) == (2, True)
+
+
+def test_a_hint_can_be_pasted_whatever_the_folders_name(cli, capsys):
+    arguments = ["run", "tfi", "--lattice", "chain:3", "--model", "rbm", "--steps", "1", "--out", "my run"]
+    Path("my run").mkdir()
+    Path("my run/config.yaml").write_text("system: tfi\nlattice: chain:3\n")
+    for command in (arguments, ["evaluate", "my run"], ["evolve", "my run", "--time", "1"]):
+        assert main(command) == 2
+        assert capsys.readouterr().err.endswith("prime-sr resume 'my run'\n")

@@ -14,7 +14,7 @@ from torch_prime_sr import Lattice, estimate_energy, log_derivatives
 from torch_prime_sr.hamiltonians import TJ, BoseHubbard, Heisenberg, Hubbard
 from torch_prime_sr.models import RBM, SymmetricRBM, Symmetrized, VisionTransformer
 from torch_prime_sr.observables import SpinCorrelation, estimate_observables
-from torch_prime_sr.operators import create, destroy, from_openfermion, number, sx, sy, sz
+from torch_prime_sr.operators import Operator, create, destroy, from_openfermion, number, sx, sy, sz
 from torch_prime_sr.samplers import FullSum, LatticeSampler, SpinSampler
 from torch_prime_sr.spaces import Bosons, Fermions, Spins
 
@@ -210,4 +210,59 @@ CHAIN, PAIR = Spins(4, magnetization=0), Fermions(2, 1, 1)
 )
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
+        call()
+
+
+def own_hopping(space):
+    spins = ("up", "down") if space.is_fermionic else (None,)
+    hops = sum(create(space, site, spin) * destroy(space, site + 1, spin) for site in range(2) for spin in spins)
+    return hops + hops.adjoint()
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        TJ(Lattice.chain(3), 0.5, 1, 1, twist=0.3),
+        BoseHubbard(Lattice.chain(3), 1.0, 3, 2),
+        own_hopping(Fermions(3, 1, 1, double_occupancy=False)),
+        own_hopping(Bosons(3, max_occupation=1)),
+    ],
+    ids=["t-J", "bosons", "own fermions", "own bosons"],
+)
+def test_products_of_sums_over_sites_are_those_of_their_matrices(operator):
+    other = own_hopping(operator.space) + 1j * number(operator.space, 0)
+    matrix, second = operator.to_sparse().toarray(), other.to_sparse().toarray()
+    assert (operator * operator).is_hermitian
+    np.testing.assert_allclose((operator * operator).to_sparse().toarray(), matrix @ matrix, atol=1e-12)
+    np.testing.assert_allclose((2 * other @ operator).to_sparse().toarray(), 2 * second @ matrix, atol=1e-12)
+    np.testing.assert_allclose((other**3).to_sparse().toarray(), second @ second @ second, atol=1e-12)
+
+
+def test_the_operators_of_one_site_are_multiplied_before_they_are_cut_off():
+    space = Bosons(2, max_occupation=2)
+    square = (create(space, 0) + destroy(space, 0)) ** 2
+    np.testing.assert_allclose(square.to_sparse().diagonal(), 2 * space.states()[:, 0] + 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Operator(Spins(2), [(1, "Z", (0,)), (math.nan, "X", (1,))]), "must be a finite number"),
+        (lambda: (1e200 * sz(Spins(2), 0) * 1e200 + sx(Spins(2), 0)).to_sparse(), "too large for floating point"),
+        (lambda: (sz(Spins(1, 10), 0) ** 900).to_sparse(), "too large for floating point"),
+        (lambda: (sx(Spins(2), 0) + 1j * sy(Spins(2), 0)).level(0), "not Hermitian"),
+        (lambda: sx(Spins(2, magnetization=0), 0).level(0), "leaves its space"),
+        (lambda: sz(Spins(2), 0).level(-1), "at least 0"),
+        (lambda: sz(Spins(2), 0) ** 10**6, "at most 1008 operators"),
+        (lambda: (sz(Spins(2), 0) + 1) ** 10**30, "at most 1008 operators"),
+        (lambda: reduce(lambda a, _: a * a, range(40), sz(Spins(2), 0)), "at most 1008 operators"),
+        (lambda: Spins(2, 1000), "at most 512"),
+        (lambda: Spins(2, 1e308), "at most 512"),
+        (lambda: Bosons(4, 2000), "at most 1024 bosons"),
+        (lambda: Fermions(10**9, 1, 1), "at most 1,000,000"),
+        (lambda: Lattice.square(10**5), "at most 1,000,000"),
+    ],
+)
+def test_what_is_not_finite_or_absurdly_large_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
         call()

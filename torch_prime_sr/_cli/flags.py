@@ -130,9 +130,13 @@ def parsed_flags(parser: Parser, system: str, flags: Sequence[str], settings: Co
 def joined_words(words: Sequence[str], names: Collection[str]) -> list[str]:
     """Make one word of each of these flags with its values, some of which may begin with a minus sign."""
     joined: list[str] = []
-    is_open = False
+    is_open, keys = False, set[tuple[str, str]]()
     for word in words:
         if is_open and not word.startswith("--") and word != "-h":
+            if keyword := re.match(r"(\w+)=", word):
+                if (key := (joined[-1].partition("=")[0], keyword[1])) in keys and key[0].endswith("args"):
+                    raise ValueError(f"{key[0]} gives {key[1]!r} twice. Remove one.")
+                keys.add(key)
             # pydantic would split the list in key=[1,2] at its commas.
             value = re.sub(r"^(\w+)=([\[{].*)", r'{"\1": \2}', word)
             joined[-1] += f"{',' if '=' in joined[-1] else '='}{value}"

@@ -1,19 +1,26 @@
 """One Lanczos step on a trained state."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._devices import memory
+from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._devices.precision import full_precision, like, widest_float
 from torch_prime_sr._estimates.loop import estimate_all
+from torch_prime_sr._estimates.replicas import complex_log_psi
 from torch_prime_sr._estimates.statistics import Estimate, moments, with_error
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
+from torch_prime_sr.operators._symmetries import can_diagonalise
 from torch_prime_sr.protocols import Sampler
+
+# Of the share of the variance that the samples miss: in error bars, and the most that still gives a result.
+_SIGNIFICANT, _MOST_MISSED = 5, 0.2
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,8 @@ def lanczos_step(
     """Estimate the energy after one Lanczos step, and extrapolate to zero variance. The model is not changed.
 
     A sample costs a local energy for each state that it connects to. `⟨H³⟩` has heavy tails, so use `power="auto"`.
+    Samples cannot reach the states on which ψ vanishes, though the step puts weight there. If that matters, a small
+    problem is summed exactly, and a large one gets a warning or an error.
 
     Args:
         model: The wavefunction.
@@ -53,21 +62,41 @@ def lanczos_step(
     with source.frozen():
         samples = source.draw(model)
     centre = moments(hamiltonian.local_energy(model, samples), samples.weights, source.ranks)[0]
-    wanted = {"Lanczos step": _Moments(hamiltonian, centre)}
+    wanted = {"Lanczos step": (step := _Moments(hamiltonian, centre))}
     (found,) = estimate_all(model, wanted, sampler, n_batches, "Lanczos step" if progress else None).values()
-    pairs = zip(*(torch.as_tensor(each).tolist() for each in (found.mean, found.error)), strict=True)
+    *pairs, (missed, doubt) = zip(*(torch.as_tensor(each).tolist() for each in (found.mean, found.error)), strict=True)
+    if missed > _SIGNIFICANT * doubt + 1e-6:
+        if can_diagonalise(hamiltonian) or (samples.kind == "exact" and hamiltonian.space.can_list):
+            pairs = [(value, 0.0) for value in step.summed_exactly(model)]
+        else:
+            _report_missed_states(missed)
     before, (mean, error), extrapolated, (variance, _) = pairs
     own: dict[str, Any] = vars(found) | {"mean": mean, "error": error, "variance": max(variance, 0)}
     return LanczosEstimate(**own, before=before, extrapolated=extrapolated)
 
 
+def _report_missed_states(share: float) -> None:
+    message = (
+        f"About {share:.0%} of the variance of the energy lies on states where ψ is zero or nearly so, which the "
+        'samples do not reach, and so a Lanczos step on them is wrong. Sample with power="auto" if ψ is only small '
+        "there, or use a model without such zeros."
+    )
+    if share > _MOST_MISSED:
+        raise ValueError(message)
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
 @dataclass(frozen=True)
 class _Moments:
-    """The local values of the first four powers of `h = H − centre`, each applied half to either side."""
+    """The local values of the first four powers of `h = H − centre`, each applied half to either side.
+
+    That leaves out the states on which ψ vanishes and `hψ` does not. A fifth value, `h²ψ / ψ`, counts them, and so
+    shows how much is missed.
+    """
 
     hamiltonian: LatticeHamiltonian
     centre: float
-    shape = (4,)
+    shape = (5,)
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         connections, dtype = self.hamiltonian.connections, widest_float(samples.device)
@@ -80,8 +109,7 @@ class _Moments:
                     like(diagonal, dtype) - self.centre,
                     like(elements * connections.ratios(model, x, elements), dtype),
                 )
-                # Where ψ vanishes by symmetry, so does Hψ.
-                reached = pulls != 0
+                reached, vanishing = pulls != 0, (pulls == 0) & (elements != 0)
                 further = torch.zeros_like(pulls)
                 if reached.any():
                     theirs = like(connections.local_values(model, connections.neighbours(x)[reached]), dtype)
@@ -90,10 +118,34 @@ class _Moments:
                     )
                 once = diagonal + pulls.sum(1)
                 twice = diagonal * once + (pulls * further).sum(1)
-                pieces.append(
-                    torch.stack([once, once.conj() * once, once.conj() * twice, twice.conj() * twice], 1).real
-                )
+                if vanishing.any():
+                    rows = vanishing.nonzero()[:, 0]
+                    inflows = self._applied(model, connections.neighbours(x)[vanishing], x[rows])
+                    twice = twice.to(inflows.dtype).index_add(0, rows, elements[vanishing] * inflows)
+                powers = once, once.conj() * once, once.conj() * twice, twice.conj() * twice, twice
+                pieces.append(torch.stack([power.real for power in powers], 1))
         return torch.cat(pieces)
+
+    def _applied(self, model: nn.Module, zeros: Tensor, origins: Tensor) -> Tensor:
+        """Return `(Hψ)(z) / ψ(x)` for states `z` on which ψ vanishes, each with its own `x`."""
+        pieces, n_bytes = [], 16 * len(self.hamiltonian.connections.modes) * zeros.shape[1]
+        for chunk in memory.chunks(len(zeros), n_bytes, zeros.device):
+            states, elements = self.hamiltonian.connected_states(zeros[chunk])
+            logs = complex_log_psi(model, states.flatten(0, 1)).view_as(elements)
+            pieces.append((elements * _exp(logs - complex_log_psi(model, origins[chunk])[:, None])).sum(1))
+        return torch.cat(pieces)
+
+    def summed_exactly(self, model: nn.Module) -> list[float]:
+        """Return the first four of `_results`, from the Hamiltonian's matrix and all amplitudes."""
+        dtype, device = wavefunction.placement(model)
+        with full_precision(device):
+            logs = complex_log_psi(model, self.hamiltonian.basis_states(dtype).to(device)).cpu().to(torch.complex128)
+        psi, matrix = _exp(logs - logs.real.max()).numpy(), self.hamiltonian.to_sparse()
+        once = matrix @ psi - self.centre * psi
+        twice = matrix @ once - self.centre * once
+        sides = (psi, once), (once, once), (once, twice), (twice, twice), (psi, twice)
+        raw = torch.tensor([(np.vdot(left, right) / np.vdot(psi, psi)).real for left, right in sides], device=CPU)
+        return self._results(raw)[:4].tolist()
 
     def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
         means = weights @ values
@@ -102,14 +154,22 @@ class _Moments:
         return self._results(means) + (values - means) @ slopes.T
 
     def _results(self, raw: Tensor) -> Tensor:
-        """Return the energy before, after and at zero variance, and the variance after."""
+        """Return the energy before, after and at zero variance, the variance after, and the share that is missed."""
         mean, energy = raw[0], self.centre + raw[0]
         second, third = raw[1] - mean**2, raw[2] - 3 * mean * raw[1] + 2 * mean**3
         fourth = raw[3] - 4 * mean * raw[2] + 6 * mean**2 * raw[1] - 3 * mean**4
+        # The floor keeps the round-off of an eigenstate from counting as a large share of nothing.
+        floor = (1e-3 * self.hamiltonian.connections.norm_bound / self.hamiltonian.space.n_modes) ** 2
+        missed = (raw[4] - raw[1]) / ((raw[4] - mean**2).abs().maximum(second) + floor + 1e-30)
         if not second > (1e-12 * energy) ** 2:  # An eigenstate already.
-            return torch.stack([energy, energy, energy, 0 * energy])
+            return torch.stack([energy, energy, energy, 0 * energy, missed])
         half = third / second / 2
         gain = half - (half**2 + second).sqrt()
         alpha = gain / second
         variance = (second + 2 * alpha * third + alpha**2 * fourth) / (1 + alpha**2 * second) - gain**2
-        return torch.stack([energy, energy + gain, energy + gain * second / (second - variance), variance])
+        return torch.stack([energy, energy + gain, energy + gain * second / (second - variance), variance, missed])
+
+
+def _exp(logs: Tensor) -> Tensor:
+    """Return zero where the real part is -inf, whatever the phase is there."""
+    return torch.polar(logs.real.exp(), logs.imag.nan_to_num(0, 0, 0))

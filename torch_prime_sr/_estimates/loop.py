@@ -2,13 +2,15 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._estimates.binding import Basis, Parts, checked_observables
 from torch_prime_sr._estimates.statistics import Estimate, collected
 from torch_prime_sr._estimates.tally import Tally
 from torch_prime_sr._input import checks
@@ -18,13 +20,16 @@ from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr._wavefunctions.samples import Kind, Samples
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
-from torch_prime_sr.spaces._recognition import check_same_space
 
 Observables = Mapping[str, Observable]
+# Pickles of version 0.3 look for it under this name.
+_Parts = Parts
 
 _HIGHEST_R_HAT = 1.1
 _LOWEST_ACCEPTANCE = 0.005
 _MOST_LEFT_OUT = 0.01
+# In error bars.
+_SIGNIFICANT = 6
 HEAVY_TAILS = "A few rare samples carry most of the scatter, so the error bar and the variance are probably too small."
 
 
@@ -47,28 +52,6 @@ def measured(observable: Observable, model: nn.Module, samples: Tensor) -> Tenso
             "Make each component an observable of its own, or give the observable their shape as an attribute `shape`."
         )
     return values.detach()
-
-
-def checked_observables(observables: object, sampler: Sampler) -> dict[str, Observable]:
-    """Return a copy of `observables`, if it maps names to observables that `sampler` can measure."""
-    if not (isinstance(observables, Mapping) and all(isinstance(each, Observable) for each in observables.values())):
-        raise TypeError(f"observables must be a dict from names to objects with local_values, got {observables!r}.")
-    for each in observables.values():
-        check_same_space(sampler, getattr(each, "hamiltonian", each))
-    bound = {name: getattr(each, "for_sampler", lambda _, own=each: own)(sampler) for name, each in observables.items()}
-    return {name: each if getattr(each, "is_hermitian", True) else _Parts(each) for name, each in bound.items()}
-
-
-@dataclass(frozen=True)
-class _Parts:
-    """The real and the imaginary part of an operator whose mean is complex."""
-
-    operator: Observable
-    shape = (2,)
-
-    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
-        values = self.operator.local_values(model, samples)
-        return torch.view_as_real(values.to(values.dtype.to_complex()))
 
 
 def linearised(observable: Observable, values: Tensor, weights: Tensor) -> Tensor:
@@ -118,23 +101,59 @@ def estimate_observables(
     For an observable with a `shape`, such as `Forces`, the estimate's `mean`, `error` and `variance` are tensors.
     An operator that is not Hermitian has a complex `mean`.
     """
-    found = estimate_all(model, observables, sampler, n_batches)
-    for name, each in observables.items():
-        if not getattr(each, "is_hermitian", True):
-            mean, error, variance = (
-                torch.as_tensor(getattr(found[name], key)) for key in ("mean", "error", "variance")
-            )
-            joined: Any = complex(*mean.tolist())
-            found[name] = replace(found[name], mean=joined, error=float(error.norm()), variance=float(variance.sum()))
+    return with_complex_means(estimate_all(model, observables, sampler, n_batches), observables)
+
+
+def with_complex_means(estimates: Mapping[str, Estimate], observables: Observables) -> dict[str, Estimate]:
+    """Join the real and the imaginary part of each observable that is not Hermitian."""
+    found = dict(estimates)
+    for name in (name for name in found if not getattr(observables[name], "is_hermitian", True)):
+        mean, error, variance = (torch.as_tensor(getattr(found[name], key)) for key in ("mean", "error", "variance"))
+        joined = torch.view_as_complex(mean.contiguous()), error.norm(dim=-1), variance.sum(-1)
+        parts: Any = [part if part.ndim else part.item() for part in joined]
+        found[name] = replace(found[name], mean=parts[0], error=parts[1], variance=parts[2])
     return found
 
 
-def estimate_all(
-    model: nn.Module, observables: Observables, sampler: Sampler, n_batches: int, title: str | None = None
+def estimate_sparing(
+    model: nn.Module,
+    observables: Observables,
+    required: str,
+    sampler: Sampler,
+    n_batches: int,
+    title: str | None = None,
+    basis: Basis = None,
 ) -> dict[str, Estimate]:
-    """Estimate each observable. With a `title`, the first rank shows a progress bar."""
+    """Estimate the `required` observable, and the others as far as they can be. One that fails gets a warning."""
+    left = dict(observables)
+    while True:
+        try:
+            return estimate_all(model, left, sampler, n_batches, title, basis)
+        except Exception as error:
+            if (name := getattr(error, "quantity", required)) == required or left.pop(name, None) is None:
+                raise
+            reason = (
+                "too many of its values are not finite."
+                if isinstance(error, NoEstimateError)
+                else f"it failed: {error}"
+            )
+            warnings.warn(f"{name} is left out, since {reason}", stacklevel=2)
+
+
+def estimate_all(
+    model: nn.Module,
+    observables: Observables,
+    sampler: Sampler,
+    n_batches: int,
+    title: str | None = None,
+    basis: Basis = None,
+) -> dict[str, Estimate]:
+    """Estimate each observable. With a `title`, the first rank shows a progress bar.
+
+    `basis` is the model's, if the caller knows it. An observable's error gets its name as the attribute `quantity`.
+    """
     n_batches, source = checks.integer("n_batches", n_batches), AnySampler(sampler)
-    observables, acceptance = checked_observables(observables, sampler), 0.0
+    observables, acceptance = checked_observables(observables, sampler, basis), 0.0
     with source.frozen():
         samples = source.draw(model)
         parts = [sampler, *(getattr(each, "hamiltonian", None) for each in observables.values())]
@@ -151,8 +170,22 @@ def estimate_all(
             acceptance += (1.0 if source.acceptance is None else source.acceptance) / n_batches
             weights = _weights(samples, source)
             for each in series:
-                each.add(collected(measured(each.observable, model, samples.configurations), source.ranks), weights)
-    return _with_mixing({each.name: each.estimate(is_exact) for each in series}, acceptance)
+                with _blaming(each.name):
+                    each.add(collected(measured(each.observable, model, samples.configurations), source.ranks), weights)
+    estimates = {}
+    for each in series:
+        with _blaming(each.name):
+            estimates[each.name] = each.estimate(is_exact)
+    return _with_mixing(estimates, acceptance)
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        vars(error)["quantity"] = name
+        raise
 
 
 def _weights(samples: Samples, source: AnySampler) -> Tensor:
@@ -169,8 +202,13 @@ class _Series:
     def __init__(self, name: str, observable: Observable, n_batches: int, kind: Kind) -> None:
         self.name, self.observable, self._tally = name, observable, Tally(n_batches, kind)
         self._linearise, self._waiting = getattr(observable, "linearise", None), list[tuple[Tensor, Tensor]]()
+        # Only an observable that does not say whether it is Hermitian can have an imaginary part that would be lost.
+        is_vouched_for = self._linearise or isinstance(observable, Energy) or getattr(observable, "is_hermitian", False)
+        self._imaginary = None if is_vouched_for else Tally(n_batches, kind)
 
     def add(self, values: Tensor, weights: Tensor) -> None:
+        if self._imaginary and values.is_complex():
+            self._imaginary.add(values.imag[:, None], weights[:, None])
         if self._linearise is None:
             self._tally.add(values[:, None], weights[:, None])
         else:
@@ -187,12 +225,23 @@ class _Series:
         n_bad, n_values = self._tally.n_left_out, self._tally.n_values
         message = f"{n_bad} of {n_values} local values of the {self.name} are not finite"
         if n_bad > (0 if is_exact else _MOST_LEFT_OUT * n_values):
-            error = NoEstimateError(f"{message}, so there is no estimate. Check the model for overflow.")
-            error.quantity = self.name
-            raise error
+            raise NoEstimateError(f"{message}, so there is no estimate. Check the model for overflow.")
         if n_bad:
             warnings.warn(f"{message}, and were left out of the estimate.", RuntimeWarning, stacklevel=4)
-        return self._tally.estimate(is_exact)
+        estimate = self._tally.estimate(is_exact)
+        if self._imaginary and self._imaginary.n_values == n_values:
+            self._warn_of_imaginary_part(estimate, self._imaginary.estimate(is_exact))
+        return estimate
+
+    def _warn_of_imaginary_part(self, real: Estimate, imaginary: Estimate) -> None:
+        part, error, mean, variance = map(torch.as_tensor, (imaginary.mean, imaginary.error, real.mean, real.variance))
+        if (part.abs() > _SIGNIFICANT * error + 1e-5 * (mean.abs() + variance.sqrt())).any():
+            warnings.warn(
+                f"The mean of {self.name} has an imaginary part of up to {part.abs().max():.3g}, and only its real "
+                "part is reported. Give the observable the attribute is_hermitian = False to get both.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
 
 
 def _with_mixing(estimates: dict[str, Estimate], acceptance: float) -> dict[str, Estimate]:

@@ -16,10 +16,11 @@ from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Batch, configurations_of, weighting_of
 from torch_prime_sr.protocols import Sampler
-from torch_prime_sr.spaces._recognition import check_same_space, space_of
+from torch_prime_sr.spaces._recognition import basis_of, check_same_space, space_of
 
 
-def _log_psi(model: nn.Module, samples: Tensor) -> Tensor:
+def complex_log_psi(model: nn.Module, samples: Tensor) -> Tensor:
+    """Return log ψ in the widest precision, with any sign as a phase."""
     signs, logs = wavefunction.evaluate_signed(model, converted(samples, model))
     logs = logs.to(widest_float(logs.device).to_complex())
     return logs if signs is None else logs + 1j * like(signs, logs.real.dtype).angle()
@@ -83,6 +84,8 @@ class _OfPairs(ABC):
 class Fidelity(_OfPairs):
     """`|⟨φ|ψ⟩|² / (⟨φ|φ⟩ ⟨ψ|ψ⟩)` between the model that is measured and `other_model`, with a sampler of its own."""
 
+    unit = "dimensionless"
+
     def __init__(self, other_model: nn.Module, other_sampler: Sampler) -> None:
         if not (isinstance(other_model, nn.Module) and AnySampler.accepts(other_sampler)):
             raise TypeError("Fidelity takes the other model, and then a sampler for it.")
@@ -92,7 +95,7 @@ class Fidelity(_OfPairs):
         check_same_space(self.other_sampler, sampler)
         if sampler is self.other_sampler:
             raise ValueError("Fidelity needs a sampler of its own, since walkers follow one model. Build a second one.")
-        if len({getattr(each, "rotated_sites", None) for each in (sampler, self.other_sampler)} - {None}) > 1:
+        if len({basis_of(sampler), basis_of(self.other_sampler)} - {None}) > 1:
             raise ValueError("The two models are in different bases. Give both Hamiltonians the same sign_rule.")
         return super().for_sampler(sampler)
 
@@ -101,7 +104,7 @@ class Fidelity(_OfPairs):
 
     def _of_pairs(self, model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
         both = torch.cat([x, y])
-        on_x, on_y = (_log_psi(self.other_model, both) - _log_psi(model, both)).chunk(2)
+        on_x, on_y = (complex_log_psi(self.other_model, both) - complex_log_psi(model, both)).chunk(2)
         return (on_x - on_y).exp()
 
     def _summed(self, model: nn.Module, states: Tensor) -> Tensor:
@@ -118,6 +121,7 @@ class Renyi2(_OfPairs):
         sites: The region. For fermions, both spins of each belong to it.
     """
 
+    unit = "nats"
     _twin: Any = None
 
     def __init__(self, sites: Iterable[int]) -> None:
@@ -150,7 +154,7 @@ class Renyi2(_OfPairs):
         stays = space.is_in_sector(swapped) if space else inside.new_ones(len(x))
         inside = inside & stays.view(-1, *[1] * (x.ndim - 1))
         states = torch.cat([torch.where(inside, y, x), torch.where(inside, x, y), x, y])
-        logs = (_log_psi(model, states) + self._ordering_phases(states)).view(4, -1)
+        logs = (complex_log_psi(model, states) + self._ordering_phases(states)).view(4, -1)
         return (logs[0] + logs[1] - logs[2] - logs[3]).exp() * stays
 
     def _summed(self, model: nn.Module, states: Tensor) -> Tensor:
@@ -177,6 +181,6 @@ class Renyi2(_OfPairs):
 
 
 def _normalised(model: nn.Module, states: Tensor) -> Tensor:
-    logs = _log_psi(model, states)
+    logs = complex_log_psi(model, states)
     amplitudes = torch.polar((logs.real - logs.real.max()).exp(), logs.imag)
     return amplitudes / amplitudes.norm()  # type: ignore[no-any-return]

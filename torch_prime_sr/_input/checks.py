@@ -8,12 +8,21 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+MOST_SITES = 10**6
+
 
 def integer(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
     return int(value)
+
+
+def n_sites(name: str, value: object) -> int:
+    """Return `value` as an int, if it is a number of sites that can be listed."""
+    if (number := integer(name, value)) > MOST_SITES:
+        raise ValueError(f"{name} can be at most {MOST_SITES:,}, got {number}. Use a smaller system.")
+    return number
 
 
 def finite(name: str, value: object) -> float:

@@ -8,8 +8,6 @@ class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
 class NoEstimateError(NonFiniteError):
     """Too many local values of one quantity were not finite."""
 
-    quantity = ""
-
 
 class NotAWavefunctionError(ValueError):
     """A module does not map each sample, by itself, to one value of log ψ."""

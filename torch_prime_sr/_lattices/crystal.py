@@ -1,6 +1,7 @@
 """The geometry of a finite crystal: its sites, shells of neighbours and symmetries."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, permutations, product
@@ -51,24 +52,28 @@ class Crystal:
         """Return the sites' Cartesian positions, `(n_sites, dimension)`."""
         return self._coordinates() @ self._vectors
 
-    def shell(self, order: int) -> set[tuple[int, int]]:
-        """Return the pairs of distinct sites that are nearest (0) or next-nearest (1) in the infinite crystal."""
+    def shell(self, order: int) -> Counter[tuple[int, int]]:
+        """Return the pairs of distinct sites that are nearest (0) or next-nearest (1) in the infinite crystal.
+
+        Each is counted once for every hop between its sites, which is twice unless the crystal is tiny.
+        """
         nearby = _tensor(list(product(range(-2, 3), repeat=len(self.shape))))
         # Indexed by the site in the cell at which a hop starts, and then by where it ends.
         hops = (nearby[:, None] + self._basis).flatten(0, 1) - self._basis[:, None]
         lengths = (hops @ self._vectors).norm(dim=-1).round(decimals=6)
-        pairs: set[tuple[int, int]] = set()
+        pairs = Counter[tuple[int, int]]()
         for start, hop in (lengths == lengths.unique()[1 + order]).nonzero().tolist():
             ends = self._sites_at(self._cells() + self._basis[start] + hops[start, hop]).tolist()
             for first, second in zip(range(start, self.n_sites, len(self._basis)), ends, strict=True):
                 if second not in (first, -1):
-                    pairs.add((min(first, second), max(first, second)))
+                    pairs[min(first, second), max(first, second)] += 1
         return pairs
 
     def translations(self) -> Tensor:
         """Return where each translation takes each site, `(n_translations, n_sites)`."""
-        shifts = self._cells()[self._along_periodic_axes]
-        return torch.stack([self._sites_at(self._coordinates() + shift) for shift in shifts])
+        sites = torch.arange(self.n_sites, device="cpu").view(*self.shape, -1)
+        shifts, axes = self._cells()[self._along_periodic_axes].long().tolist(), [*range(len(self.shape))]
+        return torch.stack([sites.roll([-steps for steps in shift], axes).flatten() for shift in shifts])
 
     def point_group(self) -> Tensor:
         """Return the same for the rotations and reflections that map the finite crystal onto itself."""
@@ -124,11 +129,15 @@ class Crystal:
         shares = (ends[:, 1] - ends[:, 0]) / _tensor(self.shape)
         return shares - shares.round() * _tensor(self.wraps)
 
-    def pairs_by_separation(self) -> list[list[tuple[int, int]]]:
-        """Group the ordered pairs of sites by the vector between them, up to its sign and the crystal's periods."""
+    def pairs_by_separation(self, is_directed: bool) -> list[list[tuple[int, int]]]:
+        """Group the ordered pairs of sites by the vector between them, up to the crystal's periods.
+
+        Unless it `is_directed`, a vector and its opposite share a group.
+        """
         coordinates = self._coordinates()
         # Every site lies on a sixth of the primitive vectors.
-        ways = [(6 * sign * (coordinates[:, None] - coordinates)).round().long().flatten(0, 1) for sign in (1, -1)]
+        forward = (6 * (coordinates[:, None] - coordinates)).round().long().flatten(0, 1)
+        ways = [forward] if is_directed else [forward, -forward]
         periods = 6 * _tensor(self.shape).long()
         keys = [torch.where(_tensor(self.wraps) > 0, each % periods, each).tolist() for each in ways]
         groups: dict[tuple[int, ...], list[tuple[int, int]]] = {}

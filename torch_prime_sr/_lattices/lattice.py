@@ -37,7 +37,7 @@ class Lattice:
     _crystal: Crystal | None = field(compare=False)
 
     def __init__(self, n_sites: int, bonds: Iterable[Sequence[int]], next_bonds: Iterable[Sequence[int]] = ()) -> None:
-        object.__setattr__(self, "n_sites", checks.integer("n_sites", n_sites))
+        object.__setattr__(self, "n_sites", checks.n_sites("n_sites", n_sites))
         object.__setattr__(self, "bonds", _checked_bonds(self.n_sites, bonds))
         object.__setattr__(self, "next_bonds", _checked_bonds(self.n_sites, next_bonds))
         object.__setattr__(self, "_crystal", None)
@@ -76,8 +76,8 @@ class Lattice:
     def _of_kind(cls, kind: str, sides: tuple[int | None, ...], periodic: Periodic) -> "Lattice":
         shape = tuple(checks.integer("A lattice's side", sides[0] if side is None else side) for side in sides)
         crystal = Crystal(kind, shape, _checked_periodic(periodic, len(shape)))
-        bonds = crystal.shell(0)
-        lattice = cls(crystal.n_sites, bonds, crystal.shell(1) - bonds)
+        n_sites, bonds = checks.n_sites("A lattice's number of sites", crystal.n_sites), crystal.shell(0).keys()
+        lattice = cls(n_sites, bonds, crystal.shell(1).keys() - bonds)
         object.__setattr__(lattice, "_crystal", crystal)
         return lattice
 
@@ -128,6 +128,20 @@ def checked_crystal(lattice: object, needed_by: str) -> Crystal:
             "has no known translations."
         )
     return crystal
+
+
+def merged_bonds(lattice: Lattice, has_next_bonds: bool) -> str | None:
+    """Return a line on the bonds that a small torus has fewer of than the infinite lattice, if there are any."""
+    if (crystal := crystal_of(lattice)) is None:
+        return None
+    shells = [("bonds", lattice.bonds), *[("next-neighbour bonds", lattice.next_bonds)] * has_next_bonds]
+    counts = [(name, len(kept), crystal.shell(order).total() // 2) for order, (name, kept) in enumerate(shells)]
+    if not (short := [f"{n_kept} {name} in place of {n_all}" for name, n_kept, n_all in counts if n_kept < n_all]):
+        return None
+    return (
+        f"Bonds: this periodic lattice is so small that some bonds coincide. Each pair of sites counts once, which "
+        f"gives {' and '.join(short)}. Other codes may count such a pair twice"
+    )
 
 
 def sublattice(lattice: Lattice) -> frozenset[int] | None:

@@ -17,6 +17,8 @@ _MOST_CELLS = 2_000_000
 class DensityGrid:
     """An observable, the number of electrons on the grid, that also remembers where they were."""
 
+    unit = "electrons on the grid"
+
     def __init__(self, molecule: Molecule) -> None:
         self._molecule = molecule
         low, high = molecule.positions.aminmax(dim=0)

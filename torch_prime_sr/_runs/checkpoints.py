@@ -47,7 +47,14 @@ def run_record(problem: Problem) -> dict[str, Any]:
         "atoms": problem.atoms,
         "cores": problem.cores,
         "digest": problem.digest,
+        "choices": dict(problem.choices),
     }
+
+
+def read_choices(folder: RunFolder) -> dict[str, Any] | None:
+    """Return the `Problem.choices` that a run began with, or None if it has no checkpoint yet."""
+    checkpoint = next(filter(None, map(load_whole, reversed(folder.saved_checkpoints()))), None)
+    return None if checkpoint is None else dict(checkpoint.get(RUN_KEY, {}).get("choices", {}))
 
 
 def restore(problem: Problem, checkpoint: dict[str, Any]) -> int:

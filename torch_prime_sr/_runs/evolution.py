@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import shutil
 import warnings
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -23,16 +24,18 @@ from torch_prime_sr._runs.checkpoints import load_whole
 from torch_prime_sr._runs.devices import choose_device, say_path, using_threads
 from torch_prime_sr._runs.excited import open_run
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.observed import column_heading
 from torch_prime_sr._runs.plot import evolution_plot
 from torch_prime_sr._runs.start import start_digest
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.base import Problem, note_on_bonds
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
-from torch_prime_sr.dynamics._evolve import DEFAULT_BATCHES, DEFAULT_TOLERANCE, Evolution, Evolver, doubts
+from torch_prime_sr.dynamics._evolve import DEFAULT_BATCHES, DEFAULT_TOLERANCE, MOST_TIMES, Evolution, Evolver, doubts
 from torch_prime_sr.models._phases import made_complex
 
 RECORD = "evolution.json"
 _VERSION, _INTERVALS = 1, 20
+_START, _NEW_START = "start", ".start"
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,8 @@ def evolve(run: Path, changes: list[str], out: Path | None, time: float, **optio
     config, out = source.read_config(), (out or Path("runs", f"evolve-{run.resolve().name}")).expanduser()
     if source.read_result().get("steps") != config.steps:
         raise ValueError(
-            f"{run} has not finished, so its state is not yet trained. Finish it with 'prime-sr resume {run}'."
+            f"{run} has not finished, so its state is not yet trained. Finish it with: {source.resume_command}"
         )
-    pairs = [each.partition("=") for each in changes]
-    if not all(name and value for name, _, value in pairs):
-        raise ValueError(f"--set takes NAME=VALUE, as in --set field=1, got {' '.join(changes)!r}.")
     stored = _stored_plan(out) if (out / RECORD).exists() else None
     if stored is None and (out.is_file() or any(not each.name.startswith(".") for each in out.glob("*"))):
         raise FileExistsError(
@@ -76,7 +76,7 @@ def evolve(run: Path, changes: list[str], out: Path | None, time: float, **optio
     every = options["every"] if options["every"] is not None else stored.every if stored else time / _INTERVALS
     plan = Plan(
         start_digest(str(run)),
-        {name.replace("-", "_"): value for name, _, value in pairs},
+        _parsed_changes(changes),
         list(dict.fromkeys(" ".join(options["observe"]).replace(",", " ").split())),
         checks.positive("--time", time),
         checks.positive("--every", every),
@@ -87,6 +87,10 @@ def evolve(run: Path, changes: list[str], out: Path | None, time: float, **optio
         ),
         checks.integer("--seed", options["seed"], minimum=0),
     )
+    if not plan.time / plan.every < MOST_TIMES:
+        raise ValueError(
+            f"An evolution measures at most {MOST_TIMES:,} times. Give a longer --every, or a shorter --time."
+        )
     for name, value in asdict(replace(stored, time=max(stored.time, time))).items() if stored else ():
         if value != getattr(plan, name):
             raise FileExistsError(
@@ -96,8 +100,11 @@ def evolve(run: Path, changes: list[str], out: Path | None, time: float, **optio
     _built(source, plan, CPU)  # Refuses bad input before anything is written.
     out.mkdir(parents=True, exist_ok=True)
     with RunFolder(out).locked():
+        # The record comes last, since from then on the folder must hold all that a resume needs.
+        if not RunFolder(out / _START).config.exists():
+            shutil.rmtree(out / _NEW_START, ignore_errors=True)
+            source.copy_state(RunFolder(out / _NEW_START))
         _write_record(out, plan, {})
-        source.copy_state(RunFolder(out / "start"))
     resume(out, **machine)
 
 
@@ -106,11 +113,32 @@ def resume(out: Path, devices: int | None, threads: int | None, accelerator: str
     print(f"Writing to {out}", flush=True)
     work = partial(_carry_on, out, threads, accelerator or "auto")
     with RunFolder(out).locked():
+        _require_start(out)
         try:
             processes.launch(work, devices or 1, accelerator or "auto") if (devices or 1) > 1 else work()
         except (KeyboardInterrupt, SystemExit, OSError) as error:
-            error.add_note(f"{out} keeps what has been done. Continue with: prime-sr resume {out}")
+            error.add_note(f"{out} keeps what has been done. Continue with: {RunFolder(out).resume_command}")
             raise
+
+
+def _parsed_changes(words: list[str]) -> dict[str, str]:
+    changes: dict[str, str] = {}
+    for name, _, value in (word.partition("=") for word in words):
+        if not (name and value):
+            raise ValueError(f"--set takes NAME=VALUE, as in --set field=1, got {' '.join(words)!r}.")
+        if (setting := name.replace("-", "_")) in changes:
+            raise ValueError(f"--set gives {name!r} twice. Remove one.")
+        changes[setting] = value
+    return changes
+
+
+def _require_start(out: Path) -> None:
+    """Put the copy of the run in its place. It is hidden while it is made, so that a kill leaves the folder usable."""
+    if RunFolder(out / _NEW_START).config.exists():
+        shutil.rmtree(out / _START, ignore_errors=True)
+        (out / _NEW_START).rename(out / _START)
+    if not RunFolder(out / _START).config.exists():
+        raise FileNotFoundError(f"{out} lacks the state that it starts from. Repeat its 'prime-sr evolve' command.")
 
 
 def _stored_plan(out: Path) -> Plan:
@@ -135,20 +163,21 @@ def _built(source: RunFolder, plan: Plan, device: torch.device) -> tuple[Problem
     model = model if plan.imaginary else made_complex(model, sampler.draw(model).configurations[:2])
     observables = {name: each.observable for name, each in problem.measurements().items()}
     settings = plan.imaginary, plan.tolerance, plan.eval_batches
-    return replace(problem, model=model), Evolver(
-        model, hamiltonian, problem.sampler, plan.times, observables, *settings
-    )
+    evolver = Evolver(model, hamiltonian, problem.sampler, plan.times, observables, *settings, basis=problem.basis)
+    return replace(problem, model=model, heading=note_on_bonds(hamiltonian)), evolver
 
 
 def _carry_on(out: Path, threads: int | None, accelerator: str) -> None:
     plan, checkpoint = _stored_plan(out), out / "checkpoint.pt"
-    problem, evolver = _built(RunFolder(out / "start"), plan, device := choose_device(accelerator))
+    problem, evolver = _built(RunFolder(out / _START), plan, device := choose_device(accelerator))
     if checkpoint.exists():
         if (state := load_whole(checkpoint)) is None:
             raise ValueError(f"{checkpoint} is damaged. Remove it to start again.")
         evolver.load_state_dict(state)
     say_path(problem.path, device)
     is_first, curves = AnySampler(problem.sampler).ranks.index == 0, _Curves(out / "tensorboard")
+    if is_first and problem.heading:
+        print(problem.heading, flush=True)
     with using_threads(threads), user_code.explained(problem.config.user_code):
         for _ in evolver.steps(shows_progress=True):
             torch.save(evolver.state_dict(), file := io.BytesIO())
@@ -159,14 +188,18 @@ def _carry_on(out: Path, threads: int | None, accelerator: str) -> None:
         return
     _write_table(out, result := evolver.result(), curves)
     curves.close()
-    _write_record(
-        out, plan, {"trusted_until": result.trusted_until, "stopped": result.stopped, "unit": problem.unit.name}
-    )
+    units = {name: measurement.unit for name, measurement in problem.measurements().items()}
+    outcome = {"trusted_until": result.trusted_until, "stopped": result.stopped, "unit": problem.unit.name}
+    _write_record(out, plan, outcome | {"observable_units": units})
     title = ", ".join([problem.config.label, *(f"{name} → {value}" for name, value in plan.changes.items())])
-    write_atomically(out / "evolution.png", evolution_plot(result, title, plan.imaginary))
+    write_atomically(
+        out / "evolution.png", evolution_plot(result, units | {"energy": problem.unit.name}, title, plan.imaginary)
+    )
     drift = f"the energy {'changed' if plan.imaginary else 'drifted'} by {result.energy_drift[-1]:.2g}"
     print(f"Reached time {result.times[-1]:g}, with a residual of {result.residual[-1]:.2g}; {drift}")
     print(f"Trusted until time {result.trusted_until:g}. Energies are {problem.unit.phrase}.")
+    for name, unit in units.items():
+        print(f"Unit of {name}: {unit}")
     print(f"Wrote {out / 'evolution.csv'} and {out / 'evolution.png'}", flush=True)
     for doubt in doubts(replace(result, stopped=None)):
         warnings.warn(doubt, stacklevel=2)
@@ -203,11 +236,9 @@ def _write_table(out: Path, result: Evolution, curves: _Curves) -> None:
         "trusted": (result.times <= result.trusted_until).long(),
     }
     for name, series in result.observables.items():
-        name = f"observed_{name}" if name in columns | last or name[:1] in "=+-@" else name
-        means = torch.view_as_real(series.mean) if series.mean.is_complex() else series.mean
-        errors = series.error.view(len(means), -1).expand(-1, means[0].numel())
-        for index, pair in enumerate(zip(means.view(len(means), -1).T, errors.T, strict=True)):
-            label = f"{name}[{index}]" if means.ndim > 1 else name
+        means = series.mean.view(len(series.mean), -1)
+        for index, pair in enumerate(zip(means.T, series.error.view_as(means).T, strict=True)):
+            label = column_heading(f"{name}[{index}]" if series.mean.ndim > 1 else name, "observed", columns | last)
             columns[label], columns[f"{label}_error"] = pair
     table = {name: each.tolist() for name, each in (columns | last).items()}
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows([table, *zip(*table.values(), strict=True)])

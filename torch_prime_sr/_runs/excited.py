@@ -10,7 +10,7 @@ from torch import nn
 
 from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate, with_error
-from torch_prime_sr._runs.checkpoints import newest_whole, read_orbitals, restore
+from torch_prime_sr._runs.checkpoints import newest_whole, read_choices, read_orbitals, restore
 from torch_prime_sr._runs.folder import RunFolder, lower_runs
 from torch_prime_sr._runs.start import with_start
 from torch_prime_sr._systems.base import Kept, Problem, System
@@ -27,9 +27,11 @@ def built(config: System, device: torch.device, folder: RunFolder | None = None)
     """Build a run's parts, with the penalty of any lower states. Without a folder the run is yet to start."""
     own = read_orbitals(folder) if folder else None
     config, before = (config, None) if own or (folder and folder.saved_checkpoints()) else with_start(config)
-    if config.orthogonal_to:  # A gap is best between like models.
-        config = config.following(lower_runs(config)[0].read_config().model_dump())
-    problem = config.build(device, Kept(own, before)) if folder else config.build_new(device, Kept(own, before))
+    chooser = folder
+    if config.orthogonal_to:  # A gap is best between like models, and needs like sectors.
+        config = config.following((chooser := lower_runs(config)[0]).read_config().model_dump())
+    kept = Kept(own, before, read_choices(chooser) if chooser else None, folder is not None)
+    problem = config.build(device, kept) if folder else config.build_new(device, kept)
     if not config.orthogonal_to:
         return problem
     folders = lower_runs(config)
@@ -57,7 +59,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
                 "Train the lower state with this run's settings."
             )
     if (checkpoint := newest_whole(folder)[0]) is None:
-        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
+        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with: {folder.resume_command}")
     if checkpoint["global_step"] < stored.steps:
         warnings.warn(
             f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.steps} steps. Its "
@@ -66,7 +68,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That run has said what there is to say about itself.
-        problem = stored.build(device, Kept(read_orbitals(folder)))
+        problem = stored.build(device, Kept(read_orbitals(folder), None, read_choices(folder), has_folder=True))
     restore(problem, checkpoint)
     problem.model.requires_grad_(False)
     AnySampler(problem.sampler).reseed(config.seed + 1)
@@ -78,7 +80,7 @@ def open_run(folder: RunFolder, device: torch.device, **changes: object) -> tupl
     problem = built(folder.read_config(devices=1, **changes), device, folder)
     checkpoint, _ = newest_whole(folder)
     if checkpoint is None:
-        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with 'prime-sr resume {folder.path}'.")
+        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with: {folder.resume_command}")
     n_recoveries = restore(problem, checkpoint)
     problem.model.to(device)
     return problem, checkpoint["global_step"], n_recoveries

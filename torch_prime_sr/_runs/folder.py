@@ -5,6 +5,7 @@ import errno
 import io
 import itertools
 import json
+import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,9 +46,9 @@ class RunFolder:
         else:
             folder = cls(Path(config.out).expanduser())
             if (folder.path.exists() and (folder.path.is_file() or any(folder.path.iterdir()))) or not folder._claim():
+                cure = f"continue it with: {folder.resume_command}" if folder.config.exists() else "remove it."
                 raise FileExistsError(
-                    f"{folder.path} exists and is not empty, so it is left alone. Give another --out, or continue it "
-                    "with 'prime-sr resume'."
+                    f"{folder.path} exists and is not empty, so it is left alone. Give another --out, or {cure}"
                 )
         try:
             folder.write_config(config, start)
@@ -92,6 +93,11 @@ class RunFolder:
     @property
     def divergence(self) -> Path:
         return self.path / "diverged.json"
+
+    @property
+    def resume_command(self) -> str:
+        """What continues it, in a form that can be pasted into a shell."""
+        return f"prime-sr resume {shlex.quote(f'./{self.path}' if str(self.path).startswith('-') else str(self.path))}"
 
     def checkpoint(self, step: int) -> Path:
         return self.checkpoints / f"step-{step:08d}.ckpt"

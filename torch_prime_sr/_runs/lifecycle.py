@@ -1,6 +1,5 @@
 """Starting a run, and carrying one on."""
 
-import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -83,7 +82,8 @@ def carry_on(folder: RunFolder, config: System, began: float) -> None:
     folder.divergence.unlink(missing_ok=True)
     goal = "" if config.minutes else f" of {config.steps}"
     print(f"Resuming {folder.path} at step {done}{goal}" if done else f"Writing to {folder.path}", flush=True)
-    if done and config.schedule == "cooldown" and config.steps != stored.steps:
+    # Under minutes the steps are not known yet, and the forecast will tell them.
+    if done and config.schedule == "cooldown" and config.steps != stored.steps and not config.minutes:
         print(f"The cooldown now ends at step {config.steps}, and goes on as if it had been planned so.", flush=True)
     with _resume_hint(folder):
         _train(problem, folder, began)
@@ -107,5 +107,5 @@ def _resume_hint(folder: RunFolder) -> Iterator[None]:
     except BaseException as error:
         saved = folder.saved_checkpoints()
         state = f"The newest checkpoint is {saved[-1].name}" if saved else "There is no checkpoint yet"
-        error.add_note(f"{state}. Continue with: prime-sr resume {shlex.quote(str(folder.path))}")
+        error.add_note(f"{state}. Continue with: {folder.resume_command}")
         raise

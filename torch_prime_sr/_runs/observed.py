@@ -1,7 +1,7 @@
 """An observable's part of a result."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,13 +17,14 @@ class Observed:
     """An estimate, and where the components of an array belong."""
 
     estimate: Estimate
+    unit: str
     points: Mapping[str, list[list[float]]]
     nuclei: list[list[float]] | None = None
 
     def as_json(self) -> dict[str, Any]:
         values = {key: np.asarray(getattr(self.estimate, key)).tolist() for key in ("mean", "error")}
         places = {**self.points, **({"nuclei": self.nuclei} if self.nuclei else {})}
-        return {**values, "mixing": self.estimate.mixing, **places}
+        return {**values, "unit": self.unit, "mixing": self.estimate.mixing, **places}
 
     def as_text(self, name: str) -> str:
         means, errors = np.asarray(self.estimate.mean), np.asarray(self.estimate.error)
@@ -32,19 +33,30 @@ class Observed:
             for mean, error in zip(means.flat, errors.flat, strict=True)
         ]
         if means.ndim > 1:
-            heading, width = f"{name}, in Hartree/Bohr, by atom" if self.nuclei else name, max(map(len, cells))
+            heading, width = (
+                f"{name}, in {self.unit}, by atom" if self.nuclei else f"{name} ({self.unit})",
+                max(map(len, cells)),
+            )
             table = np.reshape(cells, (len(means), -1))
             return "\n".join([heading, *("".join(f"  {cell:>{width}}" for cell in row) for row in table)])
         if not self.points:
-            return f"{name:10} {', '.join(cells)}"
+            return f"{name:10} {', '.join(cells)} ({self.unit})"
         axis, places = named_points(self.points)
         heading = f"{name}, by {axis}"
         shown = sorted(sorted(range(len(cells)), key=lambda index: -abs(means.flat[index]))[:_MOST_ROWS])
         if len(shown) < len(cells):
             heading += f"; the {len(shown)} largest of {len(cells)}"
+        heading += f" ({self.unit})"
         width = max(len(places[index]) for index in shown)
         rows = (f"  {places[index]:{width}}  {' ' * (cells[index][0] != '-')}{cells[index]}" for index in shown)
         return "\n".join([heading, *rows])
+
+
+def column_heading(name: str, prefix: str, taken: Collection[str]) -> str:
+    """Return a heading for a user's name that displaces no other, and that no spreadsheet takes for a formula."""
+    while name in taken or f"{name}_error" in taken or name.lstrip()[:1] in "=+-@":
+        name = f"{prefix}_{name}"
+    return name
 
 
 def scaled_points(entry: Mapping[str, Any]) -> tuple[str, list[list[float]]]:

@@ -4,8 +4,10 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -73,14 +75,20 @@ def _trial(problem: Problem) -> list[float]:
         parts = (
             lambda: AnySampler(sampler).draw(model).configurations,
             lambda: Energy(problem.hamiltonian).local_values(model, samples),
-            lambda: _observe(replace(problem, model=model), samples),
         )
         # The first call may compile.
-        return [min(_seconds(part) for _ in range(3)) for part in parts]
+        seconds = [min(_seconds(part) for _ in range(3)) for part in parts]
+        return [*seconds, _observing_seconds(replace(problem, model=model, sampler=sampler), samples)]
 
 
-def _observe(problem: Problem, samples: torch.Tensor) -> object:
-    return [measured(each.observable, problem.model, samples).cpu() for each in problem.measurements().values()]
+def _observing_seconds(problem: Problem, samples: torch.Tensor) -> float:
+    """Time the observables on one batch. One that fails here is left to the evaluation, which says why."""
+    total = 0.0
+    for measurement in problem.measurements().values():
+        with suppress(Exception):
+            # The first call may compile.
+            total += min(_seconds(partial(measured, measurement.observable, problem.model, samples)) for _ in range(2))
+    return total
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -175,7 +183,7 @@ class Pace(Callback):
             with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
                 warnings.simplefilter("ignore")
                 samples = AnySampler(problem.sampler).draw(problem.model).configurations
-                observing = min(_seconds(lambda: _observe(problem, samples)) for _ in range(2))
+                observing = _observing_seconds(problem, samples)
             problem.sampler.load_state_dict(state)
         batch = _batch_seconds(problem, self._typical("sampling"), self._typical("local_energy"), observing)
         return problem.config.eval_batches * batch

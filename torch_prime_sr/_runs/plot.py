@@ -1,6 +1,7 @@
 """A run's pictures."""
 
 import io
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -71,7 +72,7 @@ def array_plot(observed: Observed, name: str, title: str) -> bytes:
     label, listed = scaled_points(observed.points)
     points = np.array(listed)
     means, errors = np.asarray(observed.estimate.mean), np.asarray(observed.estimate.error)
-    figure = Figure(figsize=(6.4, 5), layout="constrained")
+    figure, name = Figure(figsize=(6.4, 5), layout="constrained"), literal(f"{name} ({observed.unit})")
     axes = figure.subplots()
     if points.shape[1] == 2:
         largest = np.abs(means).max()
@@ -94,7 +95,7 @@ def array_plot(observed: Observed, name: str, title: str) -> bytes:
     return as_png(figure)
 
 
-def evolution_plot(result: Evolution, title: str, is_imaginary: bool) -> bytes:
+def evolution_plot(result: Evolution, units: Mapping[str, str], title: str, is_imaginary: bool) -> bytes:
     """Return a PNG of the observables, the energy and the residual against time, shaded where it is not trusted."""
     panels, times = {**result.observables, "energy": result.energy}, result.times.numpy()
     figure = Figure(figsize=(7, 1 + 1.9 * (len(panels) + 1)), layout="constrained")
@@ -105,7 +106,7 @@ def evolution_plot(result: Evolution, title: str, is_imaginary: bool) -> bytes:
             colour = colormaps["viridis"](index / len(means)) if len(means) > 1 else "C0"
             axes.plot(times, mean, color=colour)
             axes.fill_between(times, mean - error, mean + error, color=colour, alpha=0.3, linewidth=0)
-        axes.set_ylabel(literal(name))
+        axes.set_ylabel(literal(f"{name}\n({textwrap.fill(units[name], 22)})"))
     rows[-1].plot(times, result.residual.numpy(), color="C1")
     rows[-1].set(xlabel="imaginary time" if is_imaginary else "time", ylabel="accumulated residual")
     for axes in rows:

@@ -7,9 +7,8 @@ import warnings
 from dataclasses import dataclass, field
 
 from torch_prime_sr._estimates.lanczos import LanczosEstimate
-from torch_prime_sr._estimates.loop import HEAVY_TAILS, Energy, estimate_all
+from torch_prime_sr._estimates.loop import HEAVY_TAILS, Energy, estimate_sparing
 from torch_prime_sr._estimates.statistics import Estimate, with_error
-from torch_prime_sr._input.errors import NoEstimateError
 from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.folder import RunFolder
@@ -61,23 +60,16 @@ class Result:
     def measure(cls, run: Problem, folder: RunFolder, steps: int, recoveries: int) -> "Result":
         """Estimate the energy of a run's model, and its observables on the same samples."""
         measurements, hamiltonian = run.measurements(), run.hamiltonian
-        while True:
-            wanted = {name: each.observable for name, each in measurements.items()}
-            try:
-                with warnings.catch_warnings():
-                    if caveat := caveat_of(hamiltonian, run.model):
-                        warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
-                    wanted = {"energy": Energy(hamiltonian), **wanted}
-                    estimates = estimate_all(run.model, wanted, run.sampler, run.config.eval_batches, "Evaluating")
-                break
-            except NoEstimateError as error:
-                # An observable that fails must not cost the run its energy.
-                if measurements.pop(error.quantity, None) is None:
-                    raise
-                warnings.warn(
-                    f"{error.quantity} is left out, since too many of its values are not finite.", stacklevel=2
-                )
-        observables = {name: Observed(estimates[name], each.points, each.nuclei) for name, each in measurements.items()}
+        wanted = {"energy": Energy(hamiltonian)} | {name: each.observable for name, each in measurements.items()}
+        with warnings.catch_warnings():
+            if caveat := caveat_of(hamiltonian, run.model):
+                warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
+            sampling = run.sampler, run.config.eval_batches, "Evaluating", run.basis
+            estimates = estimate_sparing(run.model, wanted, "energy", *sampling)
+        measurements = {name: each for name, each in measurements.items() if name in estimates}
+        observables = {
+            name: Observed(estimates[name], each.unit, each.points, each.nuclei) for name, each in measurements.items()
+        }
         excitation = Excitation.measure(run, estimates["energy"])
         ranks = AnySampler(run.sampler).ranks
         files = {name: make(ranks) for each in measurements.values() for name, make in each.files.items()}

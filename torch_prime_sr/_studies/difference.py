@@ -69,7 +69,7 @@ def difference(runs: Sequence[Path], minus: Sequence[Path], unit: str | None, ou
 def _finished(folder: RunFolder) -> tuple[System, dict[str, Any]]:
     config, result = folder.read_config(), folder.read_result()
     if not result:
-        raise ValueError(f"{folder.path} has no result yet. Finish it with 'prime-sr resume {folder.path}'.")
+        raise ValueError(f"{folder.path} has no result yet. Finish it with: {folder.resume_command}")
     checks.stored_version("a result", result, RESULT_VERSION)
     return config, result
 

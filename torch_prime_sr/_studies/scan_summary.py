@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from torch_prime_sr._estimates.statistics import with_error
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.observed import named_points
+from torch_prime_sr._runs.observed import column_heading, named_points
 from torch_prime_sr._runs.plot import as_png, literal
 from torch_prime_sr._studies import geometry_curve
 from torch_prime_sr._studies.comparison import aligned, status_of
@@ -60,13 +60,6 @@ class Point:
         return {**found, **self.result.get("observables", {})}
 
 
-def _column(name: str, prefix: str, taken: Collection[str]) -> str:
-    """Return a heading for a user's name that displaces no other, and that no spreadsheet takes for a formula."""
-    while name in taken or f"{name}_error" in taken or name.lstrip()[:1] in "=+-@":
-        name = f"{prefix}_{name}"
-    return name
-
-
 def as_csv(points: Sequence[Point], setting: str) -> str:
     rows = []
     for each in points:
@@ -74,9 +67,9 @@ def as_csv(points: Sequence[Point], setting: str) -> str:
         row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
         # Without commas, since NumPy's readers do not know quoted cells.
         row["caveat"] = each.result.get("caveat", "").replace(",", ";")
-        row = {_column(setting, "varied", row): each.value} | row
+        row = {column_heading(setting, "varied", row): each.value} | row
         for name, (mean, error) in each.observed().items():
-            column = _column(name, "observed", row)
+            column = column_heading(name, "observed", row)
             row |= {column: mean, f"{column}_error": error}
         rows.append(row)
     text = io.StringIO()
@@ -90,7 +83,7 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
     """Return a line for each point, and then the reasons to doubt any."""
     rows, own = [], ("pass", "reference", "status")
     for each in points:
-        row = {_column(setting, "varied", own): f"{each.value:g}"} | (
+        row = {column_heading(setting, "varied", own): f"{each.value:g}"} | (
             {"pass": each.order} if len({p.order for p in points}) > 1 else {}
         )
         if result := each.result:
@@ -99,7 +92,7 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
                 off = unit.error_scale(result["reference"]) * (result["energy"] - result["reference"])
                 row |= {"reference": f"{result['reference']:.6f}", unit.error_label: f"{off:.2g}"}
         for name, pair in each.observed(_MOST_COLUMNS).items():
-            row[_column(name, "observed", {*row, *own})] = with_error(*pair)
+            row[column_heading(name, "observed", {*row, *own})] = with_error(*pair)
         rows.append(row)
     names = list({name: None for row in rows for name in row})
     cells = [[*(row.get(name, "") for name in names), each.status] for row, each in zip(rows, points, strict=True)]
@@ -108,7 +101,11 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
         caveats.setdefault(each.result["caveat"], []).append(f"{each.value:g}")
     minima = geometry_curve.minima([(each.value, each.result) for each in points], setting)
     doubts = [f"Caveat at {setting} {', '.join(dict.fromkeys(values))}: {text}" for text, values in caveats.items()]
-    return "\n".join([*aligned([[*names, "status"], *cells]), *doubts, *_hysteresis(points, setting, unit), *minima])
+    units = {name: found["unit"] for point in points for name, found in point.quantities().items() if "unit" in found}
+    legend = [f"Unit of {name}: {unit}" for name, unit in units.items()]
+    return "\n".join(
+        [*aligned([[*names, "status"], *cells]), *legend, *doubts, *_hysteresis(points, setting, unit), *minima]
+    )
 
 
 def _hysteresis(points: Sequence[Point], setting: str, unit: Unit) -> list[str]:
@@ -168,6 +165,8 @@ def _draw_observable(axes: Axes, name: str, having: list[tuple[Point, dict[str, 
     """Draw a curve for each component. Of a long array, those that change most get a colour."""
     table = [(each, np.ravel(found["mean"]), np.ravel(found["error"])) for each, found in having]
     size = min(len(means) for _, means, _ in table)
+    # Results of version 0.3 and before have no unit.
+    name = next((f"{name} ({found['unit']})" for _, found in having if "unit" in found), name)
     if size == 1:
         _draw(axes, name, [(each, means[0], errors[0]) for each, means, errors in table])
         return

@@ -3,7 +3,7 @@
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,6 +11,8 @@ import torch
 from torch import nn
 
 from torch_prime_sr._devices import memory
+from torch_prime_sr._estimates.binding import Basis, checked_observables
+from torch_prime_sr._lattices.lattice import merged_bonds
 from torch_prime_sr._molecules.orbitals import Orbitals
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._optim.system import solve_bytes
@@ -20,8 +22,9 @@ from torch_prime_sr._systems.units import Unit
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.operators import Operator
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
-from torch_prime_sr.spaces._recognition import space_of
+from torch_prime_sr.spaces._recognition import space_of, training_basis
 
 
 class Kept(NamedTuple):
@@ -30,6 +33,10 @@ class Kept(NamedTuple):
     orbitals: Orbitals | None = None
     start_orbitals: Orbitals | None = None
     """Those of the run that it starts from."""
+    choices: Mapping[str, Any] | None = None
+    """The `Problem.choices` that the run began with. They are empty if it began before those were kept."""
+    has_folder: bool = False
+    """Whether the config is a stored one, in which the run has filled in its own choices."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,8 @@ class Problem:
     """Those that the model was built on, for the run's folder to keep."""
     hartree_fock_energy: Callable[[], float | None] | None = None
     """For a molecule, whose result stands beside it."""
+    choices: Mapping[str, Any] = field(default_factory=dict)
+    """What the settings that stay `auto` in the config stand for, where a run cannot go on with anything else."""
 
     @property
     def reference(self) -> Reference | None:
@@ -78,8 +87,22 @@ class Problem:
         return path_of(self.model, space_of(self.hamiltonian))
 
     def measurements(self) -> dict[str, Measurement]:
-        """Return those that the config asks for."""
-        return {name: self.offers[name]() for name in self.config.observe}
+        """Return those that the config asks for, ready to be measured with the sampler."""
+        offered = {name: self.offers[name]() for name in self.config.observe}
+        bound = checked_observables({name: each.observable for name, each in offered.items()}, self.sampler, self.basis)
+        return {name: replace(each, observable=bound[name]) for name, each in offered.items()}
+
+    @property
+    def basis(self) -> Basis:
+        return training_basis(self.hamiltonian, self.sampler)
+
+
+def note_on_bonds(hamiltonian: object) -> str | None:
+    """Return a line on the bonds of a Hamiltonian's lattice that coincide, if any do."""
+    if not isinstance(hamiltonian, Operator) or (lattice := hamiltonian.lattice) is None:
+        return None
+    coupled = {tuple(sorted(modes)) for coefficient, _, modes in hamiltonian.terms if coefficient and len(modes) == 2}
+    return merged_bonds(lattice, has_next_bonds=not coupled.isdisjoint(lattice.next_bonds))
 
 
 def anchored_path(path: str, folder: Path) -> str:

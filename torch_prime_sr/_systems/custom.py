@@ -14,7 +14,7 @@ from pydantic import Field, field_validator
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._input.text import typed
 from torch_prime_sr._systems import user_code, user_parts
-from torch_prime_sr._systems.base import Kept, Problem, System
+from torch_prime_sr._systems.base import Kept, Problem, System, note_on_bonds
 from torch_prime_sr._systems.measurements import Measurement, Offers, offers_of
 from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, SPIN_OPERATORS
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, PauliHamiltonian
@@ -141,7 +141,7 @@ class CustomSystem(System):
             unit = SPIN_OPERATORS if plain.in_spin_operators else PAULI
         own: Offers = {name: partial(Measurement, each) for name, each in observables.items()}
         config = self.with_defaults(clip_scale="mad" if unit is HARTREE else "std")
-        return Problem(config, model, hamiltonian, sampler, unit, {**offers_of(plain), **own})
+        return Problem(config, model, hamiltonian, sampler, unit, {**offers_of(plain), **own}, note_on_bonds(plain))
 
     def _adjust(self, sampler: object) -> None:
         """Pass the settings that were given on to a built-in sampler."""

@@ -116,7 +116,10 @@ class OnLattice(OnSpace):
             raise ValueError(f"{name} {fault}, so an evolution cannot set it. It can set {', '.join(allowed)}.")
         changed = self.changed(changes)
         # Another anisotropy may have chosen another magnetisation, but the state stays in its own.
-        return Operator(problem.hamiltonian.space, changed._checked_hamiltonian().terms)
+        other = changed._checked_hamiltonian()
+        result = Operator(problem.hamiltonian.space, other.terms)
+        result.lattice = other.lattice
+        return result
 
     def _checked_hamiltonian(self) -> Operator:
         hamiltonian = self._hamiltonian(self._lattice())
@@ -145,8 +148,8 @@ class OnLattice(OnSpace):
 
     def _build(self, device: torch.device, kept: Kept) -> Problem:
         task, crystal = Task(self, device, kept, self._checked_hamiltonian), self._crystal
-        task.space, task.crystal = self._space(crystal.n_sites), crystal
         task.require_memory(crystal.n_sites, 4 * crystal.n_sites)
+        task.space, task.crystal = self._space(crystal.n_sites), crystal
         return self._assembled(task, self._choose_model(task))
 
 

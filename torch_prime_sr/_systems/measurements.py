@@ -28,7 +28,7 @@ from torch_prime_sr.observables import (
 )
 from torch_prime_sr.operators import Operator, number, sx, sy, sz
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
-from torch_prime_sr.operators._local import in_own_unit
+from torch_prime_sr.operators._local import in_own_unit, spin_unit
 from torch_prime_sr.protocols import Observable
 from torch_prime_sr.spaces import Spins
 
@@ -43,26 +43,47 @@ class Measurement:
     files: Mapping[str, Callable[[Ranks], bytes]] = field(default_factory=dict)
     """What the observable has gathered beside its mean, by the name of its file. All ranks must ask together."""
 
+    @property
+    def unit(self) -> str:
+        return str(getattr(self.observable, "unit", "as you defined it"))
 
-OfPair = Callable[[int, int], Operator]
+
 # Each is built only if it is asked for.
 Offers = Mapping[str, Callable[[], Measurement]]
 
 
 @dataclass(frozen=True)
 class _Combinations:
-    """Sums of `parts`, with a column of `coefficients`, `(n_parts, n_components)`, for each."""
+    """Hermitian sums of `parts`, with a column of `coefficients`, `(n_parts, n_components)`, for each."""
 
     parts: Sequence[Observable]
     coefficients: Tensor
+    unit: str
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.coefficients.shape[1:]
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
-        values = torch.stack([part.local_values(model, samples).real for part in self.parts], dim=1)
-        return values @ self.coefficients.to(values.dtype).to(values.device)
+        values = torch.stack([part.local_values(model, samples) for part in self.parts], dim=1)
+        # Only a whole sum is Hermitian, so the parts' imaginary values count where the coefficients have such.
+        dtype = values.dtype.to_complex() if self.coefficients.is_complex() else values.dtype
+        return (values.to(dtype) @ self.coefficients.to(dtype).to(values.device)).real
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    """A quantity of two sites, such as their spins' product, whose sums over pairs are measured."""
+
+    hamiltonian: LatticeHamiltonian
+    of_pair: Callable[[int, int], Operator]
+    unit: str
+    is_directed: bool = False
+    """Whether it depends on the order of the sites."""
+
+    def summed(self, pairs: Sequence[tuple[int, ...]]) -> Operator:
+        total = sum((self.of_pair(*pair) for pair in pairs[1:]), self.of_pair(*pairs[0]))
+        return total.in_basis(self.hamiltonian.rotated_sites)
 
 
 def offers_of(hamiltonian: object) -> Offers:
@@ -84,20 +105,24 @@ def for_spins(hamiltonian: LatticeHamiltonian, axes: str) -> Offers:
     offers = {
         f"magnetization-{axis}": lambda axis=axis: Measurement(Magnetization(hamiltonian, axis)) for axis in "xyz"
     }
-    return {
-        **offers,
-        **_of_pairs(
-            hamiltonian, lambda i, j: in_own_unit(hamiltonian, [(1.0, 2 * each, (i, j)) for each in axes.upper()])
-        ),
-    }
+
+    def correlation(i: int, j: int) -> Operator:
+        return in_own_unit(hamiltonian, [(1.0, 2 * axis, (i, j)) for axis in axes.upper()])
+
+    unit = f"{spin_unit(hamiltonian)}, {' + '.join(2 * axis for axis in axes)}"
+    return {**offers, **_of_pairs(_Pairs(hamiltonian, correlation, unit))}
 
 
 def _for_particles(hamiltonian: LatticeHamiltonian) -> Offers:
     """Correlations are those of the spins, if there are two species, and otherwise of the densities."""
     space = hamiltonian.space
     has_spin, sites = space.n_modes == 2 * space.n_sites, range(space.n_sites)
-    densities = _Combinations([Density(hamiltonian, site) for site in sites], torch.eye(len(sites), device="cpu"))
-    offers: dict[str, Callable[[], Measurement]] = {"density": partial(Measurement, densities)}
+
+    def densities() -> Measurement:
+        parts = [Density(hamiltonian, site) for site in sites]
+        return Measurement(_Combinations(parts, torch.eye(len(sites), device="cpu"), Density.unit))
+
+    offers: dict[str, Callable[[], Measurement]] = {"density": densities}
     if has_spin:
         offers["double-occupancy"] = partial(Measurement, DoubleOccupancy(hamiltonian))
 
@@ -107,18 +132,18 @@ def _for_particles(hamiltonian: LatticeHamiltonian) -> Offers:
     def hops(i: int, j: int) -> Operator:
         return Operator(space, [(1.0, "+-", (i + each, j + each)) for each in range(0, space.n_modes, space.n_sites)])
 
-    offers |= _of_pairs(hamiltonian, correlation)
-    # The sums over pairs hold both directions, and so miss the part that a twist makes odd.
-    momenta = None if hamiltonian.twist else _of_pairs(hamiltonian, hops).get("structure-factor")
+    unit = "spin operators, xx + yy + zz" if has_spin else "particles squared"
+    offers |= _of_pairs(_Pairs(hamiltonian, correlation, unit))
+    momenta = _of_pairs(_Pairs(hamiltonian, hops, "particles", is_directed=True)).get("structure-factor")
     return offers | ({"momenta": momenta} if momenta else {})
 
 
-def _of_pairs(hamiltonian: LatticeHamiltonian, of_pair: OfPair) -> Offers:
-    if hamiltonian.lattice is None or (crystal := crystal_of(hamiltonian.lattice)) is None:
+def _of_pairs(pairs: _Pairs) -> Offers:
+    if (lattice := pairs.hamiltonian.lattice) is None or (crystal := crystal_of(lattice)) is None:
         return {}
     return {
-        "correlations": partial(_correlations, crystal, of_pair),
-        "structure-factor": partial(_structure_factor, crystal, of_pair),
+        "correlations": partial(_correlations, crystal, pairs),
+        "structure-factor": partial(_fourier_transform, crystal, pairs),
     }
 
 
@@ -126,14 +151,14 @@ def _for_electrons(hamiltonian: ElectronicHamiltonian) -> Offers:
     molecule = hamiltonian.molecule
     components = [DipoleMoment(molecule, axis) for axis in "xyz"]
     return {
-        "dipole": partial(Measurement, _Combinations(components, torch.eye(3, device="cpu"))),
+        "dipole": partial(Measurement, _Combinations(components, torch.eye(3, device="cpu"), DipoleMoment.unit)),
         "forces": partial(Measurement, Forces(hamiltonian), nuclei=molecule.positions.tolist()),
         "spin": partial(Measurement, SpinSquared(molecule)),
         "density": lambda: Measurement(grid := DensityGrid(molecule), files={"density.cube": grid.as_cube}),
     }
 
 
-def _correlations(crystal: Crystal, of_pair: OfPair) -> Measurement:
+def _correlations(crystal: Crystal, pairs: _Pairs) -> Measurement:
     """Between site 0 and each site, averaged over the translations."""
     images = crystal.translations().tolist()
     by_site = [
@@ -142,18 +167,15 @@ def _correlations(crystal: Crystal, of_pair: OfPair) -> Measurement:
     # Opposite separations have the same pairs, and are measured once.
     groups = list(dict.fromkeys(by_site))
     picks = torch.eye(len(groups), dtype=torch.float64, device="cpu")[:, [groups.index(each) for each in by_site]]
-    sums = _Combinations([_pair_sum(of_pair, each) for each in groups], picks / len(images))
+    sums = _Combinations([pairs.summed(group) for group in groups], picks / len(images), pairs.unit)
     return Measurement(sums, {"positions": crystal.separations().tolist()})
 
 
-def _structure_factor(crystal: Crystal, of_pair: OfPair) -> Measurement:
-    """At every wavevector, from one amplitude ratio for each pair of sites."""
-    groups, positions, wavevectors = crystal.pairs_by_separation(), crystal.positions(), crystal.wavevectors()
+def _fourier_transform(crystal: Crystal, pairs: _Pairs) -> Measurement:
+    """`Σᵢⱼ exp(i q·(rᵢ − rⱼ)) Aᵢⱼ / N` at every wavevector, from one amplitude ratio for each pair of sites."""
+    groups, positions = crystal.pairs_by_separation(pairs.is_directed), crystal.positions()
     separations = torch.stack([positions[first] - positions[second] for (first, second), *_ in groups])
-    waves = (separations @ wavevectors.T).cos() / crystal.n_sites
-    sums = _Combinations([_pair_sum(of_pair, each) for each in groups], waves)
+    angles = separations @ (wavevectors := crystal.wavevectors()).T
+    waves = (1j * angles).exp() if pairs.is_directed else angles.cos()
+    sums = _Combinations([pairs.summed(group) for group in groups], waves / crystal.n_sites, pairs.unit)
     return Measurement(sums, {"wavevectors": wavevectors.tolist()})
-
-
-def _pair_sum(of_pair: OfPair, pairs: Sequence[tuple[int, ...]]) -> Operator:
-    return sum((of_pair(*each) for each in pairs[1:]), of_pair(*pairs[0]))

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, Literal
 
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.base import Problem, note_on_bonds
 from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import offers_of
 from torch_prime_sr._systems.recipes.base import Task
@@ -49,6 +49,7 @@ class OnSpace(BuiltInSystem):
             sampler = FullSum(hamiltonian)
         elif kind is LatticeSampler:
             choices.append(f"Moves: {', '.join(sampler.shares)}; power {self.power}")
+        choices += filter(None, [note_on_bonds(hamiltonian)])
         self._try(model, task, space.random_states(8, dtype=task.dtype))
         parts = task.config, model, hamiltonian, sampler, self._unit, offers_of(hamiltonian)
         return Problem(*parts, heading="\n".join(choices), **task.findings)

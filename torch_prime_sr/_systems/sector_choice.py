@@ -26,7 +26,7 @@ from torch_prime_sr.models import RBM, Symmetrized
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._symmetries import ExactLevels, Symmetry, can_diagonalise, commutes, rotation_character
 from torch_prime_sr.samplers import LatticeSampler
-from torch_prime_sr.spaces import Spins
+from torch_prime_sr.spaces import Space, Spins
 
 # The spread of the angles `Wx` at the start. With less, the images nearly cancel in all but the trivial sector.
 _INITIAL_ANGLE = 0.3
@@ -163,13 +163,32 @@ class SectorChoice:
 
     def _in_model_basis(self, sector: Sector) -> tuple[Tensor, int | None]:
         """Return the characters and the spin parity of the model, whose ψ lacks the sign rule's factor."""
-        factor = partial(rotation_character, self._hamiltonian, self._hamiltonian.rotated_sites)
+        factor = partial(rotation_character, self._labelled_space, self._hamiltonian.rotated_sites)
         factors = sector.characters.new_tensor([factor(tuple(row), 1) for row in sector.symmetries.tolist()])
         if (factors == 0).any():
-            raise ValueError(
-                "Under the sign rule, a symmetry sector needs a fixed magnetization. Give one with --magnetization."
-            )
+            raise ValueError("The sign rule breaks this lattice's symmetry. Use a model without one, such as rbm.")
         return sector.characters * factors, sector.spin_parity and sector.spin_parity * factor(self._identity, -1)
+
+    @cached_property
+    def _labelled_space(self) -> Space:
+        """The states whose quantum numbers name a sector.
+
+        A symmetry that swaps the sublattices gives the sign rule a sign for each flipped spin. So where the
+        magnetisation is free, a sector of the model is named after its states of the smallest magnetisation.
+        """
+        return space.least_polarised if isinstance(space := self._space, Spins) and not space.totals else space
+
+    @property
+    def ambiguity(self) -> str | None:
+        """What else the sector holds, if its name does not fit all of its states."""
+        factor = partial(rotation_character, self._space, self._hamiltonian.rotated_sites)
+        if all(factor(tuple(row), 1) for row in self.sector.symmetries.tolist()):
+            return None
+        return (
+            "With the sign rule and a free magnetization, this sector also holds the states with one more or one fewer "
+            "spin flipped that have the opposite sign under the symmetries which swap the sublattices. Give "
+            "--magnetization to tell them apart."
+        )
 
     def _holds_by_theorem(self, sector: Sector) -> bool:
         """A ground state that is positive in the model's basis is fully symmetric there."""

@@ -1,6 +1,7 @@
 """The choice of a lattice's model, and of its symmetry sector."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
@@ -123,6 +124,7 @@ class WithSectors(OnLattice):
         if self.model != "auto":
             return []
         task.require_memory(task.space.n_modes, task.space.n_modes**2 // self.walkers)
+        task.require_tables(task.space.n_modes)
         if self._names_sector:
             name, reason = f"projected-{self.plain_model}", "a sector is named"
         else:
@@ -160,13 +162,17 @@ class WithSectors(OnLattice):
                 )
         is_excited, level, caveat = task.sectors.assess()
         task.hamiltonian.note_symmetry(model, caveat)
+        if (ambiguity := task.sectors.ambiguity) and self._names_sector and not task.kept.has_folder:
+            if getattr(self, "magnetization", None) is None:
+                raise ValueError(f"{ambiguity} Or let the run choose the sector.")
+            warnings.warn(ambiguity, stacklevel=2)
         task.fill(
             wavevector=list(sector.wavevector), representation=sector.representation, spin_parity=sector.spin_parity
         )
         task.findings |= {
             "is_excited": is_excited,
             "level": level,
-            "choices": [f"Sector: {sector}{task.sectors.reason}"],
+            "choices": [f"Sector: {sector}{task.sectors.reason}", *filter(None, [ambiguity])],
         }
         return model
 

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._estimates.loop import checked_observables, measured
+from torch_prime_sr._estimates.binding import checked_observables
+from torch_prime_sr._estimates.loop import measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
@@ -16,7 +17,7 @@ from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.hamiltonians import Reference
 from torch_prime_sr.samplers import MetropolisSampler
-from torch_prime_sr.spaces._recognition import check_same_space
+from torch_prime_sr.spaces._recognition import check_same_space, training_basis
 
 _ABSENT = object()
 
@@ -44,7 +45,8 @@ def checked(parts: Any, code: str, place: str, n_devices: int) -> tuple[nn.Modul
             )
     with user_code.explained(code, place):
         check_same_space(sampler, hamiltonian)
-        if "energy" in (observables := checked_observables(observables, sampler)):
+        observables = checked_observables(observables, sampler, training_basis(hamiltonian, sampler))
+        if "energy" in observables:
             raise ValueError("the energy is always measured. Give that observable another name.")
     return model, hamiltonian, sampler, observables
 

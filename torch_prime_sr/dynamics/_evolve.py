@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import torch
@@ -12,18 +13,22 @@ from torch import Tensor, nn
 
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._devices.precision import full_precision
-from torch_prime_sr._estimates.loop import Energy, checked_observables, estimate_observables
+from torch_prime_sr._estimates.binding import Basis, checked_observables, in_basis, stated_bases
+from torch_prime_sr._estimates.loop import Energy, estimate_all, estimate_sparing, with_complex_means
 from torch_prime_sr._input import checks
 from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._output.progress import progress_bar
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.dynamics._driving import Driving
 from torch_prime_sr.dynamics._stepper import Progress, StalledError, Stepper
 from torch_prime_sr.operators import Operator
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
-from torch_prime_sr.spaces._recognition import check_same_space, space_of
+from torch_prime_sr.spaces import Spins
+from torch_prime_sr.spaces._recognition import basis_of, check_same_space, space_of
 
 DEFAULT_TOLERANCE, DEFAULT_BATCHES = 1e-3, 100
+MOST_TIMES = 10**6
 # Both for one site: the accumulated residual, which grows as the root of their number, and the drift of the energy,
 # as a share of the largest that the Hamiltonian's terms allow.
 _MOST_RESIDUAL, _MOST_DRIFT = 0.07, 0.01
@@ -31,6 +36,8 @@ _MOST_RESIDUAL, _MOST_DRIFT = 0.07, 0.01
 _SETTLING = 2
 # In batches. Walkers that remember for longer lag behind the state.
 _LONGEST_TAU = 10
+# Of the whole evolution: how far from a break point the Hamiltonian is taken to be that of one side.
+_BESIDE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -68,9 +75,15 @@ def evolve(
     imaginary: bool = False,
     tolerance: float = DEFAULT_TOLERANCE,
     n_batches: int = DEFAULT_BATCHES,
+    max_step: float | None = None,
+    break_points: Iterable[float] = (),
     progress: bool = False,
 ) -> Evolution:
     """Evolve a model from time 0 by time-dependent VMC, and warn if the result cannot be trusted to the end.
+
+    A Hamiltonian that is a function of time is looked at a thousand times or more, evenly spaced, and the steps are
+    shortened to follow what that shows. A pulse that fits between two looks is missed, unless `max_step` is shorter
+    than it, or `break_points` has its start and its end.
 
     Args:
         model: The state at time 0, with a complex output unless `imaginary`. Its parameters are changed in place.
@@ -81,9 +94,12 @@ def evolve(
         imaginary: Whether time is imaginary, so that the state falls to the ground state.
         tolerance: The distance from the variational path that one step may err by.
         n_batches: Batches in each measurement.
+        max_step: The longest step, in the unit of `times`.
+        break_points: Times at which the Hamiltonian jumps, or a short pulse starts or ends. No step crosses one.
         progress: Whether to show a progress bar.
     """
-    evolver = Evolver(model, hamiltonian, sampler, times, observables or {}, imaginary, tolerance, n_batches)
+    settings = imaginary, tolerance, n_batches, max_step, break_points
+    evolver = Evolver(model, hamiltonian, sampler, times, observables or {}, *settings)
     for _ in evolver.steps(checks.flag("progress", progress)):
         pass
     for doubt in doubts(result := evolver.result()):
@@ -102,7 +118,10 @@ def doubts(result: Evolution) -> list[str]:
 
 
 class Evolver:
-    """An evolution that can be saved after each measurement. The arguments are those of `evolve`."""
+    """An evolution that can be saved after each measurement. The arguments are those of `evolve`.
+
+    `basis` is the model's, if the caller knows it.
+    """
 
     def __init__(
         self,
@@ -114,23 +133,28 @@ class Evolver:
         imaginary: bool,
         tolerance: float,
         n_batches: int,
+        max_step: float | None = None,
+        break_points: Iterable[float] = (),
+        basis: Basis = None,
     ) -> None:
         wavefunction.placement(model)
         if not ((isinstance(hamiltonian, Hamiltonian) or callable(hamiltonian)) and AnySampler.accepts(sampler)):
             raise TypeError("evolve takes a model, a Hamiltonian or a function from the time to one, and a sampler.")
-        self._times, self._observables = _checked_times(times), dict(observables)
-        checked_observables(observables, sampler)
-        self._given, self._source, self._n_batches = (
-            hamiltonian,
-            AnySampler(sampler),
-            checks.integer("n_batches", n_batches),
-        )
-        cached = lru_cache(maxsize=8)(self._checked_hamiltonian)
+        self._times, self._n_batches = _checked_times(times), checks.integer("n_batches", n_batches)
+        self._given, self._source, span = hamiltonian, AnySampler(sampler), self._times[-1]
         self._is_fixed = isinstance(hamiltonian, Hamiltonian) and not isinstance(hamiltonian, type)
+        checked_observables(observables, sampler, frozenset())
+        self._basis = _model_basis(self._as_given(0.0), sampler, observables) if basis is None else basis
+        self._observables = {name: in_basis(observable, self._basis) for name, observable in observables.items()}
+        cached = lru_cache(maxsize=8)(self._checked_hamiltonian)
         self._at = (lambda _: cached(0.0)) if self._is_fixed else cached
         self._at(0.0)
-        settings = checks.flag("imaginary", imaginary), checks.positive("tolerance", tolerance), self._times[-1]
-        self._stepper = Stepper(model, self._at, self._source, *settings, Progress())
+        # A jump is crossed in one tiny step, so that the steps on either side see only their own side's Hamiltonian.
+        sides = (point + side * _BESIDE * span for point in _numbers("break_points", break_points) for side in (-1, 1))
+        self._stops = sorted(sides)
+        settings = checks.flag("imaginary", imaginary), checks.positive("tolerance", tolerance), span
+        driving = None if self._is_fixed or not span else Driving(self._as_given, span, model)
+        self._stepper = Stepper(model, self._at, self._source, *settings, _longest(max_step, span), driving, Progress())
         self._rows: list[dict[str, Any]] = []
         self._stopped: str | None = None
 
@@ -145,7 +169,8 @@ class Evolver:
         for time in progress_bar(left, title, "time"):
             with full_precision(wavefunction.placement(model)[1]):
                 try:
-                    self._stepper.advance(time)
+                    for stop in (*(stop for stop in self._stops if self._stepper.progress.time < stop < time), time):
+                        self._stepper.advance(stop)
                 except (StalledError, NonFiniteError) as error:
                     self._stopped = str(error)
                     return
@@ -180,14 +205,17 @@ class Evolver:
         self._source.inner.load_state_dict(state["sampler"])
         self._stepper.progress, self._rows = Progress(**state["progress"]), list(state["rows"])
 
-    def _checked_hamiltonian(self, time: float) -> Any:
+    def _as_given(self, time: float) -> Any:
         found = self._given if self._is_fixed else self._given(time)
         if not isinstance(found, Hamiltonian):
             raise TypeError(f"The function of time must return a Hamiltonian, got {type(found).__name__} at {time:g}.")
-        check_same_space(self._source.inner, found)
+        return found
+
+    def _checked_hamiltonian(self, time: float) -> Any:
+        check_same_space(self._source.inner, found := self._as_given(time))
         if isinstance(found, Operator):
             found.check_as_hamiltonian()
-            return found.for_sampler(self._source.inner)
+            return found.in_basis(self._basis)
         return found
 
     def _check_model(self, model: nn.Module) -> None:
@@ -207,26 +235,77 @@ class Evolver:
         state, hamiltonian = self._stepper.progress, self._at(self._stepper.progress.time)
         for _ in range(_SETTLING):
             self._source.draw(model)
-        energy = hamiltonian if isinstance(hamiltonian, Operator) else Energy(hamiltonian)
-        wanted = {**self._observables, "energy of the evolution": energy}
+        wanted: dict[str, Any] = {
+            name: getattr(observable, "for_hamiltonian", lambda _, own=observable: own)(hamiltonian)
+            for name, observable in self._observables.items()
+        }
+        energy = "energy of the evolution"
+        while energy in wanted:
+            energy += " itself"
+        wanted[energy] = hamiltonian if isinstance(hamiltonian, Operator) else Energy(hamiltonian)
+        sampling = self._source.inner, self._n_batches, None, self._basis
         with warnings.catch_warnings():
             # A product state accepts no move, and rightly so. What matters is whether the walkers can keep up.
             warnings.filterwarnings("ignore", "The walkers are not mixing")
-            *found, own = estimate_observables(model, wanted, self._source.inner, self._n_batches).values()
+            # An observable that fails at the start is an error. Later it must not cost what has been done.
+            found = (
+                estimate_sparing(model, wanted, energy, *sampling)
+                if self._rows
+                else estimate_all(model, wanted, *sampling)
+            )
+        found = with_complex_means(found, wanted)
+        own = found.pop(energy)
         scale = (
             hamiltonian.connections.norm_bound
             if isinstance(hamiltonian, Operator)
             else abs(own.mean) + own.variance**0.5
         )
-        pairs = {name: (each.mean, each.error) for name, each in zip(self._observables, found, strict=True)}
+        pairs = {name: (estimate.mean, estimate.error) for name, estimate in found.items()}
+        for name in self._observables.keys() - found.keys():
+            pairs[name] = tuple(math.nan * part for part in self._rows[0]["observables"][name])
         return asdict(state) | {"energy": (own.mean, own.error), "scale": scale, "tau": own.tau, "observables": pairs}
 
 
-def _checked_times(times: Any) -> list[float]:
+def _model_basis(first: Any, sampler: Sampler, observables: Mapping[str, Observable]) -> frozenset[int]:
+    """Return the basis that the model was trained in. After a quench, the Hamiltonian's own may be another."""
+    if (known := basis_of(sampler)) is not None:
+        return known
+    stated = {*stated_bases(observables), getattr(first, "model_basis", None)} - {None}
+    is_corroborated = len(stated) == 1 and stated_bases(observables)
+    if isinstance(first, Operator) and not is_corroborated and (isinstance(first.space, Spins) or any(stated)):
+        warnings.warn(
+            "The sampler does not tell which sign rule the model was trained with, so the basis of the Hamiltonian at "
+            "time 0 is assumed. After a quench that can be wrong. Give the sampler the space of the Hamiltonian that "
+            "the model was trained on, as in MetropolisSampler(..., space=hamiltonian.space).",
+            stacklevel=4,
+        )
+    own = getattr(first, "model_basis", None)
+    return next(iter(stated_bases(observables)), frozenset()) if own is None else frozenset(own)
+
+
+def _longest(max_step: float | None, span: float) -> float:
+    if max_step is None:
+        return math.inf
+    if span / checks.positive("max_step", max_step) > 100 * MOST_TIMES:
+        raise ValueError(
+            f"max_step={max_step:g} would take over {100 * MOST_TIMES:,} steps. Give break_points instead."
+        )
+    return float(max_step)
+
+
+def _numbers(name: str, values: Any) -> list[float]:
     try:
-        found = [checks.finite("times", float(each)) for each in times]
+        # Iterating over a tensor would first split all of it.
+        listed = values[: MOST_TIMES + 1].tolist() if isinstance(values, Tensor) and values.ndim else values
+        if len(found := list(islice(listed, MOST_TIMES + 1))) > MOST_TIMES:
+            raise ValueError(f"{name} can hold at most {MOST_TIMES:,} numbers. Give fewer.")
+        return [checks.finite(name, float(value)) for value in found]
     except TypeError:
-        raise TypeError(f"times must be a list of numbers, such as [0, 0.1, 0.2], got {times!r}.") from None
+        raise TypeError(f"{name} must be a list of numbers, such as [0, 0.1, 0.2], got {values!r}.") from None
+
+
+def _checked_times(times: Any) -> list[float]:
+    found = _numbers("times", times)
     if not found or found[0] < 0 or sorted({*found}) != found:
         raise ValueError(
             "times must increase, from 0 or later. The model is the state at time 0. Sort them, and give each once."
@@ -235,7 +314,7 @@ def _checked_times(times: Any) -> list[float]:
 
 
 def _stacked(values: list[Any]) -> Tensor:
-    dtype = torch.complex128 if isinstance(values[0], complex) else torch.float64
+    dtype = torch.complex128 if torch.as_tensor(values[0], device=CPU).is_complex() else torch.float64
     return torch.stack([torch.as_tensor(each, dtype=dtype, device=CPU) for each in values])
 
 

@@ -17,6 +17,7 @@ from torch_prime_sr._jacobian.blocks import n_columns, shaped_like
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.dynamics._batch import Batch
+from torch_prime_sr.dynamics._driving import Driving
 from torch_prime_sr.dynamics._equation import Equation
 
 # The later stages' weights of the velocities before them. The last is the step, and `_ERROR` its error.
@@ -59,6 +60,9 @@ class Stepper:
     is_imaginary: bool
     tolerance: float
     span: float
+    max_step: float
+    driving: Driving | None
+    """How the Hamiltonian changes, if it does."""
     progress: Progress
 
     def advance(self, end: float) -> None:
@@ -87,13 +91,16 @@ class Stepper:
         state, parameters = self.progress, [each for each in self.model.parameters() if each.requires_grad]
         start, velocity = [each.detach().clone() for each in parameters], first.velocity(cut)
         haste = max(first.length(velocity) / _LONGEST_MOVE, first.stretch(velocity) / _LONGEST_STRETCH, 1 / self.span)
-        state.step = min(state.step, 1 / haste)
+        state.step = min(state.step, 1 / haste, self.max_step)
         try:
             while True:
                 self._check_progress()
                 left = end - state.time
                 step = left / math.ceil(left / state.step * (1 - 1e-9))
                 velocities, error, arrival = [velocity], math.inf, end if step == left else state.time + step
+                if self._overlooks_a_change(batch, state.time, arrival):
+                    state.step = step / 2
+                    continue
                 with suppress(NonFiniteError), warnings.catch_warnings(action="ignore"):
                     for weights in _STAGES:
                         _displace(parameters, start, step * _combined(weights, velocities))
@@ -119,9 +126,17 @@ class Stepper:
         state.time, state.n_steps = arrival, state.n_steps + 1
         return last
 
+    def _overlooks_a_change(self, batch: Batch, start: float, end: float) -> bool:
+        """Return whether the Hamiltonian does more between the stages of a step than their values let one expect."""
+        if self.driving is None:
+            return False
+        stages = [start, *(start + (end - start) * sum(weights) for weights in _STAGES[:-1]), end]
+        unseen = self.driving.unseen_change(stages, batch.configurations)
+        return self.source.ranks.first_number(unseen, batch.configurations.device) > self.tolerance
+
     def _check_progress(self) -> None:
         state, self._n_tries = self.progress, self._n_tries + 1
-        if state.time - self._mark > _LEAST_COVERED * self.span:
+        if state.time - self._mark > min(_LEAST_COVERED * self.span, self.max_step):
             self._n_tries, self._mark = 0, state.time
         if not state.step > _SHORTEST * self.span or self._n_tries > _MOST_TRIES:
             raise StalledError(

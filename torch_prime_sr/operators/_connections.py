@@ -1,6 +1,5 @@
 """An operator's polynomials as tensors: the states that it connects, their elements, and its local values."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -14,8 +13,9 @@ from torch_prime_sr._updates.base import TorchUpdates
 from torch_prime_sr._updates.offers import Offer, spin_shortcuts_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.samples import Batch
-from torch_prime_sr.operators._polynomials import Polynomials, Table, first_leak
+from torch_prime_sr.operators._polynomials import Polynomials, first_leak
 from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._base import Table
 
 
 class Connections:
@@ -69,13 +69,9 @@ class Connections:
         sizes = torch.cat([torch.ones(1 + self.space.is_fermionic * self.space.n_modes, device=CPU), self._largest])
         return float(self._coefficients.abs() @ sizes.double()[self._factors].prod(1))
 
-    @property
-    def mean_eigenvalue(self) -> float:
-        """Over all sectors."""
-        diagonal = self.polynomials[()].items()
-        return sum(
-            (value * math.prod(sum(table) / len(table) for _, table in factors)).real for factors, value in diagonal
-        )
+    def mean_level(self, space: Space) -> float:
+        """Return the mean of the eigenvalues on `space`, which is the operator's own or one with more sectors."""
+        return sum((value * space.mean_of(factors)).real for factors, value in self.polynomials[()].items())
 
     @property
     def _largest(self) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._devices.transfers import gathered_checks, refuse_if
+from torch_prime_sr._input import checks
 from torch_prime_sr._lattices.lattice import Lattice
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.caveats import Caveats
@@ -53,8 +54,6 @@ class LatticeHamiltonian(Caveats, ABC):
     rotated_sites: frozenset[int] = frozenset()
     """The wavefunction in the original basis is the model's times the product of these sites' spins."""
     twist: tuple[float, ...] = ()
-    in_spin_operators = False
-    """Whether the observables of spins ½ are in spin operators too, as those of longer spins always are."""
 
     @property
     @abstractmethod
@@ -69,6 +68,11 @@ class LatticeHamiltonian(Caveats, ABC):
     @abstractmethod
     def check_as_hamiltonian(self) -> None:
         """Refuse an operator that is not Hermitian, or that leaves its space."""
+
+    @cached_property
+    def in_spin_operators(self) -> bool:
+        """Whether the observables of spins ½ are in spin operators too, as those of longer spins always are."""
+        return False
 
     @property
     def pauli_sum(self) -> Connections:
@@ -164,6 +168,8 @@ class LatticeHamiltonian(Caveats, ABC):
 
     def level(self, n_below: int) -> Reference | None:
         """Return the eigenvalue that has `n_below` states under it, if that is cheap to compute."""
+        self.check_as_hamiltonian()
+        n_below = checks.integer("n_below", n_below, minimum=0)
         if not (self.space.can_list and n_below < self.n_states <= _DENSE_STATES):
             return None
         # Lanczos cannot count the states of a degenerate level.

@@ -10,6 +10,7 @@ from torch_prime_sr.operators._polynomials import Term
 from torch_prime_sr.spaces import Bosons, Fermions, Space, Spins
 
 Spin = Literal["up", "down"] | None
+PAULI_MATRICES = "Pauli matrices"
 
 
 def sx(space: Space, site: int) -> Operator:
@@ -43,13 +44,18 @@ def number(space: Space, site: int, spin: Spin = None) -> Operator:
     return Operator(space, [(1, "n", (_mode("number", space, site, each),)) for each in spins])
 
 
+def spin_unit(hamiltonian: LatticeHamiltonian) -> str:
+    """Return what the spin observables of a Hamiltonian are measured in."""
+    return "spin operators" if hamiltonian.in_spin_operators or not hamiltonian.space.is_spin_half else PAULI_MATRICES
+
+
 def in_own_unit(hamiltonian: LatticeHamiltonian, terms: Iterable[Term]) -> Operator:
     """Return terms of X, Y and Z in the Hamiltonian's basis, and in spin operators if it is."""
-    halves = hamiltonian.in_spin_operators or len(hamiltonian.space.values) > 2
+    is_pauli = spin_unit(hamiltonian) == PAULI_MATRICES
     operator = Operator(
-        hamiltonian.space, [(value, word.lower() if halves else word, sites) for value, word, sites in terms]
+        hamiltonian.space, [(value, word if is_pauli else word.lower(), sites) for value, word, sites in terms]
     )
-    return operator.rotated(hamiltonian.rotated_sites)
+    return operator.in_basis(hamiltonian.rotated_sites)
 
 
 def _of_spin(axis: str, space: Space, site: int) -> Operator:

@@ -1,7 +1,9 @@
 """The algebra of operators. Terms are only listed here, and are simplified once, on first use."""
 
 import cmath
+import copy
 import math
+import warnings
 from collections.abc import Iterable
 from functools import cached_property
 from numbers import Number
@@ -17,16 +19,24 @@ from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._polynomials import NEGLIGIBLE, Term, first_difference, from_terms, n_pieces, rotated
 from torch_prime_sr.operators._stored import PauliSum
-from torch_prime_sr.operators._terms import adjoint, term_on
+from torch_prime_sr.operators._terms import adjoint, ladder_sites, projected_product, term_on
 from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._recognition import basis_of
 
 _BYTES_PER_PIECE = 1000
+# Of one term, beside four for each mode.
+_MOST_LETTERS = 1000
+UNKNOWN_BASIS = (
+    "An operator cannot tell which sign rule the model was trained with, so it is measured as if there were none. With "
+    "one, its off-diagonal terms can get the wrong sign. Build it on hamiltonian.space, which knows the basis."
+)
 
 
 class Operator(LatticeHamiltonian):
     """A sum of products of `sx`, `create` and their kin. Make one with `+`, `-`, `*`, `/`, `**` and `sum`.
 
     What leads out of the space is dropped. As a Hamiltonian it must be Hermitian, and keep what the space conserves.
+    Build an observable on `hamiltonian.space`, so that it knows of that Hamiltonian's sign rule.
 
     Example:
         >>> from torch_prime_sr.operators import sx, sz
@@ -39,18 +49,32 @@ class Operator(LatticeHamiltonian):
     # Makes NumPy's numbers leave a product to this class.
     __array_ufunc__ = None
     _operator: PauliSum
+    _space: Space | None = None
     _terms: list[Term] | None = None
+    # Whether `rotated_sites` is the model's basis even where it is empty, as that of a built-in Hamiltonian is.
+    _states_basis = False
+    # Whether `in_spin_operators` was stated, and not read from the letters.
+    _states_unit = False
 
     def __init__(self, space: Space, terms: Iterable[Term] = ()) -> None:
         self._space, self._terms = space, list(terms)
+        for term in self._terms:
+            if not cmath.isfinite(term[0]):
+                raise ValueError(f"The coefficient of the term {term!r} must be a finite number.")
         self._n_terms = len(self._terms)
         self._size = sum(math.prod(n_pieces(space, letter) for letter in term[1]) for term in self._terms)
         _require_memory(self._size)
 
-    @property
+    @cached_property
     def space(self) -> Space:
-        """The states that it acts on."""
-        return self._space
+        """The states that it acts on. Operators and samplers that are built on them know of its sign rule."""
+        return self._given_space.in_basis(self.rotated_sites)
+
+    @cached_property
+    def in_spin_operators(self) -> bool:
+        """Whether spins ½ are measured in spin operators: if most of its letters are such, and not Pauli's."""
+        letters = "" if self._states_unit else "".join(term[1] for term in self.terms)
+        return sum(map(letters.count, "xyz")) > sum(map(letters.count, "XYZ"))
 
     @cached_property
     def connections(self) -> Connections:
@@ -68,18 +92,36 @@ class Operator(LatticeHamiltonian):
 
     def rotated(self, sites: Iterable[int]) -> "Operator":
         """Return it in a basis whose states have a sign for each level of these sites, as Marshall's rule has it."""
-        result = self._with(self.terms, self._size)
-        result.rotated_sites = self.rotated_sites ^ {*checked_sites("sites", sites, self.space.n_modes)}
+        return self.in_basis(self.rotated_sites ^ {*checked_sites("sites", sites, self.space.n_modes)})
+
+    def in_basis(self, rotated_sites: frozenset[int]) -> "Operator":
+        """Return it for a model that was trained with these `rotated_sites`, whichever it has itself."""
+        if rotated_sites == self.rotated_sites:
+            result = self if self._states_basis else copy.copy(self)
+        else:
+            result = self._with(self.terms, self._size)
+            result.rotated_sites, result._space = rotated_sites, self._given_space.in_basis(rotated_sites)
+        result._states_basis = True
         return result
 
+    @property
+    def model_basis(self) -> frozenset[int] | None:
+        """The rotated sites of the model that it expects as an observable, or None if it cannot tell."""
+        if self.rotated_sites or self._states_basis:
+            return self.rotated_sites
+        given = self._given_space
+        return given.rotated_sites or (None if given.serves_a_sign_rule else given.rotated_sites)
+
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `(Aψ)(x) / ψ(x)`, `(n,)`."""
-        return self.connections.local_values(model, samples)
+        """Return `(Aψ)(x) / ψ(x)`, `(n,)`, for a model in the basis `model_basis`."""
+        if (basis := self.model_basis) is None and self._given_space.serves_a_sign_rule and len(self.connections.modes):
+            warnings.warn(UNKNOWN_BASIS, stacklevel=2)
+        is_own = not basis or basis == self.rotated_sites
+        return (self.connections if is_own else self._connections_for_model).local_values(model, samples)
 
     def for_sampler(self, sampler: Any) -> "Operator":
-        """Return it in the basis of the Hamiltonian that the sampler was built on."""
-        turned = self.rotated_sites ^ getattr(sampler, "rotated_sites", self.rotated_sites)
-        return self.rotated(turned) if turned else self
+        """Return it in the basis of the Hamiltonian that the sampler was built on, if it knows of one."""
+        return self if (basis := basis_of(sampler)) is None else self.in_basis(basis)
 
     def check_as_hamiltonian(self) -> None:
         if (modes := self._unpaired) is not None:
@@ -107,9 +149,15 @@ class Operator(LatticeHamiltonian):
         if (right := self._as_operator(other)) is None:
             return NotImplemented
         _require_memory(self._size * right._size)
-        theirs = right.terms
-        terms: list[Term] = [(a[0] * b[0], a[1] + b[1], (*a[2], *b[2])) for a in self.terms for b in theirs]
-        return self._with(terms, self._size * right._size, right)
+        self._require_length(_n_letters(self.terms) + _n_letters(theirs := right.terms))
+        is_of_matrices = self._given_space.is_cut_off and (self._is_sum_over_sites or right._is_sum_over_sites)
+        if is_of_matrices:
+            terms = [term for a in self.terms for b in theirs for term in projected_product(self.space, a, b)]
+        else:
+            terms = [(a[0] * b[0], a[1] + b[1], (*a[2], *b[2])) for a in self.terms for b in theirs]
+        result = self._with(terms, max(self._size * right._size, len(terms)), right)
+        result._is_sum_over_sites = is_of_matrices
+        return result
 
     __radd__, __rmul__, __matmul__ = __add__, __mul__, __mul__
 
@@ -126,7 +174,9 @@ class Operator(LatticeHamiltonian):
         return self * (1 / other)
 
     def __pow__(self, exponent: int) -> "Operator":
-        _require_memory(self._size ** checks.integer("An operator's exponent", exponent, minimum=0))
+        exponent = checks.integer("An operator's exponent", exponent, minimum=0)
+        self._require_length(exponent * max(_n_letters(self.terms), 1))
+        _require_memory(self._size**exponent)
         return math.prod([self] * exponent, start=self._with([(1, "", ())], 1))
 
     def __len__(self) -> int:
@@ -155,10 +205,34 @@ class Operator(LatticeHamiltonian):
     def _leak(self) -> tuple[int, ...] | None:
         return self.connections.leak(NEGLIGIBLE)
 
+    @cached_property
+    def _connections_for_model(self) -> Connections:
+        return self.in_basis(self.model_basis or frozenset()).connections
+
+    @cached_property
+    def _is_sum_over_sites(self) -> bool:
+        """Whether it adds up terms that move particles on several sites, as a Hamiltonian does.
+
+        Such a sum stands for its matrix in a product. A product of single sites' operators is cut off only as a whole.
+        """
+        return len(self) > 1 and len(set().union(*(ladder_sites(self.space, term) for term in self.terms))) > 1
+
+    @property
+    def _given_space(self) -> Space:
+        """The space that it was built on. Pickles of version 0.2 and before have none of their own."""
+        return self._space or self.space
+
+    def _require_length(self, n_letters: int) -> None:
+        if n_letters > (most := _MOST_LETTERS + 4 * self._given_space.n_modes):
+            raise ValueError(
+                f"A term can be a product of at most {most} operators here, and this would have {n_letters}. Use a "
+                "lower power."
+            )
+
     def _as_operator(self, other: Any) -> "Operator | None":
         if isinstance(other, Operator):
             rotations = {self.rotated_sites, other.rotated_sites} - {frozenset()}
-            if other.space != self.space or len(rotations) > 1:
+            if other._given_space != self._given_space or len(rotations) > 1:
                 found = (
                     "have different sign rules"
                     if other.space == self.space
@@ -174,11 +248,23 @@ class Operator(LatticeHamiltonian):
         return self._with([(value if value.imag else value.real, "", ())] if value else [], 1)
 
     def _with(self, terms: list[Term], size: int, other: "Operator | None" = None) -> "Operator":
-        """Return other terms with the space, the lattice and the basis of this operator, or else of `other`."""
-        result, other = Operator(self.space), other or self
+        """Return other terms with all else that this operator and `other` know of their problem."""
+        parts = [self] if other is None else [self, other]
+        # A constant, or an operator on a space that stands alone, knows less than the other part.
+        by_basis = max(parts, key=lambda part: (part._states_basis, part._given_space.rotated_sites is not None))
+        result = Operator(by_basis._given_space)
         result._terms, result._n_terms, result._size = terms, len(terms), size
-        result.lattice, result.rotated_sites = self.lattice or other.lattice, self.rotated_sites or other.rotated_sites
+        result._states_basis = by_basis._states_basis
+        for part in reversed(parts):
+            result.lattice, result.twist = part.lattice or result.lattice, part.twist or result.twist
+            result.rotated_sites = part.rotated_sites or result.rotated_sites
+        if stated := [part for part in parts if part._states_unit]:
+            result._states_unit, result.in_spin_operators = True, max(stated, key=len).in_spin_operators
         return result
+
+
+def _n_letters(terms: list[Term]) -> int:
+    return max((len(term[1]) for term in terms), default=0)
 
 
 def _require_memory(n_pieces: int) -> None:

@@ -5,21 +5,20 @@ levels it flips them. Each `f_s` is a sum of products of functions of single mod
 For fermions `f_s` leaves out a sign for each particle before each mode that `s` flips.
 """
 
+import cmath
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache
 from itertools import combinations, product
 
 import numpy as np
 
 from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces._base import Factors, Table
+from torch_prime_sr.spaces._base import Term as Term
 from torch_prime_sr.spaces._shifts import Shift
 
-Term = tuple[complex, str, Sequence[int]]
-"""A coefficient, letters that the space knows, and a mode for each letter."""
-Table = tuple[complex, ...]
-Factors = tuple[tuple[int, Table], ...]
 Polynomial = dict[Factors, complex]
 Polynomials = dict[Shift, Polynomial]
 
@@ -42,6 +41,10 @@ def from_terms(space: Space, terms: Iterable[Term]) -> Polynomials:
             shift = tuple((mode, piece[0]) for mode, piece in zip(order, pieces, strict=True) if piece[0])
             factors = tuple((mode, piece[1]) for mode, piece in zip(order, pieces, strict=True) if piece[1])
             total[shift][factors] += coefficient * math.prod(piece[2] for piece in pieces)
+    if not all(cmath.isfinite(value) for polynomial in total.values() for value in polynomial.values()):
+        raise ValueError(
+            "This operator's elements are too large for floating point. Use a larger unit, or lower powers."
+        )
     least = NEGLIGIBLE * largest(total)
     kept = {shift: {key: value for key, value in each.items() if abs(value) > least} for shift, each in total.items()}
     return {shift: each for shift, each in kept.items() if each or not shift}
@@ -56,8 +59,13 @@ def _ordering_sign(modes: list[int]) -> int:
 @lru_cache(maxsize=4096)
 def _pieces(space: Space, word: str) -> list[tuple[int, Table, complex]]:
     """Split one mode's operator into shifts, each with a table and a coefficient."""
-    matrix, levels = space.local_matrix(word), np.arange(len(space.values))
-    diagonals = ((shift, matrix[levels, (levels + shift) % len(levels)].tolist()) for shift in range(len(levels)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        matrix, levels = space.local_matrix(word), np.arange(len(space.values))
+    if not np.isfinite(matrix).all():
+        return [(0, (), math.inf)]
+    rows, columns = matrix.nonzero()
+    shifts = np.unique((columns - rows) % len(levels)).tolist()
+    diagonals = ((shift, matrix[levels, (levels + shift) % len(levels)].tolist()) for shift in shifts)
     return [(shift, *each) for shift, table in diagonals for each in _normalised(tuple(table))]
 
 
@@ -66,6 +74,7 @@ def n_pieces(space: Space, letter: str) -> int:
     return len(_pieces(space, letter))
 
 
+@lru_cache(maxsize=4096)
 def _normalised(table: Table) -> list[tuple[Table, complex]]:
     """Write a table so that multiples of it can be added. The empty table stands for 1."""
     if len(table) == 2:
@@ -91,9 +100,13 @@ def times(polynomial: Polynomial, mode: int, table: Table) -> Iterator[tuple[Fac
 
 def is_zero(terms: Iterable[tuple[Factors, complex]], tolerance: float) -> bool:
     """Add the terms in a basis, which beyond two levels is that of 1 and of the indicators of the higher levels."""
-    total: dict[object, complex] = defaultdict(complex)
+    # Like terms usually cancel as they stand, which spares multiplying their tables out.
+    merged: Polynomial = defaultdict(complex)
     for factors, value in terms:
-        if not factors or len(factors[0][1]) == 2:
+        merged[factors] += value
+    total: dict[object, complex] = defaultdict(complex)
+    for factors, value in merged.items():
+        if not (factors and value) or len(factors[0][1]) == 2:
             total[factors] += value
             continue
         choices = [

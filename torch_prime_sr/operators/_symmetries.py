@@ -10,9 +10,12 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._lattices import groups
 from torch_prime_sr._lattices.lattice import crystal_of, sublattice
 from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr.operators._lanczos import lowest_eigenvalue
+from torch_prime_sr.spaces import Space
 
 if TYPE_CHECKING:
     from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
@@ -68,53 +71,94 @@ def _symmetries_of(model: nn.Module, hamiltonian: "LatticeHamiltonian", samples:
     declared: list[Symmetry] = declare() if declare else []
     if space.is_fermionic:
         return _generators(declared, space.n_sites)
-    candidates = [(tuple(each), 1) for each in _candidates(model, hamiltonian).tolist()]
-    candidates += [(tuple(range(space.n_modes)), -1)] * space.can_invert
+    samples, candidates = samples.to(dtype).to(device), _candidates(model, hamiltonian)
     # Trying what a projection has by construction would cost the square of its images.
-    known = {(each.sites, each.sign) for each in declared}
-    if not (candidates := [each for each in candidates if each not in known]):
+    if known := [each.sites for each in declared if each.sign > 0]:
+        candidates = candidates[groups.places(candidates, torch.tensor(known, device=CPU)) < 0]
+    if _declares_all(model):
+        candidates = candidates[groups.generators(candidates)]
+    if len(samples := samples[wavefunction.evaluate(model, samples).isfinite()]) == 0:
         return _generators(declared, space.n_modes)
-    samples, sites = samples.to(dtype).to(device), torch.tensor([each for each, _ in candidates], device=device)
-    signs = samples.new_tensor([[sign] for _, sign in candidates])
-    values, characters = wavefunction.evaluate(model, samples), None
-    for sample, value in zip(samples[values.isfinite()], values[values.isfinite()], strict=True):
-        ratios = (wavefunction.evaluate(model, signs * sample[sites]) - value).exp()
-        characters = ratios.sgn() if characters is None else characters
-        kept = (ratios - characters).abs() < 300 * torch.finfo(dtype).eps * (10 + value.abs())
-        kept &= characters != 0  # From one of a projection's zeros.
-        sites, signs, characters = sites[kept], signs[kept], characters[kept]
-        if len(sites) == 0:
-            break
-    if characters is None:
-        return _generators(declared, space.n_modes)
-    found = zip(map(tuple, sites.tolist()), signs[:, 0].long().tolist(), characters.tolist(), strict=True)
-    return _generators([*declared, *(Symmetry(*each) for each in found)], space.n_modes)
+    # One sample sorts out nearly all, and then those that generate the others can speak for them.
+    likely = candidates[_tried(model, samples[:1], candidates, 1)[0]]
+    sites = likely[groups.generators(likely)]
+    if not (trial := _tried(model, samples, sites, 1))[0].all():
+        trial = _tried(model, samples, sites := likely, 1)
+    found = [Symmetry(tuple(row), 1, each) for row, each in zip(sites[trial[0]].tolist(), trial[1], strict=True)]
+    if space.can_invert and all(each.sign > 0 for each in declared):
+        identity = torch.arange(space.n_modes, device=CPU)
+        found += [
+            Symmetry(tuple(identity.tolist()), -1, each) for each in _tried(model, samples, identity[None], -1)[1]
+        ]
+    return _generators([*declared, *found], space.n_modes)
+
+
+def _tried(model: nn.Module, samples: Tensor, permutations: Tensor, sign: int) -> tuple[Tensor, list[complex]]:
+    """Return which of `x → sign · x[row]` multiply ψ by one phase on all the samples, and those phases."""
+    if len(permutations) == 0:
+        return torch.zeros(0, dtype=torch.bool, device=CPU), []
+    values, pieces = wavefunction.evaluate(model, samples)[:, None], []
+    for rows in memory.chunks(len(permutations), 2 * samples.nbytes, samples.device):
+        images = sign * samples[:, permutations[rows].to(samples.device)]
+        pieces.append((wavefunction.evaluate(model, images.flatten(0, 1)).view(len(samples), -1) - values).exp())
+    ratios = torch.cat(pieces, dim=1)
+    characters, tolerance = ratios[0].sgn(), 300 * torch.finfo(samples.dtype).eps * (10 + values.abs())
+    # A character of zero comes from one of a projection's zeros.
+    holds = ((ratios - characters).abs() < tolerance).all(0) & (characters != 0)
+    return holds.cpu(), characters[holds].tolist()
+
+
+def _declares_all(model: nn.Module) -> bool:
+    """Return whether the model is a single layer that lists its group of permutations, and so has no others."""
+    return fast_paths.method(model, "site_permutations") is not None and next(model.children(), None) is None
 
 
 def _candidates(model: nn.Module, hamiltonian: "LatticeHamiltonian") -> Tensor:
-    """Return permutations, `(n, n_sites)`: those of a ring, of the lattice, and of our symmetric models."""
-    line = torch.arange(hamiltonian.space.n_modes, device="cpu")
-    groups = [(line + line[:, None]) % len(line), line.flip(0)[None]]
-    if (lattice := hamiltonian.lattice) is not None and crystal_of(lattice) is not None:
-        groups.append(lattice.symmetries())
-    groups += [own().cpu() for part in model.modules() if (own := getattr(part, "site_permutations", None))]
-    permutations: Tensor = torch.cat([group for group in groups if group.shape[1] == len(line)]).unique(dim=0)
-    return permutations[1:] if len(line) > 1 else permutations  # The first is the identity.
+    """Return permutations, `(n, n_sites)`: those of our symmetric models, of a ring, and of the lattice."""
+    line = torch.arange(hamiltonian.space.n_modes, device=CPU)
+    listed = [own().cpu() for part in model.modules() if (own := getattr(part, "site_permutations", None))]
+    if not _declares_all(model):
+        listed += [(line + line[:, None]) % len(line), line.flip(0)[None]]
+        if (lattice := hamiltonian.lattice) is not None and crystal_of(lattice) is not None:
+            listed.append(lattice.translations()[:, lattice.point_group()].flatten(0, 1))
+    rows = torch.cat([line[None], *(group for group in listed if group.shape[1] == len(line))])
+    firsts = groups.places(rows, rows)
+    return rows[firsts[firsts != firsts[0]].unique()]
 
 
 def commutes(hamiltonian: "LatticeHamiltonian", sites: tuple[int, ...], sign: int) -> bool:
     """Return whether `x → sign · x[sites]` leaves the Hamiltonian as it is, by its action on a random function."""
-    generator = torch.Generator("cpu").manual_seed(0)
-    x = hamiltonian.space.random_states(4 * _N_SAMPLES, generator)
-    waves = torch.randn(x.shape[1], generator=generator, dtype=x.dtype, device="cpu")
-    image, signs = hamiltonian.space.image(x, sites, sign)
-    (states, elements), (images, theirs) = map(hamiltonian.connected_states, (x, image))
+    space, generator = hamiltonian.space, torch.Generator(CPU).manual_seed(0)
+    x = space.random_states(4 * _N_SAMPLES, generator)
+    waves = torch.randn(x.shape[1], generator=generator, dtype=x.dtype, device=CPU)
+    image, signs = space.image(x, sites, sign)
+    if space.is_fermionic:
+        before = torch.cat([_on_moved_wave(hamiltonian, sample[None], waves, sites, sign) for sample in x])
+    else:
+        before = _on_wave(hamiltonian, x, sign * waves[torch.tensor(sites, device=CPU).argsort()])
+    difference = before - signs * _on_wave(hamiltonian, image, waves)
+    return bool(difference.abs().max() <= 1e-10 * hamiltonian.connections.norm_bound)
+
+
+def _on_wave(hamiltonian: "LatticeHamiltonian", x: Tensor, waves: Tensor) -> Tensor:
+    """Return `(Hf)(x)` for `f(x) = cos(x · waves + 1)`, whose angle follows a shift without a list of the states."""
+    connections, pieces = hamiltonian.connections, []
+    for rows in memory.chunks(len(x), connections.bytes_per_sample, CPU):
+        modes, shifts = (each.flatten().expand(len(x[rows]), -1) for each in (connections.modes, connections.shifts))
+        turns = hamiltonian.space.changes(x[rows], modes.clamp(min=0), shifts) * waves[modes]
+        angles, (diagonal, elements) = x[rows] @ waves + 1, connections.matrix_elements(x[rows])
+        moved = angles[:, None] + turns.view(len(angles), *connections.modes.shape).sum(2)
+        pieces.append(diagonal * angles.cos() + (elements * moved.cos()).sum(1))
+    return torch.cat(pieces)
+
+
+def _on_moved_wave(
+    hamiltonian: "LatticeHamiltonian", x: Tensor, waves: Tensor, sites: tuple[int, ...], sign: int
+) -> Tensor:
+    """Return the same for the image of `f`, with the sign that fermions gain from their reordering."""
+    states, elements = hamiltonian.connected_states(x)
     moved, gained = hamiltonian.space.image(states.flatten(0, 1), sites, sign)
-    difference = (
-        elements * (gained * (moved @ waves + 1).cos()).view_as(elements)
-        - signs[:, None] * theirs * (images @ waves + 1).cos()
-    )
-    return bool(difference.sum(1).abs().max() <= 1e-10 * hamiltonian.connections.norm_bound)
+    return (elements * (gained * (moved @ waves + 1).cos()).view_as(elements)).sum(1)
 
 
 def _generators(symmetries: list[Symmetry], n_sites: int) -> list[Symmetry]:
@@ -142,18 +186,15 @@ def _has_known_signs(hamiltonian: "LatticeHamiltonian", symmetries: list[Symmetr
     half = (sublattice(lattice) if lattice else None) or frozenset()
     for sites in (frozenset(), rotated, rotated ^ half):
         if not hamiltonian.space.is_fermionic and hamiltonian.has_positive_ground_state(sites):
-            characters = (rotation_character(hamiltonian, sites, each.sites, each.sign) for each in symmetries)
+            characters = (rotation_character(hamiltonian.space, sites, each.sites, each.sign) for each in symmetries)
             if all(abs(found - each.character) < 1e-2 for found, each in zip(characters, symmetries, strict=True)):
                 return True
     return False
 
 
-def rotation_character(
-    hamiltonian: "LatticeHamiltonian", sites: frozenset[int], images: tuple[int, ...], sign: int
-) -> int:
+def rotation_character(space: Space, sites: frozenset[int], images: tuple[int, ...], sign: int) -> int:
     """Return the factor that `x → sign · x[images]` gives the product of the spins on `sites`, or 0 if it varies."""
     n_changed = len(sites ^ {images[site] for site in sites})
-    space = hamiltonian.space
     factor = -1 if sign < 0 and len(sites) * (len(space.values) - 1) % 2 else 1
     if n_changed == space.n_modes and space.totals:
         return -factor if space.totals[0] % 2 else factor

@@ -1,4 +1,4 @@
-"""Checking the terms that users list: a coefficient, letters, and a mode for each letter."""
+"""Single terms, each a coefficient, letters, and a mode for each letter: their adjoints, products and checks."""
 
 import cmath
 from collections.abc import Sequence
@@ -13,6 +13,23 @@ _ADJOINTS = str.maketrans("+-", "-+")
 
 def adjoint(term: Term) -> Term:
     return term[0].conjugate(), term[1][::-1].translate(_ADJOINTS), term[2][::-1]
+
+
+def ladder_sites(space: Space, term: Term) -> set[int]:
+    """Return the sites on which a term creates or destroys particles."""
+    return {mode % space.n_sites for letter, mode in zip(term[1], term[2], strict=True) if letter in "+-"}
+
+
+def projected_product(space: Space, left: Term, right: Term) -> list[Term]:
+    """Return the product of two terms, without the way through states that overfill a site.
+
+    A site that only one of them changes is as it was at one end of the product, and so needs no projector.
+    """
+    projector = space.projector(sorted(ladder_sites(space, left) & ladder_sites(space, right)))
+    return [
+        (left[0] * value * right[0], left[1] + letters + right[1], (*left[2], *modes, *right[2]))
+        for value, letters, modes in projector
+    ]
 
 
 def term_on(space: Space, terms: Sequence[Term], modes: Sequence[int]) -> Term:

@@ -1,10 +1,12 @@
 """What all spaces share: counting, listing, finding, drawing and checking their states."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, reduce
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -18,7 +20,15 @@ from torch_prime_sr._wavefunctions.samples import Batch
 from torch_prime_sr.spaces._shifts import Shift, Shifts
 
 SPIN_HALF = range(1, -2, -2)
+MOST_LEVELS = 1025
+"""Of one mode. The tables of an operator grow as their square."""
 _MOST_CODES = 2**62
+Table = tuple[complex, ...]
+"""A function of one mode, as its value on each level."""
+Factors = tuple[tuple[int, Table], ...]
+"""A product of such functions, each with its mode."""
+Term = tuple[complex, str, Sequence[int]]
+"""A coefficient, letters that the space knows, and a mode for each letter."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,27 @@ class Space(ABC):
     is_exclusive: bool = False
     """Whether a site holds a particle of at most one species."""
 
+    rotated_sites: frozenset[int] | None = field(default=None, compare=False)
+    """The sign rule of the Hamiltonian that this space was taken from, or None for a space that stands alone."""
+
     is_fermionic: ClassVar[bool] = False
+
+    def in_basis(self, rotated_sites: frozenset[int]) -> Self:
+        """Return an equal space, which tells the operators and samplers that are built on it of a sign rule."""
+        self._sign_rules.add(rotated_sites)
+        result = copy.copy(self)
+        object.__setattr__(result, "rotated_sites", rotated_sites)
+        return result
+
+    @property
+    def serves_a_sign_rule(self) -> bool:
+        """Whether an operator on this very space has been rotated, so that another on it may have missed that."""
+        return any(self._sign_rules)
+
+    @cached_property
+    def _sign_rules(self) -> set[frozenset[int]]:
+        """All that `in_basis` has been asked for. The spaces that it returns share this set."""
+        return set()
 
     @property
     @abstractmethod
@@ -63,6 +93,27 @@ class Space(ABC):
     def can_invert(self) -> bool:
         """Whether turning all spins over keeps the space."""
         return False
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether a Hamiltonian's terms can fill a site beyond what the space allows."""
+        return False
+
+    def projector(self, sites: Collection[int]) -> list[Term]:
+        """Return the terms of the operator that removes the states in which one of these sites is overfilled."""
+        return [(1, "", ())]
+
+    def mean_of(self, factors: Factors) -> complex:
+        """Return the mean of a product of functions of distinct modes, over all states of the space."""
+        if not self.totals:
+            return math.prod(sum(table) / len(table) for _, table in factors)
+        by_run = [
+            tuple(table for mode, table in factors if mode // self._run == run) for run in range(len(self.totals))
+        ]
+        return math.prod(
+            _mean_at_sum(tables, self._run, len(self.values), total)
+            for tables, total in zip(by_run, self.totals, strict=True)
+        )
 
     def modes_on(self, sites: Tensor) -> Tensor:
         """Turn sites, `(..., k)`, into their modes, species by species."""
@@ -210,8 +261,20 @@ class Space(ABC):
         return len(self.values) ** torch.arange(self.n_modes - 1, -1, -1, device=CPU)
 
 
+@lru_cache(maxsize=1024)
+def _mean_at_sum(tables: tuple[Table, ...], n_digits: int, base: int, total: int) -> complex:
+    """Average a product of functions of a few digits over the numbers whose digits have that sum."""
+    by_own_sum = reduce(np.convolve, map(np.array, tables), np.ones(1))[: total + 1].tolist()
+    n_numbers, n_others = _n_sums(n_digits, base, total), n_digits - len(tables)
+    return complex(
+        sum(value * (_n_sums(n_others, base, total - own) / n_numbers) for own, value in enumerate(by_own_sum))
+    )
+
+
 def _n_sums(n_digits: int, base: int, total: int) -> int:
     """Count the numbers whose digits have that sum, by inclusion and exclusion of digits that are too large."""
+    if n_digits == 0:
+        return int(total == 0)
     if base == 2:
         return math.comb(n_digits, total)
     return sum(

@@ -1,8 +1,9 @@
 """Fermions on a lattice."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._input import checks
 from torch_prime_sr._wavefunctions.modules import uncompiled
-from torch_prime_sr.spaces._base import Space, codes_with_sum
+from torch_prime_sr.spaces._base import Factors, Space, Term, codes_with_sum
 
 _LETTERS = {"+": np.array([[0, 0], [1, 0]]), "-": np.array([[0, 1], [0, 0]]), "n": np.diag([0, 1])}
 
@@ -57,7 +58,7 @@ class Fermions(Space):
         return space
 
     def _fill(self, n_places: int, places: str, counts: Mapping[str, int], is_exclusive: bool = False) -> None:
-        n_places = checks.integer(f"The number of {places}", n_places)
+        n_places = checks.n_sites(f"The number of {places}", n_places)
         for name, count in counts.items():
             if checks.integer(name, count, minimum=0) > n_places:
                 raise ValueError(
@@ -70,7 +71,41 @@ class Fermions(Space):
     def n_states(self) -> int:
         if not self.is_exclusive:
             return super().n_states
-        return math.comb(self.n_sites, sum(self.totals)) * math.comb(sum(self.totals), self.totals[0])
+        return _n_exclusive(self.n_sites, *self.totals)
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self.is_exclusive
+
+    def projector(self, sites: Collection[int]) -> list[Term]:
+        """Multiply out the product of `1 − n↑ n↓` over the sites."""
+        subsets = (subset for size in range(len(sites) + 1) for subset in combinations(sites, size))
+        return [
+            ((-1) ** len(subset), "nn" * len(subset), (*subset, *(site + self.n_sites for site in subset)))
+            for subset in subsets
+        ]
+
+    def mean_of(self, factors: Factors) -> complex:
+        if not self.is_exclusive:
+            return super().mean_of(factors)
+        tables, sites = dict(factors), {mode % self.n_sites for mode, _ in factors}
+        # The sum of the product over these sites' states, by their numbers of up and of down.
+        sums = np.ones((1, 1), complex)
+        for site in sites:
+            up, down = (tables.get(mode, (1, 1)) for mode in (site, site + self.n_sites))
+            grown = np.pad(sums, (0, 1))
+            sums = (
+                up[0] * down[0] * grown
+                + up[1] * down[0] * np.roll(grown, 1, 0)
+                + up[0] * down[1] * np.roll(grown, 1, 1)
+            )
+        n_others, (n_up, n_down) = self.n_sites - len(sites), self.totals
+        return complex(
+            sum(
+                value * (_n_exclusive(n_others, n_up - own_up, n_down - own_down) / self.n_states)
+                for (own_up, own_down), value in np.ndenumerate(sums[: n_up + 1, : n_down + 1])
+            )
+        )
 
     @property
     def can_invert(self) -> bool:
@@ -123,6 +158,10 @@ class Fermions(Space):
 
     def __repr__(self) -> str:
         return f"Fermions({self.n_sites} sites, {self.sector})"
+
+
+def _n_exclusive(n_sites: int, n_up: int, n_down: int) -> int:
+    return math.comb(n_sites, n_up + n_down) * math.comb(n_up + n_down, n_up)
 
 
 def crossings(modes: Tensor) -> Tensor:

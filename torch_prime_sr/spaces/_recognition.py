@@ -18,6 +18,18 @@ def space_of(part: Any) -> Space | None:
     return Spins(part.n_sites, 0.5, part.magnetization) if isinstance(part, SpinSystem) else None
 
 
+def basis_of(part: Any) -> frozenset[int] | None:
+    """Return the sites that the sign rule of a Hamiltonian or a sampler rotates, or None if it does not say."""
+    if (own := getattr(part, "rotated_sites", None)) is not None:
+        return frozenset(own)
+    return space.rotated_sites if (space := space_of(part)) else None
+
+
+def training_basis(hamiltonian: Any, sampler: Any) -> frozenset[int] | None:
+    """Return the basis of a model that is trained with these two. The Hamiltonian has the say, if it tells."""
+    return basis_of(sampler) if (own := basis_of(hamiltonian)) is None else own
+
+
 def fermions_of(n_modes: int, n_particles: tuple[int, ...]) -> Fermions:
     return Fermions.of_species(n_modes, {f"n_particles[{index}]": count for index, count in enumerate(n_particles)})
 

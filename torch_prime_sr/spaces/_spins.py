@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torch_prime_sr._input import checks
-from torch_prime_sr.spaces._base import Space
+from torch_prime_sr.spaces._base import MOST_LEVELS, Space
 
 
 class Spins(Space):
@@ -23,7 +23,9 @@ class Spins(Space):
     """
 
     def __init__(self, n_sites: int, spin: float = 0.5, magnetization: int | None = None) -> None:
-        n_sites, top = checks.integer("n_sites", n_sites), 2 * checks.positive("spin", spin)
+        n_sites, top = checks.n_sites("n_sites", n_sites), 2 * checks.positive("spin", spin)
+        if top >= MOST_LEVELS:
+            raise ValueError(f"spin can be at most {MOST_LEVELS // 2}, got {spin!r}. Give a shorter one.")
         if top % 1:
             raise ValueError(f"spin must be a multiple of 1/2, got {spin!r}.")
         most, totals = n_sites * int(top), []
@@ -51,6 +53,11 @@ class Spins(Space):
     @property
     def sector(self) -> str:
         return f"magnetization={self.magnetization}"
+
+    @property
+    def least_polarised(self) -> "Spins":
+        """The same spins in the sector of the smallest magnetisation, which is 0 or 1."""
+        return Spins(self.n_sites, self.spin, self.n_sites * self.values.start % 2)
 
     def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
         """The letters x, y and z are spin operators. X, Y and Z are twice those, and so Pauli's for spin ½."""

@@ -15,7 +15,8 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torch_prime_sr._devices import memory
 from torch_prime_sr._devices.precision import with_precision
 from torch_prime_sr._devices.ranks import Ranks
-from torch_prime_sr._estimates.loop import Energy, batch_mean, checked_observables, estimate_energy
+from torch_prime_sr._estimates.binding import checked_observables, in_basis
+from torch_prime_sr._estimates.loop import Energy, batch_mean, estimate_energy
 from torch_prime_sr._estimates.statistics import moments
 from torch_prime_sr._input import checks
 from torch_prime_sr._input.errors import NonFiniteError
@@ -27,7 +28,7 @@ from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Samples
 from torch_prime_sr.protocols import Hamiltonian, Observable, Penalised, Sampler
-from torch_prime_sr.spaces._recognition import check_same_space
+from torch_prime_sr.spaces._recognition import basis_of, check_same_space, training_basis
 from torch_prime_sr.training import _metrics
 from torch_prime_sr.training._checkpoint_io import AtomicCheckpointIO
 from torch_prime_sr.training._flavours import is_a
@@ -113,7 +114,9 @@ class VMCHooks(_Module):
         self._make_optimizer = optimizer
         self._make_scheduler = scheduler
         self.max_recoveries = checks.integer("max_recoveries", max_recoveries, minimum=0)
-        self.observables = checked_observables({} if observables is None else observables, sampler)
+        self.observables = checked_observables(
+            {} if observables is None else observables, sampler, training_basis(hamiltonian, sampler)
+        )
         self.observe_every = checks.integer("observe_every", observe_every)
         self._recovery = Recovery()
         # Kept in checkpoints, by kind of device, so that a resumed run cuts its work into the same chunks.
@@ -339,6 +342,8 @@ class VMCHooks(_Module):
 
     def _observe(self, samples: Samples) -> dict[str, float]:
         means: dict[str, float] = {}
+        # The Hamiltonian may have been replaced, as in a scan, by one with another sign rule.
+        self.observables = {name: in_basis(each, basis_of(self.hamiltonian)) for name, each in self.observables.items()}
         for name, observable in self.observables.items():
             mean = batch_mean(observable, self.model, samples, AnySampler(self.sampler))
             labels = [f"{name}[{index}]" for index in range(mean.numel())] if mean.ndim else [name]

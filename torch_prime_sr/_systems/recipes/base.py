@@ -13,13 +13,17 @@ import torch
 from pydantic import BaseModel, ConfigDict, create_model
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import memory
 from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._lattices.hopping import free_orbitals
 from torch_prime_sr._systems.base import Kept
 from torch_prime_sr.models import SlaterProduct
+from torch_prime_sr.spaces import Bosons
 
 # In units of the hopping.
 _WEAK_FIELD = 0.5
+# The weights, their two exponentials and what making those takes, in double precision.
+_TABLE_BYTES = 48
 _Named = TypeVar("_Named")
 
 
@@ -74,6 +78,12 @@ class Task:
     def fill(self, **defaults: object) -> None:
         """Set those of the run's settings that the user has not."""
         self.config = self.config.with_defaults(**defaults)
+
+    def require_tables(self, n_hidden: int) -> None:
+        """Refuse an RBM whose fast updates, which have a row for each step between a mode's levels, cannot fit."""
+        n_levels = len(self.space.values)
+        cure = f"Use a smaller model or lattice{', or a lower --max-occupation' * isinstance(self.space, Bosons)}."
+        memory.require(_TABLE_BYTES * self.space.n_modes * (n_levels - 1) * n_hidden, self.device, "This run", cure)
 
     def require_memory(self, n_parameters: int, numbers_per_walker: int, is_complex: bool = False) -> None:
         self.config.require_memory(n_parameters, numbers_per_walker, self.device, 1 + is_complex)

@@ -40,6 +40,7 @@ class PlainRecipe(Recipe):
         # The tables of weights count as if they were spread over the walkers.
         per_walker = 2 * (n_modes + n_hidden) + 8 * n_modes * n_hidden // task.config.walkers
         task.require_memory(n_hidden * weights_per_unit, per_walker, self.complex)
+        task.require_tables(n_hidden)
         return task.dtype.to_complex() if self.complex else task.dtype
 
 
