@@ -1,8 +1,9 @@
 """Compiling loops with Numba, and running them on torch's number of threads."""
 
 import os
+import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, partial
 from pickle import UnpicklingError
 from types import FunctionType
@@ -18,6 +19,9 @@ from torch_prime_sr._devices import FIRST_PROCESS
 
 Array = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without TBB or OpenMP, Numba uses a queue that aborts the process if two threads enter it at once.
+_WORKQUEUE_LOCK = threading.Lock()
 
 # Torch shares the kernels' OpenMP pool, and in a forked process would wait for ever for threads that were not copied.
 if hasattr(os, "register_at_fork"):
@@ -78,7 +82,8 @@ def run(kernel: Callable[..., None], *tensors: Tensor) -> None:
     numba_threads = numba.get_num_threads()
     try:
         numba.set_num_threads(min(torch_threads, numba_threads))
-        kernel(*arrays)
+        with _WORKQUEUE_LOCK if numba.threading_layer() == "workqueue" else nullcontext():
+            kernel(*arrays)
     finally:
         numba.set_num_threads(numba_threads)
         # Starting Numba's pool resets the OpenMP thread count that it shares with torch.
