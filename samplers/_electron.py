@@ -107,16 +107,20 @@ class ElectronSampler(ChainSampler, Caveats):
             self.n_proposals,
         ]
 
+    def _shortcuts(self, model: nn.Module) -> ElectronShortcuts | None:
+        """In a sweep one electron jumps. If it is the only one, there would be no step to take or to tune."""
+        return wavefunction.electron_shortcuts(model) if self.molecule.n_electrons > 1 else None
+
     def _tune(self, model: nn.Module) -> None:
         factor = math.exp(self.acceptance - _TARGET_ACCEPTANCE)
-        if wavefunction.electron_shortcuts(model):
+        if self._shortcuts(model):
             self._stride *= factor
         else:
             self.width *= factor
 
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
         moves = ElectronMoves(self.molecule, walkers, self._generator, self.width)
-        if shortcuts := wavefunction.electron_shortcuts(model):
+        if shortcuts := self._shortcuts(model):
             return self._sweep(model, shortcuts, moves, walkers, math.ceil(n_proposals / len(_CYCLE)))
         # Between separate fragments the first moves gave wrong energies, so there they are not kept.
         plain = self._first_moves and is_connected(self.molecule.symbols, self.molecule.positions.tolist())

@@ -6,6 +6,7 @@ from tests.helpers import Custom
 from torch_prime_sr import Lattice, Molecule, estimate_energy
 from torch_prime_sr._molecules.electron_start import home_atoms
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg
+from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.samplers import ElectronSampler, SpinSampler
 
 HELIUM = ElectronicHamiltonian(Molecule.named("He"))
@@ -87,3 +88,12 @@ def test_a_proton_far_from_neon_starts_as_hydrogen_only_if_that_is_lower():
     for symbol, on_hydrogen in (("Ne", 0), ("Na", 1)):
         homes = home_atoms(Molecule([(symbol, (0, 0, 0)), ("H", (0, 0, 10))], unit="bohr", charge=1))
         assert homes.count(1) == on_hydrogen
+
+
+@pytest.mark.usefixtures("no_scratch_files")
+def test_a_single_electron_steps_at_half_acceptance_under_a_model_with_sweeps():
+    hydrogen = Molecule.named("H")
+    model = OrbitalNet(hydrogen, width=2, jastrow=False, backflow=False, dtype=torch.float64)
+    sampler = ElectronSampler(ElectronicHamiltonian(hydrogen), 1000, burn_in=120, seed=0)
+    assert sampler.sample(model).norm(dim=-1).mean() == pytest.approx(1.5, abs=0.1)
+    assert sampler.acceptance == pytest.approx(0.5, abs=0.1)
