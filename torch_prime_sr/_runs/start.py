@@ -87,7 +87,9 @@ def apply_start(problem: Problem, path: Path) -> str:
     for name, value in problem.config.shared_with(start["identity"], identity).items():
         if (theirs := start["identity"].get(name)) != value:
             raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
-    saved, model = start["parameters"], problem.model
+    # Keeping a model to the symmetry of an FCIDUMP file does not change what its parameters mean.
+    saved = {name.removeprefix("unprojected."): value for name, value in start["parameters"].items()}
+    model = getattr(problem.model, "unprojected", problem.model)
     if isinstance(model, Symmetrized) and not saved.keys() & model.state_dict().keys():
         model = model.model
     trainable = {name: each for name, each in model.named_parameters() if each.requires_grad}
