@@ -1,6 +1,7 @@
 """The user's own mean field: a PySCF object, or the checkpoint file that one has written."""
 
 import json
+import math
 import os
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from torch_prime_sr._molecules.hartree_fock import new_solver
 from torch_prime_sr._molecules.mean_field import MOST_DETERMINANTS, SMALLEST_WEIGHT, MeanField
 from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.stored_root import stored_vector
 
 _KINDS = "RHF, ROHF, UHF, RKS, ROKS, UKS, CASCI or CASSCF"
 _CONVERGE = "Raise its max_cycle, or use .newton(), and run it again."
@@ -19,6 +21,9 @@ _SAME_PLACE = 2e-4
 # In Hartree. Fitted integrals change an energy by less, and any density functional by more.
 _SAME_ENERGY = 2e-3
 _LARGEST_GRADIENT = 5e-3
+
+_Root = tuple[tuple[int, ...], Any]
+"""The active electrons of each spin, and a CI vector."""
 
 
 def from_object(molecule: Molecule, solver: Any) -> MeanField:
@@ -35,18 +40,19 @@ def from_object(molecule: Molecule, solver: Any) -> MeanField:
     is_active = isinstance(solver, mcscf.casci.CASBase)
     if (solver.ci if is_active else solver.mo_coeff) is None:
         raise ValueError(f"This {name} has not been run. Call its run() first.")
+    if is_active:
+        _check_restricted(f"This {name}", solver.mo_coeff)
     if not np.all(solver.converged):
         raise ValueError(f"This {name} did not converge. {_CONVERGE}")
     if is_active:
-        return _active_space(
-            molecule, solver.mol, solver.mo_coeff, solver.ncore, solver.ncas, solver.nelecas, solver.ci
-        )
+        counts, vector = _first_root(molecule, _roots_of(solver))
+        return _active_space(molecule, solver.mol, solver.mo_coeff, solver.ncore, solver.ncas, counts, vector)
     return _determinant(molecule, solver.mol, solver.mo_coeff, solver.mo_occ, name)[0]
 
 
 def from_file(molecule: Molecule, path: str | os.PathLike[str]) -> MeanField:
     """Return the determinants in a checkpoint file. A CASSCF's go before those of its Hartree-Fock start."""
-    from pyscf import lib, mcscf
+    from pyscf import lib
 
     cure = "Write one by setting mean_field.chkfile = 'FILE.chk' before mean_field.run()."
     if not (file := Path(path).expanduser()).is_file():
@@ -55,22 +61,62 @@ def from_file(molecule: Molecule, path: str | os.PathLike[str]) -> MeanField:
         mole = _stored_mole(json.loads(lib.chkfile.load(str(file), "mol")))
         active, single = (lib.chkfile.load(str(file), key) for key in ("mcscf", "scf"))
         orbitals, energy = (active or single)["mo_coeff"], float((active or single)["e_tot"])
-        sizes: Any = (int(active["ncore"]), int(active["ncas"])) if active else single["mo_occ"]
+        sizes: Any = (int(np.max(active["ncore"])), int(active["ncas"])) if active else single["mo_occ"]
     except (OSError, KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{file} cannot be read as a PySCF checkpoint with a basis and orbitals. {cure}") from error
     _check_atoms(molecule, mole)
     if active:
+        _check_restricted(f"The active space in {file}", orbitals)
+        _check_orbitals(mole, orbitals)
         counts = tuple(map(int, np.ravel(active.get("nelecas", np.array(mole.nelec) - sizes[0]))))
-        vector = active.get("ci")
-        if vector is None:  # PySCF stores it only on request.
-            solver = mcscf.CASCI(new_solver(mole, restricted=True), sizes[1], counts, ncore=sizes[0])
-            vector = solver.fix_spin_().run(orbitals).ci
+        if (vectors := active.get("ci")) is None:  # PySCF stores them only on request.
+            _check_electrons(molecule, [sizes[0] + count for count in counts])
+            vector = stored_vector(file, mole, active, counts)
+        else:
+            counts, vector = _first_root(molecule, _stored_roots(vectors, sizes[1], counts))
         return _active_space(molecule, mole, orbitals, sizes[0], sizes[1], counts, vector)
     field, gradient = _determinant(molecule, mole, orbitals, sizes, f"the orbitals of {file.name}")
     # The file does not say whether it converged, nor which functional it had. For Hartree-Fock it shows.
     if abs(field.hartree_fock_energy - energy) < _SAME_ENERGY and gradient > _LARGEST_GRADIENT:
         raise ValueError(f"The mean field in {file} did not converge: its gradient is {gradient:.2g}. {_CONVERGE}")
     return field
+
+
+def _roots_of(solver: Any) -> list[_Root]:
+    """An average over spins has a CI solver for each, which may have another spin than the active space names."""
+    vectors, total, roots = _listed(solver.ci), sum(solver.nelecas), list[_Root]()
+    for part in getattr(solver.fcisolver, "fcisolvers", [solver.fcisolver]):
+        is_mixed = part is not solver.fcisolver and getattr(part, "spin", None) is not None
+        excess = part.spin if is_mixed else solver.nelecas[0] - solver.nelecas[1]
+        own = vectors[len(roots) :][: getattr(part, "nroots", 1)]
+        roots += [(((total + excess) // 2, (total - excess) // 2), vector) for vector in own]
+    return roots
+
+
+def _stored_roots(vectors: Any, n_active: int, counts: tuple[int, ...]) -> list[_Root]:
+    """A file does not give each root's spin, but the shape of its vector does."""
+    splits = [counts, *((up, sum(counts) - up) for up in range(sum(counts), -1, -1))]
+    by_shape = {tuple(math.comb(n_active, count) for count in split): split for split in reversed(splits)}
+    return [(by_shape.get(np.shape(vector), counts), vector) for vector in _listed(vectors)]
+
+
+def _listed(vectors: Any) -> list[Any]:
+    if isinstance(vectors, dict):
+        return [vectors[key] for key in sorted(vectors, key=lambda key: (len(key), key))]
+    return list(vectors) if isinstance(vectors, list | tuple) or np.ndim(vectors) == 3 else [vectors]
+
+
+def _first_root(molecule: Molecule, roots: list[_Root]) -> _Root:
+    """Return the first with the molecule's spin, if any has it."""
+    return next((root for root in roots if abs(root[0][0] - root[0][1]) + 1 == molecule.multiplicity), roots[0])
+
+
+def _check_restricted(subject: str, orbitals: Any) -> None:
+    if np.ndim(orbitals) != 2:
+        raise ValueError(
+            f"{subject} has other orbitals for each spin. Run CASCI or CASSCF on RHF or ROHF orbitals, or give the "
+            "UHF itself."
+        )
 
 
 def _stored_mole(stored: dict[str, Any]) -> Any:
@@ -154,14 +200,13 @@ def _hartree_fock(mole: Any, occupied: list[Any]) -> tuple[float, float, Any]:
 def _active_space(
     molecule: Molecule, mole: Any, orbitals: Any, n_core: Any, n_active: int, counts: Any, vector: Any
 ) -> MeanField:
-    """Return the leading determinants of the first root."""
+    """Return the leading determinants of a CI vector."""
     from pyscf.fci import cistring
 
-    orbitals, vector = np.asarray(orbitals), vector[0] if np.ndim(vector) == 3 else vector
-    _check_orbitals(mole, orbitals)
+    _check_orbitals(mole, orbitals := np.asarray(orbitals))
     strings = [np.asarray(cistring.gen_occslst(range(n_active), count)) for count in counts]
-    if orbitals.ndim != 2 or np.size(vector) != len(strings[0]) * len(strings[1]):
-        raise ValueError("This active space has no plain CI vector over restricted orbitals. Use CASSCF's own solver.")
+    if np.size(vector) != len(strings[0]) * len(strings[1]):
+        raise ValueError("This active space has no plain CI vector. Use CASSCF's own solver.")
     _check_electrons(molecule, [n_core + count for count in counts])
     sizes = np.abs(weights := np.ravel(vector))
     order = np.argsort(-sizes, kind="stable")
