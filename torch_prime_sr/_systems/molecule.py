@@ -125,6 +125,11 @@ class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignor
         return Path(self.molecule).stem
 
     @property
+    def pseudopotentials(self) -> Choice:
+        """`ecp` as `Molecule` takes it."""
+        return _pseudopotentials(self.ecp)
+
+    @property
     def input_files(self) -> dict[str, dict[Path, str]]:
         choice = _pseudopotentials(self.ecp)
         tables = [Path(each) for each in (choice.values() if isinstance(choice, Mapping) else [choice]) if each]
