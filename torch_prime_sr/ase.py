@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar
@@ -11,7 +11,8 @@ import numpy as np
 
 try:
     from ase import units
-    from ase.calculators.calculator import Calculator, all_changes
+    from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+    from ase.outputs import Properties
 except ImportError as error:
     raise ImportError("PrimeSRCalculator needs ASE: install it with 'pip install ase'.") from error
 
@@ -26,13 +27,16 @@ __all__ = ["PrimeSRCalculator"]
 
 # What the atoms give, and what belongs to one geometry alone.
 _NOT_SETTINGS = "molecule", "frame", "unit", "orbitals", "system"
+# The properties that a run observes, each with its atomic unit in ASE's units.
+_OBSERVED = {"forces": units.Hartree / units.Bohr, "dipole": units.Bohr}
 
 
 class PrimeSRCalculator(Calculator):  # type: ignore[misc]
-    """Energies in eV and forces in eV/Å, from one `prime-sr run molecule` for each geometry.
+    """Energies in eV, forces in eV/Å and dipole moments in e·Å, from one `prime-sr run molecule` for each geometry.
 
     Each run starts from the last one's network and walkers, if it has the same atoms, charge and spin. `results` also
-    holds `energy_error` and `forces_error`, one standard error each. Ask a relaxation for no `fmax` below the latter.
+    holds `energy_error`, `forces_error` and `dipole_error`, one standard error each. Ask a relaxation for no `fmax`
+    below `forces_error`.
 
     Args:
         settings: Those of `prime-sr run molecule`, such as `minutes=2` or `ecp="ccecp"`. Charge and multiplicity are by
@@ -42,7 +46,7 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
         folder: The latest run's.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces"]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole"]
     discard_results_on_any_change = True
 
     def __init__(self, **settings: Any) -> None:
@@ -62,10 +66,10 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
     def calculate(
         self, atoms: Any = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = all_changes
     ) -> None:
-        """Train for a new geometry. Forces at the last one take only a new evaluation."""
+        """Train for a new geometry. Other properties at the last one take only a new evaluation."""
         began, is_new = time.time(), bool(system_changes) or not self.results
         super().calculate(atoms, properties, system_changes)
-        observe = ["forces"] if "forces" in properties else []
+        observe = [name for name in _OBSERVED if name in properties]
         if is_new or self.folder is None:
             self.results: dict[str, Any] = {}
             self.folder = self._train(observe, began)
@@ -75,12 +79,29 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
         result = RunFolder(self.folder).read_result()
         energy = units.Hartree * result["energy"]
         self.results = {"energy": energy, "free_energy": energy, "energy_error": units.Hartree * result["error"]}
-        if forces := result.get("observables", {}).get("forces"):
-            scale = units.Hartree / units.Bohr
-            self.results |= {
-                "forces": scale * np.array(forces["mean"]),
-                "forces_error": scale * np.array(forces["error"]),
-            }
+        for name, scale in _OBSERVED.items():
+            if found := result.get("observables", {}).get(name):
+                self.results |= {
+                    name: scale * np.array(found["mean"]),
+                    f"{name}_error": scale * np.array(found["error"]),
+                }
+
+    def calculate_properties(self, atoms: Any, properties: Sequence[str]) -> Any:
+        """Serve `atoms.get_properties`. ASE's own method would train again at an unchanged geometry."""
+        if unknown := [name for name in properties if name not in self.implemented_properties]:
+            raise PropertyNotImplementedError(f"{unknown[0]} is not among {', '.join(self.implemented_properties)}.")
+        if self.calculation_required(atoms, properties):
+            self.calculate(atoms, properties, self.check_state(atoms))
+        return self.export_properties()
+
+    def export_properties(self) -> Any:
+        """Return the results but for their errors, for which ASE has no names."""
+        return Properties({name: self.results[name] for name in self.implemented_properties if name in self.results})
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """Return the settings as a trajectory or a database can store them."""
+        settings: dict[str, Any] = _plain(super().todict(skip_default))
+        return settings
 
     def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
         """Return what has changed, which includes a charge or a spin in `atoms.info`."""
@@ -88,7 +109,8 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
         return changes or (["info"] if self._species != _species(self._molecule(atoms)) else [])
 
     def _molecule(self, atoms: Any) -> Molecule:
-        return Molecule.from_ase(atoms, self.parameters.get("charge"), self.parameters.get("multiplicity"))
+        config: Any = _config({**self.parameters, "molecule": "H"})
+        return Molecule.from_ase(atoms, config.charge, config.multiplicity, ecp=config.pseudopotentials)
 
     def _train(self, observe: list[str], began: float) -> Path:
         molecule, settings = self._molecule(self.atoms), dict(self.parameters)
@@ -113,5 +135,13 @@ def _species(molecule: Molecule) -> object:
 
 def _config(settings: dict[str, Any]) -> System:
     refuse_two_lengths(settings)
-    plain = {name: os.fspath(each) if isinstance(each, os.PathLike) else each for name, each in settings.items()}
-    return validate(anchored(plain, Path()) | {"system": "molecule"})
+    return validate(anchored(_plain(settings), Path()) | {"system": "molecule"})
+
+
+def _plain(value: Any) -> Any:
+    """Turn paths into text, also within lists and mappings."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
