@@ -10,6 +10,7 @@ import scipy.linalg
 import torch
 from torch import nn
 
+from torch_prime_sr._input import checks
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.operators._fcidump.isym import CHOOSE
 from torch_prime_sr.operators._fcidump.point_group import N_IRREPS, InSector, Sector, SignedInSector
@@ -63,6 +64,7 @@ class OrbitalHamiltonian(Operator):
     def level(self, n_below: int) -> Reference | None:
         if (sector := self._conserved) is None:
             return super().level(n_below)
+        n_below = checks.integer("n_below", n_below, minimum=0)
         if not (self.space.can_list and self.n_states <= _DENSE_STATES):
             return None
         if n_below >= len(inside := np.flatnonzero(sector.contains(self.basis_states()))):
