@@ -1,13 +1,13 @@
 """Wavefunctions: modules from a batch of samples to log ψ."""
 
-from torch_prime_sr.models._backflow import Backflow
-from torch_prime_sr.models._ferminet import FermiNet
-from torch_prime_sr.models._orbital_net import OrbitalNet
+from torch_prime_sr.models._backflow.model import Backflow
+from torch_prime_sr.models._backflow.slater import SlaterProduct
+from torch_prime_sr.models._ferminet.model import FermiNet
+from torch_prime_sr.models._orbital_net.model import OrbitalNet
 from torch_prime_sr.models._product import Product
 from torch_prime_sr.models._psiformer import Psiformer
-from torch_prime_sr.models._rbm import RBM, SymmetricRBM
-from torch_prime_sr.models._slater import SlaterProduct
-from torch_prime_sr.models._symmetry import Symmetrized
+from torch_prime_sr.models._rbm.model import RBM, SymmetricRBM
+from torch_prime_sr.models._symmetry.model import Symmetrized
 from torch_prime_sr.models._transformer import VisionTransformer
 
 __all__ = [

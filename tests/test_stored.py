@@ -1,6 +1,7 @@
 """What users stored with a release opens, and goes on as it would have."""
 
 import json
+import pickle
 import shutil
 from functools import partial
 from pathlib import Path
@@ -171,3 +172,25 @@ def test_an_evolution_goes_on_from_its_checkpoint(cli):
     command = f"evolve {STORED / 'v3/defaults'} --set field=2 --eval-batches 2 --observe magnetization-x --out quench"
     assert cli(f"{command} --time 0.04")[0] == 0
     assert Path("quench/evolution.csv").read_text().splitlines()[:-1] == before.splitlines()
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    {
+        "_backflow": "Backflow",
+        "_determinants": "Cusp Orbitals",
+        "_ferminet": "FermiNet",
+        "_ferminet_layers": "Cusp Mixing Orbitals",
+        "_inputs": "Inputs",
+        "_orbital_net": "OrbitalNet",
+        "_phases": "WithPhase",
+        "_psiformer": "AttentionBlock Psiformer",
+        "_rbm": "RBM SymmetricRBM",
+        "_slater": "SlaterProduct",
+        "_symmetry": "Symmetrized",
+        "_transformer": "VisionTransformer _Block",
+    }.items(),
+)
+def test_every_class_of_a_released_model_is_found_where_its_pickles_look(module, names):
+    for name in names.split():
+        assert isinstance(pickle.loads(f"ctorch_prime_sr.models.{module}\n{name}\n.".encode()), type)

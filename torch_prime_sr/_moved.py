@@ -16,6 +16,8 @@ _MOVED = {
     },
     **{f"hamiltonians._{name}_sum": "operators._stored" for name in ("pauli", "fermion")},
     "_geometry.pseudopotentials": "_molecules.pseudopotentials",
+    "models._ferminet_layers": "models._ferminet.layers",
+    "models._slater": "models._backflow.slater",
     "_estimate": "_estimates.loop",
     "_statistics": "_estimates.statistics",
     "_runtime": "_devices",

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torch_prime_sr._studies import check
-from torch_prime_sr.models._rbm_updates import CompiledRBM
+from torch_prime_sr.models._rbm.updates import CompiledRBM
 
 pytestmark = pytest.mark.usefixtures("no_scratch_files")
 

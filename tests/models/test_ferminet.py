@@ -10,7 +10,8 @@ from torch_prime_sr import MinSR, Molecule, forward_laplacian, log_derivatives
 from torch_prime_sr._jacobian.blocks import LinearBlock
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models import FermiNet, OrbitalNet, Psiformer, _ferminet_fused
+from torch_prime_sr.models import FermiNet, OrbitalNet, Psiformer
+from torch_prime_sr.models._ferminet import fused
 from torch_prime_sr.samplers import ElectronSampler
 
 LITHIUM_HYDRIDE = Molecule.named("LiH")
@@ -87,8 +88,8 @@ def test_the_fused_stream_matches_autograd(molecule, width, detached, monkeypatc
     model, x = FermiNet(molecule, width, 4, 3, 2), random_electrons(200, molecule, torch.float32)
     if detached:
         model.pair_layers[0].register_forward_hook(lambda module, inputs, output: output.detach())
-    precise, calls, fused = copy.deepcopy(model).double(), [], _ferminet_fused._fused
-    monkeypatch.setattr(_ferminet_fused, "_fused", lambda *parts: calls.append(len(parts[0])) or fused(*parts))
+    precise, calls, original = copy.deepcopy(model).double(), [], fused._fused
+    monkeypatch.setattr(fused, "_fused", lambda *parts: calls.append(len(parts[0])) or original(*parts))
     with torch.no_grad():
         found = model(x), *model.gradient_and_laplacian(x)
     assert calls.count(len(x)) == 6

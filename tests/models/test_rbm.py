@@ -8,7 +8,7 @@ from tests.helpers import Opaque, autograd_jacobian, random_rbm, random_spins, r
 from torch_prime_sr import Lattice, log_derivatives
 from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
 from torch_prime_sr.models import RBM
-from torch_prime_sr.models._rbm import log_cosh
+from torch_prime_sr.models._rbm.model import log_cosh
 from torch_prime_sr.samplers import SpinSampler
 
 ISING = TransverseFieldIsing(Lattice.chain(6))

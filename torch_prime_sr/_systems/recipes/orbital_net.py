@@ -9,7 +9,7 @@ from torch_prime_sr._molecules.mean_field import default_mean_field
 from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of, signature
 from torch_prime_sr._systems.recipes.base import Recipe, Task
 from torch_prime_sr.models import OrbitalNet
-from torch_prime_sr.models._orbital_net import usual_determinants
+from torch_prime_sr.models._orbital_net.model import usual_determinants
 
 
 class OrbitalNetRecipe(Recipe):

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._updates.offers import torch_updates_of
+from torch_prime_sr.models._backflow.updates import DeterminantUpdates
 from torch_prime_sr.models._product import ProductUpdates
-from torch_prime_sr.models._slater_updates import DeterminantUpdates
 from torch_prime_sr.protocols import Updates
 from torch_prime_sr.spaces import Fermions
 

@@ -15,13 +15,13 @@ from torch_prime_sr._molecules.elements import atomic_number
 from torch_prime_sr._molecules.molecule import Molecule, checked_molecule
 from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
 from torch_prime_sr._wavefunctions.modules import is_transformed
-from torch_prime_sr.models import _orbital_net_equations as equations
 from torch_prime_sr.models._determinants import check_dtype, check_electrons
-from torch_prime_sr.models._orbital_net_torch import TorchOrbitalNet
+from torch_prime_sr.models._orbital_net import equations
+from torch_prime_sr.models._orbital_net.torch_passes import TorchOrbitalNet
 
 if TYPE_CHECKING:
     from torch_prime_sr._jacobian.blocks import Block
-    from torch_prime_sr.models._orbital_net_compiled import CompiledOrbitalNet
+    from torch_prime_sr.models._orbital_net.compiled import CompiledOrbitalNet
 
 # In Bohr. A long range pushes the density outwards, and so undoes the mean field.
 _CUSP_RANGE = 0.3
@@ -136,7 +136,7 @@ class OrbitalNet(nn.Module):
             return None
         if not (use_kernels(self.log_weights.device) and self.log_weights.dtype == torch.float32):
             return TorchOrbitalNet(self)
-        from torch_prime_sr.models._orbital_net_compiled import CompiledOrbitalNet  # Late, since it loads Numba.
+        from torch_prime_sr.models._orbital_net.compiled import CompiledOrbitalNet  # Late, since it loads Numba.
 
         return CompiledOrbitalNet(self)
 

@@ -22,11 +22,11 @@ from torch_prime_sr._updates.spin_shortcuts import ShortcutsOfUpdates
 from torch_prime_sr._wavefunctions import fast_paths, wavefunction
 from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr.models._inputs import Inputs
-from torch_prime_sr.models._projected_rbm import ProjectedRBM, projected_jacobian
-from torch_prime_sr.models._rbm import RBM, say_weights_are_large, widen_if_untrained
-from torch_prime_sr.models._rungs import Rungs
+from torch_prime_sr.models._rbm.model import RBM, say_weights_are_large, widen_if_untrained
+from torch_prime_sr.models._rbm.rungs import Rungs
 from torch_prime_sr.models._sums import as_logarithm, signed_sum
-from torch_prime_sr.models._symmetry_updates import Images, SymmetrizedUpdates
+from torch_prime_sr.models._symmetry.projected_rbm import ProjectedRBM, projected_jacobian
+from torch_prime_sr.models._symmetry.updates import Images, SymmetrizedUpdates
 from torch_prime_sr.operators._symmetries import Symmetry
 from torch_prime_sr.protocols import SpinShortcuts, Updates
 from torch_prime_sr.spaces import Space

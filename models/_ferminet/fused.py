@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._laplacian.jets import Dual, Jet, Operand, Slopes, value_of
 from torch_prime_sr._laplacian.tracking import following
-from torch_prime_sr.models._ferminet_layers import Mixing, layer_inputs, pair_means
+from torch_prime_sr.models._ferminet.layers import Mixing, layer_inputs, pair_means
 
 
 def can_fuse(layers: nn.ModuleList, singles: Tensor, width: int) -> bool:
@@ -50,7 +50,7 @@ def fused_stream(layers: Any, singles: Tensor, all_pairs: Iterator[Tensor], spin
 def _fused(own: Tensor, shared: Tensor, old: Tensor, means: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """Return the next `layer_inputs`. Each spin's electrons lie between two of `bounds`."""
     from torch_prime_sr._kernels import compiled  # Late, since it loads Numba.
-    from torch_prime_sr.models._ferminet_kernels import advance
+    from torch_prime_sr.models._ferminet.kernels import advance
 
     n_samples, n_electrons, width = own.shape
     results = (
@@ -64,7 +64,7 @@ def _fused(own: Tensor, shared: Tensor, old: Tensor, means: Tensor, bounds: Tens
 def _fused_jets(results: tuple[Tensor, Tensor], *operands: Operand) -> list[Jet]:
     """Return the jets of `_fused`."""
     from torch_prime_sr._kernels import compiled
-    from torch_prime_sr.models._ferminet_kernels import advance_derivatives
+    from torch_prime_sr.models._ferminet.kernels import advance_derivatives
 
     *parts, bounds = operands
     values = (value_of(parts[0]) + value_of(parts[1])).tanh_()

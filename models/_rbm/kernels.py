@@ -1,4 +1,4 @@
-"""Fused Numba loops for the formulas in `_rbm_updates`, whose names and tables they share."""
+"""Fused Numba loops for the formulas in `updates`, whose names and tables they share."""
 
 import math
 from typing import Any

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock
 from torch_prime_sr._kernels.compiled import Array
 from torch_prime_sr._kernels.lanes import WIDTH, from_blocks, run_on_blocks, to_blocks
-from torch_prime_sr.models import _orbital_net_jacobian, _orbital_net_laplacian, _orbital_net_moves
 from torch_prime_sr.models._determinants import check_electrons
-from torch_prime_sr.models._orbital_net_layers import Network
+from torch_prime_sr.models._orbital_net import jacobian_kernels, laplacian_kernels, move_kernels
+from torch_prime_sr.models._orbital_net.layer_kernels import Network
 
 if TYPE_CHECKING:
-    from torch_prime_sr.models._orbital_net import OrbitalNet
+    from torch_prime_sr.models._orbital_net.model import OrbitalNet
 
 # In Bohr. Both the round-off of float32 and the error of a central difference are then near a relative 1e-4.
 _DIFFERENCE = 0.01
@@ -52,7 +52,7 @@ class CompiledOrbitalNet:
         return self.sweep(electrons, electrons[:, :0], electrons[:, :0, 0])[:2]
 
     def sweep(self, walkers: Tensor, proposed: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        results = self._run(_orbital_net_moves.sweep, (2 + proposed.shape[1],), walkers, proposed, thresholds)
+        results = self._run(move_kernels.sweep, (2 + proposed.shape[1],), walkers, proposed, thresholds)
         return results[:, 0], results[:, 1], results[:, 2:] > 0
 
     def ratios(self, electrons: Tensor, rows: Tensor, moved: Tensor, points: Tensor) -> Tensor:
@@ -72,12 +72,12 @@ class CompiledOrbitalNet:
                 # All lanes must move one electron. Exchanging two of a spin leaves every ratio as it is.
                 places = torch.arange(len(some), device="cpu"), moved[chosen]
                 some[:, first], some[places] = some[places], some[:, first].clone()
-                kernel = _orbital_net_moves.ratios
+                kernel = move_kernels.ratios
                 ratios[chosen] = self._run(kernel, (points.shape[1],), some, points[chosen], settings=(first,))
         return ratios
 
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
-        results = self._run(_orbital_net_laplacian.differentiate, (self._net.n_electrons + 1, 3), electrons)
+        results = self._run(laplacian_kernels.differentiate, (self._net.n_electrons + 1, 3), electrons)
         return results[:, :-1], results[:, -1, 0]
 
     def jacobian(self, electrons: Tensor) -> list[Block]:
@@ -90,7 +90,7 @@ class CompiledOrbitalNet:
         n_columns = sum(each.numel() for each in parameters)
         blocks = self._blocks(electrons)
         rows = blocks.new_empty(len(blocks), WIDTH, n_columns)
-        run_on_blocks(_orbital_net_jacobian.differentiate, (self._net,), blocks, rows)
+        run_on_blocks(jacobian_kernels.differentiate, (self._net,), blocks, rows)
         rows[..., -model.n_determinants :] *= torch.from_numpy(self._net.weights)
         return [DenseBlock(parameters, rows.flatten(0, 1)[: len(electrons)])]
 

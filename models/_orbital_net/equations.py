@@ -13,7 +13,7 @@ from torch_prime_sr.models._determinants import pair_kinds
 from torch_prime_sr.models._sums import signed_sum
 
 if TYPE_CHECKING:
-    from torch_prime_sr.models._orbital_net import OrbitalNet
+    from torch_prime_sr.models._orbital_net.model import OrbitalNet
 
 
 class Electrons(NamedTuple):

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torch_prime_sr._devices import memory
 from torch_prime_sr._devices.precision import like, widest_float
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real, factors_pay
-from torch_prime_sr.models._rbm import RBM, log_cosh
-from torch_prime_sr.models._rbm_updates import Weights
-from torch_prime_sr.models._rungs import Rungs
+from torch_prime_sr.models._rbm.model import RBM, log_cosh
+from torch_prime_sr.models._rbm.rungs import Rungs
+from torch_prime_sr.models._rbm.updates import Weights
 from torch_prime_sr.models._sums import signed_sum
-from torch_prime_sr.models._symmetry_updates import Images
+from torch_prime_sr.models._symmetry.updates import Images
 from torch_prime_sr.spaces._shifts import Shifts
 
 
@@ -71,25 +71,25 @@ class ProjectedRBM:
         return bool(4 * reach < limit or (reach < limit and Weights.if_in_range(weight, hidden, visible, 1)))
 
     def ratios(self, samples: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor:
-        from torch_prime_sr.models import _projected_kernels
+        from torch_prime_sr.models._symmetry import kernels
 
-        ratios = _projected_kernels.ratios(self._rungs.down(samples), self._all_up, self._tables, shifts, wanted)
+        ratios = kernels.ratios(self._rungs.down(samples), self._all_up, self._tables, shifts, wanted)
         return ratios if self._is_complex else ratios.real
 
     def sweep(
         self, walkers: Tensor, shifts: Shifts, choices: Tensor, thresholds: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        from torch_prime_sr.models import _projected_kernels
+        from torch_prime_sr.models._symmetry import kernels
 
         down = self._rungs.down(walkers)
-        accepted, logs = _projected_kernels.sweep(down, self._all_up, self._tables, shifts, choices, thresholds)
+        accepted, logs = kernels.sweep(down, self._all_up, self._tables, shifts, choices, thresholds)
         return self._rungs.configurations(down, walkers.dtype), accepted, logs
 
     def shares(self, spins: Tensor) -> Tensor:
         """Return what `_shares` does."""
-        from torch_prime_sr.models import _projected_kernels
+        from torch_prime_sr.models._symmetry import kernels
 
-        return _projected_kernels.shares(self._rungs.down(spins), self._all_up, self._tables)
+        return kernels.shares(self._rungs.down(spins), self._all_up, self._tables)
 
 
 def projected_jacobian(

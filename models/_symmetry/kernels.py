@@ -1,4 +1,4 @@
-"""Fused Numba loops for the formulas in `_projected_rbm`, whose names and tables they share.
+"""Fused Numba loops for the formulas in `projected_rbm`, whose names and tables they share.
 
 A walker's `state` is `(2 parts, n_hidden + 1, n_images)`: each `u`, and last `c`. So is each entry of `tables`.
 """
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_prime_sr._kernels.compiled import Array, compiled, run
-from torch_prime_sr.models._rbm_kernels import flipped_rungs
+from torch_prime_sr.models._rbm.kernels import flipped_rungs
 from torch_prime_sr.models._sums import NO_MOVE, NO_RATIO
 from torch_prime_sr.spaces._shifts import Shifts
 

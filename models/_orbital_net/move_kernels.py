@@ -4,7 +4,7 @@ from torch_prime_sr._kernels.by_reference import by_reference, keep_alive
 from torch_prime_sr._kernels.compiled import Array
 from torch_prime_sr._kernels.lane_algebra import copy
 from torch_prime_sr._kernels.lanes import Lanes, as_lanes, exp, full, if_above, inlined, kernel, on_lanes
-from torch_prime_sr.models._orbital_net_layers import (
+from torch_prime_sr.models._orbital_net.layer_kernels import (
     Network,
     State,
     begin,

@@ -11,7 +11,7 @@ from torch_prime_sr._input import checks
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._lattices.hopping import free_orbitals, hopping_matrix
 from torch_prime_sr._lattices.lattice import Lattice, checked_lattice
-from torch_prime_sr.models._slater import occupied_determinants
+from torch_prime_sr.models._backflow.slater import occupied_determinants
 from torch_prime_sr.models._sums import as_logarithm, signed_sum
 from torch_prime_sr.spaces import Fermions
 from torch_prime_sr.spaces._recognition import fermions_of

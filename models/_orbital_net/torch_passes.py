@@ -10,13 +10,13 @@ from torch_prime_sr._devices import memory
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.modules import substituted
-from torch_prime_sr.models import _orbital_net_equations as equations
 from torch_prime_sr.models._determinants import check_electrons
-from torch_prime_sr.models._orbital_net_equations import Electrons
-from torch_prime_sr.models._orbital_net_jets import gradient_and_laplacian
+from torch_prime_sr.models._orbital_net import equations
+from torch_prime_sr.models._orbital_net.equations import Electrons
+from torch_prime_sr.models._orbital_net.jets import gradient_and_laplacian
 
 if TYPE_CHECKING:
-    from torch_prime_sr.models._orbital_net import OrbitalNet
+    from torch_prime_sr.models._orbital_net.model import OrbitalNet
 
 # The memory of one move, as a multiple of that of the electrons' features.
 _FEATURES_PER_MOVE = 10

@@ -11,8 +11,8 @@ from torch_prime_sr._kernels import inference
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
-from torch_prime_sr.models._ferminet_fused import can_fuse, fused_stream
-from torch_prime_sr.models._ferminet_layers import Mixing
+from torch_prime_sr.models._ferminet.fused import can_fuse, fused_stream
+from torch_prime_sr.models._ferminet.layers import Mixing
 
 
 class FermiNet(DeterminantNetwork):

@@ -9,7 +9,7 @@ from torch_prime_sr._kernels.by_reference import by_reference, keep_alive
 from torch_prime_sr._kernels.compiled import Array
 from torch_prime_sr._kernels.lane_algebra import copy, fill, multiply, outer_sum
 from torch_prime_sr._kernels.lanes import Lanes, allocating, as_lanes, empty, full, if_above, kernel, on_lanes, tanh
-from torch_prime_sr.models._orbital_net_layers import (
+from torch_prime_sr.models._orbital_net.layer_kernels import (
     LAPLACIAN,
     Network,
     State,

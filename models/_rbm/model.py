@@ -18,8 +18,8 @@ from torch_prime_sr._updates.base import CompiledUpdates
 from torch_prime_sr._updates.spin_shortcuts import ShortcutsOfUpdates
 from torch_prime_sr._wavefunctions import fast_paths
 from torch_prime_sr.models._inputs import Inputs
-from torch_prime_sr.models._rbm_updates import CompiledRBM, RBMUpdates, Weights
-from torch_prime_sr.models._rungs import Rungs
+from torch_prime_sr.models._rbm.rungs import Rungs
+from torch_prime_sr.models._rbm.updates import CompiledRBM, RBMUpdates, Weights
 from torch_prime_sr.protocols import SpinShortcuts, Updates
 from torch_prime_sr.spaces import Space
 from torch_prime_sr.spaces._base import SPIN_HALF

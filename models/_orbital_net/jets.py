@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torch_prime_sr._devices import memory
 from torch_prime_sr._laplacian.tracking import Tracker
-from torch_prime_sr.models import _orbital_net_equations as equations
 from torch_prime_sr.models import laplacian
+from torch_prime_sr.models._orbital_net import equations
 
 if TYPE_CHECKING:
-    from torch_prime_sr.models._orbital_net import OrbitalNet
+    from torch_prime_sr.models._orbital_net.model import OrbitalNet
 
 # The memory that is in use at once, as a multiple of the largest jet's.
 _JETS_AT_ONCE = 6

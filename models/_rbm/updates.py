@@ -18,7 +18,7 @@ from torch_prime_sr._devices import memory
 from torch_prime_sr._devices.precision import like, widest_float
 from torch_prime_sr._devices.transfers import read
 from torch_prime_sr._updates.base import TorchUpdates
-from torch_prime_sr.models._rungs import Rungs
+from torch_prime_sr.models._rbm.rungs import Rungs
 from torch_prime_sr.spaces._shifts import Shifts
 
 
@@ -156,20 +156,19 @@ class CompiledRBM:
         self._weights, self._rungs = weights, rungs
 
     def ratios(self, samples: Tensor, shifts: Shifts, wanted: Tensor) -> Tensor:
-        from torch_prime_sr.models import _rbm_kernels
+        from torch_prime_sr.models._rbm import kernels
 
         states = self._states(self._rungs.down(samples))
-        return torch.cat([_rbm_kernels.ratios(state, shifts, wanted[rows]) for rows, state in states])
+        return torch.cat([kernels.ratios(state, shifts, wanted[rows]) for rows, state in states])
 
     def sweep(
         self, walkers: Tensor, shifts: Shifts, choices: Tensor, thresholds: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        from torch_prime_sr.models import _rbm_kernels
+        from torch_prime_sr.models._rbm import kernels
 
         down = self._rungs.down(walkers)
         parts = (
-            _rbm_kernels.sweep(state, shifts, choices[:, rows], thresholds[:, rows])
-            for rows, state in self._states(down)
+            kernels.sweep(state, shifts, choices[:, rows], thresholds[:, rows]) for rows, state in self._states(down)
         )
         accepted, logs = (torch.cat(each, dim=-1) for each in zip(*parts, strict=True))
         logs = logs - 2 * down[:, :-1].double() @ self._weights.visible_bias.real
