@@ -121,7 +121,7 @@ class Heisenberg(PauliHamiltonian):
             return False
         # With the spins quantised along x, no off-diagonal element is positive. By Perron and Frobenius no level then
         # crosses the ground state as |Δ| varies on either side of 1. So an easy plane has the XY model's smallest
-        # magnetisation (Mattis, Phys. Rev. Lett. 42, 1503), and an easy axis has that of the Néel state.
+        # magnetisation, and an easy axis has that of the Néel state.
         excess = abs(2 * len(half) - self.lattice.n_sites)
         return excess <= 1 if abs(self.delta) <= 1 else 2 * self._spin * excess <= 1
 

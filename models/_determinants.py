@@ -38,7 +38,7 @@ def check_electrons(model: nn.Module, electrons: Tensor, n_electrons: int) -> No
         )
 
 
-class Orbitals(nn.Module):
+class OrbitalLayer(nn.Module):
     """All orbitals of one spin: a linear map times `Σ weight · exp(−|decay| r)` over the atoms."""
 
     def __init__(self, width: int, n_orbitals: int, n_atoms: int, dtype: torch.dtype) -> None:
@@ -51,6 +51,10 @@ class Orbitals(nn.Module):
         """Take `(n, electron, width)` and `(n, electron, n_atoms, 1)`, and return `(n, electron, n_orbitals)`."""
         envelopes = (self.envelope_weight * torch.exp(distances * -self.envelope_decay.abs())).sum(-2)
         return inference.linear(self.linear, features) * envelopes
+
+
+# The name in the pickles of version 0.3 and before.
+Orbitals = OrbitalLayer
 
 
 class Cusp(nn.Module):
@@ -106,7 +110,7 @@ class DeterminantNetwork(nn.Module, ABC):
 
     def _add_orbitals(self, cusp: bool, dtype: torch.dtype) -> None:
         sizes = self.width, self.n_determinants * self._n_electrons, len(self.molecule.symbols)
-        self.orbitals = nn.ModuleList(Orbitals(*sizes, dtype) for _ in self._spins)
+        self.orbitals = nn.ModuleList(OrbitalLayer(*sizes, dtype) for _ in self._spins)
         self.cusp = Cusp(dtype) if checks.flag("cusp", cusp) else None
 
     @abstractmethod

@@ -7,7 +7,7 @@ from torch_prime_sr._devices.constants import placed
 from torch_prime_sr._input import checks
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._molecules.molecule import Molecule
-from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
+from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, OrbitalLayer, new_linear
 
 
 class AttentionBlock(nn.Module):
@@ -43,7 +43,7 @@ class Psiformer(DeterminantNetwork):
         dtype: The parameters' dtype.
     """
 
-    part_types = (nn.ModuleList, nn.Linear, AttentionBlock, Orbitals, Cusp)
+    part_types = (nn.ModuleList, nn.Linear, AttentionBlock, OrbitalLayer, Cusp)
 
     def __init__(
         self,

@@ -11,14 +11,14 @@ from torch import Tensor, nn
 
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._laplacian.jets import Dual, Jet, Operand, Slopes, value_of
-from torch_prime_sr._laplacian.tracking import following
+from torch_prime_sr._laplacian.tracking import active_tracker
 from torch_prime_sr.models._ferminet.layers import Mixing, layer_inputs, pair_means
 
 
 def can_fuse(layers: nn.ModuleList, singles: Tensor, width: int) -> bool:
     """Return whether the kernels suit this call, and the layers are as they were built."""
     n_entries = singles.shape[:2].numel() * width
-    if not ((inference.is_plain(singles) or following()) and inference.suits_kernel(singles, n_entries)):
+    if not ((inference.is_plain(singles) or active_tracker()) and inference.suits_kernel(singles, n_entries)):
         return False
     return all(
         inference.is_stock(layer, Mixing)
@@ -29,7 +29,7 @@ def can_fuse(layers: nn.ModuleList, singles: Tensor, width: int) -> bool:
 
 def fused_stream(layers: Any, singles: Tensor, all_pairs: Iterator[Tensor], spins: Sequence[slice]) -> Tensor:
     """Return the last layer's features, `(n, i, width)`. `all_pairs` has the pair features that each layer reads."""
-    tracker, (n_samples, n_electrons, n_features) = following(), singles.shape
+    tracker, (n_samples, n_electrons, n_features) = active_tracker(), singles.shape
     own, shared = layer_inputs(singles, next(all_pairs), spins)
     nothing = singles.new_empty(n_samples, n_electrons, 0)
     for layer in layers:

@@ -10,7 +10,7 @@ from torch_prime_sr._input import checks
 from torch_prime_sr._kernels import inference
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._molecules.molecule import Molecule
-from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, Orbitals, new_linear
+from torch_prime_sr.models._determinants import Cusp, DeterminantNetwork, Inputs, OrbitalLayer, new_linear
 from torch_prime_sr.models._ferminet.fused import can_fuse, fused_stream
 from torch_prime_sr.models._ferminet.layers import Mixing
 
@@ -30,7 +30,7 @@ class FermiNet(DeterminantNetwork):
         cusp: Whether to multiply by a factor with the exact cusp where two electrons meet.
     """
 
-    part_types = (nn.ModuleList, nn.Linear, Mixing, Orbitals, Cusp)
+    part_types = (nn.ModuleList, nn.Linear, Mixing, OrbitalLayer, Cusp)
 
     def __init__(
         self,

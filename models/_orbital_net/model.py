@@ -13,7 +13,8 @@ from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._laplacian.forward import forward_laplacian
 from torch_prime_sr._molecules.elements import atomic_number
 from torch_prime_sr._molecules.molecule import Molecule, checked_molecule
-from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of
+from torch_prime_sr._molecules.orbital_source import orbitals_of
+from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._wavefunctions.modules import is_transformed
 from torch_prime_sr.models._determinants import check_dtype, check_electrons
 from torch_prime_sr.models._orbital_net import equations
@@ -153,12 +154,12 @@ class OrbitalNet(nn.Module):
         return None if fast is None else fast.jacobian(samples)
 
 
-def usual_determinants(width: int, orbitals: Orbitals) -> int:
+def usual_determinants(width: int, orbitals: FittedOrbitals) -> int:
     """Return one for every eight features, in whole copies of the mean field's own."""
     return len(orbitals.weights) * max(width // 8 // len(orbitals.weights), 1)
 
 
-def _basis_tables(orbitals: Orbitals) -> dict[str, Tensor]:
+def _basis_tables(orbitals: FittedOrbitals) -> dict[str, Tensor]:
     names = "shell_atoms", "shell_momenta", "exponents", "roundings"
     return dict(zip(names, orbitals.basis, strict=True)) | {
         "basis_functions": orbitals.basis.functions(),

@@ -11,7 +11,7 @@ from torch_prime_sr import Molecule, PrimeSR, forward_laplacian, log_derivatives
 from torch_prime_sr._jacobian.derivatives import autograd_rows
 from torch_prime_sr._laplacian.reverse import reverse_laplacian
 from torch_prime_sr._molecules.electron_start import first_walkers
-from torch_prime_sr._molecules.orbitals import orbitals_of
+from torch_prime_sr._molecules.orbital_source import orbitals_of
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian

@@ -9,7 +9,7 @@ from pyscf import dft, gto, mcscf, scf
 
 from torch_prime_sr import Molecule, estimate_energy
 from torch_prime_sr._molecules.mean_field import default_mean_field
-from torch_prime_sr._molecules.orbitals import orbitals_of
+from torch_prime_sr._molecules.orbital_source import orbitals_of
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.observables import SpinSquared

@@ -180,7 +180,7 @@ class Tracker(TorchDispatchMode):
         return target.copy_(new)
 
 
-def following() -> Tracker | None:
+def active_tracker() -> Tracker | None:
     """Return the tracker that sees the present operations as they are written, if there is one."""
     mode = None if is_transformed() else _get_current_dispatch_mode()
     return mode if isinstance(mode, Tracker) and torch.is_grad_enabled() else None

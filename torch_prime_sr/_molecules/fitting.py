@@ -14,7 +14,7 @@ from torch_prime_sr._devices import memory
 from torch_prime_sr._molecules.hartree_fock import localising_rotation
 from torch_prime_sr._molecules.mean_field import MeanField
 from torch_prime_sr._molecules.molecule import Molecule
-from torch_prime_sr._molecules.orbitals import Orbitals, signature
+from torch_prime_sr._molecules.orbitals import FittedOrbitals, signature
 from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
 
 # In inverse Bohr. An anion's last orbital may not be bound at all.
@@ -26,7 +26,7 @@ _ORBITAL_RIDGE, _ENVELOPE_RIDGE = 1e-6, 1e-3
 _MOST_LOST = 0.02
 
 
-def fitted(molecule: Molecule, field: MeanField, like: Orbitals | None = None) -> Orbitals:
+def fitted(molecule: Molecule, field: MeanField, like: FittedOrbitals | None = None) -> FittedOrbitals:
     """Return localised orbitals, or ones that match `like`, with an envelope for each."""
     decay = float(np.clip(math.sqrt(max(-2 * field.highest_level, 0)), *_DECAY_RANGE))
     basis, grid = SlaterBasis.of(molecule, decay), _Grid(molecule, field.mole)
@@ -52,7 +52,7 @@ def fitted(molecule: Molecule, field: MeanField, like: Orbitals | None = None) -
     coefficients = _fit(molecule, basis, grid, np.hstack(spins)).unflatten(0, (2, size))
     occupied = np.stack([np.pad(each, ((0, 0), (0, molecule.n_up - each.shape[1]))) for each in field.occupied])
     tables = coefficients, torch.from_numpy(occupied).long(), torch.from_numpy(weights / weights[0])
-    return Orbitals(signature(molecule), basis, *tables, field.hartree_fock_energy, field.description)
+    return FittedOrbitals(signature(molecule), basis, *tables, field.hartree_fock_energy, field.description)
 
 
 def _groups(occupied: Any) -> Iterator[tuple[list[int], Any]]:

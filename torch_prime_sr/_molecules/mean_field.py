@@ -18,7 +18,7 @@ from torch_prime_sr._molecules.hartree_fock import (
 )
 from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
-from torch_prime_sr._molecules.single_excitations import Orbitals, excitation_amplitudes, spins_of
+from torch_prime_sr._molecules.single_excitations import SpinChannel, excitation_amplitudes, spins_of
 
 # Where the two spins' orbitals overlap more than this, correlation would undo their difference, and spin is kept pure.
 _RESTRICTED_OVERLAP = 0.85
@@ -120,7 +120,7 @@ def _least_overlap(mole: Any, up: Any, down: Any) -> float:
     return float(np.linalg.svd(up.T @ mole.intor("int1e_ovlp") @ down, compute_uv=False).min(initial=1))
 
 
-def _excited(mole: Any, spins: list[Orbitals], level: int, energy: float, name: str) -> MeanField:
+def _excited(mole: Any, spins: list[SpinChannel], level: int, energy: float, name: str) -> MeanField:
     """Write an excitation in its natural transition orbitals, in which it is a short sum of determinants."""
     gap, turns = excitation_amplitudes(mole, spins, level, _LOWER_SHARE)
     orbitals, terms = [], []

@@ -11,7 +11,7 @@ _MOST_ACTIVE = 8
 _LEADING = 0.3
 
 
-class Orbitals(NamedTuple):
+class SpinChannel(NamedTuple):
     """One spin's orbitals, as columns in the basis, and their energies."""
 
     occupied: Any
@@ -20,10 +20,10 @@ class Orbitals(NamedTuple):
     empty_levels: Any
 
 
-def spins_of(solver: Any) -> list[Orbitals]:
+def spins_of(solver: Any) -> list[SpinChannel]:
     """Return the orbitals of an unrestricted solver."""
     by_spin = zip(solver.mo_coeff, solver.mo_energy, solver.mo_occ > 0, strict=True)
-    return [Orbitals(c[:, kept], c[:, ~kept], e[kept], e[~kept]) for c, e, kept in by_spin]
+    return [SpinChannel(c[:, kept], c[:, ~kept], e[kept], e[~kept]) for c, e, kept in by_spin]
 
 
 def diffuse_shells(shells: list[Any]) -> list[Any]:
@@ -32,7 +32,7 @@ def diffuse_shells(shells: list[Any]) -> list[Any]:
     return [[momentum, [widest / factor, 1.0]] for momentum in (0, 1) for factor in (3.5, 12)]
 
 
-def excited_orbitals(mole: Any, spins: list[Orbitals], level: int) -> list[tuple[Any, Any]]:
+def excited_orbitals(mole: Any, spins: list[SpinChannel], level: int) -> list[tuple[Any, Any]]:
     """Return each spin's occupied orbitals and their energies, turned towards the `level` lowest excitations.
 
     To first order their determinant is the ground state plus those excitations (Thouless). The penalty then removes
@@ -48,7 +48,9 @@ def excited_orbitals(mole: Any, spins: list[Orbitals], level: int) -> list[tuple
     return found
 
 
-def excitation_amplitudes(mole: Any, spins: list[Orbitals], level: int, lower_share: float) -> tuple[float, list[Any]]:
+def excitation_amplitudes(
+    mole: Any, spins: list[SpinChannel], level: int, lower_share: float
+) -> tuple[float, list[Any]]:
     """Return the energy of the `level`-th excitation, and each spin's amplitudes, `(occupied, empty)`.
 
     Each lower excitation is mixed in with `lower_share`, since the true levels may come in another order.
@@ -66,7 +68,7 @@ def excitation_amplitudes(mole: Any, spins: list[Orbitals], level: int, lower_sh
     return energies[-1], turns
 
 
-def _excitation_matrix(mole: Any, spins: list[Orbitals]) -> Any:
+def _excitation_matrix(mole: Any, spins: list[SpinChannel]) -> Any:
     """Return `δ (εₐ − εᵢ) + (ia|jb) − δ_spin (ij|ab)` over the excitations of both spins."""
     from pyscf import ao2mo
 

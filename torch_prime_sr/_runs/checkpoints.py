@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torch_prime_sr._input import checks
-from torch_prime_sr._molecules.orbitals import Orbitals
+from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.base import Problem
@@ -113,13 +113,13 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
         raise ValueError(f"The checkpoint does not fit the model any more: {' '.join(str(error).split())}") from error
 
 
-def read_orbitals(folder: RunFolder) -> Orbitals | None:
+def read_orbitals(folder: RunFolder) -> FittedOrbitals | None:
     """Return those that a run's model was built on, if it has kept any."""
     if not folder.orbitals.exists():
         return None
     if (stored := load_whole(folder.orbitals)) is None:
         raise ValueError(f"{folder.orbitals} is damaged. Restore it, or remove it to have the mean field found again.")
-    return Orbitals.from_stored(stored)
+    return FittedOrbitals.from_stored(stored)
 
 
 def load_whole(path: Path) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ from torch_prime_sr._estimates.statistics import Estimate, with_error
 from torch_prime_sr._runs.checkpoints import newest_whole, read_choices, read_orbitals, restore
 from torch_prime_sr._runs.folder import RunFolder, lower_runs
 from torch_prime_sr._runs.start import with_start
-from torch_prime_sr._systems.base import Kept, Problem, System
+from torch_prime_sr._systems.base import Problem, RestartData, System
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.hamiltonians import Orthogonal
 from torch_prime_sr.hamiltonians._orthogonal import collapse
@@ -29,9 +29,9 @@ def built(config: System, device: torch.device, folder: RunFolder | None = None)
     config, before = (config, None) if own or (folder and folder.saved_checkpoints()) else with_start(config)
     chooser = folder
     if config.orthogonal_to:  # A gap is best between like models, and needs like sectors.
-        config = config.following((chooser := lower_runs(config)[0]).read_config().model_dump())
-    kept = Kept(own, before, read_choices(chooser) if chooser else None, folder is not None)
-    problem = config.build(device, kept) if folder else config.build_new(device, kept)
+        config = config.with_choices_of((chooser := lower_runs(config)[0]).read_config().model_dump())
+    restart = RestartData(own, before, read_choices(chooser) if chooser else None, folder is not None)
+    problem = config.build(device, restart) if folder else config.build_new(device, restart)
     if not config.orthogonal_to:
         return problem
     folders = lower_runs(config)
@@ -68,7 +68,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That run has said what there is to say about itself.
-        problem = stored.build(device, Kept(read_orbitals(folder), None, read_choices(folder), has_folder=True))
+        problem = stored.build(device, RestartData(read_orbitals(folder), None, read_choices(folder), has_folder=True))
     restore(problem, checkpoint)
     problem.model.requires_grad_(False)
     AnySampler(problem.sampler).reseed(config.seed + 1)

@@ -53,7 +53,7 @@ def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Probl
         config = config.with_defaults(
             eval_batches=min(max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES), most)
         )
-    config = config.hurried(round(left / (sampling + energy))) if is_new else config
+    config = config.within_budget(round(left / (sampling + energy))) if is_new else config
     # A step is about two batches' work.
     work = (2 * _FEWEST_STEPS + is_new * config.preparing_batches) * (sampling + energy) + config.eval_batches * batch
     if work > left:

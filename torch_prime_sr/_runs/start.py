@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torch_prime_sr._input import checks
-from torch_prime_sr._molecules.orbitals import Orbitals
+from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole, read_orbitals
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._systems.base import Problem, System
@@ -49,13 +49,13 @@ def read_start(path: Path) -> dict[str, Any]:
     }
 
 
-def with_start(config: System) -> tuple[System, Orbitals | None]:
+def with_start(config: System) -> tuple[System, FittedOrbitals | None]:
     """Return the config with its open choices made as the run that it starts from did, and that run's orbitals."""
     if config.start_from is None:
         return config, None
     start = read_start(Path(config.start_from))
-    orbitals = Orbitals.from_stored(start["orbitals"]) if start.get("orbitals") else None
-    return config.following(start["identity"]), orbitals
+    orbitals = FittedOrbitals.from_stored(start["orbitals"]) if start.get("orbitals") else None
+    return config.with_choices_of(start["identity"]), orbitals
 
 
 def packed_start(start_from: str | None) -> bytes | None:

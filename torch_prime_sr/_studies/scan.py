@@ -38,7 +38,7 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
     root = Path(first.out).expanduser() if first.out else Path("runs", f"scan-{first.label}-{setting}")
     stored = _read_record(root)
     if earlier := stored["settings"]:
-        configs = [as_begun(each, [earlier]).following(earlier) for each in configs]
+        configs = [as_begun(each, [earlier]).with_choices_of(earlier) for each in configs]
     shared = _shared(configs[0], setting)
     # Each pass has its own start, which is no longer needed once that pass has begun.
     start = first.start_from and start_digest(first.start_from)
@@ -131,7 +131,7 @@ def _settled(config: System, folder: RunFolder, previous: RunFolder | None) -> S
         return folder.read_config().model_copy(update=config.model_dump(include=LOGISTICS & config.model_fields_set))
     if previous is None:
         return new_problem(config).config
-    config = config.following(previous.read_config().model_dump())
+    config = config.with_choices_of(previous.read_config().model_dump())
     problem = new_problem(config.model_copy(update={"start_from": None}))
     try:
         apply_start(problem, previous.path)

@@ -87,7 +87,7 @@ def _sources(config: System) -> tuple[object, ...]:
 def _as_begun(config: System, root: Path) -> System:
     """Return `config` with the defaults and the model that the sweep in `root` was begun with."""
     stored = [shared_settings(folder.read_config()) for folder in _runs_in(root, depths=[1])]
-    return as_begun(config, stored).following(stored[0]) if stored else config
+    return as_begun(config, stored).with_choices_of(stored[0]) if stored else config
 
 
 def _check_is_same_sweep(root: Path, config: System) -> None:

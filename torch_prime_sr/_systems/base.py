@@ -13,7 +13,7 @@ from torch import nn
 from torch_prime_sr._devices import memory
 from torch_prime_sr._estimates.binding import Basis, checked_observables
 from torch_prime_sr._lattices.lattice import merged_bonds
-from torch_prime_sr._molecules.orbitals import Orbitals
+from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._optim.system import solve_bytes
 from torch_prime_sr._systems.measurements import Measurement, Offers
@@ -27,11 +27,11 @@ from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.spaces._recognition import space_of, training_basis
 
 
-class Kept(NamedTuple):
+class RestartData(NamedTuple):
     """What a run's folder holds beside its config, since it cannot be computed again exactly."""
 
-    orbitals: Orbitals | None = None
-    start_orbitals: Orbitals | None = None
+    orbitals: FittedOrbitals | None = None
+    start_orbitals: FittedOrbitals | None = None
     """Those of the run that it starts from."""
     choices: Mapping[str, Any] | None = None
     """The `Problem.choices` that the run began with. They are empty if it began before those were kept."""
@@ -63,7 +63,7 @@ class Problem:
     """Whether the run is known to seek another level than the ground state."""
     level: Reference | None = None
     """That level's energy, if it is known."""
-    orbitals: Orbitals | None = None
+    orbitals: FittedOrbitals | None = None
     """Those that the model was built on, for the run's folder to keep."""
     hartree_fock_energy: Callable[[], float | None] | None = None
     """For a molecule, whose result stands beside it."""
@@ -209,7 +209,7 @@ class System(RunSettings):
         """Return the defaults of a config version that have changed since."""
         return {} if self.optimizer == "adam" or version > 1 else {"lr": DEFAULT_LR}
 
-    def following(self, earlier: Mapping[str, Any]) -> Self:
+    def with_choices_of(self, earlier: Mapping[str, Any]) -> Self:
         """Return the config with the choices that it leaves open made as in the settings of a run that it goes with."""
         return self
 
@@ -217,7 +217,7 @@ class System(RunSettings):
         """Return the Hamiltonian of a run with other values of its settings, on the run's own space."""
         raise ValueError(f"Time evolution is for lattices and for your own problems, and this run is of {self.name}.")
 
-    def hurried(self, n_batches: int) -> Self:
+    def within_budget(self, n_batches: int) -> Self:
         """Return the config with a preparation that suits a run whose time allows for so many batches."""
         return self
 
@@ -226,11 +226,11 @@ class System(RunSettings):
         """Roughly the work of `prepare`, in batches of local energies."""
         return 0
 
-    def build(self, device: torch.device, kept: Kept | None = None) -> Problem:
+    def build(self, device: torch.device, restart: RestartData | None = None) -> Problem:
         """Build the parts on the CPU, after checking that they fit `device`. Torch's generator is left as it was."""
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
-            problem = self._build(device, kept or Kept())
+            problem = self._build(device, restart or RestartData())
         for name in self.observe:
             if name not in problem.offers:
                 offered = ", ".join(problem.offers) or "nothing but its energy"
@@ -238,15 +238,15 @@ class System(RunSettings):
         caveat_of(problem.hamiltonian, problem.model, warn=True)
         return problem
 
-    def build_new(self, device: torch.device, kept: Kept) -> Problem:
+    def build_new(self, device: torch.device, restart: RestartData) -> Problem:
         """Build a run that is yet to start, and whose settings may therefore still change."""
-        return self.build(device, kept)
+        return self.build(device, restart)
 
     def prepare(self, model: nn.Module, device: torch.device) -> None:
         """Bring a new model to where training starts."""
 
     @abstractmethod
-    def _build(self, device: torch.device, kept: Kept) -> Problem: ...
+    def _build(self, device: torch.device, restart: RestartData) -> Problem: ...
 
     def require_memory(self, n_parameters: int, numbers_per_walker: int, device: torch.device, n_parts: int) -> None:
         """Refuse a run by what no chunking can shrink: the solve, copies of the parameters, and the layers' factors."""

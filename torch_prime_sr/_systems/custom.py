@@ -14,7 +14,7 @@ from pydantic import Field, field_validator
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._input.text import typed
 from torch_prime_sr._systems import user_code, user_parts
-from torch_prime_sr._systems.base import Kept, Problem, System, note_on_bonds
+from torch_prime_sr._systems.base import Problem, RestartData, System, note_on_bonds
 from torch_prime_sr._systems.measurements import Measurement, Offers, offers_of
 from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, SPIN_OPERATORS
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, PauliHamiltonian
@@ -96,7 +96,7 @@ class CustomSystem(System):
     def value_of(self, name: str) -> Any:
         return super().value_of(name) if name in type(self).model_fields else self.args[name]
 
-    def build_new(self, device: torch.device, kept: Kept) -> Problem:
+    def build_new(self, device: torch.device, restart: RestartData) -> Problem:
         # A second copy takes the trial, since a user's parts may keep state that nothing restores.
         trial, function = self.build(device), user_code.load(self.problem)
         with torch.random.fork_rng(devices=[]):
@@ -128,7 +128,7 @@ class CustomSystem(System):
         has_own = isinstance(parameter.default, int) and "walkers" not in self.model_fields_set
         return int(parameter.default) if has_own else self.walkers
 
-    def _build(self, device: torch.device, kept: Kept) -> Problem:
+    def _build(self, device: torch.device, restart: RestartData) -> Problem:
         function = user_code.load(self.problem)
         offered = {"walkers": self._walkers_for(function), "seed": self.seed}
         parts = user_code.call(self.problem, function, offered, self.args, "Give its keywords with --args key=value.")

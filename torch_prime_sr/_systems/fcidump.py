@@ -12,7 +12,7 @@ from pydantic import NonNegativeInt
 from torch import nn
 
 from torch_prime_sr._devices import CPU
-from torch_prime_sr._systems.base import Kept, Problem, anchored_path
+from torch_prime_sr._systems.base import Problem, RestartData, anchored_path
 from torch_prime_sr._systems.on_space import OnSpace
 from torch_prime_sr._systems.recipes.base import Task, model_settings
 from torch_prime_sr._systems.units import HARTREE
@@ -58,9 +58,11 @@ class FcidumpSystem(OnSpace, model_settings("orbitals")):  # type: ignore[misc]
         is_older = self.model_fields_set & {*_ALWAYS_STORED, "isym"} == _ALWAYS_STORED
         return super().former_defaults(version) | ({"isym": 0} if is_older or self.isym == 0 else {})
 
-    def following(self, earlier: Mapping[str, Any]) -> Self:
+    def with_choices_of(self, earlier: Mapping[str, Any]) -> Self:
         # Whole settings name their file. Those of an earlier release have no isym, and allowed every symmetry.
-        return super().following(earlier).with_defaults(isym=earlier.get("isym", 0 if "file" in earlier else None))
+        return (
+            super().with_choices_of(earlier).with_defaults(isym=earlier.get("isym", 0 if "file" in earlier else None))
+        )
 
     def _sums_over_all(self, n_states: int) -> bool:
         return n_states <= 2 * self.walkers
@@ -69,13 +71,13 @@ class FcidumpSystem(OnSpace, model_settings("orbitals")):  # type: ignore[misc]
         hamiltonian: OrbitalHamiltonian = task.hamiltonian
         return hamiltonian.projected(super()._model(task, offered))
 
-    def _build(self, device: torch.device, kept: Kept) -> Problem:
+    def _build(self, device: torch.device, restart: RestartData) -> Problem:
         hamiltonian = from_fcidump(self.file, isym=self.isym)
         energy, occupations = _lowest_determinant(hamiltonian)
         sector, is_hartree_fock = hamiltonian.sector, hamiltonian.start.is_hartree_fock
         if sector and self.moves == "simple":  # Single hops cannot reach all states of one symmetry.
-            return self.model_copy(update={"moves": "hamiltonian"})._build(device, kept)
-        task = Task(self, device, kept, lambda: hamiltonian, hamiltonian.space)
+            return self.model_copy(update={"moves": "hamiltonian"})._build(device, restart)
+        task = Task(self, device, restart, lambda: hamiltonian, hamiltonian.space)
         units = torch.eye(hamiltonian.space.n_sites, dtype=torch.float64, device=CPU)
         task.orbitals = [units[:, filled > 0] for filled in occupations.chunk(2)]
         choices = [

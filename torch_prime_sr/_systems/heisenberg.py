@@ -7,7 +7,7 @@ import torch
 from pydantic import PositiveFloat, field_validator
 
 from torch_prime_sr._lattices.lattice import Lattice, sublattice
-from torch_prime_sr._systems.base import Kept, Problem
+from torch_prime_sr._systems.base import Problem, RestartData
 from torch_prime_sr._systems.sectors import WithSectors
 from torch_prime_sr._systems.settings import fractions_of
 from torch_prime_sr._systems.spins import LatticeSystem
@@ -49,16 +49,16 @@ class HeisenbergSystem(LatticeSystem):
     def _space(self, n_sites: int) -> Spins:
         return Spins(n_sites, self.spin or 0.5)
 
-    def _build(self, device: torch.device, kept: Kept) -> Problem:
+    def _build(self, device: torch.device, restart: RestartData) -> Problem:
         if self.magnetization != "auto":
-            return super()._build(device, kept)
-        if kept.choices is None:
-            problem = super()._build(device, kept)
+            return super()._build(device, restart)
+        if restart.choices is None:
+            problem = super()._build(device, restart)
         else:
-            began_with = kept.choices["magnetization"] if kept.choices else self._former_magnetization()
-            problem = WithSectors._build(self.model_copy(update={"magnetization": began_with}), device, kept)
+            began_with = restart.choices["magnetization"] if restart.choices else self._former_magnetization()
+            problem = WithSectors._build(self.model_copy(update={"magnetization": began_with}), device, restart)
             problem = replace(problem, config=problem.config.model_copy(update={"magnetization": "auto"}))
-        return self._with_note_on_sector(problem, may_differ=kept.choices is not None)
+        return self._with_note_on_sector(problem, may_differ=restart.choices is not None)
 
     def _former_magnetization(self) -> int | Literal["auto"] | None:
         """Version 0.3 took the smallest magnetisation on any balanced bipartite lattice that was not a ferromagnet."""

@@ -11,7 +11,7 @@ from pydantic import field_validator, model_validator
 
 from torch_prime_sr._lattices.crystal import CELLS, Crystal
 from torch_prime_sr._lattices.lattice import Lattice
-from torch_prime_sr._systems.base import Kept, Problem
+from torch_prime_sr._systems.base import Problem, RestartData
 from torch_prime_sr._systems.on_space import OnSpace
 from torch_prime_sr._systems.recipes.base import Task
 from torch_prime_sr._systems.settings import fractions_of, words_of
@@ -146,8 +146,8 @@ class OnLattice(OnSpace):
         """Settle any choice that the config leaves open, and return a line on each."""
         return []
 
-    def _build(self, device: torch.device, kept: Kept) -> Problem:
-        task, crystal = Task(self, device, kept, self._checked_hamiltonian), self._crystal
+    def _build(self, device: torch.device, restart: RestartData) -> Problem:
+        task, crystal = Task(self, device, restart, self._checked_hamiltonian), self._crystal
         task.require_memory(crystal.n_sites, 4 * crystal.n_sites)
         task.space, task.crystal = self._space(crystal.n_sites), crystal
         return self._assembled(task, self._choose_model(task))

@@ -16,10 +16,10 @@ from torch import nn
 from torch_prime_sr._molecules.antisymmetry import require_sign
 from torch_prime_sr._molecules.mean_field import default_mean_field
 from torch_prime_sr._molecules.molecule import Molecule
-from torch_prime_sr._molecules.orbitals import Orbitals
+from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._molecules.pseudopotentials import Choice
 from torch_prime_sr._molecules.xyz import count_frames
-from torch_prime_sr._systems.base import Kept, Problem, anchored_path
+from torch_prime_sr._systems.base import Problem, RestartData, anchored_path
 from torch_prime_sr._systems.built_in import BuiltInSystem
 from torch_prime_sr._systems.measurements import offers_of
 from torch_prime_sr._systems.recipes.base import Task, model_settings
@@ -70,7 +70,7 @@ def _has_pyscf() -> bool:
     return find_spec("pyscf") is not None
 
 
-def _hartree_fock_energy(molecule: Molecule, orbitals: Orbitals | None) -> float | None:
+def _hartree_fock_energy(molecule: Molecule, orbitals: FittedOrbitals | None) -> float | None:
     if orbitals is not None:
         return orbitals.hartree_fock_energy
     return default_mean_field(molecule, 0).hartree_fock_energy if _has_pyscf() else None
@@ -171,12 +171,12 @@ class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignor
             return super().all_values(settings, name)
         return [str(frame) for frame in range(count_frames(Path(settings["molecule"])))]
 
-    def following(self, earlier: Mapping[str, Any]) -> Self:
+    def with_choices_of(self, earlier: Mapping[str, Any]) -> Self:
         model = earlier.get("model")
         is_open = self.model == "auto" and not self.orbitals and not self._asks_for_ferminet
         return self.model_copy(update={"model": model}) if is_open and model in ("ferminet", "orbital-net") else self
 
-    def hurried(self, n_batches: int) -> Self:
+    def within_budget(self, n_batches: int) -> Self:
         return self.with_defaults(pretrain_steps=min(self.pretrain_steps, n_batches // 4)) if self._pretrains else self
 
     @property
@@ -184,10 +184,10 @@ class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignor
         # A step of pretraining has few walkers and no Laplacian.
         return self.pretrain_steps // 2 if self._pretrains else 0
 
-    def build_new(self, device: torch.device, kept: Kept) -> Problem:
+    def build_new(self, device: torch.device, restart: RestartData) -> Problem:
         config = self._with_model()
         if not config._pretrains or _has_pyscf():
-            return config.build(device, kept)
+            return config.build(device, restart)
         from torch_prime_sr.training._pretrain import PYSCF_HINT
 
         warnings.warn(f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
@@ -221,9 +221,9 @@ class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignor
     def _pretrains(self) -> bool:
         return getattr(self.recipe, "pretrain_steps", 0) > 0 and not self.start_from
 
-    def _build(self, device: torch.device, kept: Kept) -> Problem:
+    def _build(self, device: torch.device, restart: RestartData) -> Problem:
         molecule = self._read()
-        task = Task(self._with_model(), device, kept, partial(ElectronicHamiltonian, molecule))
+        task = Task(self._with_model(), device, restart, partial(ElectronicHamiltonian, molecule))
         task.fill(charge=molecule.charge, multiplicity=molecule.multiplicity)
         model, orbitals = self._model(task, lambda: {"molecule": molecule}), task.findings.get("orbitals")
         if self.user_code:

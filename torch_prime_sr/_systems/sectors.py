@@ -90,7 +90,7 @@ class WithSectors(OnLattice):
     def former_defaults(self, version: int) -> dict[str, Any]:
         return super().former_defaults(version) | ({"model": self.plain_model} if version < 3 else {})
 
-    def following(self, earlier: Mapping[str, Any]) -> Self:
+    def with_choices_of(self, earlier: Mapping[str, Any]) -> Self:
         recipe = recipes_for(self.family).get(earlier.get("model", ""))
         if recipe is None or self.model not in ("auto", f"projected-{recipe.name}"):
             return self
@@ -162,7 +162,7 @@ class WithSectors(OnLattice):
                 )
         is_excited, level, caveat = task.sectors.assess()
         task.hamiltonian.note_symmetry(model, caveat)
-        if (ambiguity := task.sectors.ambiguity) and self._names_sector and not task.kept.has_folder:
+        if (ambiguity := task.sectors.ambiguity) and self._names_sector and not task.restart.has_folder:
             if getattr(self, "magnetization", None) is None:
                 raise ValueError(f"{ambiguity} Or let the run choose the sector.")
             warnings.warn(ambiguity, stacklevel=2)

@@ -19,7 +19,7 @@ from torch_prime_sr._lattices.lattice import Lattice
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.caveats import Caveats
 from torch_prime_sr._wavefunctions.samples import Batch, configurations_of, from_samples
-from torch_prime_sr.operators import _polynomials, _symmetries
+from torch_prime_sr.operators import _polynomials
 from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.operators._lanczos import lowest_eigenvalue
 from torch_prime_sr.spaces import Space
@@ -184,9 +184,6 @@ class LatticeHamiltonian(Caveats, ABC):
 
     def _known_energy(self) -> Reference | None:
         return None
-
-    def _doubts_of_symmetry(self, model: nn.Module, generator: torch.Generator) -> str | None:
-        return _symmetries.excluded_ground_state(self, model, generator)
 
     def _doubts(self, model: nn.Module, generator: torch.Generator) -> Iterator[str]:
         dtype, device = wavefunction.placement(model)

@@ -9,7 +9,7 @@ from functools import cached_property
 from numbers import Number
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._input import checks
@@ -19,6 +19,7 @@ from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._polynomials import NEGLIGIBLE, Term, first_difference, from_terms, n_pieces, rotated
 from torch_prime_sr.operators._stored import PauliSum
+from torch_prime_sr.operators._symmetries import excluded_ground_state
 from torch_prime_sr.operators._terms import adjoint, ladder_sites, projected_product, term_on
 from torch_prime_sr.spaces import Space
 from torch_prime_sr.spaces._recognition import basis_of
@@ -221,6 +222,9 @@ class Operator(LatticeHamiltonian):
     def _given_space(self) -> Space:
         """The space that it was built on. Pickles of version 0.2 and before have none of their own."""
         return self._space or self.space
+
+    def _doubts_of_symmetry(self, model: nn.Module, generator: Generator) -> str | None:
+        return excluded_ground_state(self, model, generator)
 
     def _require_length(self, n_letters: int) -> None:
         if n_letters > (most := _MOST_LETTERS + 4 * self._given_space.n_modes):

@@ -3,7 +3,6 @@
 import cmath
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -14,11 +13,9 @@ from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._lattices import groups
 from torch_prime_sr._lattices.lattice import crystal_of, sublattice
 from torch_prime_sr._wavefunctions import fast_paths, wavefunction
+from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._lanczos import lowest_eigenvalue
 from torch_prime_sr.spaces import Space
-
-if TYPE_CHECKING:
-    from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 
 _N_SAMPLES = 12
 # Two Lanczos runs on this many states take about a second.
@@ -34,9 +31,7 @@ class Symmetry:
     character: complex
 
 
-def excluded_ground_state(
-    hamiltonian: "LatticeHamiltonian", model: nn.Module, generator: torch.Generator
-) -> str | None:
+def excluded_ground_state(hamiltonian: LatticeHamiltonian, model: nn.Module, generator: torch.Generator) -> str | None:
     """Return a warning, unless a theorem or exact diagonalisation puts the ground state in the model's sector."""
     declared = fast_paths.method(model, "site_permutations")
     is_free = (declared is not None and len(declared()) == 0) or (declared is None and hamiltonian.space.is_fermionic)
@@ -64,7 +59,7 @@ def excluded_ground_state(
     )
 
 
-def _symmetries_of(model: nn.Module, hamiltonian: "LatticeHamiltonian", samples: Tensor) -> list[Symmetry]:
+def _symmetries_of(model: nn.Module, hamiltonian: LatticeHamiltonian, samples: Tensor) -> list[Symmetry]:
     """Return generators of the model's symmetries. Most are found by trial, since a user's network declares none."""
     (dtype, device), space = wavefunction.placement(model), hamiltonian.space
     declare = fast_paths.method(model, "symmetries") if fast_paths.method(model, "site_permutations") else None
@@ -113,7 +108,7 @@ def _declares_all(model: nn.Module) -> bool:
     return fast_paths.method(model, "site_permutations") is not None and next(model.children(), None) is None
 
 
-def _candidates(model: nn.Module, hamiltonian: "LatticeHamiltonian") -> Tensor:
+def _candidates(model: nn.Module, hamiltonian: LatticeHamiltonian) -> Tensor:
     """Return permutations, `(n, n_sites)`: those of our symmetric models, of a ring, and of the lattice."""
     line = torch.arange(hamiltonian.space.n_modes, device=CPU)
     listed = [own().cpu() for part in model.modules() if (own := getattr(part, "site_permutations", None))]
@@ -126,7 +121,7 @@ def _candidates(model: nn.Module, hamiltonian: "LatticeHamiltonian") -> Tensor:
     return rows[firsts[firsts != firsts[0]].unique()]
 
 
-def commutes(hamiltonian: "LatticeHamiltonian", sites: tuple[int, ...], sign: int) -> bool:
+def commutes(hamiltonian: LatticeHamiltonian, sites: tuple[int, ...], sign: int) -> bool:
     """Return whether `x → sign · x[sites]` leaves the Hamiltonian as it is, by its action on a random function."""
     space, generator = hamiltonian.space, torch.Generator(CPU).manual_seed(0)
     x = space.random_states(4 * _N_SAMPLES, generator)
@@ -140,7 +135,7 @@ def commutes(hamiltonian: "LatticeHamiltonian", sites: tuple[int, ...], sign: in
     return bool(difference.abs().max() <= 1e-10 * hamiltonian.connections.norm_bound)
 
 
-def _on_wave(hamiltonian: "LatticeHamiltonian", x: Tensor, waves: Tensor) -> Tensor:
+def _on_wave(hamiltonian: LatticeHamiltonian, x: Tensor, waves: Tensor) -> Tensor:
     """Return `(Hf)(x)` for `f(x) = cos(x · waves + 1)`, whose angle follows a shift without a list of the states."""
     connections, pieces = hamiltonian.connections, []
     for rows in memory.chunks(len(x), connections.bytes_per_sample, CPU):
@@ -153,7 +148,7 @@ def _on_wave(hamiltonian: "LatticeHamiltonian", x: Tensor, waves: Tensor) -> Ten
 
 
 def _on_moved_wave(
-    hamiltonian: "LatticeHamiltonian", x: Tensor, waves: Tensor, sites: tuple[int, ...], sign: int
+    hamiltonian: LatticeHamiltonian, x: Tensor, waves: Tensor, sites: tuple[int, ...], sign: int
 ) -> Tensor:
     """Return the same for the image of `f`, with the sign that fermions gain from their reordering."""
     states, elements = hamiltonian.connected_states(x)
@@ -177,7 +172,7 @@ def _generators(symmetries: list[Symmetry], n_sites: int) -> list[Symmetry]:
     return chosen
 
 
-def _has_known_signs(hamiltonian: "LatticeHamiltonian", symmetries: list[Symmetry]) -> bool:
+def _has_known_signs(hamiltonian: LatticeHamiltonian, symmetries: list[Symmetry]) -> bool:
     """Return whether Perron and Frobenius, or Marshall, give the ground state the model's characters.
 
     If rotating some sites leaves no positive off-diagonal element, a ground state is positive times those sites' spins.
@@ -201,14 +196,14 @@ def rotation_character(space: Space, sites: frozenset[int], images: tuple[int, .
     return 0 if n_changed else factor
 
 
-def can_diagonalise(hamiltonian: "LatticeHamiltonian") -> bool:
+def can_diagonalise(hamiltonian: LatticeHamiltonian) -> bool:
     return hamiltonian.space.can_list and hamiltonian.n_states <= _MOST_STATES
 
 
 class ExactLevels:
     """A small Hamiltonian's lowest level in any sector."""
 
-    def __init__(self, hamiltonian: "LatticeHamiltonian") -> None:
+    def __init__(self, hamiltonian: LatticeHamiltonian) -> None:
         self._matrix, self._bound = hamiltonian.to_sparse(), hamiltonian.connections.norm_bound
         self._space, self._states = hamiltonian.space, hamiltonian.basis_states(torch.int8)
 

@@ -13,7 +13,7 @@ from torch_prime_sr._output.progress import progress_bar
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.modules import uncompiled
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
-from torch_prime_sr.models._determinants import DeterminantNetwork, Orbitals
+from torch_prime_sr.models._determinants import DeterminantNetwork, OrbitalLayer
 from torch_prime_sr.samplers import ElectronSampler
 from torch_prime_sr.samplers._electron_moves import ElectronMoves
 from torch_prime_sr.training._hartree_fock import HartreeFock
@@ -28,7 +28,7 @@ def _shape_envelopes(model: DeterminantNetwork, target: HartreeFock) -> None:
     """Give each orbital its size and its atoms. Adam would need thousands of steps to shrink one to a core."""
     decays = target.decays()
     heights = (decays**3 / torch.pi * target.populations().clamp(min=_LEAST_POPULATION)).sqrt()
-    for orbitals in cast(Iterable[Orbitals], model.orbitals):
+    for orbitals in cast(Iterable[OrbitalLayer], model.orbitals):
         orbitals.envelope_decay.copy_(decays.repeat(model.n_determinants))
         orbitals.envelope_weight.copy_(heights.repeat(1, model.n_determinants))
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch_prime_sr._devices import memory
 from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._lattices.hopping import free_orbitals
-from torch_prime_sr._systems.base import Kept
+from torch_prime_sr._systems.base import RestartData
 from torch_prime_sr.models import SlaterProduct
 from torch_prime_sr.spaces import Bosons
 
@@ -34,7 +34,7 @@ class Task:
     config: Any
     """The run's settings, as far as their defaults are known."""
     device: torch.device
-    kept: Kept
+    restart: RestartData
     make_hamiltonian: Callable[[], Any]
     space: Any = None
     crystal: Crystal | None = None

@@ -6,7 +6,8 @@ from pydantic import PositiveInt
 from torch import nn
 
 from torch_prime_sr._molecules.mean_field import default_mean_field
-from torch_prime_sr._molecules.orbitals import Orbitals, orbitals_of, signature
+from torch_prime_sr._molecules.orbital_source import orbitals_of
+from torch_prime_sr._molecules.orbitals import FittedOrbitals, signature
 from torch_prime_sr._systems.recipes.base import Recipe, Task
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.models._orbital_net.model import usual_determinants
@@ -35,10 +36,10 @@ class OrbitalNetRecipe(Recipe):
         task.fill(determinants=usual_determinants(width, orbitals))
         return OrbitalNet(molecule, orbitals, width=width, n_determinants=task.config.determinants, dtype=task.dtype)
 
-    def _mean_field(self, task: Task) -> Orbitals:
-        molecule, start, n_below = task.hamiltonian.molecule, task.kept.start_orbitals, task.config.n_below
+    def _mean_field(self, task: Task) -> FittedOrbitals:
+        molecule, start, n_below = task.hamiltonian.molecule, task.restart.start_orbitals, task.config.n_below
         goes_on = start and start.molecule == signature(molecule) and not (self.orbitals or n_below)
-        given = task.kept.orbitals or (start if goes_on else self.orbitals)
+        given = task.restart.orbitals or (start if goes_on else self.orbitals)
         try:
             found = orbitals_of(molecule, given, n_below, start)
         except ImportError as error:

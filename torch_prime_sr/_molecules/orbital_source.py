@@ -1,0 +1,45 @@
+"""Where a molecule's orbitals come from: a default mean field, a user's PySCF object, or its checkpoint file."""
+
+import os
+from importlib.util import find_spec
+from typing import Any
+
+from torch_prime_sr._molecules import own_mean_field
+from torch_prime_sr._molecules.fitting import fitted
+from torch_prime_sr._molecules.hartree_fock import on_one_thread
+from torch_prime_sr._molecules.mean_field import default_mean_field
+from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.orbitals import FittedOrbitals, signature
+
+
+def orbitals_of(
+    molecule: Molecule, mean_field: Any = None, level: int = 0, like: FittedOrbitals | None = None
+) -> FittedOrbitals:
+    """Return the orbitals of a PySCF object, of its checkpoint file, or of a mean field that suits the molecule.
+
+    Args:
+        molecule: What the mean field must be of.
+        mean_field: The object, the file's path, None, or `FittedOrbitals` that are returned as they are.
+        level: For the default mean field, the number of states below the one that is sought.
+        like: Orbitals of a nearby geometry. The new ones are turned to match them, so that a network carries over.
+    """
+    if isinstance(mean_field, FittedOrbitals):
+        if mean_field.molecule != signature(molecule):
+            raise ValueError(
+                f"The molecule has changed: its orbitals are those of {mean_field.molecule} Bohr. Put that back, or "
+                "start a new run."
+            )
+        return mean_field
+    if find_spec("pyscf") is None:
+        raise ImportError(
+            "OrbitalNet starts from a mean field, which needs PySCF: install it with 'pip install pyscf', or the "
+            "extra 'chem'."
+        )
+    with on_one_thread():
+        if mean_field is None:
+            found = default_mean_field(molecule, level)
+        elif isinstance(mean_field, str | os.PathLike):
+            found = own_mean_field.from_file(molecule, mean_field)
+        else:
+            found = own_mean_field.from_object(molecule, mean_field)
+        return fitted(molecule, found, like)
