@@ -9,6 +9,8 @@ import pytest
 
 import torch_prime_sr
 from torch_prime_sr._cli.declarations import Declarations
+from torch_prime_sr._systems.config import default_of, fields_of, part_classes
+from torch_prime_sr._systems.recipes.base import recipes_for
 from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS
 
 PACKAGE = Path(torch_prime_sr.__file__).parent
@@ -108,10 +110,10 @@ def test_help_and_mistyped_flags_are_answered_without_torch():
 
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_the_help_reads_the_settings_that_pydantic_does(name):
-    systems, fields = Declarations().systems(), SYSTEMS[name].model_fields
+    systems, fields = Declarations().systems(), fields_of(SYSTEMS[name])
     assert list(systems) == list(SYSTEMS)
     defaults = {
-        key: ... if each.is_required() else None if each.default_factory else each.default
+        key: ... if each.is_required() else None if each.default_factory else default_of(SYSTEMS[name], key)
         for key, each in fields.items()
     }
     assert {key: each.default for key, each in systems[name].settings.items()} == defaults
@@ -122,3 +124,9 @@ def test_the_help_reads_the_settings_that_pydantic_does(name):
 def test_every_package_is_installed():
     listed = (PACKAGE.parent / "setup.cfg").read_text().split()
     assert all(".".join([PACKAGE.name, *path.parent.parts]) in listed for path in TREES)
+
+
+def test_no_class_of_the_settings_has_more_than_two_of_ours_above_it():
+    parts = [part for system in SYSTEMS.values() for part in part_classes(system).values()]
+    for cls in (*parts, *(recipe for system in SYSTEMS.values() for recipe in recipes_for(system.family).values())):
+        assert sum(base.__module__.startswith("torch_prime_sr") for base in cls.__mro__[1:]) <= 2, cls

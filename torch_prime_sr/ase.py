@@ -19,7 +19,7 @@ except ImportError as error:
 from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.lifecycle import carry_on, run
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.defaults import refuse_two_lengths
 from torch_prime_sr._systems.table import anchored, validate
 
@@ -110,7 +110,7 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
 
     def _molecule(self, atoms: Any) -> Molecule:
         config: Any = _config({**self.parameters, "molecule": "H"})
-        return Molecule.from_ase(atoms, config.charge, config.multiplicity, ecp=config.pseudopotentials)
+        return Molecule.from_ase(atoms, config.charge, config.multiplicity, ecp=config.system.pseudopotentials)
 
     def _train(self, observe: list[str], began: float) -> Path:
         molecule, settings = self._molecule(self.atoms), dict(self.parameters)
@@ -133,7 +133,7 @@ def _species(molecule: Molecule) -> object:
     return molecule.symbols, molecule.charge, molecule.multiplicity
 
 
-def _config(settings: dict[str, Any]) -> System:
+def _config(settings: dict[str, Any]) -> Config:
     refuse_two_lengths(settings)
     return validate(anchored(_plain(settings), Path()) | {"system": "molecule"})
 

@@ -5,28 +5,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic_settings import CliSettingsSource, SettingsError
-
-from torch_prime_sr._cli.flags import (
-    AXES,
-    answer_early,
-    answer_without_system,
-    joined_words,
-    parsed_flags,
-    split_words,
-    system_parser,
-)
-from torch_prime_sr._input.text import typed
+from torch_prime_sr._cli.flags import AXES, answer_without_system, parsed_settings, split_words
 from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
 from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.config import Config, derived_settings, preset_for, varied
 from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
-from torch_prime_sr._systems.table import CONTAINERS, SYSTEMS, anchored, system_class, validate
+from torch_prime_sr._systems.system import System
+from torch_prime_sr._systems.table import SYSTEMS, anchored, system_class, validate
 
 
-def run_config(words: Sequence[str]) -> System:
+def run_config(words: Sequence[str]) -> Config:
     """Combine the defaults, a preset, a config file and flags, in rising order of priority."""
     given, flags = split_words("run", words)
     if given.preset and find_preset(given.preset).grid:
@@ -61,7 +51,12 @@ def sweep_options(words: Sequence[str]) -> dict[str, Any]:
     # A sweep compares at a fixed rate unless it is told otherwise.
     rate = {} if settings.get("optimizer") == "adam" else {"lr": DEFAULT_LR}
     config = validate(overridden(rate | settings | {"max_recoveries": 0}, overrides))
-    return {"config": config, "grid": Grid(**axes), "name": given.preset or config.label, "reference": given.reference}
+    return {
+        "config": config,
+        "grid": Grid(**axes),
+        "name": given.preset or config.system.label,
+        "reference": given.reference,
+    }
 
 
 def scan_options(words: Sequence[str]) -> dict[str, Any]:
@@ -76,7 +71,7 @@ def scan_options(words: Sequence[str]) -> dict[str, Any]:
     if name in overrides:
         raise ValueError(f"--{name} and --vary {name} contradict each other. Give one of them.")
     cls, shared = system_class(settings["system"]), overridden(settings, overrides)
-    changes = [cls.varied(shared, name, value) for value in values or cls.all_values(shared, name)]
+    changes = [varied(cls, shared, name, value) for value in values or cls.all_values(shared, name)]
     refuse_two_lengths(overrides | changes[-1])
     _warn_of_stale_settings(cls, in_file, overrides | changes[-1])
     configs = [validate(overridden(settings, overrides | each)) for each in changes]
@@ -97,21 +92,19 @@ def _settings_and_flags(
     if system is None:
         answer_without_system(flags, SYSTEMS)
     cls = system_class(system)
-    if {"-h", "--help"} & set(flags):
-        answer_early(command, [cls.name, "--help"])
-    if cls.positional and flags and not flags[0].startswith("-"):
-        flags.insert(0, f"--{cls.positional}")
-    overrides = anchored(_parse_flags(cls, command, flags), Path())
+    overrides = anchored(parsed_settings(command, cls.name, flags), Path())
     refuse_two_lengths(overrides)
     _warn_of_stale_settings(cls, in_file, overrides)
     for name, keywords in overrides.items():
         if isinstance(keywords, dict):
-            overrides[name] = dict(in_file.get(name) or {}) | {key: typed(value) for key, value in keywords.items()}
-    return overridden(cls.preset_for(in_preset, in_file | overrides), in_file) | {"system": system}, overrides
+            overrides[name] = dict(in_file.get(name) or {}) | keywords
+    return overridden(preset_for(cls, in_preset, (in_file | overrides).get("model")), in_file) | {
+        "system": system
+    }, overrides
 
 
 def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], overrides: dict[str, Any]) -> None:
-    for name, sources in cls.derived_settings.items():
+    for name, sources in derived_settings(cls).items():
         changed = [
             each
             for each in sources
@@ -123,14 +116,3 @@ def _warn_of_stale_settings(cls: type[System], in_file: dict[str, Any], override
                 f"applies. Pass --{name.replace('_', '-')} null for the default.",
                 stacklevel=2,
             )
-
-
-def _parse_flags(cls: type[System], command: str, flags: list[str]) -> dict[str, Any]:
-    parser = system_parser(command, cls.name, cls.__doc__)
-    options: dict[str, Any] = {"cli_kebab_case": True, "cli_implicit_flags": True, "cli_parse_none_str": "null"}
-    source: CliSettingsSource[Any] = CliSettingsSource(cls, root_parser=parser, **options)
-    parsed = parsed_flags(parser, cls.name, joined_words(flags, CONTAINERS), cls.model_fields)
-    try:
-        return source(parsed_args=parsed)()
-    except SettingsError as error:
-        raise ValueError(f"{str(error).partition(':')[0]}. Write key=value, with any list or dict in JSON.") from None

@@ -17,7 +17,7 @@ from torch_prime_sr._studies.difference import difference
 from torch_prime_sr._studies.scan import scan
 from torch_prime_sr._studies.sweep import plot, sweep
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 
 __all__ = ["check", "difference", "evaluate", "evolve", "plot", "resume", "run", "scan", "sweep"]
@@ -41,7 +41,7 @@ def evaluate(folder: Path, seed: int, accelerator: str, json: bool, lanczos: boo
     """Print the energy of a run's newest parameters, from new samples."""
     problem, *counts = open_run(files := RunFolder(folder), choose_device(accelerator), **changes)
     AnySampler(problem.sampler).reseed(seed)
-    with using_threads(problem.config.threads), user_code.explained(problem.config.user_code):
+    with using_threads(problem.config.run.threads), user_code.explained(problem.config.user_code):
         step = _lanczos(problem, changes.get("eval_batches") is not None) if lanczos else None
         result = replace(Result.measure(problem, files, *counts), lanczos=step)
     # The run's own files are replaced only on request.
@@ -54,5 +54,7 @@ def evaluate(folder: Path, seed: int, accelerator: str, json: bool, lanczos: boo
 def _lanczos(problem: Problem, is_length_given: bool) -> LanczosEstimate:
     # A batch costs as much as one for each connected state, and there are about as many of those as modes.
     n_modes = getattr(getattr(problem.hamiltonian, "space", None), "n_modes", 1)
-    n_batches = problem.config.eval_batches if is_length_given else max(4 * problem.config.eval_batches // n_modes, 4)
+    n_batches = (
+        problem.config.run.eval_batches if is_length_given else max(4 * problem.config.run.eval_batches // n_modes, 4)
+    )
     return lanczos_step(problem.model, problem.hamiltonian, problem.sampler, n_batches, progress=True)

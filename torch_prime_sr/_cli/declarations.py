@@ -1,9 +1,11 @@
 """The systems' settings, read from their source. Importing it would load torch, and keep `--help` waiting."""
 
 import ast
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,8 +22,12 @@ class Setting:
     text: str
 
     @property
+    def is_list(self) -> bool:
+        return self.annotation.removeprefix("Annotated[").startswith("list")
+
+    @property
     def holds_several(self) -> bool:
-        return self.annotation.startswith(("list", "dict"))
+        return self.is_list or self.annotation.startswith("dict")
 
 
 @dataclass(frozen=True)
@@ -37,8 +43,7 @@ class Declarations:
     """The classes of `_systems`."""
 
     def __init__(self) -> None:
-        files = [*sorted(_PACKAGE.glob("_systems/**/*.py")), _PACKAGE / "_optim" / "settings.py"]
-        statements = [each for file in files for each in ast.parse(file.read_bytes()).body]
+        statements = _statements()
         self._classes = {each.name: each for each in statements if isinstance(each, ast.ClassDef)}
         self._constants = dict(_literals(statements))
 
@@ -58,24 +63,26 @@ class Declarations:
         return {name: value for each in self._lineage(node) for name, value in _literals(each.body)}
 
     def _declared(self, node: ast.ClassDef) -> Declared:
-        calls = (base for each in self._lineage(node) for base in each.bases if isinstance(base, ast.Call))
-        families = {ast.literal_eval(call.args[0]) for call in calls}
+        own = self._attributes(node)
         recipes = {
-            name: each
-            for name, each in self._named("Recipe").items()
-            if families & {*self._attributes(each)["families"]}
+            name: recipe
+            for name, recipe in self._named("Recipe").items()
+            if own["family"] in self._attributes(recipe)["families"]
         }
-        settings = self._settings(node)
+        parts = [*["ModelSettings"] * bool(recipes), *own["parts"], "Method", "RunSettings"]
+        settings = self._settings(node) | {
+            name: setting for part in parts for name, setting in self._settings(self._classes[part]).items()
+        }
+        settings |= {name: replace(settings[name], default=value) for name, value in own["defaults"].items()}
         if recipes:
-            text = f"{', '.join(recipes)}, or your own class as file.py:Class or module:Class. {settings['model'].text}"
-            settings["model"] = replace(settings["model"], text=text)
-        for name, own in (each for recipe in recipes.values() for each in self._settings(recipe).items()):
-            if own.text not in (first := settings.setdefault(name, own)).text:
-                default = own.default if own.default == first.default else None
-                settings[name] = replace(first, default=default, text=f"{first.text} {own.text}")
-        return Declared(
-            " ".join((ast.get_docstring(node) or "").split()), self._attributes(node).get("positional"), settings
-        )
+            text = f"The wavefunction: {', '.join(recipes)}, or your own class as file.py:Class or module:Class."
+            is_auto = settings["model"].default == "auto"
+            settings["model"] = replace(settings["model"], text=f"{text} {settings['model'].text * is_auto}".strip())
+        for name, other in (pair for recipe in recipes.values() for pair in self._settings(recipe).items()):
+            if other.text not in (first := settings.setdefault(name, other)).text:
+                default = other.default if other.default == first.default else None
+                settings[name] = replace(first, default=default, text=f"{first.text} {other.text}")
+        return Declared(" ".join((ast.get_docstring(node) or "").split()), own["positional"], settings)
 
     def _settings(self, node: ast.ClassDef) -> dict[str, Setting]:
         found = {}
@@ -92,10 +99,23 @@ class Declarations:
         return ... if node is None else None if isinstance(node, ast.Call) else ast.literal_eval(node)
 
 
+@cache
+def _statements() -> list[ast.stmt]:
+    files = [*sorted(_PACKAGE.glob("_systems/**/*.py")), _PACKAGE / "_optim" / "settings.py"]
+    return [statement for file in files for statement in ast.parse(file.read_bytes()).body]
+
+
 def _literals(statements: list[ast.stmt]) -> Iterator[tuple[str, Any]]:
-    for each in statements:
+    """Yield the constants and class variables that are literals, and the `parts` of a system as the classes' names."""
+    for statement in statements:
+        if isinstance(statement, ast.Assign):
+            name, value = ast.unparse(statement.targets[0]), statement.value
+        elif (
+            isinstance(statement, ast.AnnAssign) and statement.value and "ClassVar" in ast.unparse(statement.annotation)
+        ):
+            name, value = ast.unparse(statement.target), statement.value
+        else:
+            continue
         with suppress(ValueError):
-            if isinstance(each, ast.Assign):
-                yield ast.unparse(each.targets[0]), ast.literal_eval(each.value)
-            elif isinstance(each, ast.AnnAssign) and each.value and "ClassVar" in ast.unparse(each.annotation):
-                yield ast.unparse(each.target), ast.literal_eval(each.value)
+            is_parts = name == "parts" and isinstance(value, ast.Tuple)
+            yield name, re.findall(r"\w+", ast.unparse(value)) if is_parts else ast.literal_eval(value)

@@ -1,13 +1,15 @@
-"""The flags of `run`, `sweep` and `scan`, without torch, so that help and mistyped flags are answered at once."""
+"""The flags of `run`, `sweep` and `scan`. They need no torch, so help and mistyped flags are answered at once."""
 
 import argparse
+import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch_prime_sr._cli.declarations import Declarations, Setting
 from torch_prime_sr._input.spelling import suggestion
+from torch_prime_sr._input.text import typed
 
 _RUN_HELP = """usage: prime-sr run {%s} [settings]
        prime-sr run --config FILE [settings]
@@ -56,28 +58,82 @@ def answer_early(command: str, words: Sequence[str]) -> None:
     name = flags.pop(0) if flags and not flags[0].startswith("-") else None
     if name is None and not (given.config or given.preset):
         answer_without_system(flags, systems)
-    if name not in systems:
-        return
-    system = systems[str(name)]
-    parser = system_parser(command, str(name), system.about)
+    if name in systems:
+        parsed_settings(command, str(name), flags)
+
+
+def parsed_settings(command: str, name: str, flags: Sequence[str]) -> dict[str, Any]:
+    """Return the settings that flags give for a system, as text for its config to convert. --help exits here."""
+    system = Declarations().systems()[name]
+    parser = Parser(
+        prog=f"prime-sr {command} {name}",
+        usage="%(prog)s [settings]",
+        description=system.about,
+        allow_abbrev=False,
+        argument_default=argparse.SUPPRESS,
+    )
+    sources = parser.add_argument_group("sources of settings, which flags override")
+    sources.add_argument("--config", metavar="FILE", help="A YAML file of settings.")
+    sources.add_argument("--preset", metavar="NAME", help="An experiment of the paper.")
     for setting, declared in system.settings.items():
         _add_flag(parser, setting.replace("_", "-"), declared)
-    if system.positional and flags and not flags[0].startswith("-"):
-        flags.insert(0, f"--{system.positional}")
-    several = [setting for setting, each in system.settings.items() if each.holds_several]
-    parsed_flags(parser, str(name), joined_words(flags, several), system.settings)
+    is_positional = system.positional and flags and not flags[0].startswith("-")
+    several = [setting for setting, declared in system.settings.items() if declared.holds_several]
+    words = joined_words([f"--{system.positional}", *flags] if is_positional else flags, several)
+    parsed, unknown = parser.parse_known_args(words)
+    if unknown:
+        hint = suggestion(unknown[0].lstrip("-").split("=")[0], [known.replace("_", "-") for known in system.settings])
+        raise ValueError(f"Unknown argument {unknown[0]!r} for {name}. {hint}")
+    return {setting: _read(setting, system.settings[setting], given) for setting, given in vars(parsed).items()}
+
+
+def _read(name: str, setting: Setting, given: Any) -> Any:
+    """Turn what argparse has collected into a value, a list or a dict."""
+    if not setting.holds_several:
+        return None if given == "null" else given
+    flag = f"--{name.replace('_', '-')}"
+    try:
+        items = [item for text in given for item in _split(text)]
+        if setting.is_list:
+            nested = (json.loads(item) if item.startswith("[") else [item.strip('"')] for item in items)
+            return [None if value == "null" else value for values in nested for value in values]
+        pairs = [pair for item in items for pair in _keywords(item)]
+    except ValueError:
+        form = "values apart by spaces" if setting.is_list else "key=value"
+        raise ValueError(
+            f"Cannot read {flag} {' '.join(given)}. Write {form}, with any list or dict in JSON."
+        ) from None
+    for key in (key for index, (key, _) in enumerate(pairs) if key in dict(pairs[:index])):
+        raise ValueError(f"{flag} gives {key!r} twice. Remove one.")
+    return {key: typed(value) for key, value in pairs}
+
+
+def _split(text: str) -> list[str]:
+    """Split at the commas that stand outside brackets and double quotes."""
+    items, depth = [""], 0
+    for token in re.findall(r'"[^"]*"|.', text, re.DOTALL):
+        depth += (token in "[{") - (token in "]}")
+        items += [""] if token == "," and depth <= 0 else [items.pop() + token]
+    return [item.strip() for item in items if item.strip()]
+
+
+def _keywords(item: str) -> Iterable[tuple[str, Any]]:
+    if item.startswith("{"):
+        return dict(json.loads(item)).items()
+    key, value = (part.strip('"') for part in item.split("=", 1))
+    return [(key, json.loads(value) if value.startswith(("[", "{")) else value)]
 
 
 def _add_flag(parser: Parser, flag: str, setting: Setting) -> None:
     note = {...: " (required)", None: ""}.get(setting.default, f" (default: {setting.default})")
     text = f"{setting.text}{note}".replace("%", "%%")
     if setting.annotation.startswith("bool"):
-        parser.add_argument(f"--{flag}", f"--no-{flag}", action="store_true", help=text)
+        parser.add_argument(f"--{flag}", action=argparse.BooleanOptionalAction, help=text)
         return
     choices = re.fullmatch(r"Literal\[(.*?)\]( \| None)?", setting.annotation)
     kind = "N" if "int" in setting.annotation.lower() else "X" if "float" in setting.annotation.lower() else "TEXT"
     value = "{" + re.sub(r"[' ]", "", choices[1]) + "}" if choices else kind + "..." * setting.holds_several
-    parser.add_argument(f"--{flag}", metavar=value, help=text)
+    parser.add_argument(f"--{flag}", action="append" if setting.holds_several else "store", metavar=value, help=text)
 
 
 def answer_without_system(flags: Collection[str], systems: Collection[str]) -> None:
@@ -108,38 +164,13 @@ def _refuse_decimal_commas(words: Sequence[str]) -> None:
                 )
 
 
-def system_parser(command: str, name: str, description: str | None) -> Parser:
-    """Return a parser for a system's flags to be added to."""
-    prog = f"prime-sr {command} {name}"
-    parser = Parser(prog=prog, usage="%(prog)s [settings]", description=description, allow_abbrev=False)
-    sources = parser.add_argument_group("sources, which flags override")
-    sources.add_argument("--config", metavar="FILE", default=argparse.SUPPRESS, help="A YAML file of settings.")
-    sources.add_argument("--preset", metavar="NAME", default=argparse.SUPPRESS, help="An experiment of the paper.")
-    return parser
-
-
-def parsed_flags(parser: Parser, system: str, flags: Sequence[str], settings: Collection[str]) -> argparse.Namespace:
-    """Parse `flags`, and answer an unknown one with the nearest of `settings`."""
-    parsed, unknown = parser.parse_known_args(flags)
-    if unknown:
-        hint = suggestion(unknown[0].lstrip("-").split("=")[0], [each.replace("_", "-") for each in settings])
-        raise ValueError(f"Unknown argument {unknown[0]!r} for {system}. {hint}")
-    return parsed
-
-
 def joined_words(words: Sequence[str], names: Collection[str]) -> list[str]:
     """Make one word of each of these flags with its values, some of which may begin with a minus sign."""
     joined: list[str] = []
-    is_open, keys = False, set[tuple[str, str]]()
+    is_open = False
     for word in words:
         if is_open and not word.startswith("--") and word != "-h":
-            if keyword := re.match(r"(\w+)=", word):
-                if (key := (joined[-1].partition("=")[0], keyword[1])) in keys and key[0].endswith("args"):
-                    raise ValueError(f"{key[0]} gives {key[1]!r} twice. Remove one.")
-                keys.add(key)
-            # pydantic would split the list in key=[1,2] at its commas.
-            value = re.sub(r"^(\w+)=([\[{].*)", r'{"\1": \2}', word)
-            joined[-1] += f"{',' if '=' in joined[-1] else '='}{value}"
+            joined[-1] += f"{',' if '=' in joined[-1] else '='}{word}"
         elif re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
             joined[-1] += f"={word}"  # argparse takes -1e-3 for a flag.
         else:

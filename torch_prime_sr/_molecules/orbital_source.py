@@ -12,6 +12,10 @@ from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.orbitals import FittedOrbitals, signature
 
 
+def has_pyscf() -> bool:
+    return find_spec("pyscf") is not None
+
+
 def orbitals_of(
     molecule: Molecule, mean_field: Any = None, level: int = 0, like: FittedOrbitals | None = None
 ) -> FittedOrbitals:
@@ -30,7 +34,7 @@ def orbitals_of(
                 "start a new run."
             )
         return mean_field
-    if find_spec("pyscf") is None:
+    if not has_pyscf():
         raise ImportError(
             "OrbitalNet starts from a mean field, which needs PySCF: install it with 'pip install pyscf', or the "
             "extra 'chem'."

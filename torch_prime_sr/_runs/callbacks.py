@@ -16,7 +16,7 @@ from torch_prime_sr._output.progress import progress_bar
 from torch_prime_sr._runs.checkpoints import RUN_KEY, run_record
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import UNPLANNED_STEPS
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr.training import DivergenceError
 from torch_prime_sr.training._vmc import SaveOnSignal
 
@@ -105,7 +105,7 @@ class Checkpoints(SaveOnSignal):
 
     def __init__(self, folder: RunFolder, problem: Problem) -> None:
         super().__init__()
-        self._folder, self._every, self._record = folder, problem.config.checkpoint_every, run_record(problem)
+        self._folder, self._every, self._record = folder, problem.config.run.checkpoint_every, run_record(problem)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[RUN_KEY] = self._record

@@ -12,7 +12,9 @@ from torch_prime_sr._input import checks
 from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.config import default_of
+from torch_prime_sr._systems.defaults import former_defaults
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.settings import LOGISTICS
 from torch_prime_sr.protocols import Penalised
 from torch_prime_sr.training._module import CHECKPOINT_KEY, CHECKPOINT_VERSION
@@ -41,8 +43,8 @@ def run_record(problem: Problem) -> dict[str, Any]:
     config = problem.config
     return {
         # Paths change when a folder moves.
-        "settings": config.model_dump(mode="json", exclude={*LOGISTICS, *config.path_settings}),
-        "n_below": config.n_below,
+        "settings": config.flat(config.flat().keys() - LOGISTICS - config.path_settings, "json"),
+        "n_below": config.run.n_below,
         "model_file": user_code.digest(config.user_code),
         "atoms": problem.atoms,
         "cores": problem.cores,
@@ -71,13 +73,11 @@ def restore_model(problem: Problem, checkpoint: dict[str, Any]) -> None:
     """Load the parameters, if the folder's config still describes the run that saved them."""
     then, now = checkpoint[RUN_KEY], run_record(problem)
     # A setting that came after the run had its default, which may have changed since.
-    later = {name: type(problem.config).model_fields[name].get_default() for name in now["settings"]}
-    later |= {name: each for name, each in problem.config.former_defaults(2).items() if name in later} | {
-        "schedule": "inverse-time"
-    }
+    former = former_defaults(problem.config, 2) | {"schedule": "inverse-time"}
+    later = {name: former.get(name, default_of(type(problem.config.system), name)) for name in now["settings"]}
     # Earlier releases recorded `ecp` among the settings.
     settings = {"ecp": then["settings"].get("ecp")} if "ecp" in problem.config.input_files else {}
-    settings = problem.config.model_dump(mode="json") | settings
+    settings = problem.config.flat(mode="json") | settings
     for name, value in (later | then["settings"]).items():
         if settings.get(name) != value:
             raise ValueError(

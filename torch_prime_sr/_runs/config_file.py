@@ -6,8 +6,9 @@ from typing import Any
 import yaml
 
 from torch_prime_sr._input.text import read_text, typed
-from torch_prime_sr._systems.base import System
-from torch_prime_sr._systems.table import CONFIG_VERSION, CONTAINERS, anchored
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.defaults import CONFIG_VERSION
+from torch_prime_sr._systems.table import CONTAINERS, anchored
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -62,7 +63,7 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(str, _Dumper.represent_str)
 
 
-def as_yaml(config: System) -> str:
+def as_yaml(config: Config) -> str:
     """Return every setting, with the format version."""
-    values = {"version": CONFIG_VERSION, "system": config.name, **config.model_dump()}
+    values = {"version": CONFIG_VERSION, "system": config.system.name, **config.flat()}
     return yaml.dump(values, Dumper=_Dumper, sort_keys=False, allow_unicode=True)

@@ -28,7 +28,7 @@ from torch_prime_sr._runs.observed import column_heading
 from torch_prime_sr._runs.plot import evolution_plot
 from torch_prime_sr._runs.start import start_digest
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem, note_on_bonds
+from torch_prime_sr._systems.problem import Problem, note_on_bonds
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.dynamics._evolve import DEFAULT_BATCHES, DEFAULT_TOLERANCE, MOST_TIMES, Evolution, Evolver, doubts
 from torch_prime_sr.models._phases import made_complex
@@ -64,7 +64,7 @@ def evolve(run: Path, changes: list[str], out: Path | None, time: float, **optio
     """Start an evolution, or go on with the one in `out`."""
     source, machine = RunFolder(run), {name: options.pop(name) for name in ("devices", "threads", "accelerator")}
     config, out = source.read_config(), (out or Path("runs", f"evolve-{run.resolve().name}")).expanduser()
-    if source.read_result().get("steps") != config.steps:
+    if source.read_result().get("steps") != config.run.steps:
         raise ValueError(
             f"{run} has not finished, so its state is not yet trained. Finish it with: {source.resume_command}"
         )
@@ -156,7 +156,7 @@ def _write_record(out: Path, plan: Plan, outcome: dict[str, Any]) -> None:
 def _built(source: RunFolder, plan: Plan, device: torch.device) -> tuple[Problem, Evolver]:
     with warnings.catch_warnings(action="ignore"):  # The run has said what there is to say about itself.
         problem = open_run(source, device, observe=plan.observe)[0]
-    hamiltonian, sampler = problem.config.quenched(problem, plan.changes), AnySampler(problem.sampler)
+    hamiltonian, sampler = problem.config.system.quenched(problem, plan.changes), AnySampler(problem.sampler)
     sampler.share(torch.distributed.group.WORLD if torch.distributed.is_initialized() else None)
     sampler.reseed(plan.seed)
     model = with_precision(problem.model, torch.float64)
@@ -191,7 +191,7 @@ def _carry_on(out: Path, threads: int | None, accelerator: str) -> None:
     units = {name: measurement.unit for name, measurement in problem.measurements().items()}
     outcome = {"trusted_until": result.trusted_until, "stopped": result.stopped, "unit": problem.unit.name}
     _write_record(out, plan, outcome | {"observable_units": units})
-    title = ", ".join([problem.config.label, *(f"{name} → {value}" for name, value in plan.changes.items())])
+    title = ", ".join([problem.config.system.label, *(f"{name} → {value}" for name, value in plan.changes.items())])
     write_atomically(
         out / "evolution.png", evolution_plot(result, units | {"energy": problem.unit.name}, title, plan.imaginary)
     )

@@ -13,7 +13,9 @@ from torch_prime_sr._estimates.statistics import Estimate, with_error
 from torch_prime_sr._runs.checkpoints import newest_whole, read_choices, read_orbitals, restore
 from torch_prime_sr._runs.folder import RunFolder, lower_runs
 from torch_prime_sr._runs.start import with_start
-from torch_prime_sr._systems.base import Problem, RestartData, System
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.defaults import with_choices_of
+from torch_prime_sr._systems.problem import Problem, RestartData
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.hamiltonians import Orthogonal
 from torch_prime_sr.hamiltonians._orthogonal import collapse
@@ -23,16 +25,16 @@ from torch_prime_sr.protocols import Sampler
 _MOST_OVERLAP_BATCHES = 100
 
 
-def built(config: System, device: torch.device, folder: RunFolder | None = None) -> Problem:
+def built(config: Config, device: torch.device, folder: RunFolder | None = None) -> Problem:
     """Build a run's parts, with the penalty of any lower states. Without a folder the run is yet to start."""
     own = read_orbitals(folder) if folder else None
     config, before = (config, None) if own or (folder and folder.saved_checkpoints()) else with_start(config)
     chooser = folder
-    if config.orthogonal_to:  # A gap is best between like models, and needs like sectors.
-        config = config.with_choices_of((chooser := lower_runs(config)[0]).read_config().model_dump())
+    if config.run.orthogonal_to:  # A gap is best between like models, and needs like sectors.
+        config = with_choices_of(config, (chooser := lower_runs(config)[0]).read_config().flat())
     restart = RestartData(own, before, read_choices(chooser) if chooser else None, folder is not None)
-    problem = config.build(device, restart) if folder else config.build_new(device, restart)
-    if not config.orthogonal_to:
+    problem = config.build(device, restart)
+    if not config.run.orthogonal_to:
         return problem
     folders = lower_runs(config)
     if len({each.path.resolve() for each in folders}) < len(folders):
@@ -40,29 +42,29 @@ def built(config: System, device: torch.device, folder: RunFolder | None = None)
     lower = [_lower_state(each, problem.config, device) for each in folders]
     states: list[tuple[nn.Module, Sampler]] = [(each.model, each.sampler) for each in lower]
     # The reference counts levels from the ground state, which a symmetry sector or a gap in the list would upset.
-    counted = sorted(each.config.n_below for each in lower) == list(range(len(lower)))
+    counted = sorted(each.config.run.n_below for each in lower) == list(range(len(lower)))
     is_plain = counted and not problem.is_excited and not any(each.is_excited for each in lower)
     return replace(
         problem,
-        hamiltonian=Orthogonal(problem.hamiltonian, states, config.penalty or "auto"),
+        hamiltonian=Orthogonal(problem.hamiltonian, states, config.run.penalty or "auto"),
         is_excited=True,
-        level=config.level_above(problem, len(lower)) if is_plain else None,
+        level=config.system.level_above(problem, len(lower)) if is_plain else None,
     )
 
 
-def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Problem:
+def _lower_state(folder: RunFolder, config: Config, device: torch.device) -> Problem:
     stored = folder.read_config(devices=1, observe=[])
-    for name, value in config.hamiltonian_identity.items():
-        if (theirs := stored.hamiltonian_identity.get(name)) != value:
+    for name, value in config.system.hamiltonian_identity.items():
+        if (theirs := stored.system.hamiltonian_identity.get(name)) != value:
             raise ValueError(
                 f"{folder.path} is a state of another system: it has {name} {theirs!r}, and this run has {value!r}. "
                 "Train the lower state with this run's settings."
             )
     if (checkpoint := newest_whole(folder)[0]) is None:
         raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with: {folder.resume_command}")
-    if checkpoint["global_step"] < stored.steps:
+    if checkpoint["global_step"] < stored.run.steps:
         warnings.warn(
-            f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.steps} steps. Its "
+            f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.run.steps} steps. Its "
             "error carries over to this run.",
             stacklevel=2,
         )
@@ -71,7 +73,7 @@ def _lower_state(folder: RunFolder, config: System, device: torch.device) -> Pro
         problem = stored.build(device, RestartData(read_orbitals(folder), None, read_choices(folder), has_folder=True))
     restore(problem, checkpoint)
     problem.model.requires_grad_(False)
-    AnySampler(problem.sampler).reseed(config.seed + 1)
+    AnySampler(problem.sampler).reseed(config.run.seed + 1)
     return problem
 
 
@@ -98,7 +100,7 @@ class Excitation:
     def measure(cls, run: Problem, energy: Estimate) -> "Excitation | None":
         if not isinstance(penalised := run.hamiltonian, Orthogonal):
             return None
-        n_batches = run.config.eval_batches
+        n_batches = run.config.run.eval_batches
         overlaps = penalised.overlaps(run.model, run.sampler, min(n_batches, _MOST_OVERLAP_BATCHES))
         wanted = {"energy": Energy(penalised)}
         lower = [estimate_all(model, wanted, sampler, n_batches)["energy"] for model, sampler in penalised.states]

@@ -19,8 +19,9 @@ import torch
 from torch_prime_sr._input.text import read_text
 from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.config_file import as_yaml, read_settings
-from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.table import validate
 
 SCAN_FILE = "scan.json"
@@ -38,13 +39,13 @@ class RunFolder:
     def create(cls, problem: Problem, start: bytes | None, root: Path) -> "RunFolder":
         """Make a folder that no other run has, by default below `root`, and store the run in it."""
         config = problem.config
-        if config.out is None:
+        if config.run.out is None:
             for number in itertools.count(1):
-                folder = cls(root / f"{config.label}-{number}")
+                folder = cls(root / f"{config.system.label}-{number}")
                 if not folder.path.exists() and folder._claim():
                     break
         else:
-            folder = cls(Path(config.out).expanduser())
+            folder = cls(Path(config.run.out).expanduser())
             if (folder.path.exists() and (folder.path.is_file() or any(folder.path.iterdir()))) or not folder._claim():
                 cure = f"continue it with: {folder.resume_command}" if folder.config.exists() else "remove it."
                 raise FileExistsError(
@@ -124,7 +125,7 @@ class RunFolder:
         finally:
             lock.release()
 
-    def read_config(self, **changes: object) -> System:
+    def read_config(self, **changes: object) -> Config:
         """Return the stored config, with those `changes` that are not None."""
         if not self.config.is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml.")
@@ -137,18 +138,18 @@ class RunFolder:
             torch.save(problem.orbitals.as_stored(), file := io.BytesIO())
             write_atomically(self.orbitals, file.getvalue())
 
-    def write_config(self, config: System, start: bytes | None = None) -> None:
+    def write_config(self, config: Config, start: bytes | None = None) -> None:
         """Store the config so that it depends on nothing outside the folder, and can start another run as it is."""
         changes: dict[str, object] = {"out": None}
         if start is not None:
             write_atomically(self.start, start)
-        if config.start_from is not None:
+        if config.run.start_from is not None:
             changes["start_from"] = self.start.name
         changes |= config.with_files_as(self._copied)
-        changes["orthogonal_to"] = names = [f"lower-{number}" for number in range(1, config.n_below + 1)]
+        changes["orthogonal_to"] = names = [f"lower-{number}" for number in range(1, config.run.n_below + 1)]
         for source_run, name in zip(lower_runs(config), names, strict=True):
             source_run.copy_state(RunFolder(self.path / name))
-        write_atomically(self.config, as_yaml(config.model_copy(update=changes)).encode())
+        write_atomically(self.config, as_yaml(config.updated(**changes)).encode())
 
     def _copied(self, source: Path, name: str) -> str:
         if source.resolve() != (self.path / name).resolve():
@@ -196,13 +197,13 @@ def point_name(setting: str, value: object) -> str:
     return f"{setting}-{value}".removesuffix(".0")
 
 
-def lower_runs(config: System) -> list[RunFolder]:
+def lower_runs(config: Config) -> list[RunFolder]:
     """Return the runs that `config` keeps orthogonal to. A scan stands for its point at the config's own value."""
     folders = []
-    for path in map(Path, config.orthogonal_to):
+    for path in map(Path, config.run.orthogonal_to):
         if (path / SCAN_FILE).is_file():
             scanned = json.loads((path / SCAN_FILE).read_text())["settings"]
-            if scanned["system"] != config.name:
+            if scanned["system"] != config.system.name:
                 raise ValueError(f"{path} is a scan of another system, {scanned['system']}. Scan this one first.")
             path = path / point_name(scanned["--vary"], config.value_of(scanned["--vary"]))
         folders.append(RunFolder(path))

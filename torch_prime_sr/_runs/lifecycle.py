@@ -13,78 +13,89 @@ from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import within_minutes
 from torch_prime_sr._runs.start import apply_start, packed_start
-from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.problem import Problem
 
 _LENGTHS = "minutes", "steps", "eval_batches"
 
 
-def new_problem(config: System) -> Problem:
+def new_problem(config: Config) -> Problem:
     """Build a run that is yet to start, and check all that can be checked before anything is written."""
-    problem = built(config, choose_device(config.accelerator, config.devices))
-    if config.start_from:
-        apply_start(problem, Path(config.start_from))
+    problem = built(config, choose_device(config.run.accelerator, config.run.devices))
+    if config.run.start_from:
+        apply_start(problem, Path(config.run.start_from))
     return problem
 
 
-def run(config: System, began: float, root: Path = Path("runs")) -> RunFolder:
+def run(config: Config, began: float, root: Path = Path("runs")) -> RunFolder:
     """Start a run in a new folder. Its time counts from `began`."""
     problem = within_minutes(new_problem(config), began)
-    folder = RunFolder.create(problem, packed_start(config.start_from), root)
+    folder = RunFolder.create(problem, packed_start(config.run.start_from), root)
     with folder.locked(), _resume_hint(folder):
         print(f"Writing to {folder.path}", flush=True)
         _train(problem, folder, began)
     return folder
 
 
-def finish(folder: RunFolder, config: System, heading: str) -> None:
+def finish(folder: RunFolder, config: Config, heading: str) -> None:
     """Take one of a study's runs to its end, unless it is there already or has diverged."""
     began = time.time()
-    if config.minutes and not folder.config.exists():
+    if config.run.minutes and not folder.config.exists():
         config = within_minutes(new_problem(config), began).config
     folder.checkpoints.mkdir(parents=True, exist_ok=True)
     with folder.locked():
         if not folder.config.exists():
-            folder.write_config(config, packed_start(config.start_from))
+            folder.write_config(config, packed_start(config.run.start_from))
         stored, result = folder.read_config(), folder.read_result()
         # A run keeps its own copies of others, and whatever length its minutes have been turned into.
-        own = {"start_from", "orthogonal_to", *(_LENGTHS if config.minutes else ())}
-        config = config.model_copy(update=stored.model_dump(include=own))
-        measured = stored.eval_batches >= config.eval_batches and result.get("observables", {}).keys() >= {
-            *config.observe
+        own = {"start_from", "orthogonal_to", *(_LENGTHS if config.run.minutes else ())}
+        config = config.updated(**stored.flat(own))
+        measured = stored.run.eval_batches >= config.run.eval_batches and result.get("observables", {}).keys() >= {
+            *config.run.observe
         }
-        if not folder.divergence.exists() and not (result.get("steps") == config.steps and measured):
+        if not folder.divergence.exists() and not (result.get("steps") == config.run.steps and measured):
             print(f"\n{heading}", flush=True)
             carry_on(folder, config, began)
 
 
-def carry_on(folder: RunFolder, config: System, began: float) -> None:
+def carry_on(folder: RunFolder, config: Config, began: float) -> None:
     """Train in a locked folder from its newest whole checkpoint, or from the start if it has none yet."""
     stored = folder.read_config()
     # What the run has been observing, it goes on observing.
-    config = config.model_copy(update={"observe": list(dict.fromkeys([*stored.observe, *config.observe]))})
-    problem = built(config, choose_device(config.accelerator, config.devices), folder)
+    config = config.updated(observe=list(dict.fromkeys([*stored.run.observe, *config.run.observe])))
+    problem = built(config, choose_device(config.run.accelerator, config.run.devices), folder)
     checkpoint, damaged = newest_whole(folder)
     if checkpoint is not None:
         restore_model(problem, checkpoint)
-    elif folder.result.exists() or len(folder.read_metrics()) > stored.checkpoint_every:
+    elif folder.result.exists() or len(folder.read_metrics()) > stored.run.checkpoint_every:
         raise ValueError(f"{folder.path} has lost its checkpoints, and starting again would overwrite its results.")
     done = checkpoint["global_step"] if checkpoint else 0
-    problem = within_minutes(problem, began, is_new=not done) if config.minutes != stored.minutes else problem
-    if config.steps < done and not config.minutes:
+    problem = within_minutes(problem, began, is_new=not done) if config.run.minutes != stored.run.minutes else problem
+    if config.run.steps < done and not config.run.minutes:
         raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
     for path in damaged:
         path.replace(path.with_suffix(".damaged"))
-    is_outdated = done < config.steps or (config.eval_batches, config.observe) != (stored.eval_batches, stored.observe)
-    if (is_outdated or config.minutes) and folder.result.exists():
+    is_outdated = done < config.run.steps or (config.run.eval_batches, config.run.observe) != (
+        stored.run.eval_batches,
+        stored.run.observe,
+    )
+    if (is_outdated or config.run.minutes) and folder.result.exists():
         folder.result.replace(folder.result.with_name("previous-result.json"))
     folder.write_config(problem.config)
     folder.keep_orbitals(problem)
     folder.divergence.unlink(missing_ok=True)
-    goal = "" if config.minutes else f" of {config.steps}"
+    goal = "" if config.run.minutes else f" of {config.run.steps}"
     print(f"Resuming {folder.path} at step {done}{goal}" if done else f"Writing to {folder.path}", flush=True)
     # Under minutes the steps are not known yet, and the forecast will tell them.
-    if done and config.schedule == "cooldown" and config.steps != stored.steps and not config.minutes:
-        print(f"The cooldown now ends at step {config.steps}, and goes on as if it had been planned so.", flush=True)
+    if (
+        done
+        and config.method.schedule == "cooldown"
+        and config.run.steps != stored.run.steps
+        and not config.run.minutes
+    ):
+        print(
+            f"The cooldown now ends at step {config.run.steps}, and goes on as if it had been planned so.", flush=True
+        )
     with _resume_hint(folder):
         _train(problem, folder, began)
 
@@ -92,9 +103,11 @@ def carry_on(folder: RunFolder, config: System, began: float) -> None:
 def _train(problem: Problem, folder: RunFolder, began: float) -> None:
     if problem.heading:
         print(problem.heading, flush=True)
-    if problem.config.devices > 1:
+    if problem.config.run.devices > 1:
         processes.launch(
-            partial(processes.train_as_a_rank, folder, began), problem.config.devices, problem.config.accelerator
+            partial(processes.train_as_a_rank, folder, began),
+            problem.config.run.devices,
+            problem.config.run.accelerator,
         )
     else:
         processes.train_and_print(problem, folder, began)

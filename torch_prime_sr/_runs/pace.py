@@ -20,7 +20,8 @@ from torch_prime_sr._estimates.loop import Energy, measured
 from torch_prime_sr._optim.control_equations import steps_to_next_probe
 from torch_prime_sr._runs.devices import choose_device, using_threads
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.config import default_of
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.samplers import FullSum
 from torch_prime_sr.samplers._base import RandomSampler
@@ -42,23 +43,24 @@ def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Probl
     """Size what comes before and after training by a trial batch, or refuse a budget that leaves no time to train."""
     config = problem.config
     # A user's own sampler may not bear copying. Its first steps will tell.
-    if config.minutes is None or not isinstance(problem.sampler, RandomSampler | FullSum):
+    if config.run.minutes is None or not isinstance(problem.sampler, RandomSampler | FullSum):
         return problem
     sampling, energy, observing = _trial(problem)
-    burn_in = is_new * sampling * (config.burn_in or 0) / (config.proposals or 1)
+    burn_in = is_new * sampling * (config.sampling.burn_in or 0) / (config.sampling.proposals or 1)
     spent, batch = time.time() - began + burn_in + _WRITING, _batch_seconds(problem, sampling, energy, observing)
-    left = max(60 * config.minutes - spent, 0)
+    left = max(60 * config.run.minutes - spent, 0)
     if batch:
-        most = _MOST_EVALUATION * type(config).model_fields["eval_batches"].default
-        config = config.with_defaults(
-            eval_batches=min(max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES), most)
-        )
-    config = config.within_budget(round(left / (sampling + energy))) if is_new else config
+        most = _MOST_EVALUATION * default_of(type(config.system), "eval_batches")
+        n_batches = min(max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES), most)
+        config = config.with_defaults("that fits the time", eval_batches=n_batches)
+    preparing = 0
+    if is_new and config.recipe:
+        config, preparing = config.recipe.within_budget(config, round(left / (sampling + energy)))
     # A step is about two batches' work.
-    work = (2 * _FEWEST_STEPS + is_new * config.preparing_batches) * (sampling + energy) + config.eval_batches * batch
+    work = (2 * _FEWEST_STEPS + preparing) * (sampling + energy) + config.run.eval_batches * batch
     if work > left:
         raise ValueError(
-            f"--minutes {config.minutes:g} leaves no time to train: setting up, {_FEWEST_STEPS} steps and the "
+            f"--minutes {config.run.minutes:g} leaves no time to train: setting up, {_FEWEST_STEPS} steps and the "
             f"evaluation take about {duration(spent + work)}. Give more minutes, or fewer --walkers or --eval-batches."
         )
     return replace(problem, config=config)
@@ -67,9 +69,9 @@ def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Probl
 def _trial(problem: Problem) -> list[float]:
     """Return the seconds of sampling, of the energy and of the observables, on a copy of the parts."""
     config, sampler = problem.config, problem.sampler
-    model, sampler = deepcopy(problem.model).to(choose_device(config.accelerator)), deepcopy(sampler)
+    model, sampler = deepcopy(problem.model).to(choose_device(config.run.accelerator)), deepcopy(sampler)
     vars(sampler)["burn_in"] = 0
-    with using_threads(config.threads), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+    with using_threads(config.run.threads), warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore")  # The run itself will warn.
         samples = AnySampler(sampler).draw(model).configurations
         parts = (
@@ -102,7 +104,7 @@ def _batch_seconds(problem: Problem, sampling: float, energy: float, observing: 
     """Return what each of `eval_batches` costs, with those that are discarded and those of any lower states."""
     if isinstance(problem.sampler, FullSum):
         return 0
-    return (1.1 * sampling + energy) * (1 + problem.config.n_below) + observing
+    return (1.1 * sampling + energy) * (1 + problem.config.run.n_below) + observing
 
 
 def duration(seconds: float) -> str:
@@ -127,19 +129,19 @@ class Pace(Callback):
         # The first row only marks the time, since its step holds the burn-in.
         self._rows.append(module.metrics | {"at": now})
         first, n_timed = self._rows[0]["at"], len(self._rows) - 1
-        if config.minutes is None:
-            is_due = now - first > _FIRST_LOOK or n_timed >= (config.steps - trainer.global_step) / 3
+        if config.run.minutes is None:
+            is_due = now - first > _FIRST_LOOK or n_timed >= (config.run.steps - trainer.global_step) / 3
         else:
-            is_due = now - first > _PLANNING_SHARE * (self._began + 60 * config.minutes - first)
+            is_due = now - first > _PLANNING_SHARE * (self._began + 60 * config.run.minutes - first)
             if not n_timed and trainer.is_global_zero:
-                tqdm.write(f"This run will take {duration(60 * config.minutes)} in all, and is timing its steps.")
+                tqdm.write(f"This run will take {duration(60 * config.run.minutes)} in all, and is timing its steps.")
         if not ranks.first_number(float(is_due and n_timed >= 3), module.device):
             return
         self._is_done, step, evaluation = True, self._step_seconds(), self._evaluation_seconds()
         self._evaluation, self._mark = evaluation, (now, trainer.global_step)
-        steps, spent = config.steps, time.time() - self._began + evaluation + _WRITING
-        if config.minutes is not None:
-            affordable = trainer.global_step + max(int((60 * config.minutes - spent) / step), 3 * n_timed)
+        steps, spent = config.run.steps, time.time() - self._began + evaluation + _WRITING
+        if config.run.minutes is not None:
+            affordable = trainer.global_step + max(int((60 * config.run.minutes - spent) / step), 3 * n_timed)
             steps = int(ranks.first_number(affordable, module.device))
             self._plan(trainer, steps)
         if trainer.is_global_zero:
@@ -150,7 +152,11 @@ class Pace(Callback):
             )
 
     def _review(self, trainer: Trainer, device: torch.device) -> None:
-        budget, now, ranks = 60 * (self._problem.config.minutes or 0), time.time(), Ranks.of_world(trainer.world_size)
+        budget, now, ranks = (
+            60 * (self._problem.config.run.minutes or 0),
+            time.time(),
+            Ranks.of_world(trainer.world_size),
+        )
         if not (budget and self._reviews and ranks.first_number(now > self._began + self._reviews[0] * budget, device)):
             return
         step, done = (now - self._mark[0]) / (trainer.global_step - self._mark[1]), trainer.global_step
@@ -165,7 +171,7 @@ class Pace(Callback):
 
     def _step_seconds(self) -> float:
         # At first lr="auto" probes most steps, each time with two more local energies, and later only a few.
-        probe = 2 * self._typical("local_energy") if self._problem.config.lr == "auto" else 0
+        probe = 2 * self._typical("local_energy") if self._problem.config.method.lr == "auto" else 0
         spans = [
             row["at"] - last["at"] - probe * (row.get("curvature") != last.get("curvature"))
             for last, row in pairwise(self._rows)
@@ -177,7 +183,7 @@ class Pace(Callback):
 
     def _evaluation_seconds(self) -> float:
         problem, observing = self._problem, 0.0
-        if problem.config.observe:
+        if problem.config.run.observe:
             # The sampler is wound back, so that timing leaves the run as it was.
             state = deepcopy(problem.sampler.state_dict())
             with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
@@ -186,12 +192,12 @@ class Pace(Callback):
                 observing = _observing_seconds(problem, samples)
             problem.sampler.load_state_dict(state)
         batch = _batch_seconds(problem, self._typical("sampling"), self._typical("local_energy"), observing)
-        return problem.config.eval_batches * batch
+        return problem.config.run.eval_batches * batch
 
     def _plan(self, trainer: Trainer, steps: int) -> None:
         """From here on, be the run that `--steps` would have been. Until its cooldown the two have been the same."""
         trainer.fit_loop.epoch_loop.max_steps = steps
-        if self._problem.config.schedule == "cooldown":
+        if self._problem.config.method.schedule == "cooldown":
             schedule: Any = trainer.lr_scheduler_configs[0].scheduler
             schedule.total_steps = steps
         if trainer.is_global_zero:

@@ -23,7 +23,7 @@ from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.train import train
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr.training import DivergenceError
 
 _STOPS = tuple(each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGUSR1"))
@@ -35,7 +35,7 @@ def train_and_print(problem: Problem, folder: RunFolder, began: float) -> None:
     """Train as one of the ranks, and print the result on the first."""
     quieten_lightning()
     try:
-        with using_threads(problem.config.threads), user_code.explained(problem.config.user_code):
+        with using_threads(problem.config.run.threads), user_code.explained(problem.config.user_code):
             result = train(problem, folder, began)
     except DivergenceError as error:
         raise CommandError(str(error)) from error
@@ -48,7 +48,7 @@ def train_as_a_rank(folder: RunFolder, began: float) -> None:
     config = folder.read_config()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The supervisor has built it, and warned, already.
-        problem = built(config, choose_device(config.accelerator), folder)
+        problem = built(config, choose_device(config.run.accelerator), folder)
     train_and_print(problem, folder, began)
 
 

@@ -14,7 +14,7 @@ from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.observed import Observed
 from torch_prime_sr._runs.trend import Trend
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.units import HARTREE, Unit
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.caveats import caveat_of
@@ -64,7 +64,7 @@ class Result:
         with warnings.catch_warnings():
             if caveat := caveat_of(hamiltonian, run.model):
                 warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
-            sampling = run.sampler, run.config.eval_batches, "Evaluating", run.basis
+            sampling = run.sampler, run.config.run.eval_batches, "Evaluating", run.basis
             estimates = estimate_sparing(run.model, wanted, "energy", *sampling)
         measurements = {name: each for name, each in measurements.items() if name in estimates}
         observables = {

@@ -11,7 +11,9 @@ from torch_prime_sr._input import checks
 from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole, read_orbitals
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.defaults import with_choices_of
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.models import Symmetrized
 from torch_prime_sr.training._module import CHECKPOINT_KEY
@@ -42,20 +44,20 @@ def read_start(path: Path) -> dict[str, Any]:
     return {
         "version": _START_VERSION,
         "origin": path.resolve().name,
-        "identity": {"system": config.name, "elements": atoms and atoms[0], **config.model_identity},
+        "identity": {"system": config.system.name, "elements": atoms and atoms[0], **config.model_identity},
         "parameters": {key.removeprefix("model."): each for key, each in checkpoint["state_dict"].items()},
         "sampler": checkpoint[CHECKPOINT_KEY]["sampler"],
         "orbitals": orbitals and orbitals.as_stored(),
     }
 
 
-def with_start(config: System) -> tuple[System, FittedOrbitals | None]:
+def with_start(config: Config) -> tuple[Config, FittedOrbitals | None]:
     """Return the config with its open choices made as the run that it starts from did, and that run's orbitals."""
-    if config.start_from is None:
+    if config.run.start_from is None:
         return config, None
-    start = read_start(Path(config.start_from))
+    start = read_start(Path(config.run.start_from))
     orbitals = FittedOrbitals.from_stored(start["orbitals"]) if start.get("orbitals") else None
-    return config.with_choices_of(start["identity"]), orbitals
+    return with_choices_of(config, start["identity"]), orbitals
 
 
 def packed_start(start_from: str | None) -> bytes | None:
@@ -80,11 +82,12 @@ def apply_start(problem: Problem, path: Path) -> str:
 
     Buffers and frozen parameters stay, since they may describe the new problem, as the positions of nuclei do.
     """
-    start, identity = read_start(path), problem.config.model_identity
+    start = read_start(path)
+    identity = problem.config.required_of_start(start["identity"])
     refusal = f"Cannot start from {path}"
     if problem.atoms:
-        identity = {"system": problem.config.name, "elements": problem.atoms[0], **identity}
-    for name, value in problem.config.shared_with(start["identity"], identity).items():
+        identity = {"system": problem.config.system.name, "elements": problem.atoms[0], **identity}
+    for name, value in identity.items():
         if (theirs := start["identity"].get(name)) != value:
             raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
     # Keeping a model to the symmetry of an FCIDUMP file does not change what its parameters mean.

@@ -22,7 +22,8 @@ from torch_prime_sr._runs.pace import UNPLANNED_STEPS, Pace
 from torch_prime_sr._runs.plot import array_plot, convergence_plot
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
 from torch_prime_sr._runs.start import apply_start
-from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr.training import VMC, DivergenceError, inverse_time_schedule
 from torch_prime_sr.training._module import has_blown_up
 
@@ -41,11 +42,11 @@ def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
     `time.time()` from which the run's length counts.
     """
     config, saved = problem.config, folder.saved_checkpoints()
-    steps = config.steps if config.minutes is None else UNPLANNED_STEPS
+    steps = config.run.steps if config.run.minutes is None else UNPLANNED_STEPS
     trainer = Trainer(
         max_steps=steps,
-        accelerator=choose_device(config.accelerator).type,
-        devices=config.devices,
+        accelerator=choose_device(config.run.accelerator).type,
+        devices=config.run.devices,
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -61,12 +62,16 @@ def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
         ],
     )
     device = trainer.strategy.root_device
-    if not saved and config.start_from:
+    if not saved and config.run.start_from:
         print(apply_start(problem, folder.start), flush=True)
-    elif not saved:
-        config.prepare(problem.model, device)
+    elif not saved and config.recipe:
+        config.recipe.prepare(config, problem.model, device)
     module = _module(config, problem, steps)
-    budget = memory_budget(fitting_budget(int(1e9 * config.memory_gb), device)) if config.memory_gb else nullcontext()
+    budget = (
+        memory_budget(fitting_budget(int(1e9 * config.run.memory_gb), device))
+        if config.run.memory_gb
+        else nullcontext()
+    )
     with budget, _recording_divergence(folder, trainer):
         problem.model.to(device)
         say_path(problem.path, device)
@@ -87,9 +92,9 @@ def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
     result.write_files(folder)
     for name, observed in result.observables.items():
         if observed.points:
-            write_atomically(folder.path / f"{name}.png", array_plot(observed, name, config.label))
+            write_atomically(folder.path / f"{name}.png", array_plot(observed, name, config.system.label))
     if rows := folder.read_metrics():
-        title = f"{config.label}, {config.method}, lr {config.lr}"
+        title = f"{config.system.label}, {config.method.label}, lr {config.method.lr}"
         write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit))
     return result
 
@@ -105,23 +110,23 @@ def _recording_divergence(folder: RunFolder, trainer: Trainer) -> Iterator[None]
         raise
 
 
-def _module(config: System, problem: Problem, steps: int) -> VMC:
+def _module(config: Config, problem: Problem, steps: int) -> VMC:
     schedule: Callable[[torch.optim.Optimizer], LRScheduler]
-    if config.schedule == "cooldown":
+    if config.method.schedule == "cooldown":
         schedule = partial(cooldown_schedule, total_steps=steps)
     else:
-        schedule = partial(inverse_time_schedule, decay=config.lr_decay)
+        schedule = partial(inverse_time_schedule, decay=config.method.lr_decay)
     optimizer = partial(_optimizer, config)
     parts, reference = (problem.model, problem.hamiltonian, problem.sampler), problem.reference
     energy = reference.energy if reference else None
-    return _Unlogged(*parts, optimizer, schedule, config.max_recoveries, reference=energy)
+    return _Unlogged(*parts, optimizer, schedule, config.run.max_recoveries, reference=energy)
 
 
-def _optimizer(config: System, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:
-    settings = config.model_dump(include={"lr", "energy_clip", "clip_scale"})
-    if config.optimizer == "adam":
+def _optimizer(config: Config, parameters: Iterator[tuple[str, torch.nn.Parameter]]) -> torch.optim.Optimizer:
+    settings = config.flat({"lr", "energy_clip", "clip_scale"})
+    if config.method.optimizer == "adam":
         return torch.optim.Adam([{"params": list(parameters), **settings}])
-    settings |= config.model_dump(include={"damping", "norm_constraint", "solve_dtype"})
-    if config.fixed_momentum is not None:
-        settings["momentum"] = config.fixed_momentum
-    return _OPTIMIZERS[config.optimizer](parameters, **settings)
+    settings |= config.flat({"damping", "norm_constraint", "solve_dtype"})
+    if config.method.fixed_momentum is not None:
+        settings["momentum"] = config.method.fixed_momentum
+    return _OPTIMIZERS[config.method.optimizer](parameters, **settings)

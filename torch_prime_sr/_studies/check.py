@@ -29,7 +29,7 @@ from torch_prime_sr._runs import lifecycle
 from torch_prime_sr._runs.devices import choose_device, using_threads
 from torch_prime_sr._runs.excited import built, open_run
 from torch_prime_sr._studies.plain import Plain
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.table import validate
 from torch_prime_sr.dynamics import evolve
 from torch_prime_sr.models._phases import made_complex
@@ -85,7 +85,7 @@ def _training(settings: dict[str, Any], device: torch.device) -> Outcome:
     problem = _built(settings, device)
     samplers = [copy.deepcopy(problem.sampler) for _ in range(2)]
     model, hamiltonian = problem.model, problem.hamiltonian
-    optimizer = PrimeSR(model.parameters(), "auto", clip_scale=problem.config.clip_scale)
+    optimizer = PrimeSR(model.parameters(), "auto", clip_scale=problem.config.method.clip_scale)
     steps = [_timed_step(problem, optimizer, device) for _ in range(1 + _N_TIMED)][1:]
 
     for sampler in samplers:
@@ -99,7 +99,7 @@ def _training(settings: dict[str, Any], device: torch.device) -> Outcome:
     differences = {name: _difference(found[name], expected[name], x.dtype) for name in found}
     seconds = {phase: statistics.median(step[phase] for step in steps) for phase in _PHASES}
     differences = {"samples": _difference(x, walkers, x.dtype)} | differences
-    return Outcome(problem.path, x.dtype, differences, problem.config.walkers, seconds)
+    return Outcome(problem.path, x.dtype, differences, problem.config.sampling.walkers, seconds)
 
 
 def _timed_step(problem: Problem, optimizer: PrimeSR, device: torch.device) -> dict[str, float]:
@@ -131,7 +131,7 @@ def _phases(model: nn.Module, hamiltonian: Any, x: Tensor) -> dict[str, Tensor]:
 def _quench(settings: dict[str, Any], device: torch.device) -> Outcome:
     """Evolve the same state from the same random numbers, on the device and by the plain path."""
     problem = _built(settings, device)
-    hamiltonian = problem.config.quenched(problem, {"field": "1"})
+    hamiltonian = problem.config.system.quenched(problem, {"field": "1"})
     model = made_complex(problem.model, problem.sampler.draw(problem.model).configurations)
     twin, sampler, times = Plain(model), copy.deepcopy(problem.sampler), [0.01, 0.02]
     found = evolve(model, hamiltonian, problem.sampler, times, n_batches=2)
@@ -141,7 +141,7 @@ def _quench(settings: dict[str, Any], device: torch.device) -> Outcome:
         "energies": _difference(found.energy.mean, expected.energy.mean, torch.float64),
         "parameters": _difference(_as_one_row(model), _as_one_row(twin), torch.float64),
     }
-    return Outcome(problem.path, torch.float64, differences, problem.config.walkers, {})
+    return Outcome(problem.path, torch.float64, differences, problem.config.sampling.walkers, {})
 
 
 def _resume(settings: dict[str, Any], device: torch.device) -> Outcome:
@@ -155,7 +155,7 @@ def _resume(settings: dict[str, Any], device: torch.device) -> Outcome:
             whole = lifecycle.run(config, time.time(), Path(root, "whole"))
         resumed, expected = open_run(stopped, device)[0], open_run(whole, CPU)[0]
     difference = _difference(_as_one_row(resumed.model), _as_one_row(expected.model), torch.float64)
-    return Outcome(resumed.path, torch.float64, {"parameters": difference}, resumed.config.walkers, {})
+    return Outcome(resumed.path, torch.float64, {"parameters": difference}, resumed.config.sampling.walkers, {})
 
 
 SETUPS: dict[str, tuple[Callable[[dict[str, Any], torch.device], Outcome], dict[str, Any]]] = {

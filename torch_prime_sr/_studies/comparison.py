@@ -11,7 +11,7 @@ from typing import Any
 
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.result import lies_below
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.hamiltonians import Reference
 
@@ -23,7 +23,7 @@ _RESULT_COLUMNS = ("steps", "energy", "error", "variance", "r_hat", "reference")
 class Outcome:
     """How a run stands. `result` is its `result.json` if it ran to the end, and otherwise empty."""
 
-    config: System
+    config: Config
     folder: RunFolder
     status: str
     result: dict[str, Any]
@@ -36,7 +36,7 @@ class Outcome:
         # A run that was resumed by hand with recovery on has diverged all the same.
         if folder.divergence.exists() or result.get("recoveries"):
             return cls(config, folder, "diverged", {})
-        if result.get("steps") != (steps or config.steps):
+        if result.get("steps") != (steps or config.run.steps):
             return cls(config, folder, "unfinished", {})
         return cls(config, folder, status_of(result), result)
 
@@ -53,7 +53,7 @@ def status_of(result: dict[str, Any]) -> str:
 class _Row:
     """One method at one learning rate, over its seeds."""
 
-    config: System
+    config: Config
     statuses: list[str]
     n_averaged: int
     energy: float
@@ -71,7 +71,7 @@ def as_csv(outcomes: Sequence[Outcome], reference: float | None) -> str:
     writer.writerow(["run", "optimizer", "momentum", "lr", "seed", "status", *_RESULT_COLUMNS])
     for each in outcomes:
         config, result = each.config, each.result | ({} if reference is None else {"reference": reference})
-        settings = config.optimizer, config.fixed_momentum, config.lr, config.seed
+        settings = config.method.optimizer, config.method.fixed_momentum, config.method.lr, config.run.seed
         writer.writerow([each.folder.path.name, *settings, each.status, *map(result.get, _RESULT_COLUMNS)])
     return text.getvalue()
 
@@ -84,13 +84,13 @@ def as_table(outcomes: Sequence[Outcome], reference: float | None, unit: Unit) -
     if reference:
         cells[0].append(unit.error_label)
     for row in rows:
-        cells.append([row.config.method, _rate(row.config), row.counts])
+        cells.append([row.config.method.label, _rate(row.config), row.counts])
         if math.isfinite(row.energy):
             cells[-1].append(f"{row.energy:.6f} ± {row.error:.6f}")
             if reference:
                 scale, form = unit.error_scale(reference), ".2f" if unit.error_unit else ".2e"
                 cells[-1].append(f"{scale * (row.energy - reference):{form}} ± {scale * row.error:{form}}")
-    verdicts = [_verdict(row, rows, reference) for row in rows if row.config.optimizer == "prime-sr"]
+    verdicts = [_verdict(row, rows, reference) for row in rows if row.config.method.optimizer == "prime-sr"]
     return "\n".join([*aligned(cells), *filter(None, verdicts)])
 
 
@@ -101,11 +101,11 @@ def aligned(cells: list[list[str]]) -> list[str]:
 
 
 def _method_and_rate(outcome: Outcome) -> tuple[float, str]:
-    return outcome.config.rate_order, outcome.config.method
+    return outcome.config.method.rate_order, outcome.config.method.label
 
 
-def _rate(config: System) -> str:
-    return config.lr if config.lr == "auto" else f"{config.lr:g}"
+def _rate(config: Config) -> str:
+    return config.method.lr if config.method.lr == "auto" else f"{config.method.lr:g}"
 
 
 def _over_seeds(outcomes: list[Outcome]) -> _Row:
@@ -124,16 +124,17 @@ def _verdict(adaptive: _Row, rows: list[_Row], reference: float | None) -> str:
     rivals = [
         row
         for row in rows
-        if row.config.optimizer in ("spring", "minsr") and adaptive.config.lr in ("auto", row.config.lr)
+        if row.config.method.optimizer in ("spring", "minsr")
+        and adaptive.config.method.lr in ("auto", row.config.method.lr)
     ]
     best = min((row for row in rivals if math.isfinite(row.energy)), key=lambda row: row.energy, default=None)
     if best is None or not math.isfinite(adaptive.energy):
         return ""
     start = f"At lr {_rate(adaptive.config)}, PRIME-SR's"
-    at_rate = "" if best.config.lr == adaptive.config.lr else f" at lr {_rate(best.config)}"
-    rival = f"that of the best fixed momentum ({best.config.method}{at_rate})"
+    at_rate = "" if best.config.method.lr == adaptive.config.method.lr else f" at lr {_rate(best.config)}"
+    rival = f"that of the best fixed momentum ({best.config.method.label}{at_rate})"
     doubts = "".join(
-        f" Beware: {row.config.method} has {row.counts}."
+        f" Beware: {row.config.method.label} has {row.counts}."
         for row in (adaptive, best)
         if set(row.statuses) != {"finished"}
     )

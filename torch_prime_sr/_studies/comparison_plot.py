@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.plot import STEP_PANELS, literal, trailing_mean
 from torch_prime_sr._studies.grid import shared_settings
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.config import Config
 
 _MOST_ROWS = 24
 
 
 @dataclass(frozen=True)
 class _History:
-    config: System
+    config: Config
     settings: dict[str, Any]
     energy: "np.ndarray[Any, Any]"
     optimizer: dict[str, "np.ndarray[Any, Any]"]
@@ -32,11 +32,13 @@ class _History:
     @property
     def has_own_rate(self) -> bool:
         """Whether its rate is not one of stochastic reconfiguration's, by which the rows go."""
-        return self.config.lr == "auto" or self.config.optimizer == "adam"
+        return self.config.method.lr == "auto" or self.config.method.optimizer == "adam"
 
     @property
     def method(self) -> str:
-        return f"{self.config.method}, lr {self.config.lr}" if self.has_own_rate else self.config.method
+        return (
+            f"{self.config.method.label}, lr {self.config.method.lr}" if self.has_own_rate else self.config.method.label
+        )
 
 
 def comparison_figure(folders: Sequence[RunFolder], window: int | None, reference: float | None) -> Figure:
@@ -58,7 +60,7 @@ def comparison_figure(folders: Sequence[RunFolder], window: int | None, referenc
     for runs, (left, *others) in zip(rows, grid, strict=True):
         panels = dict(zip(STEP_PANELS, others, strict=True))
         known = bool(reference) or all(each.reference for each in runs)
-        length = window or runs[0].config.plot_window
+        length = window or runs[0].config.system.plot_window
         for method in sorted({each.method for each in runs}):
             seeds = [each for each in runs if each.method == method]
             curves = [trailing_mean(each.energy, length) for each in seeds]
@@ -84,12 +86,14 @@ def comparison_figure(folders: Sequence[RunFolder], window: int | None, referenc
 def _rows(histories: list[_History]) -> list[list[_History]]:
     """Group runs by problem and rate. Those with a rate of their own join every row of their problem."""
     problems: dict[str, list[_History]] = {}
-    for each in sorted(histories, key=lambda each: (each.config.label, each.has_own_rate, each.config.rate_order)):
+    for each in sorted(
+        histories, key=lambda each: (each.config.system.label, each.has_own_rate, each.config.method.rate_order)
+    ):
         problems.setdefault(json.dumps(each.settings | {"lr": None}, sort_keys=True), []).append(each)
     return [
-        [each for each in runs if each.has_own_rate or each.config.lr == lr]
+        [each for each in runs if each.has_own_rate or each.config.method.lr == lr]
         for runs in problems.values()
-        for lr in dict.fromkeys(each.config.lr for each in runs if not each.has_own_rate) or [None]
+        for lr in dict.fromkeys(each.config.method.lr for each in runs if not each.has_own_rate) or [None]
     ]
 
 
@@ -98,14 +102,18 @@ def _read(folder: RunFolder) -> _History:
     columns = {name: np.array([row[name] for row in rows]) for name in STEP_PANELS if rows and name in rows[-1]}
     energy = np.array([row["energy"] for row in rows])
     reference = rows[-1]["energy"] - rows[-1]["energy_error"] if rows and "energy_error" in rows[-1] else None
-    settings = shared_settings(config) | {"lr": config.lr}
+    settings = shared_settings(config) | {"lr": config.method.lr}
     recovered = any(row.get("recoveries") for row in rows)
     return _History(config, settings, energy, columns, reference, folder.divergence.exists(), recovered)
 
 
 def _hamiltonian(history: _History) -> tuple[Any, ...]:
     config = history.config
-    return config.name, str(config.n_below), *(repr(history.settings[name]) for name in config.level_settings)
+    return (
+        config.system.name,
+        str(config.run.n_below),
+        *(repr(history.settings[name]) for name in config.level_settings),
+    )
 
 
 def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, style: dict[str, Any]) -> None:
@@ -122,7 +130,7 @@ def _draw_spread(axes: Axes, curves: list["np.ndarray[Any, Any]"], label: str, s
 
 
 def _legend(method: str, seeds: list[_History]) -> str:
-    distinct = len({each.config.seed for each in seeds}) == len(seeds)
+    distinct = len({each.config.run.seed for each in seeds}) == len(seeds)
     notes = [f"{len(seeds)} {'seeds' if distinct else 'runs'}"] * (len(seeds) > 1)
     for fate in ("diverged", "recovered"):
         if count := sum(getattr(each, fate) for each in seeds):
@@ -132,10 +140,10 @@ def _legend(method: str, seeds: list[_History]) -> str:
 
 def _title(history: _History, others: list[_History]) -> str:
     """Name the problem, and the settings that tell it from its namesakes."""
-    namesakes = [each.settings for each in others if each.config.label == history.config.label]
+    namesakes = [each.settings for each in others if each.config.system.label == history.config.system.label]
     shown = [
         f"{name} {value}"
         for name, value in history.settings.items()
-        if name in history.config.title_settings or any(each.get(name) != value for each in namesakes)
+        if name in history.config.system.title_settings or any(each.get(name) != value for each in namesakes)
     ]
-    return ", ".join([history.config.label, *shown])
+    return ", ".join([history.config.system.label, *shown])

@@ -15,7 +15,7 @@ from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.result import RESULT_VERSION
 from torch_prime_sr._studies.comparison import status_of
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.units import HARTREE
 
 _DIFFERENCE_VERSION = 1
@@ -66,7 +66,7 @@ def difference(runs: Sequence[Path], minus: Sequence[Path], unit: str | None, ou
         write_atomically(out, f"{json.dumps({'version': _DIFFERENCE_VERSION} | values | sides, indent=2)}\n".encode())
 
 
-def _finished(folder: RunFolder) -> tuple[System, dict[str, Any]]:
+def _finished(folder: RunFolder) -> tuple[Config, dict[str, Any]]:
     config, result = folder.read_config(), folder.read_result()
     if not result:
         raise ValueError(f"{folder.path} has no result yet. Finish it with: {folder.resume_command}")
@@ -92,11 +92,11 @@ def _units(results: Sequence[dict[str, Any]], wanted: str | None) -> tuple[str, 
     return own, [_SPELLINGS[wanted.lower()]]
 
 
-def _check_balance(configs: Sequence[System], counts: Sequence[int]) -> None:
+def _check_balance(configs: Sequence[Config], counts: Sequence[int]) -> None:
     """Refuse sides whose atoms or cores differ. Electrons need not balance, since a free one at rest has no energy."""
     elements, atoms = Counter[str](), Counter[tuple[str, str | None]]()
     for config, count in zip(configs, counts, strict=True):
-        identity = config.hamiltonian_identity
+        identity = config.system.hamiltonian_identity
         symbols = identity.get("elements", ())
         for symbol, core in zip(symbols, identity.get("ecp") or [None] * len(symbols), strict=True):
             elements[symbol] += count
@@ -115,7 +115,7 @@ def _check_balance(configs: Sequence[System], counts: Sequence[int]) -> None:
         raise ValueError(f"The pseudopotentials do not balance: {odd} has {cores}. Run both sides with the same --ecp.")
 
 
-def _caveats(paths: Sequence[Path], configs: Sequence[System], results: Sequence[dict[str, Any]]) -> list[str]:
+def _caveats(paths: Sequence[Path], configs: Sequence[Config], results: Sequence[dict[str, Any]]) -> list[str]:
     found = []
     for path, result in zip(paths, results, strict=True):
         if (status := status_of(result)) != "finished":

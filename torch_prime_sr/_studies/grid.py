@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, PAPER_NORM_CONSTRAINT
-from torch_prime_sr._systems.base import System
+from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.defaults import overridden
 from torch_prime_sr._systems.settings import LOGISTICS
 from torch_prime_sr._systems.table import validate
@@ -23,47 +23,49 @@ class Grid:
     lrs: Sequence[Any] = ()
     seeds: Sequence[Any] = ()
 
-    def runs(self, base: System) -> dict[str, System]:
+    def runs(self, base: Config) -> dict[str, Config]:
         """Return each run's config by the name of its folder. One seed is complete before the next begins."""
-        optimizers = self.optimizers or (("prime-sr", "spring") if self.momenta else (base.optimizer,))
+        optimizers = self.optimizers or (("prime-sr", "spring") if self.momenta else (base.method.optimizer,))
         methods = [
             {"optimizer": optimizer, "momentum": momentum}
             for optimizer in optimizers
-            for momentum in ((self.momenta or [base.fixed_momentum]) if optimizer == "spring" else [None])
+            for momentum in ((self.momenta or [base.method.fixed_momentum]) if optimizer == "spring" else [None])
         ]
-        shared = {"system": base.name, **base.model_dump()}
+        shared = {"system": base.system.name, **base.flat()}
         # Where prime-sr sets its own rate, the others take the first number that is given, or their default.
         fixed = next(({"lr": lr} for lr in self.lrs if lr != "auto"), {})
         configs = [
             validate(overridden(shared, method | (rate if _takes(method, rate) else fixed) | {"seed": seed}))
-            for seed in self.seeds or [base.seed]
+            for seed in self.seeds or [base.run.seed]
             for rate in [{"lr": lr} for lr in self.lrs] or [{}]
             for method in methods
         ]
-        return {f"{each.method.replace(' ', '-')}_lr-{each.lr}_seed-{each.seed}": each for each in configs}
+        return {
+            f"{config.method.label.replace(' ', '-')}_lr-{config.lr}_seed-{config.seed}": config for config in configs
+        }
 
 
 def _takes(method: dict[str, Any], rate: dict[str, Any]) -> bool:
     return rate.get("lr") != "auto" or method["optimizer"] == "prime-sr"
 
 
-def shaping_settings(config: System) -> dict[str, Any]:
+def shaping_settings(config: Config) -> dict[str, Any]:
     """Return all that shapes a run. Files stand by their contents, since each run has its own copy."""
     # Imported late, since it loads Lightning, which `--help` should not wait for.
     from torch_prime_sr._runs.folder import lower_runs
     from torch_prime_sr._runs.start import start_digest
 
-    settings = {"system": config.name, **config.model_dump(mode="json", exclude=LOGISTICS)}
+    settings = {"system": config.system.name, **config.flat(config.flat().keys() - LOGISTICS, "json")}
     settings |= config.with_files_as(
         lambda file, _: f"{file.stem} ({hashlib.sha256(file.read_bytes()).hexdigest()[:8]})"
     )
     settings["orthogonal_to"] = [start_digest(str(each.path)) for each in lower_runs(config)]
-    return settings | {"start_from": config.start_from and start_digest(config.start_from)}
+    return settings | {"start_from": config.run.start_from and start_digest(config.run.start_from)}
 
 
-def shared_settings(config: System) -> dict[str, Any]:
+def shared_settings(config: Config) -> dict[str, Any]:
     """Return what runs must have in common to be compared: all that shapes them, but for a sweep's axes."""
     settings = {name: value for name, value in shaping_settings(config).items() if name not in _SWEPT}
-    if config.lr == "auto" and config.norm_constraint == AUTO_NORM_CONSTRAINT:
+    if config.method.lr == "auto" and config.method.norm_constraint == AUTO_NORM_CONSTRAINT:
         settings["norm_constraint"] = PAPER_NORM_CONSTRAINT  # Each kind of rate has its own default.
     return settings

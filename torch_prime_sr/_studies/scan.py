@@ -17,16 +17,17 @@ from torch_prime_sr._studies import scan_summary
 from torch_prime_sr._studies.grid import shaping_settings
 from torch_prime_sr._studies.scan_summary import PASSES, Point
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem, System
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.defaults import as_begun, with_choices_of
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.settings import LOGISTICS
-from torch_prime_sr._systems.table import as_begun
 
 _SCAN_VERSION = 1
 # What ends one point and not the scan. A full disk, an OSError, would end every point.
 _FAILURES = ValueError, MemoryError, CommandError
 
 
-def scan(configs: Sequence[System], setting: str, order: str) -> None:
+def scan(configs: Sequence[Config], setting: str, order: str) -> None:
     """Run what is left of a scan, and summarise all the points in its folder.
 
     Args:
@@ -35,17 +36,15 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
         order: One of `PASSES`.
     """
     first = configs[0]
-    root = Path(first.out).expanduser() if first.out else Path("runs", f"scan-{first.label}-{setting}")
+    root = Path(first.run.out).expanduser() if first.run.out else Path("runs", f"scan-{first.system.label}-{setting}")
     stored = _read_record(root)
     if earlier := stored["settings"]:
-        configs = [as_begun(each, [earlier]).with_choices_of(earlier) for each in configs]
+        configs = [with_choices_of(as_begun(config, [earlier]), earlier) for config in configs]
     shared = _shared(configs[0], setting)
     # Each pass has its own start, which is no longer needed once that pass has begun.
-    start = first.start_from and start_digest(first.start_from)
+    start = first.run.start_from and start_digest(first.run.start_from)
     has_begun = order in stored["starts"]
-    unit = _first_that_builds(
-        [each.model_copy(update={"start_from": None}) if has_begun else each for each in configs]
-    ).unit
+    unit = _first_that_builds([each.updated(start_from=None) if has_begun else each for each in configs]).unit
     for name, value in (
         stored["settings"] | ({"start_from": stored["starts"][order]} if has_begun and start else {})
     ).items():
@@ -67,11 +66,11 @@ def scan(configs: Sequence[System], setting: str, order: str) -> None:
         write_atomically(root / "scan.csv", scan_summary.as_csv(points, setting).encode())
         if not any(each.result for each in points):
             raise CommandError("No point of the scan has a result.")
-        write_atomically(root / "scan.png", scan_summary.as_picture(points, setting, unit, first.label))
+        write_atomically(root / "scan.png", scan_summary.as_picture(points, setting, unit, first.system.label))
         print(f"Wrote {root / 'scan.csv'} and {root / 'scan.png'}")
 
 
-def _first_that_builds(configs: Sequence[System]) -> Problem:
+def _first_that_builds(configs: Sequence[Config]) -> Problem:
     """Return a point's problem. A fault that all of them have is raised here, before anything is written."""
     failures = []
     for config in configs:
@@ -84,15 +83,13 @@ def _first_that_builds(configs: Sequence[System]) -> Problem:
     raise failures[0]
 
 
-def _shared(config: System, setting: str) -> dict[str, Any]:
+def _shared(config: Config, setting: str) -> dict[str, Any]:
     """Return what the points of one scan have in common."""
-    settings = shaping_settings(config.model_copy(update={"orthogonal_to": []})) | {
-        "file digest": user_code.digest(config.user_code)
-    }
+    settings = shaping_settings(config.updated(orthogonal_to=[])) | {"file digest": user_code.digest(config.user_code)}
     for nested in (settings, *(each for each in settings.values() if isinstance(each, dict))):
         nested.pop(setting, None)
     del settings["start_from"]
-    settings["orthogonal_to"] = [Path(each).name for each in config.orthogonal_to]  # Each point has its own.
+    settings["orthogonal_to"] = [Path(each).name for each in config.run.orthogonal_to]  # Each point has its own.
     return {"--vary": setting, **settings}
 
 
@@ -107,7 +104,7 @@ def _read_record(root: Path) -> dict[str, Any]:
     return {"settings": {}, "starts": {}}
 
 
-def _run_points(configs: Sequence[System], setting: str, order: str, root: Path) -> list[Point]:
+def _run_points(configs: Sequence[Config], setting: str, order: str, root: Path) -> list[Point]:
     points, previous, shared = [], None, _shared(configs[0], setting)
     for number, config in enumerate(configs, 1):
         if _shared(configs[0], setting) != shared:
@@ -125,20 +122,20 @@ def _run_points(configs: Sequence[System], setting: str, order: str, root: Path)
     return points
 
 
-def _settled(config: System, folder: RunFolder, previous: RunFolder | None) -> System:
+def _settled(config: Config, folder: RunFolder, previous: RunFolder | None) -> Config:
     """Return a point's config, with its defaults filled in and its start chosen. One that has begun keeps those."""
     if folder.config.exists():
-        return folder.read_config().model_copy(update=config.model_dump(include=LOGISTICS & config.model_fields_set))
+        return folder.read_config().updated(**config.flat(LOGISTICS & config.given))
     if previous is None:
         return new_problem(config).config
-    config = config.with_choices_of(previous.read_config().model_dump())
-    problem = new_problem(config.model_copy(update={"start_from": None}))
+    config = with_choices_of(config, previous.read_config().flat())
+    problem = new_problem(config.updated(start_from=None))
     try:
         apply_start(problem, previous.path)
     except MismatchError:
         print(f"\nThe model of {previous.path.name} does not fit {folder.path.name}, which starts afresh.", flush=True)
         return problem.config
-    return problem.config.model_copy(update={"start_from": str(previous.path.absolute())})
+    return problem.config.updated(start_from=str(previous.path.absolute()))
 
 
 def _stored_points(root: Path, setting: str) -> list[Point]:

@@ -18,21 +18,21 @@ from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
 from torch_prime_sr._studies.grid import Grid, shared_settings
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import System
-from torch_prime_sr._systems.table import as_begun
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.defaults import as_begun, with_choices_of
 
 
-def sweep(config: System, grid: Grid, name: str, reference: float | None) -> None:
+def sweep(config: Config, grid: Grid, name: str, reference: float | None) -> None:
     """Run what is left of a grid, and print its table. The run folders are all the state that a sweep has."""
     grid.runs(config)  # Refuses bad values before the slower checks.
-    root = Path(config.out).expanduser() if config.out else Path("runs", f"sweep-{name}")
+    root = Path(config.run.out).expanduser() if config.run.out else Path("runs", f"sweep-{name}")
     problem = new_problem(_as_begun(config, root))
     if reference is not None:
         checks.finite("--reference", reference)
     _check_is_same_sweep(root, problem.config)
     # Under --minutes, all runs share the length of the evaluation.
-    n_batches = within_minutes(problem, time.time()).config.eval_batches
-    runs = grid.runs(problem.config.model_copy(update={"eval_batches": n_batches}))
+    n_batches = within_minutes(problem, time.time()).config.run.eval_batches
+    runs = grid.runs(problem.config.updated(eval_batches=n_batches))
     sources = {label: _sources(each) for label, each in runs.items()}
     try:
         for number, (label, each) in enumerate(runs.items(), 1):
@@ -44,7 +44,8 @@ def sweep(config: System, grid: Grid, name: str, reference: float | None) -> Non
         raise
 
     outcomes = [
-        Outcome.read(folder, None if config.minutes else problem.config.steps) for folder in _runs_in(root, depths=[1])
+        Outcome.read(folder, None if config.run.minutes else problem.config.run.steps)
+        for folder in _runs_in(root, depths=[1])
     ]
     if not outcomes:
         return
@@ -80,17 +81,17 @@ def _runs_in(root: Path, depths: Iterable[int]) -> list[RunFolder]:
     return [folder for folder in found if folder.checkpoints.exists() or folder.metrics.exists()]
 
 
-def _sources(config: System) -> tuple[object, ...]:
+def _sources(config: Config) -> tuple[object, ...]:
     return shared_settings(config), user_code.digest(config.user_code)
 
 
-def _as_begun(config: System, root: Path) -> System:
+def _as_begun(config: Config, root: Path) -> Config:
     """Return `config` with the defaults and the model that the sweep in `root` was begun with."""
     stored = [shared_settings(folder.read_config()) for folder in _runs_in(root, depths=[1])]
-    return as_begun(config, stored).with_choices_of(stored[0]) if stored else config
+    return with_choices_of(as_begun(config, stored), stored[0]) if stored else config
 
 
-def _check_is_same_sweep(root: Path, config: System) -> None:
+def _check_is_same_sweep(root: Path, config: Config) -> None:
     if RunFolder(root).config.exists() or (root / SCAN_FILE).exists():
         raise FileExistsError(f"{root} is the folder of a single run or a scan. Give another --out.")
     wanted = shared_settings(config) | {"model file digest": user_code.digest(config.user_code)}
@@ -106,7 +107,7 @@ def _check_is_same_sweep(root: Path, config: System) -> None:
                 )
 
 
-def _finish(config: System, folder: RunFolder, heading: str) -> None:
+def _finish(config: Config, folder: RunFolder, heading: str) -> None:
     """Take a run to its end or its divergence, unless it is there already or another process has it."""
     try:
         finish(folder, config, heading)

@@ -1,49 +1,41 @@
 """`prime-sr run bose-hubbard`."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from pydantic import PositiveInt
 
 from torch_prime_sr._lattices.lattice import Lattice
-from torch_prime_sr._systems.recipes.base import model_settings
-from torch_prime_sr._systems.sectors import WithSectors
-from torch_prime_sr._systems.units import HOPPING
+from torch_prime_sr._systems.lattices import LatticeSystem
+from torch_prime_sr._systems.problem import Problem, Task
 from torch_prime_sr.hamiltonians import BoseHubbard
-from torch_prime_sr.spaces import Bosons, Space
+from torch_prime_sr.spaces import Bosons
 
 
-class BoseHubbardSystem(WithSectors, model_settings("bosons")):  # type: ignore[misc]
+class BoseHubbardSystem(LatticeSystem):
     """The Bose-Hubbard model, H = -t sum (b+ b + h.c.) + (U / 2) sum n (n - 1)."""
 
     interaction: float = 4.0
-    """U; positive is repulsive."""
+    """The interaction U. A positive one is repulsive."""
     hopping: float = 1.0
-    """t."""
+    """The hopping t."""
     particles: PositiveInt | None = None
-    """The number of bosons. By default one for each site."""
+    """The number of bosons. By default there is one for each site."""
     max_occupation: PositiveInt | None = None
-    """The most bosons on a site. By default all, which is exact, and slower for many."""
+    """The most bosons that one site may hold. By default it may hold all, which is exact but slow for many bosons."""
 
     name = "bose-hubbard"
-    energy_unit = HOPPING
-    hamiltonian_settings = ("lattice", "open", "interaction", "hopping", "particles", "max_occupation")
+    family = "bosons"
     title_settings = ("interaction",)
-    derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **WithSectors.derived_settings,
-        "particles": ("lattice",),
-    }
+    derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"proposals": ("lattice",), "particles": ("lattice",)}
 
-    @property
-    def model_identity(self) -> dict[str, Any]:
-        return super().model_identity | {"max_occupation": self.max_occupation}
+    def build(self, task: Task) -> Problem:
+        task.fill("that is one for each site", particles=self.crystal.n_sites)
+        return super().build(task)
 
-    def _space(self, n_sites: int) -> Bosons:
+    def space(self, n_sites: int) -> Bosons:
         return Bosons(n_sites, self.particles or n_sites, self.max_occupation)
 
-    def _hamiltonian(self, lattice: Lattice) -> BoseHubbard:
-        n_particles = self.particles or lattice.n_sites
-        return BoseHubbard(lattice, self.interaction, n_particles, self.max_occupation, self.hopping, twist=self._twist)
-
-    def _found(self, space: Space) -> dict[str, object]:
-        return {"particles": space.totals[0]}
+    def hamiltonian(self, lattice: Lattice) -> BoseHubbard:
+        counts = self.particles or lattice.n_sites, self.max_occupation
+        return BoseHubbard(lattice, self.interaction, *counts, self.hopping, twist=self.twist_in_radians)

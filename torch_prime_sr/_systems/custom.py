@@ -14,9 +14,12 @@ from pydantic import Field, field_validator
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._input.text import typed
 from torch_prime_sr._systems import user_code, user_parts
-from torch_prime_sr._systems.base import Problem, RestartData, System, note_on_bonds
+from torch_prime_sr._systems.config import Config, fields_of
 from torch_prime_sr._systems.measurements import Measurement, Offers, offers_of
+from torch_prime_sr._systems.problem import Problem, RestartData, Task, note_on_bonds
+from torch_prime_sr._systems.system import System
 from torch_prime_sr._systems.units import HARTREE, MODEL_UNITS, PAULI, SPIN_OPERATORS
+from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, PauliHamiltonian
 from torch_prime_sr.samplers import DirectSampler, MetropolisSampler
 from torch_prime_sr.samplers._base import RandomSampler
@@ -45,12 +48,11 @@ class CustomSystem(System):
     problem: str
     """The function, as file.py:build or module:build. It may follow the word custom directly."""
     args: dict[str, Any] = Field(default_factory=dict)
-    """Keywords for the function, as key=value or JSON. It also gets walkers and seed, if it has such parameters."""
+    """The function's keywords, as key=value or as JSON. It also gets walkers and seed, if it has such parameters."""
 
     name = "custom"
     positional = "problem"
-    hamiltonian_settings = ("problem", "args")
-    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {**System.path_settings, "problem": _anchored}
+    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {"problem": _anchored}
 
     @field_validator("problem")
     @classmethod
@@ -75,93 +77,87 @@ class CustomSystem(System):
         return self.problem
 
     @classmethod
-    def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any]:
-        if name in cls.model_fields:
+    def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any] | None:
+        if name in fields_of(cls):
             taken = _keywords_of(settings["problem"]) if ":" in str(settings.get("problem")) else ()
             if name in taken and name not in _PASSED_ON:
                 raise ValueError(
                     f"{name} is both a setting of the run and a keyword of the function. Rename the keyword."
                 )
-            return super().varied(settings, name, value)
+            return None
         if type(typed(value)) not in (int, float):
             raise ValueError(f"--vary takes numbers, got {value!r}.")
         return {"args": {**(settings.get("args") or {}), name: typed(value)}}
 
     def quenched(self, problem: Problem, changes: Mapping[str, str]) -> Any:
-        other = self.changed(
-            {"args": self.args | {name: typed(value) for name, value in changes.items()}, "observe": []}
-        )
-        return other.build(CPU).hamiltonian
+        args = self.args | {name: typed(value) for name, value in changes.items()}
+        other = replace(problem.config, system=Config.of(type(self), dict(self) | {"args": args}).system)
+        return other.updated(observe=[]).build(CPU, RestartData(has_folder=True)).hamiltonian
 
-    def value_of(self, name: str) -> Any:
-        return super().value_of(name) if name in type(self).model_fields else self.args[name]
-
-    def build_new(self, device: torch.device, restart: RestartData) -> Problem:
+    def build(self, task: Task) -> Problem:
+        if task.restart.has_folder:
+            return self._parts_of(task.config)
         # A second copy takes the trial, since a user's parts may keep state that nothing restores.
-        trial, function = self.build(device), user_code.load(self.problem)
+        config, function = task.config, user_code.load(self.problem)
         with torch.random.fork_rng(devices=[]):
+            (trial := self._parts_of(config)).check_offers()
+            caveat_of(trial.hamiltonian, trial.model, warn=True)
             samples, is_complex = user_parts.try_out(trial, self.problem, user_code.definition_of(function))
-        n_parameters = sum(parameter.numel() for parameter in trial.model.parameters())
-        sized = self.model_copy(update={"walkers": max(len(samples), 2)})
-        sized.require_memory(n_parameters, samples.configurations[0].numel(), device, 2 if is_complex else 1)
-        if (
-            samples.kind in ("equal", "importance")
-            and "walkers" in self.model_fields_set
-            and len(samples) != self.walkers
-        ):
+        n_parameters, n_walkers = sum(parameter.numel() for parameter in trial.model.parameters()), max(len(samples), 2)
+        task.require_memory(n_parameters, samples.configurations[0].numel(), is_complex, n_walkers)
+        if samples.kind in ("equal", "importance") and "walkers" in config.given and len(samples) != config.walkers:
             raise ValueError(
-                f"walkers is {self.walkers}, but {type(trial.sampler).__name__} gives {len(samples)} samples. Give the "
-                "function a parameter walkers, and build the sampler with it."
+                f"walkers is {config.walkers}, but {type(trial.sampler).__name__} gives {len(samples)} samples. Give "
+                "the function a parameter walkers, and build the sampler with it."
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The trial has warned already.
-            problem = self.build(device)
-        return replace(
-            problem, config=problem.config.with_defaults(walkers=self._walkers_for(function) or sized.walkers)
-        )
+        with warnings.catch_warnings(action="ignore"):  # The trial has warned already.
+            problem = self._parts_of(config)
+            caveat_of(problem.hamiltonian, problem.model)
+        walkers = self._walkers_for(function, config) or n_walkers
+        return replace(problem, config=problem.config.with_defaults("your sampler has so many", walkers=walkers))
 
-    def _walkers_for(self, function: Callable[..., Any]) -> int | None:
+    def _walkers_for(self, function: Callable[..., Any], config: Config) -> int | None:
         """Return what the function gets as `walkers`, if it takes that. Its own default holds unless one is set."""
         parameter = _keywords_of(self.problem, function).get("walkers")
         if parameter is None:
             return None
-        has_own = isinstance(parameter.default, int) and "walkers" not in self.model_fields_set
-        return int(parameter.default) if has_own else self.walkers
+        has_own = isinstance(parameter.default, int) and "walkers" not in config.given
+        return int(parameter.default) if has_own else config.sampling.walkers
 
-    def _build(self, device: torch.device, restart: RestartData) -> Problem:
+    def _parts_of(self, config: Config) -> Problem:
         function = user_code.load(self.problem)
-        offered = {"walkers": self._walkers_for(function), "seed": self.seed}
+        offered = {"walkers": self._walkers_for(function, config), "seed": config.run.seed}
         parts = user_code.call(self.problem, function, offered, self.args, "Give its keywords with --args key=value.")
         place = user_code.definition_of(function)
-        model, hamiltonian, sampler, observables = user_parts.checked(parts, self.problem, place, self.devices)
-        self._adjust(sampler)
+        model, hamiltonian, sampler, observables = user_parts.checked(parts, self.problem, place, config.run.devices)
+        self._adjust(sampler, config)
         plain = getattr(hamiltonian, "unpenalised", hamiltonian)
         unit = HARTREE if isinstance(plain, ElectronicHamiltonian) else MODEL_UNITS
         if isinstance(plain, PauliHamiltonian):
             unit = SPIN_OPERATORS if plain.in_spin_operators else PAULI
         own: Offers = {name: partial(Measurement, each) for name, each in observables.items()}
-        config = self.with_defaults(clip_scale="mad" if unit is HARTREE else "std")
+        config = config.with_defaults("that suits this Hamiltonian", clip_scale="mad" if unit is HARTREE else "std")
         return Problem(config, model, hamiltonian, sampler, unit, {**offers_of(plain), **own}, note_on_bonds(plain))
 
-    def _adjust(self, sampler: object) -> None:
+    def _adjust(self, sampler: object, config: Config) -> None:
         """Pass the settings that were given on to a built-in sampler."""
         for setting, attribute in _SAMPLER_SETTINGS.items():
-            given = getattr(self, setting) if setting in self.model_fields_set else None
+            given = getattr(config, setting) if setting in config.given else None
             if given is not None and isinstance(sampler, RandomSampler) and attribute in vars(sampler):
                 setattr(sampler, attribute, given)
             elif given is not None and setting != "walkers":
                 raise ValueError(
                     f"{setting} is for the built-in Markov chains, and {type(sampler).__name__} would ignore it."
                 )
-        if self.power is not None:
+        if config.sampling.power is not None:
             if not isinstance(sampler, ChainSampler | DirectSampler):
                 raise ValueError(
                     f"power is for the built-in Markov chains, and {type(sampler).__name__} would ignore it."
                 )
-            sampler.power = self.power
+            sampler.power = config.sampling.power
         if isinstance(sampler, MetropolisSampler):
             # A keyword may be the size of a box, and then another run's walkers may stand outside it.
             sampler.origin += repr(sorted(self.args.items()))
-        if isinstance(sampler, RandomSampler) and self.seed:
+        if isinstance(sampler, RandomSampler) and config.run.seed:
             # The function may have fixed the sampler's seed, and a sweep's runs must not share their random numbers.
-            sampler.reseed(self.seed)
+            sampler.reseed(config.run.seed)

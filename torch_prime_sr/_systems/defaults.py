@@ -1,15 +1,116 @@
-"""The defaults that depend on other settings: on the optimizer, and on the kind of rate.
+"""Where every setting that the user has not typed gets its value.
 
-Settings come here as they were typed, before they are converted and checked.
+`resolve` turns what was typed into a config. A setting takes the first of these that has a value for it:
+
+1. what the user typed;
+2. `_FORMER`, if the config is of an older version, and then `_PAPER`, if its learning rate is a number;
+3. what suits the problem, which `resolve_model` asks of the recipes once the Hamiltonian is known;
+4. `method_defaults`, the system's `defaults`, and last the default of the setting's field.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from torch_prime_sr._optim.settings import AUTO_NORM_CONSTRAINT, DEFAULT_LR, PAPER_NORM_CONSTRAINT, says_auto
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.problem import Task
+from torch_prime_sr._systems.recipes.base import recipes_for
+from torch_prime_sr._systems.settings import DEFAULT_LR_DECAY
+from torch_prime_sr._systems.system import System
 
-DEFAULT_LR_DECAY = 1e-4
+CONFIG_VERSION = 4
 ADAM_LR = 3e-3
+
+
+class _Row(NamedTuple):
+    """Defaults for the configs in which each setting of `when`, or the system's family, has one of some values."""
+
+    when: Mapping[str, tuple[object, ...]]
+    defaults: Mapping[str, Any]
+
+
+_PAPER = (
+    _Row({"family": ("spins", "bosons")}, {"model": "rbm"}),
+    _Row({"family": ("fermions",)}, {"model": "backflow"}),
+    _Row({"family": ("spins", "bosons", "fermions", "orbitals")}, {"power": 2, "moves": "simple"}),
+)
+# By the last config version that had them.
+_FORMER = {
+    1: (
+        _Row({"optimizer": ("prime-sr", "spring", "minsr")}, {"lr": DEFAULT_LR}),
+        _Row({"model": ("symmetric-rbm",), "complex": (False,)}, {"alpha": 8.0, "norm_constraint": 3e-4}),
+        _Row({"model": ("symmetric-rbm",), "complex": (True,)}, {"alpha": 16.0, "damping": 0.05, "steps": 1500}),
+    ),
+    2: _PAPER,
+    3: (_Row({"family": ("orbitals",)}, {"isym": 0}),),
+}
+
+
+def resolve(system: type[System], typed: Mapping[str, Any], version: int = CONFIG_VERSION) -> Config:
+    """Return the config for settings as the user typed them, with all defaults that need no Hamiltonian."""
+
+    def made(settings: Mapping[str, Any]) -> Config:
+        return Config.of(system, {**system.defaults, **method_defaults(settings), **settings})
+
+    config = made(typed)
+    chosen = {name: value for name, value in former_defaults(config, version).items() if name not in typed}
+    reasons = dict.fromkeys(chosen, f"a config of version {version} had that default")
+    if config.method.lr != "auto":
+        paper = {name: value for name, value in _matching(_PAPER, config).items() if name not in {*typed, *chosen}}
+        chosen, reasons = chosen | paper, reasons | dict.fromkeys(paper, "a numeric lr asks for the paper's method")
+    config = made({**typed, **chosen}) if chosen else config
+    return replace(config, given=frozenset({*typed, *chosen}), reasons=reasons)
+
+
+def resolve_model(task: Task) -> None:
+    """Give `model: auto` to the recipe with the strongest claim on the problem, and let that fill in its defaults."""
+    if task.config.model == "auto":
+        recipes = recipes_for(task.config.system.family).items()
+        claims = {name: claim for name, recipe in recipes if (claim := recipe.claim(task))}
+        claim = claims[name := max(claims, key=lambda name: claims[name].strength)]
+        task.config = replace(task.config.updated(model=name), reasons={**task.config.reasons, "model": claim.reason})
+        task.config.checked()
+    if recipe := task.config.recipe:
+        recipe.fill_defaults(task)
+
+
+def with_choices_of(config: Config, earlier: Mapping[str, Any]) -> Config:
+    """Return the config with its open choices made as in the settings of a run that it starts from or goes with."""
+    reason = "the other run has that"
+    config = config.with_defaults(
+        reason, **{name: earlier[name] for name in config.system.inherited if name in earlier}
+    )
+    recipe = recipes_for(config.system.family).get(earlier.get("model", ""))
+    if recipe is None:
+        return config
+    sizes = {name: earlier[name] for name in recipe.model_fields if name in earlier and recipe.passes_on_sizes}
+    if (own := config.recipe) and own.unprojected == recipe.name:
+        return config.with_defaults(reason, **{name: size for name, size in sizes.items() if name != "complex"})
+    if config.model != "auto" or not recipe.can_follow(config, sizes):
+        return config
+    return config.updated(model=recipe.name).with_defaults(reason, **sizes)
+
+
+def former_defaults(config: Config, version: int) -> dict[str, Any]:
+    """Return the defaults that a config like this one had in an older version, and that have changed since."""
+    return _matching([row for last, rows in _FORMER.items() if last >= version for row in rows], config)
+
+
+def as_begun(config: Config, stored: Sequence[Mapping[str, Any]]) -> Config:
+    """Return `config` with the defaults of an earlier version, if a study with `stored` settings began with those."""
+    for version in range(1, CONFIG_VERSION if stored else 0):
+        former = resolve(type(config.system), config.flat(config.given), version)
+        filled = former.flat(former.given - config.given)
+        if all(settings.get(name, value) == value for settings in stored for name, value in filled.items()):
+            return former
+    return config
+
+
+def _matching(rows: Sequence[_Row], config: Config) -> dict[str, Any]:
+    values = config.flat() | {"family": config.system.family}
+    found = (row for row in rows if all(values.get(name) in allowed for name, allowed in row.when.items()))
+    return {name: value for row in found for name, value in row.defaults.items()}
 
 
 def method_defaults(settings: Mapping[str, Any]) -> dict[str, Any]:

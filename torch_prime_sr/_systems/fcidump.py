@@ -5,47 +5,45 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from pydantic import NonNegativeInt
-from torch import nn
 
 from torch_prime_sr._devices import CPU
-from torch_prime_sr._systems.base import Problem, RestartData, anchored_path
-from torch_prime_sr._systems.on_space import OnSpace
-from torch_prime_sr._systems.recipes.base import Task, model_settings
+from torch_prime_sr._systems import assembly
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.problem import Problem, Task
+from torch_prime_sr._systems.settings import LatticeSampling
+from torch_prime_sr._systems.system import System, anchored_path
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.operators import from_fcidump
 from torch_prime_sr.operators._fcidump.hamiltonian import OrbitalHamiltonian
 
-_ALWAYS_STORED = {"model_args", "start_from", "orthogonal_to", "proposals", "checkpoint_every", "determinants"}
 
-
-class FcidumpSystem(OnSpace, model_settings("orbitals")):  # type: ignore[misc]
+class FcidumpSystem(System):
     """A molecule in a basis of orbitals, from an FCIDUMP file, in Hartree. The model starts as the Hartree-Fock
     determinant of those orbitals, or else as a low one."""
 
     file: str
     """The FCIDUMP file. It may follow the word fcidump directly."""
     isym: NonNegativeInt | None = None
-    """The irrep to seek, counted from 1, or 0 for the lowest state of any. By default the file's ISYM."""
-    model: str = "backflow"
-    """The wavefunction."""
+    """The irreducible representation to seek, counted from 1, or 0 for any. By default it is the file's ISYM."""
 
     name = "fcidump"
+    family = "orbitals"
+    parts = (LatticeSampling,)
     positional = "file"
-    energy_unit = HARTREE
-    hamiltonian_settings = ("file", "isym")
-    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {**OnSpace.path_settings, "file": anchored_path}
+    inherited = ("isym",)
+    defaults: ClassVar[Mapping[str, Any]] = {"model": "backflow"}
+    path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {"file": anchored_path}
 
     @property
     def label(self) -> str:
         return Path(self.file).stem
 
-    @property
-    def input_files(self) -> dict[str, dict[Path, str]]:
+    def input_files(self, config: Config) -> dict[str, dict[Path, str]]:
         return {"file": {Path(self.file): f"{self.label}.fcidump"}}
 
     @property
@@ -53,39 +51,21 @@ class FcidumpSystem(OnSpace, model_settings("orbitals")):  # type: ignore[misc]
         digest = hashlib.sha256(Path(self.file).read_bytes()).hexdigest()[:8]
         return {"system": self.name, "integrals": digest, "isym": self.isym}
 
-    def former_defaults(self, version: int) -> dict[str, Any]:
-        # A stored config spells every setting out. One without isym is of a release that allowed every symmetry.
-        is_older = self.model_fields_set & {*_ALWAYS_STORED, "isym"} == _ALWAYS_STORED
-        return super().former_defaults(version) | ({"isym": 0} if is_older or self.isym == 0 else {})
-
-    def with_choices_of(self, earlier: Mapping[str, Any]) -> Self:
-        # Whole settings name their file. Those of an earlier release have no isym, and allowed every symmetry.
-        return (
-            super().with_choices_of(earlier).with_defaults(isym=earlier.get("isym", 0 if "file" in earlier else None))
-        )
-
-    def _sums_over_all(self, n_states: int) -> bool:
-        return n_states <= 2 * self.walkers
-
-    def _model(self, task: Task, offered: Callable[[], dict[str, object]]) -> nn.Module:
-        hamiltonian: OrbitalHamiltonian = task.hamiltonian
-        return hamiltonian.projected(super()._model(task, offered))
-
-    def _build(self, device: torch.device, restart: RestartData) -> Problem:
-        hamiltonian = from_fcidump(self.file, isym=self.isym)
+    def build(self, task: Task) -> Problem:
+        hamiltonian = task.hamiltonian = from_fcidump(self.file, isym=self.isym)
         energy, occupations = _lowest_determinant(hamiltonian)
-        sector, is_hartree_fock = hamiltonian.sector, hamiltonian.start.is_hartree_fock
-        if sector and self.moves == "simple":  # Single hops cannot reach all states of one symmetry.
-            return self.model_copy(update={"moves": "hamiltonian"})._build(device, restart)
-        task = Task(self, device, restart, lambda: hamiltonian, hamiltonian.space)
-        units = torch.eye(hamiltonian.space.n_sites, dtype=torch.float64, device=CPU)
-        task.orbitals = [units[:, filled > 0] for filled in occupations.chunk(2)]
-        choices = [
-            f"{hamiltonian.space}, with the symmetry ISYM={sector.irrep + 1}" if sector else str(hamiltonian.space)
-        ]
+        sector, is_hartree_fock, space = hamiltonian.sector, hamiltonian.start.is_hartree_fock, hamiltonian.space
+        if sector:  # Single hops cannot reach all states of one symmetry.
+            reasons = {name: reason for name, reason in task.config.reasons.items() if name != "moves"}
+            task.config = replace(task.config.updated(moves="hamiltonian"), reasons=reasons)
+        units = torch.eye(space.n_sites, dtype=torch.float64, device=CPU)
+        task.space, task.orbitals = space, [units[:, filled > 0] for filled in occupations.chunk(2)]
+        task.notes.append(f"{space}, with the symmetry ISYM={sector.irrep + 1}" if sector else str(space))
         if not is_hartree_fock:
-            choices.append(f"The starting determinant, at {energy:.6f}, is no Hartree-Fock solution in these orbitals")
-        problem = self._assembled(task, choices)
+            note = f"The starting determinant, at {energy:.6f}, is no Hartree-Fock solution in these orbitals"
+            task.notes.append(note)
+        model = hamiltonian.projected(assembly.model_for(task, lambda: {"space": space, "n_sites": space.n_sites}))
+        problem = assembly.on_space(task, model, HARTREE, may_sum=True)
         if sector:  # Few moves keep the symmetry, so random walkers would take long to find the determinant.
             AnySampler(problem.sampler).adopt_walkers({"walkers": occupations[None]})
         return replace(

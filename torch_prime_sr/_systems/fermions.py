@@ -1,66 +1,85 @@
-"""What the systems of electrons on a lattice share."""
+"""`prime-sr run hubbard` and `prime-sr run t-j`."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from pydantic import NonNegativeInt, PositiveInt, field_validator
+from pydantic import BeforeValidator, NonNegativeInt
 
-from torch_prime_sr._systems.recipes.base import Task, model_settings
-from torch_prime_sr._systems.sectors import WithSectors
+from torch_prime_sr._lattices.lattice import Lattice
+from torch_prime_sr._systems.lattices import LatticeSystem
+from torch_prime_sr._systems.problem import Problem, Task
 from torch_prime_sr._systems.settings import words_of
-from torch_prime_sr._systems.units import HOPPING
-from torch_prime_sr.spaces import Space
+from torch_prime_sr.hamiltonians import TJ, Hubbard
+from torch_prime_sr.spaces import Fermions
 
-# A step under the projection costs the fifth power of the sites.
-_MOST_PROJECTED_SITES = 20
+_DERIVED = {**LatticeSystem.derived_settings, "electrons": ("lattice",), "determinants": ("lattice", "electrons")}
 
 
-class FermionSystem(WithSectors, model_settings("fermions")):  # type: ignore[misc]
+def _two_numbers(given: object) -> object:
+    if (words := words_of(given)) and len(words) != 2:
+        raise ValueError("expected two numbers, for spin up and for spin down, such as 5 5")
+    return words or None
+
+
+def _counts(electrons: list[int] | None, n_sites: int) -> tuple[int, int]:
+    n_up, n_down = electrons or ((n_sites + 1) // 2, n_sites // 2)
+    return n_up, n_down
+
+
+def _at_half_filling(task: Task, n_sites: int) -> Task:
+    task.fill("that is half filling", electrons=[*_counts(None, n_sites)])
+    return task
+
+
+class HubbardSystem(LatticeSystem):
+    """The Hubbard model, H = -t sum (c+ c + h.c.) + U sum n_up n_down."""
+
+    interaction: float = 4.0
+    """The interaction U. A positive one is repulsive."""
     hopping: float = 1.0
-    """t."""
-    electrons: list[NonNegativeInt] | None = None
-    """The numbers with spin up and with spin down, as in 5 5. By default one electron for each site."""
-    steps: PositiveInt = 800
-    """Optimizer steps. For projected-backflow the default is 250, with 200 walkers."""
-    model: str = "auto"
-    """auto is projected-backflow up to 20 sites. It is backflow beyond, and with orbitals, determinants, orthogonal_to
-    or a numeric lr."""
+    """The hopping t."""
+    electrons: Annotated[list[NonNegativeInt] | None, BeforeValidator(_two_numbers)] = None
+    """The numbers of electrons with spin up and with spin down, as in 5 5. By default there is one for each site."""
 
-    energy_unit = HOPPING
-    plain_model = "backflow"
-    derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        **WithSectors.derived_settings,
-        "electrons": ("lattice",),
-        "determinants": ("lattice", "electrons"),
-    }
+    name = "hubbard"
+    family = "fermions"
+    title_settings = ("interaction",)
+    defaults: ClassVar[Mapping[str, Any]] = {"steps": 800}
+    derived_settings = _DERIVED
 
-    @field_validator("electrons", mode="before")
-    @classmethod
-    def _read_counts(cls, given: object) -> object:
-        if not (words := words_of(given)):
-            return None
-        if len(words) != 2:
-            raise ValueError("expected two numbers, for spin up and for spin down, such as 5 5")
-        return words
+    def build(self, task: Task) -> Problem:
+        return super().build(_at_half_filling(task, self.crystal.n_sites))
 
-    @property
-    def model_identity(self) -> dict[str, Any]:
-        return super().model_identity | {"electrons": self.electrons}
+    def space(self, n_sites: int) -> Fermions:
+        return Fermions(n_sites, *_counts(self.electrons, n_sites))
 
-    def _counts(self, n_sites: int) -> tuple[int, int]:
-        n_up, n_down = self.electrons or ((n_sites + 1) // 2, n_sites // 2)
-        return n_up, n_down
+    def hamiltonian(self, lattice: Lattice) -> Hubbard:
+        counts = _counts(self.electrons, lattice.n_sites)
+        return Hubbard(lattice, self.interaction, *counts, self.hopping, twist=self.twist_in_radians)
 
-    def _usual_model(self, task: Task) -> tuple[str, str]:
-        if self.model_fields_set & {"orbitals", "determinants"}:
-            return "backflow", "its settings are given"
-        if task.space.n_sites > _MOST_PROJECTED_SITES:
-            return "backflow", f"a projection is slow beyond {_MOST_PROJECTED_SITES} sites"
-        return "projected-backflow", "the lattice is small enough to sum over its symmetries"
 
-    def _offered_to_a_model(self, task: Task) -> dict[str, object]:
-        n_up, n_down = task.space.totals
-        return {"lattice": task.hamiltonian.lattice, "space": task.hamiltonian.space, "n_up": n_up, "n_down": n_down}
+class TJSystem(LatticeSystem):
+    """The t-J model, H = -t sum (c+ c + h.c.) + J sum (S.S - n n / 4), without double occupancy."""
 
-    def _found(self, space: Space) -> dict[str, object]:
-        return {"electrons": [*space.totals]}
+    exchange: float = 1.0
+    """The exchange J. A positive one is antiferromagnetic."""
+    hopping: float = 1.0
+    """The hopping t."""
+    electrons: Annotated[list[NonNegativeInt] | None, BeforeValidator(_two_numbers)] = None
+    """The numbers of electrons with spin up and with spin down, as in 5 5. By default there is one for each site."""
+
+    name = "t-j"
+    family = "fermions"
+    title_settings = ("exchange",)
+    defaults: ClassVar[Mapping[str, Any]] = {"steps": 800}
+    derived_settings = _DERIVED
+
+    def build(self, task: Task) -> Problem:
+        return super().build(_at_half_filling(task, self.crystal.n_sites))
+
+    def space(self, n_sites: int) -> Fermions:
+        return Fermions(n_sites, *_counts(self.electrons, n_sites), double_occupancy=False)
+
+    def hamiltonian(self, lattice: Lattice) -> TJ:
+        counts = _counts(self.electrons, lattice.n_sites)
+        return TJ(lattice, self.exchange, *counts, self.hopping, twist=self.twist_in_radians)

@@ -3,14 +3,12 @@
 from dataclasses import replace
 from typing import Any, Literal
 
-import torch
 from pydantic import PositiveFloat, field_validator
 
 from torch_prime_sr._lattices.lattice import Lattice, sublattice
-from torch_prime_sr._systems.base import Problem, RestartData
-from torch_prime_sr._systems.sectors import WithSectors
+from torch_prime_sr._systems.lattices import LatticeSystem
+from torch_prime_sr._systems.problem import Problem, Task
 from torch_prime_sr._systems.settings import fractions_of
-from torch_prime_sr._systems.spins import LatticeSystem
 from torch_prime_sr._systems.units import PAULI, SPIN_OPERATORS, Unit
 from torch_prime_sr.hamiltonians import Heisenberg
 from torch_prime_sr.spaces import Spins
@@ -19,19 +17,19 @@ from torch_prime_sr.spaces import Spins
 class HeisenbergSystem(LatticeSystem):
     """The Heisenberg model, H = J sum (XX + YY + delta ZZ), in Pauli matrices unless a spin is given."""
 
+    coupling: float = 1.0
+    """The coupling J between neighbours. A positive one is antiferromagnetic."""
     j2: float = 0.0
     """The coupling between next-nearest neighbours."""
     delta: float = 1.0
     """The anisotropy: 1 is the isotropic model, and 0 the XY model."""
     magnetization: int | Literal["auto"] | None = "auto"
-    """The sector, as the sum of 2m, which is +1 or -1 for spin 1/2; null for all sectors. auto is the smallest
-    magnetization if a theorem puts the ground state there, and otherwise all sectors."""
-
+    """The sum of 2m over all sites, where a spin 1/2 counts as +1 or -1. Give null for all sectors. auto takes the
+    smallest magnetization if a theorem puts the ground state there, and otherwise all sectors."""
     spin: PositiveFloat | None = None
-    """The spins' length, such as 1 or 3/2. With it the energy is in spin operators."""
+    """The length of the spins, such as 1 or 3/2. If you give it, the energy is in spin operators."""
 
     name = "heisenberg"
-    hamiltonian_settings = ("lattice", "open", "coupling", "j2", "delta", "magnetization", "spin")
 
     @field_validator("spin", mode="before")
     @classmethod
@@ -43,31 +41,30 @@ class HeisenbergSystem(LatticeSystem):
         return super().model_identity | {"spin": None if self.spin == 0.5 else self.spin}
 
     @property
-    def _unit(self) -> Unit:
+    def energy_unit(self) -> Unit:
         return PAULI if self.spin is None else SPIN_OPERATORS
 
-    def _space(self, n_sites: int) -> Spins:
+    def space(self, n_sites: int) -> Spins:
         return Spins(n_sites, self.spin or 0.5)
 
-    def _build(self, device: torch.device, restart: RestartData) -> Problem:
+    def build(self, task: Task) -> Problem:
         if self.magnetization != "auto":
-            return super()._build(device, restart)
-        if restart.choices is None:
-            problem = super()._build(device, restart)
-        else:
-            began_with = restart.choices["magnetization"] if restart.choices else self._former_magnetization()
-            problem = WithSectors._build(self.model_copy(update={"magnetization": began_with}), device, restart)
-            problem = replace(problem, config=problem.config.model_copy(update={"magnetization": "auto"}))
-        return self._with_note_on_sector(problem, may_differ=restart.choices is not None)
+            return super().build(task)
+        # A stored run stays in the sector that it began in, whatever auto stands for today.
+        choices, system = task.restart.choices, self
+        if choices is not None:
+            began_with = choices["magnetization"] if choices else self._former_magnetization()
+            system = self.model_copy(update={"magnetization": began_with})
+        return self._with_note_on_sector(LatticeSystem.build(system, task), may_differ=choices is not None)
 
     def _former_magnetization(self) -> int | Literal["auto"] | None:
         """Version 0.3 took the smallest magnetisation on any balanced bipartite lattice that was not a ferromagnet."""
-        lattice = self._lattice()
+        lattice = self.built_lattice()
         is_balanced = (half := sublattice(lattice)) is not None and abs(2 * len(half) - lattice.n_sites) <= 1
         is_isotropic = self.delta == 1 and not any(self.twist or ())
         took_smallest = is_balanced and not self.j2 and self.coupling * self.delta > -abs(self.coupling)
         return (
-            self._space(lattice.n_sites).least_polarised.magnetization if took_smallest and not is_isotropic else "auto"
+            self.space(lattice.n_sites).least_polarised.magnetization if took_smallest and not is_isotropic else "auto"
         )
 
     def _with_note_on_sector(self, problem: Problem, may_differ: bool) -> Problem:
@@ -77,7 +74,7 @@ class HeisenbergSystem(LatticeSystem):
         if chosen is None:
             note = "Magnetization: all sectors. If you know the ground state's, --magnetization converges faster"
             return replace(problem, heading="\n".join(filter(None, [problem.heading, note])))
-        if may_differ and self._hamiltonian(problem.hamiltonian.lattice).magnetization is None:
+        if may_differ and self.hamiltonian(problem.hamiltonian.lattice).magnetization is None:
             caveat = (
                 f"An earlier release kept this run to magnetization {chosen}, but no theorem puts the ground state "
                 "there, so the energy and its reference may be an excited level's. A new run searches all sectors."
@@ -85,13 +82,10 @@ class HeisenbergSystem(LatticeSystem):
             return replace(problem, own_caveat=" ".join(filter(None, [problem.own_caveat, caveat])))
         return problem
 
-    def _hamiltonian(self, lattice: Lattice) -> Heisenberg:
-        return Heisenberg(
-            lattice,
-            self.coupling,
-            self.j2,
-            magnetization=self.magnetization,
-            delta=self.delta,
-            spin=self.spin,
-            twist=self._twist,
-        )
+    def hamiltonian(self, lattice: Lattice) -> Heisenberg:
+        settings: dict[str, Any] = {
+            "magnetization": self.magnetization,
+            "spin": self.spin,
+            "twist": self.twist_in_radians,
+        }
+        return Heisenberg(lattice, self.coupling, self.j2, delta=self.delta, **settings)

@@ -6,31 +6,39 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
-import torch
 from pydantic import field_validator, model_validator
 
 from torch_prime_sr._lattices.crystal import CELLS, Crystal
 from torch_prime_sr._lattices.lattice import Lattice
-from torch_prime_sr._systems.base import Problem, RestartData
-from torch_prime_sr._systems.on_space import OnSpace
-from torch_prime_sr._systems.recipes.base import Task
-from torch_prime_sr._systems.settings import fractions_of, words_of
+from torch_prime_sr._systems import assembly
+from torch_prime_sr._systems.config import Config
+from torch_prime_sr._systems.problem import Problem, Task
+from torch_prime_sr._systems.sector_choice import SectorChoice
+from torch_prime_sr._systems.settings import LatticeSampling, SectorSettings, fractions_of, words_of
+from torch_prime_sr._systems.system import System
+from torch_prime_sr._systems.units import HOPPING, PAULI, Unit
 from torch_prime_sr.operators import Operator
-from torch_prime_sr.spaces import Space
+from torch_prime_sr.spaces import Space, Spins
 
 _OF_THE_SPACE = "lattice", "magnetization", "spin", "electrons", "particles", "max_occupation"
+_LATTICES = "chain:N; square, triangular, honeycomb or kagome with :L or :LXxLY; cubic:L or cubic:LXxLYxLZ"
 
 
-class OnLattice(OnSpace):
+class LatticeSystem(System):
+    """A subclass gives its `hamiltonian`. For other particles than spins ½ it also gives its `family` and `space`."""
+
     lattice: str
-    """chain:N; square, triangular, honeycomb or kagome with :L or :LXxLY; cubic:L or cubic:LXxLYxLZ."""
+    """The lattice and its sides. Write chain:N; square, triangular, honeycomb or kagome with :L or :LXxLY; or cubic:L
+    or cubic:LXxLYxLZ."""
     open: bool = False
-    """Open boundaries in place of periodic ones."""
+    """Give the lattice open boundaries in place of periodic ones."""
     boundary: list[Literal["periodic", "open"]] | None = None
-    """The boundary of each axis, as in periodic open for a cylinder."""
+    """The boundary along each axis, which is periodic or open. For a cylinder, give periodic open."""
     twist: list[float] | None = None
-    """The phase across the whole boundary of each axis, in units of pi, as in 0.5 0."""
+    """The phase that a particle or a spin gains on its way around each axis, in units of pi, as in 0.5 0."""
 
+    family: ClassVar[str | None] = "spins"
+    parts = (LatticeSampling, SectorSettings)
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"proposals": ("lattice",)}
 
     @field_validator("lattice")
@@ -39,7 +47,7 @@ class OnLattice(OnSpace):
         text = re.sub(r"\s", "", text.lower()).replace("×", "x")
         found = re.fullmatch(r"([a-z]+):([1-9][0-9]*(?:x[1-9][0-9]*)*)", text)
         if not found or found[1] not in CELLS or len(found[2].split("x")) not in (1, _dimension(found[1])):
-            raise ValueError(f"expected {str(cls.model_fields['lattice'].description).rstrip('.')}")
+            raise ValueError(f"expected {_LATTICES}")
         return text
 
     @field_validator("boundary", mode="before")
@@ -53,7 +61,7 @@ class OnLattice(OnSpace):
         return fractions_of(given, "in units of pi, such as 1/2 0")
 
     @model_validator(mode="after")
-    def _boundaries_suit_the_lattice(self) -> Self:
+    def _boundaries_suit_thebuilt_lattice(self) -> Self:
         if self.open and self.boundary:
             raise ValueError("open and boundary both set the boundaries. Give one of them")
         for name in ("boundary", "twist"):
@@ -61,9 +69,43 @@ class OnLattice(OnSpace):
                 raise ValueError(f"{name} needs one value for each of the {len(self._shape[1])} axes of {self.lattice}")
         return self
 
+    @abstractmethod
+    def hamiltonian(self, lattice: Lattice) -> Operator: ...
+
+    def space(self, n_sites: int) -> Space:
+        """Return the states, or a larger space of the same modes. Models are sized by it."""
+        return Spins(n_sites)
+
+    @property
+    def energy_unit(self) -> Unit:
+        return PAULI if self.family == "spins" else HOPPING
+
+    def build(self, task: Task) -> Problem:
+        config, n_sites = task.config, self.crystal.n_sites
+        task.require_memory(n_sites, 4 * n_sites)
+        task.space, task.crystal, task.make_hamiltonian = self.space(n_sites), self.crystal, self.checked_hamiltonian
+        wavevector = config.wavevector and [math.pi * component for component in config.wavevector]
+        task.make_sectors = lambda: SectorChoice(
+            task.hamiltonian, wavevector, config.representation, config.spin_parity, config.run.seed
+        )
+        if config.model == "auto":  # Choosing looks at the Hamiltonian and the symmetries, which must fit first.
+            task.require_memory(task.space.n_modes, task.space.n_modes**2 // config.sampling.walkers)
+            task.require_tables(task.space.n_modes)
+        if config.model == "auto" and self.family == "spins":
+            is_rotated = getattr(task.hamiltonian, "sign_rule", False)
+            task.notes.append("Sign rule: " + ("Marshall's, since the lattice is bipartite" if is_rotated else "none"))
+        model = assembly.in_sector(task, assembly.model_for(task, lambda: _offered_to_a_model(task)))
+        # For an excited state a sum costs no more, and keeps sight of the amplitudes that must pass through zero.
+        return assembly.on_space(task, model, self.energy_unit, may_sum=bool(config.run.orthogonal_to))
+
+    def check(self, config: Config) -> None:
+        if config.representation is not None and config.wavevector is None and any(self.crystal.wraps):
+            raise ValueError("representation is numbered for each wavevector anew. Give the wavevector too")
+
     @classmethod
-    def __pydantic_init_subclass__(cls, **_: Any) -> None:
-        cls.hamiltonian_settings = tuple(dict.fromkeys((*cls.hamiltonian_settings, "boundary", "twist")))
+    def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any] | None:
+        is_single = name == "wavevector" and str(settings.get("lattice")).strip().lower().startswith("chain")
+        return {name: value} if is_single else None
 
     @property
     def label(self) -> str:
@@ -71,13 +113,14 @@ class OnLattice(OnSpace):
 
     @property
     def model_identity(self) -> dict[str, Any]:
-        return {"system": self.name, "lattice": self._full_name} | super().model_identity
+        counts = {name: value for name, value in self if name in ("electrons", "max_occupation")}
+        return {"lattice": self._full_name} | counts
 
-    def shared_with(self, theirs: Mapping[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+    def free_to_differ(self, theirs: Mapping[str, Any]) -> tuple[str, ...]:
         # Where parameters have the same shapes on more or fewer sites, they do not belong to sites.
         kind, _, sides = str(theirs.get("lattice")).partition(":")
         resized = kind == self._shape[0] and math.prod(map(int, sides.split("x"))) != math.prod(self._shape[1])
-        return {name: value for name, value in ours.items() if not (resized and name in ("lattice", "electrons"))}
+        return ("lattice", "electrons") if resized else ()
 
     @property
     def hamiltonian_identity(self) -> dict[str, Any]:
@@ -96,7 +139,7 @@ class OnLattice(OnSpace):
         return kind, sides * (_dimension(kind) // len(sides))
 
     @property
-    def _crystal(self) -> Crystal:
+    def crystal(self) -> Crystal:
         """The geometry alone. Memory is checked with this, since building an absurdly large lattice would take long."""
         kind, sides = self._shape
         return Crystal(kind, tuple(sides), self._periodic)
@@ -106,51 +149,37 @@ class OnLattice(OnSpace):
         return tuple(each == "periodic" for each in self.boundary) if self.boundary else not self.open
 
     @property
-    def _twist(self) -> list[float] | None:
+    def twist_in_radians(self) -> list[float] | None:
         return self.twist and [math.pi * each for each in self.twist]
 
     def quenched(self, problem: Problem, changes: Mapping[str, str]) -> Any:
-        allowed = [each for each in self.hamiltonian_settings if each not in _OF_THE_SPACE]
+        allowed = [name for name in type(self).model_fields if name not in _OF_THE_SPACE]
         for name in changes.keys() - allowed:
             fault = "would change the space of states" if name in _OF_THE_SPACE else "is no setting of the Hamiltonian"
             raise ValueError(f"{name} {fault}, so an evolution cannot set it. It can set {', '.join(allowed)}.")
-        changed = self.changed(changes)
+        changed: Any = Config.of(type(self), dict(self) | dict(changes)).system
         # Another anisotropy may have chosen another magnetisation, but the state stays in its own.
-        other = changed._checked_hamiltonian()
+        other = changed.checked_hamiltonian()
         result = Operator(problem.hamiltonian.space, other.terms)
         result.lattice = other.lattice
         return result
 
-    def _checked_hamiltonian(self) -> Operator:
-        hamiltonian = self._hamiltonian(self._lattice())
-        if self._twist and any(self._twist) and not hamiltonian.twist:
+    def checked_hamiltonian(self) -> Operator:
+        hamiltonian = self.hamiltonian(self.built_lattice())
+        if self.twist_in_radians and any(self.twist_in_radians) and not hamiltonian.twist:
             raise ValueError(f"{self.name} has nothing that hops, so it cannot be twisted. Leave twist out.")
         return hamiltonian
 
-    def _lattice(self) -> Lattice:
+    def built_lattice(self) -> Lattice:
         kind, sides = self._shape
         lattice: Lattice = getattr(Lattice, kind)(*sides, periodic=self._periodic)
         return lattice
 
-    @abstractmethod
-    def _space(self, n_sites: int) -> Space:
-        """Return the states, or a larger space of the same modes. Models are sized by it."""
 
-    @abstractmethod
-    def _hamiltonian(self, lattice: Lattice) -> Operator: ...
-
-    def _offered_to_a_model(self, task: Task) -> dict[str, object]:
-        return {"lattice": task.hamiltonian.lattice} | super()._offered_to_a_model(task)
-
-    def _choose_model(self, task: Task) -> list[str]:
-        """Settle any choice that the config leaves open, and return a line on each."""
-        return []
-
-    def _build(self, device: torch.device, restart: RestartData) -> Problem:
-        task, crystal = Task(self, device, restart, self._checked_hamiltonian), self._crystal
-        task.require_memory(crystal.n_sites, 4 * crystal.n_sites)
-        task.space, task.crystal = self._space(crystal.n_sites), crystal
-        return self._assembled(task, self._choose_model(task))
+def _offered_to_a_model(task: Task) -> dict[str, object]:
+    offered = {"lattice": task.hamiltonian.lattice, "space": task.hamiltonian.space}
+    counts = zip(("n_up", "n_down"), task.space.totals, strict=True) if task.space.is_fermionic else ()
+    return offered | (dict(counts) or {"n_sites": task.space.n_sites})
 
 
 def _dimension(kind: str) -> int:

@@ -2,35 +2,30 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import torch
-from pydantic import Field, PositiveInt
-from torch import nn
+from pydantic import PositiveInt
 
 from torch_prime_sr._molecules.antisymmetry import require_sign
 from torch_prime_sr._molecules.mean_field import default_mean_field
 from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.orbital_source import has_pyscf
 from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._molecules.pseudopotentials import Choice
 from torch_prime_sr._molecules.xyz import count_frames
-from torch_prime_sr._systems.base import Problem, RestartData, anchored_path
-from torch_prime_sr._systems.built_in import BuiltInSystem
+from torch_prime_sr._systems import assembly
+from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.measurements import offers_of
-from torch_prime_sr._systems.recipes.base import Task, model_settings
+from torch_prime_sr._systems.problem import Problem, Task
+from torch_prime_sr._systems.system import System, anchored_path
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Reference
 from torch_prime_sr.hamiltonians._references import published_molecule_level
-from torch_prime_sr.models._determinants import DeterminantNetwork
 from torch_prime_sr.samplers import ElectronSampler
-
-_MOST_FOR_FERMINET = 4
-_FERMINET_ONLY = "pair_width", "layers", "cusp", "pretrain_steps"
 
 
 def _is_file(molecule: str) -> bool:
@@ -66,55 +61,44 @@ def _names(molecule: Molecule) -> list[str | None] | None:
     return [each.name if each else None for each in molecule.pseudopotentials] or None
 
 
-def _has_pyscf() -> bool:
-    return find_spec("pyscf") is not None
-
-
 def _hartree_fock_energy(molecule: Molecule, orbitals: FittedOrbitals | None) -> float | None:
     if orbitals is not None:
         return orbitals.hartree_fock_energy
-    return default_mean_field(molecule, 0).hartree_fock_energy if _has_pyscf() else None
+    return default_mean_field(molecule, 0).hartree_fock_energy if has_pyscf() else None
 
 
-class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignore[misc]
+class MoleculeSystem(System):
     """An atom or molecule, in Hartree. The paper's network is --width 256 --pair-width 16 --layers 4 --determinants 16
     --no-cusp."""
 
     molecule: str
-    """A name such as LiH, or an XYZ file. It may follow the word molecule directly."""
+    """The molecule: a name such as LiH, or an XYZ file. It may follow the word molecule directly."""
     charge: int | None = None
-    """The total charge. By default what the XYZ file states, or else 0."""
+    """The total charge. By default it is what the XYZ file states, or else 0."""
     multiplicity: PositiveInt | None = None
-    """Unpaired electrons plus one. By default as the XYZ file states, or else an atom's ground state or the lowest."""
+    """The number of unpaired electrons plus one. By default it is what the XYZ file states. Without that, an atom has
+    that of its ground state, and a molecule the lowest possible."""
     frame: int | None = None
     """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
     unit: Literal["angstrom", "bohr"] = "angstrom"
-    """The unit of an XYZ file."""
+    """The unit of the lengths in an XYZ file."""
     ecp: str | None = None
-    """Pseudopotentials: a name in PySCF, such as ccecp, or a file in NWChem's format. Si=ccecp,Cl=bfd gives them to
-    some elements."""
-    model: str = "auto"
-    """auto is orbital-net beyond four electrons or with orbitals, and ferminet otherwise or with one of its own
-    settings."""
-    steps: PositiveInt = 1500
-    """Optimizer steps. The default is 2000 for orbital-net. Otherwise it is 600 for one or two electrons, and 1100
-    for four (or three, with psiformer)."""
-    walkers: Annotated[int, Field(ge=2)] = 500
-    """Samples in each step. The default is 1024 for orbital-net."""
-    eval_batches: PositiveInt = 800
-    """Batches in the final evaluation."""
-    clip_scale: Literal["std", "mad"] = "mad"
-    """The deviation: standard, or mean absolute."""
-    dtype: Literal["float32", "float64"] = "float32"
-    """The model's precision."""
+    """The pseudopotentials: a name that PySCF knows, such as ccecp, or a file in NWChem's format. To give them only to
+    some elements, write Si=ccecp,Cl=bfd."""
 
     name = "molecule"
+    family = "electrons"
     positional = "molecule"
     plot_window = 3000
-    hamiltonian_settings = ("molecule", "charge", "multiplicity", "frame", "unit", "ecp")
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "steps": 1500,
+        "walkers": 500,
+        "eval_batches": 800,
+        "clip_scale": "mad",
+        "dtype": "float32",
+    }
     derived_settings: ClassVar[Mapping[str, tuple[str, ...]]] = {"multiplicity": ("molecule", "charge")}
     path_settings: ClassVar[Mapping[str, Callable[[str, Path], str]]] = {
-        **BuiltInSystem.path_settings,
         "molecule": _anchored,
         "orbitals": _anchored,
         "ecp": _anchored_tables,
@@ -129,25 +113,24 @@ class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignor
         """`ecp` as `Molecule` takes it."""
         return _pseudopotentials(self.ecp)
 
-    @property
-    def input_files(self) -> dict[str, dict[Path, str]]:
-        choice = _pseudopotentials(self.ecp)
-        tables = [Path(each) for each in (choice.values() if isinstance(choice, Mapping) else [choice]) if each]
+    def input_files(self, config: Config) -> dict[str, dict[Path, str]]:
         files = {
             "molecule": {Path(self.molecule): f"{self.label}.xyz"} if _is_file(self.molecule) else {},
-            "orbitals": {Path(self.orbitals): f"{Path(self.orbitals).stem}.chk"} if self.orbitals else {},
-            "ecp": {each: f"cores-{number}.ecp" for number, each in enumerate(filter(os.path.isfile, tables), 1)},
+            "orbitals": {Path(config.orbitals): f"{Path(config.orbitals).stem}.chk"} if config.orbitals else {},
+            "ecp": {table: f"cores-{number}.ecp" for number, table in enumerate(self._table_files, 1)},
         }
-        return {setting: each for setting, each in files.items() if each}
+        return {setting: copies for setting, copies in files.items() if copies}
+
+    @property
+    def _table_files(self) -> list[Path]:
+        choice = self.pseudopotentials
+        names = choice.values() if isinstance(choice, Mapping) else [choice]
+        return [Path(name) for name in names if name and os.path.isfile(name)]
 
     @property
     def model_identity(self) -> dict[str, Any]:
-        return {
-            "system": self.name,
-            "charge": self.charge,
-            "multiplicity": self.multiplicity,
-            "ecp": self.ecp and (_names(self._read()) if "ecp" in self.input_files else self.ecp),
-        } | super().model_identity
+        ecp = self.ecp and (_names(self._read()) if self._table_files else self.ecp)
+        return {"charge": self.charge, "multiplicity": self.multiplicity, "ecp": ecp}
 
     @property
     def hamiltonian_identity(self) -> dict[str, Any]:
@@ -171,82 +154,27 @@ class MoleculeSystem(BuiltInSystem, model_settings("electrons")):  # type: ignor
             return super().all_values(settings, name)
         return [str(frame) for frame in range(count_frames(Path(settings["molecule"])))]
 
-    def with_choices_of(self, earlier: Mapping[str, Any]) -> Self:
-        model = earlier.get("model")
-        is_open = self.model == "auto" and not self.orbitals and not self._asks_for_ferminet
-        return self.model_copy(update={"model": model}) if is_open and model in ("ferminet", "orbital-net") else self
-
-    def within_budget(self, n_batches: int) -> Self:
-        return self.with_defaults(pretrain_steps=min(self.pretrain_steps, n_batches // 4)) if self._pretrains else self
-
-    @property
-    def preparing_batches(self) -> int:
-        # A step of pretraining has few walkers and no Laplacian.
-        return self.pretrain_steps // 2 if self._pretrains else 0
-
-    def build_new(self, device: torch.device, restart: RestartData) -> Problem:
-        config = self._with_model()
-        if not config._pretrains or _has_pyscf():
-            return config.build(device, restart)
-        from torch_prime_sr.training._pretrain import PYSCF_HINT
-
-        warnings.warn(f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2)
-        return config.model_copy(update={"pretrain_steps": 0}).build(device)
-
-    @property
-    def _asks_for_ferminet(self) -> bool:
-        return any(name in self.model_fields_set and getattr(self, name) is not None for name in _FERMINET_ONLY)
-
-    def _with_model(self) -> Self:
-        """Return the config with a model in place of auto."""
-        if self.model != "auto":
-            return self
-        suits = not self._asks_for_ferminet and self._read().n_electrons > _MOST_FOR_FERMINET and _has_pyscf()
-        return self.model_copy(
-            update={"model": "orbital-net" if suits or self.orbitals else "ferminet"}
-        ).without_unused()
-
-    def prepare(self, model: nn.Module, device: torch.device) -> None:
-        # Imported late, since it loads Lightning, which `--help` should not wait for.
-        from torch_prime_sr.training import pretrain
-
-        if self._pretrains and isinstance(model, DeterminantNetwork):
-            print("Pretraining on Hartree-Fock orbitals", flush=True)
-            try:
-                pretrain(model.to(device), self.pretrain_steps, seed=self.seed, level=self.n_below, progress=True)
-            except ImportError as error:
-                raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
-
-    @property
-    def _pretrains(self) -> bool:
-        return getattr(self.recipe, "pretrain_steps", 0) > 0 and not self.start_from
-
-    def _build(self, device: torch.device, restart: RestartData) -> Problem:
+    def build(self, task: Task) -> Problem:
         molecule = self._read()
-        task = Task(self._with_model(), device, restart, partial(ElectronicHamiltonian, molecule))
-        task.fill(charge=molecule.charge, multiplicity=molecule.multiplicity)
-        model, orbitals = self._model(task, lambda: {"molecule": molecule}), task.findings.get("orbitals")
-        if self.user_code:
-            self._try(model, task, samples := torch.randn(8, molecule.n_electrons, 3, dtype=task.dtype))
-            if self.orthogonal_to or ("spin" in self.observe and molecule.n_down):
-                require_sign(molecule, model, samples, "An overlap" if self.orthogonal_to else "Observing the spin")
-        task.fill(proposals=10, burn_in=1000)
-        config, hamiltonian = task.config, task.hamiltonian
+        hamiltonian = task.hamiltonian = ElectronicHamiltonian(molecule)
+        task.config = task.config.updated(charge=molecule.charge, multiplicity=molecule.multiplicity)
+        model, orbitals = assembly.model_for(task, lambda: {"molecule": molecule}), task.findings.get("orbitals")
+        if task.config.user_code:
+            assembly.try_model(task, model, samples := torch.randn(8, molecule.n_electrons, 3, dtype=task.dtype))
+            if (run := task.config.run).orthogonal_to or ("spin" in run.observe and molecule.n_down):
+                require_sign(molecule, model, samples, "An overlap" if run.orthogonal_to else "Observing the spin")
+        task.fill("that is usual for a molecule", proposals=10, burn_in=1000)
+        config = task.config
+        settings = {"n_proposals": config.proposals, "burn_in": config.burn_in, "power": config.power or 2}
+        described = f"{molecule}, from {orbitals.description}" if orbitals else str(molecule)
         return Problem(
             config,
             model,
             hamiltonian,
-            ElectronSampler(
-                hamiltonian,
-                config.walkers,
-                n_proposals=config.proposals,
-                burn_in=config.burn_in,
-                power=self.power or 2,
-                seed=self.seed,
-            ),
+            ElectronSampler(hamiltonian, config.sampling.walkers, seed=config.run.seed, **settings),
             HARTREE,
             offers_of(hamiltonian),
-            heading=f"{molecule}, from {orbitals.description}" if orbitals else str(molecule),
+            heading="\n".join([described, *config.explained()]),
             atoms=[list(molecule.symbols), molecule.positions.round(decimals=6).tolist()],
             cores=_names(molecule),
             hartree_fock_energy=partial(_hartree_fock_energy, molecule, orbitals),

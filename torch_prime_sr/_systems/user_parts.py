@@ -11,7 +11,7 @@ from torch_prime_sr._estimates.binding import checked_observables
 from torch_prime_sr._estimates.loop import measured
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.base import Problem
+from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Samples

@@ -1,106 +1,67 @@
-"""What a model brings to the command line: its settings, their defaults, and how it is built."""
+"""What a model brings to the command line: its settings, when it suits a problem, its defaults, and how it is built."""
 
-import math
 import pkgutil
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from collections.abc import Mapping
+from enum import IntEnum
+from functools import cache
 from importlib import import_module
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
-from pydantic import BaseModel, ConfigDict, create_model
-from torch import Tensor, nn
+from pydantic import BaseModel, create_model
+from torch import nn
 
-from torch_prime_sr._devices import memory
-from torch_prime_sr._lattices.crystal import Crystal
-from torch_prime_sr._lattices.hopping import free_orbitals
-from torch_prime_sr._systems.base import RestartData
-from torch_prime_sr.models import SlaterProduct
-from torch_prime_sr.spaces import Bosons
+from torch_prime_sr._systems.problem import Task
+from torch_prime_sr._systems.settings import PART, ModelSettings
 
-# In units of the hopping.
-_WEAK_FIELD = 0.5
-# The weights, their two exponentials and what making those takes, in double precision.
-_TABLE_BYTES = 48
 _Named = TypeVar("_Named")
 
 
-@dataclass
-class Task:
-    """What a model is built for."""
+class Strength(IntEnum):
+    """How good a model's reason is for being the default of a problem."""
 
-    config: Any
-    """The run's settings, as far as their defaults are known."""
-    device: torch.device
-    restart: RestartData
-    make_hamiltonian: Callable[[], Any]
-    space: Any = None
-    crystal: Crystal | None = None
-    orbitals: list[Tensor] | None = None
-    """Where a determinant starts, if that is not the lattice's free orbitals."""
-    make_sectors: Any = None
-    findings: dict[str, Any] = field(default_factory=dict)
-    """Fields of the `Problem` that the recipe has something to say on, such as `own_caveat`."""
+    USUAL = 1
+    BETTER = 2
+    ASKED_FOR = 3
+    NEEDED = 4
 
-    @cached_property
-    def hamiltonian(self) -> Any:
-        """On an absurdly large lattice it would take long, so check the memory before asking for it."""
-        return self.make_hamiltonian()
 
-    @cached_property
-    def sectors(self) -> Any:
-        """The `SectorChoice`, whose making may take minutes."""
-        return self.make_sectors()
+class Claim(NamedTuple):
+    """A model's reason for being the default of a problem."""
 
-    def free_orbitals(self) -> tuple[list[Tensor], bool]:
-        """Return each spin's, and whether a shell is left open. A weak mean field then chooses among them."""
-        if self.orbitals is not None:
-            return self.orbitals, False
-        mean = self.hamiltonian.mean_field
-        orbitals, is_open = free_orbitals(mean.matrix, mean.n_particles)
-        weak = math.copysign(_WEAK_FIELD * self.hamiltonian.hopping, mean.interaction)
-        return (replace(mean, interaction=weak).orbitals() if is_open else orbitals), is_open
-
-    def with_signs(self, model: nn.Module) -> nn.Module:
-        """Return a model of spins or bosons as it is, and for fermions times a determinant."""
-        if not self.space.is_fermionic:
-            return model
-        return SlaterProduct(
-            self.space, self.sectors.orbitals() if self.config.recipe.is_projected else self.free_orbitals()[0], model
-        )
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return torch.float32 if self.config.dtype == "float32" else torch.float64
-
-    def fill(self, **defaults: object) -> None:
-        """Set those of the run's settings that the user has not."""
-        self.config = self.config.with_defaults(**defaults)
-
-    def require_tables(self, n_hidden: int) -> None:
-        """Refuse an RBM whose fast updates, which have a row for each step between a mode's levels, cannot fit."""
-        n_levels = len(self.space.values)
-        cure = f"Use a smaller model or lattice{', or a lower --max-occupation' * isinstance(self.space, Bosons)}."
-        memory.require(_TABLE_BYTES * self.space.n_modes * (n_levels - 1) * n_hidden, self.device, "This run", cure)
-
-    def require_memory(self, n_parameters: int, numbers_per_walker: int, is_complex: bool = False) -> None:
-        self.config.require_memory(n_parameters, numbers_per_walker, self.device, 1 + is_complex)
+    strength: Strength
+    reason: str
 
 
 class Recipe(BaseModel):
     """One `--model NAME`. Its fields are flags, and their docstrings the help."""
 
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+    model_config = PART
 
     name: ClassVar[str]
     families: ClassVar[tuple[str, ...]]
     """The systems that it serves: some of "spins", "bosons", "fermions", "orbitals" (FCIDUMP) and "electrons"."""
     start_settings: ClassVar[tuple[str, ...]] = ()
-    """Those that say where training starts, and not what the parameters mean."""
-    is_projected: ClassVar[bool] = False
-    """Whether it is always projected on a symmetry sector."""
+    """The settings that say where training starts, and not what the parameters mean."""
+    unprojected: ClassVar[str | None] = None
+    """For a model that is always projected on a symmetry sector, the name of the model inside it."""
+    passes_on_sizes: ClassVar[bool] = True
+    """Whether a run that takes this model over from another run also takes its settings."""
+
+    @property
+    def is_projected(self) -> bool:
+        return self.unprojected is not None
+
+    @classmethod
+    def claim(cls, task: Task) -> Claim | None:
+        """Say why `--model auto` should choose this model for a problem, if it should. The strongest claim wins."""
+        return None
+
+    @classmethod
+    def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:
+        """Return whether `--model auto` may take this model over from another run, where it had these `sizes`."""
+        return config.sector is not None and not (config.run.orthogonal_to or config.names_sector)
 
     def fill_defaults(self, task: Task) -> None:
         """Call `task.fill` with what follows from the problem. `build` then finds it in its fields."""
@@ -108,9 +69,12 @@ class Recipe(BaseModel):
     @abstractmethod
     def build(self, task: Task) -> nn.Module: ...
 
-    def former_defaults(self, version: int) -> dict[str, Any]:
-        """Return those of a config version that have changed since."""
-        return {}
+    def within_budget(self, config: Any, n_batches: int) -> tuple[Any, int]:
+        """Fit `prepare` into a run that has time for so many batches. Return the config, and the batches it takes."""
+        return config, 0
+
+    def prepare(self, config: Any, model: nn.Module, device: torch.device) -> None:
+        """Bring a new model to where training starts."""
 
 
 def named_subclasses(base: type[_Named], package: str) -> dict[str, type[_Named]]:
@@ -122,18 +86,25 @@ def named_subclasses(base: type[_Named], package: str) -> dict[str, type[_Named]
 
 
 @cache
-def recipes_for(family: str) -> dict[str, type[Recipe]]:
+def recipes_for(family: str | None) -> dict[str, type[Recipe]]:
     found = named_subclasses(Recipe, __name__.rpartition(".")[0])
     return {name: each for name, each in found.items() if family in each.families}
 
 
-def model_settings(family: str) -> Any:
-    """Return a base class for systems, with the fields of a family's recipes. Defaults that differ become None."""
+def unused_by(family: str | None, model: str) -> list[str]:
+    """Return the settings of the family's other models, which this one would ignore."""
+    recipes = recipes_for(family)
+    own = recipes[model].model_fields if model in recipes else ()
+    everything = (name for recipe in recipes.values() for name in recipe.model_fields)
+    return [name for name in everything if name not in own] if own or ":" in model else []
+
+
+@cache
+def model_settings(family: str) -> type[ModelSettings]:
+    """Return `ModelSettings` with the fields of all of a family's recipes. Defaults that differ become None."""
     fields: dict[str, Any] = {}
     for recipe in recipes_for(family).values():
         for name, own in recipe.model_fields.items():
             kind, default = fields.setdefault(name, (own.rebuild_annotation(), own.default))
             fields[name] = (kind, default) if default == own.default else (kind | None, None)
-    settings: Any = create_model("ModelSettings", **fields)
-    settings.family = family
-    return settings
+    return create_model("ModelSettings", __base__=ModelSettings, **fields)

@@ -1,6 +1,7 @@
 """FermiNet and the Psiformer, in sizes that train in reasonable time on two cores."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,22 +10,31 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import nn
 
 from torch_prime_sr._molecules.molecule import MOST_ELECTRONS
-from torch_prime_sr._systems.recipes.base import Recipe, Task
+from torch_prime_sr._molecules.orbital_source import has_pyscf
+from torch_prime_sr._systems.problem import Task
+from torch_prime_sr._systems.recipes.base import Claim, Recipe, Strength
 from torch_prime_sr.models import FermiNet, Psiformer
+
+
+def asks_for_ferminet(config: Any) -> bool:
+    """Return whether a setting is given that orbital-net does not have."""
+    own = config.given & {"pair_width", "layers", "cusp", "pretrain_steps"}
+    return any(getattr(config, name) is not None for name in own)
 
 
 class NetworkRecipe(Recipe):
     width: PositiveInt | None = None
-    """Features of each electron. By default sized for the molecule, as layers, heads and determinants are."""
+    """The number of features of each electron. By default it suits the molecule, as the network's other sizes do."""
     layers: PositiveInt | None = None
-    """Residual layers."""
+    """The number of residual layers of ferminet or psiformer."""
     determinants: PositiveInt | None = None
-    """Determinants in the sum."""
+    """The number of determinants in the sum."""
     pretrain_steps: NonNegativeInt = 1000
-    """Steps of fitting to Hartree-Fock orbitals, which needs PySCF; 0 for none."""
+    """The steps in which ferminet or psiformer is first fitted to Hartree-Fock orbitals. Any but 0 need PySCF."""
 
     families = ("electrons",)
     start_settings = ("pretrain_steps",)
+    passes_on_sizes = False
     sizes: ClassVar[dict[int, dict[str, int]]]
     """The defaults, by the most electrons that each is for."""
 
@@ -32,7 +42,37 @@ class NetworkRecipe(Recipe):
         molecule = task.hamiltonian.molecule
         # Valence electrons share one shell, and are harder to describe than as many in a light atom.
         has_shell = molecule.n_electrons > 2 and any(each and each.n_core for each in molecule.pseudopotentials)
-        task.fill(**next(each for most, each in self.sizes.items() if max(molecule.n_electrons, 5 * has_shell) <= most))
+        sizes = next(row for most, row in self.sizes.items() if max(molecule.n_electrons, 5 * has_shell) <= most)
+        task.fill(f"that suits {molecule.n_electrons} electron{'s' * (molecule.n_electrons > 1)}", **sizes)
+        if self._pretrains(task.config) and not (task.restart.has_folder or has_pyscf()):
+            from torch_prime_sr.training._pretrain import PYSCF_HINT
+
+            warnings.warn(
+                f"{PYSCF_HINT} Carrying on without it, which takes many more steps to converge.", stacklevel=2
+            )
+            task.config = task.config.updated(pretrain_steps=0)
+
+    def within_budget(self, config: Any, n_batches: int) -> tuple[Any, int]:
+        if not self._pretrains(config):
+            return config, 0
+        config = config.with_defaults("time is short", pretrain_steps=min(self.pretrain_steps, n_batches // 4))
+        # A step of pretraining has few walkers and no Laplacian.
+        return config, config.pretrain_steps // 2
+
+    def prepare(self, config: Any, model: nn.Module, device: torch.device) -> None:
+        # Imported late, since it loads Lightning, which an error in the settings should not wait for.
+        from torch_prime_sr.training import pretrain
+
+        if self._pretrains(config):
+            print("Pretraining on Hartree-Fock orbitals", flush=True)
+            network: Any = model.to(device)
+            try:
+                pretrain(network, self.pretrain_steps, seed=config.run.seed, level=config.run.n_below, progress=True)
+            except ImportError as error:
+                raise ValueError(f"{error} Or start a new run with --pretrain-steps 0.") from error
+
+    def _pretrains(self, config: Any) -> bool:
+        return self.pretrain_steps > 0 and not config.run.start_from
 
     def _built(self, task: Task, kind: Callable[..., nn.Module], copies: int, **own: object) -> nn.Module:
         sizes: Any = {"width": self.width, "n_layers": self.layers, "n_determinants": self.determinants}
@@ -47,7 +87,7 @@ class NetworkRecipe(Recipe):
 
 class FermiNetRecipe(NetworkRecipe):
     pair_width: PositiveInt | None = None
-    """Features of each pair of electrons, in ferminet."""
+    """The number of features of each pair of electrons in ferminet."""
     cusp: bool = True
     """Multiply ferminet by a factor with the exact electron-electron cusp."""
 
@@ -60,13 +100,23 @@ class FermiNetRecipe(NetworkRecipe):
         MOST_ELECTRONS: {"width": 128, "pair_width": 16, "layers": 3, "determinants": 8},
     }
 
+    @classmethod
+    def claim(cls, task: Task) -> Claim | None:
+        if asks_for_ferminet(task.config):
+            return Claim(Strength.ASKED_FOR, "its settings are given")
+        return Claim(Strength.USUAL, "there are few electrons" if has_pyscf() else "orbital-net needs PySCF")
+
+    @classmethod
+    def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:
+        return not (config.orbitals or asks_for_ferminet(config))
+
     def build(self, task: Task) -> nn.Module:
         return self._built(task, FermiNet, 2, pair_width=self.pair_width, cusp=self.cusp)
 
 
 class PsiformerRecipe(NetworkRecipe):
     heads: PositiveInt | None = None
-    """Attention heads of psiformer."""
+    """The number of attention heads of psiformer."""
 
     name = "psiformer"
     sizes: ClassVar[dict[int, dict[str, int]]] = {
