@@ -37,7 +37,7 @@ _SHARED = "shared"
 
 
 class Reconfiguration(torch.optim.Optimizer):
-    """What the three optimizers share. Settings live in `param_groups` and all else in `state`, as torch expects."""
+    """The base class of `PrimeSR`, `SPRING` and `MinSR`. Settings live in `param_groups`, and all else in `state`."""
 
     def __init__(
         self, params: ParamsT, process_group: "torch.distributed.ProcessGroup | None", **defaults: Any
@@ -48,7 +48,7 @@ class Reconfiguration(torch.optim.Optimizer):
 
     @property
     def process_group(self) -> "torch.distributed.ProcessGroup | None":
-        """The ranks that step together. All must set it at once, and then have the first one's parameters."""
+        """The ranks that share each step, or None. All must set it together, and then get rank 0's parameters."""
         return self._process_group
 
     @process_group.setter
@@ -60,7 +60,7 @@ class Reconfiguration(torch.optim.Optimizer):
 
     @property
     def diagnostics(self) -> Diagnostics | None:
-        """What the last step did, or None before the first."""
+        """The `Diagnostics` of the last step, such as its momentum and its length, or None before the first step."""
         shared = self._shared()
         return Diagnostics(**shared["diagnostics"]) if shared else None
 
@@ -72,20 +72,20 @@ class Reconfiguration(torch.optim.Optimizer):
         local_energies: Tensor | Callable[[], Tensor] | None = None,
         weights: Samples | Tensor | None = None,
     ) -> None:
-        """Update the parameters from one batch. If this raises, parameters and state are as they were.
+        """Update the parameters from one batch of samples. If this raises, parameters and state are unchanged.
 
         Args:
             closure: May return `(jacobian, local_energies)` or `(jacobian, local_energies, weights)` in place of the
                 keywords.
-            jacobian: The raw derivatives of log ψ: a `Jacobian`, an `(n, P)` tensor, or the dict or tuple that
-                `torch.func.vmap(torch.func.grad(...))` returns.
-            local_energies: `(n,)`, or a function of no arguments that computes them for this batch at the parameters
-                that it finds. `lr="auto"` needs the function, and on some steps calls it twice more.
-            weights: Needed only if `jacobian` was not made from `Samples`: those samples, or bare weights, `(n,)`. Bare
-                ones are taken for the counts of merged samples if they can be, and else for those of an exact sum.
+            jacobian: The uncentred derivatives of log ψ for `n` samples and `P` parameters: a `Jacobian`, an `(n, P)`
+                tensor, or the dict or tuple that `torch.func.vmap(torch.func.grad(...))` returns.
+            local_energies: A tensor `(n,)`, or a function of no arguments that computes it for this batch at the
+                current parameters. `lr="auto"` needs the function, and on some steps calls it twice more to probe.
+            weights: The `Samples`, or a tensor of their weights, `(n,)`. Needed only if `jacobian` was not made from
+                `Samples`. A tensor is read as counts of merged samples if it can be, and else as exact probabilities.
 
         Raises:
-            NonFiniteError: Over a quarter of the batch or of a probe, or the step, is not finite.
+            NonFiniteError: The step is not finite, or over a quarter of the samples are not, here or in a probe.
         """
         if closure is not None:
             with torch.enable_grad():
@@ -124,7 +124,7 @@ class Reconfiguration(torch.optim.Optimizer):
             self._commit(parameters, *outcome)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, which start without momentum. A group may differ from the others in `lr` only."""
+        """Add a group of parameters, which start without momentum. It may differ from the others in `lr` only."""
         if isinstance(param_group, dict):
             shared = self.param_groups[0] if self.param_groups else self.defaults
             param_group = {key: shared[key] for key in SHARED_SETTINGS if key in shared} | param_group
@@ -138,12 +138,12 @@ class Reconfiguration(torch.optim.Optimizer):
         self._take_first_ranks(self.param_groups[-1:])
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the state as tensors, numbers, strings and plain containers, with a format version."""
+        """Return the optimizer's state as tensors, numbers, strings and plain containers, with a format version."""
         state = super().state_dict()
         return {"version": _STATE_VERSION, **state, "param_groups": checks.without_numpy(state["param_groups"])}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take a copy of saved state and settings. The process group stays as it is."""
+        """Restore a copy of the state and the settings in `state_dict`. The process group stays as it is."""
         checks.stored_version("an optimizer state", state_dict, _STATE_VERSION)
         groups = state_dict["param_groups"]
         if ("momentum" in groups[0]) != ("momentum" in self.defaults):

@@ -14,7 +14,7 @@ from torch_prime_sr._jacobian.blocks import as_real
 from torch_prime_sr._optim.equations import clip_energies
 from torch_prime_sr._wavefunctions.samples import Kind, Weighting
 
-# Beyond this share of a batch, what remains no longer stands for |ψ|².
+# If more than this fraction of a batch is left out, the rest no longer represents |ψ|².
 MOST_LEFT_OUT = 0.25
 
 
@@ -23,9 +23,9 @@ class Batch:
     """Every rank's samples. Those that are left out keep their rows, with zero weight, so that batches stay aligned."""
 
     energies: Tensor
-    """The real and imaginary parts, `(n, 2)`, unclipped."""
+    """The real and imaginary parts of the local energies, `(n, 2)`, unclipped."""
     probabilities: Tensor
-    """`(n,)`, summing to one."""
+    """The normalised weight of each sample, `(n,)`."""
     scales: Tensor
     """What each centred row is multiplied by, `(n,)`."""
     counts: list[int]
@@ -41,7 +41,7 @@ class Batch:
     is_finite: bool
 
     def clipped(self, width: float | None, scale: str, least: float = 0.0) -> Tensor:
-        """Return `energies` within `width` deviations of their mean, or `least`. An exact sum has no outliers."""
+        """Return `energies` clipped to their mean ± `max(width deviations, least)`. An exact sum is not clipped."""
         if width is None or self.kind == "exact":
             return self.energies
         return clip_energies(self.energies, self.probabilities, width, scale, least, self.leeway)
@@ -53,9 +53,9 @@ class Batch:
 
     @property
     def leeway(self) -> Tensor | float:
-        """How much further than others a sample's values may lie out, `(n, 1)`.
+        """The factor that widens the clipping range of each sample with a low importance weight, `(n, 1)`.
 
-        A rare state is drawn for its large values. It is its scaled row that must not dominate the step.
+        Rare states are sampled for their large values, so only their weighted rows must not dominate the step.
         """
         if self.kind != "importance":
             return 1.0
@@ -63,15 +63,7 @@ class Batch:
 
 
 def gather_batch(energies: Tensor, usable: Tensor, weighting: Weighting, dtype: torch.dtype, ranks: Ranks) -> Batch:
-    """Join the ranks' samples.
-
-    Args:
-        energies: This rank's local energies, `(n,)`.
-        usable: Which of its samples may count, if their energy is finite, `(n,)`.
-        weighting: Their weights.
-        dtype: The real dtype of the result.
-        ranks: The processes that share the batch.
-    """
+    """Join all ranks' local `energies`, `(n,)` each, in the real `dtype`. Only `usable`, finite samples get weight."""
     counts = ranks.counts(len(energies), energies.device)
     if sum(counts) < 2:
         raise ValueError(f"A step needs at least 2 samples to centre them, got {sum(counts)}.")

@@ -16,14 +16,14 @@ from torch_prime_sr._optim.settings import Settings
 from torch_prime_sr._optim.system import Space
 
 _FIRST_RADIUS = 0.03
-# The weights of the newest value in the moving averages of what a probe, and what every step, measures.
+# The weight of the newest value in the moving averages: of what a probe measures, and of what every step measures.
 _PROBE_WEIGHT = 0.4
 _STEP_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Control:
-    """What the rule has measured so far."""
+    """The state of `lr="auto"` between steps: what it has measured so far."""
 
     damping: float
     """The next step's `λ`."""
@@ -36,7 +36,7 @@ class Control:
     persistence: float = 0.0
     """The correlation of each walker's local energy with its last one."""
     energies: Tensor | None = None
-    """The last `Ē`."""
+    """The last step's centred local energies `Ē`."""
     excess: float = 0.0
     """`x`, the length of the last step at the full rate, in trust radii."""
     scale: float = 1.0
@@ -50,19 +50,19 @@ class Control:
 
     @property
     def needs_spectrum(self) -> bool:
-        """Whether this step takes the spectrum. A probing step does, and so the one before, for their overlap."""
+        """Whether this step needs the spectrum. A probing step does, and the step before it, to give their overlap."""
         return self.step + 1 >= self.next_probe
 
 
 class Direction(NamedTuple):
-    """`Δ`, `(P,)`, with its length."""
+    """The direction `Δ` of a step, `(P,)`, with its length."""
 
     vector: Tensor
     length: float
 
     @classmethod
     def agreed(cls, vector: Tensor, ranks: Ranks, *others: Tensor) -> tuple["Direction", list[float]]:
-        """Take the first rank's, if it is finite. Unlike hardware may round differently, and must still move alike.
+        """Return rank 0's direction, or raise if it is not finite. Ranks that round differently must move alike.
 
         The values of `others` are returned too, since they can share the transfer from the device.
         """
@@ -93,15 +93,10 @@ def controlled_move(
     control: Control | None,
     settings: Settings,
 ) -> Move:
-    """Return a step whose rate, damping and highest momentum follow from measurements.
+    """Return a step whose learning rate, damping and highest momentum follow from measurements.
 
-    Args:
-        space: The step's Gram matrix, not yet factorised.
-        probe: The batch.
-        previous: `Δ_prev`, `(P,)`.
-        momentum: The paper's `μ`, as last measured.
-        control: The last step's, or None on the first.
-        settings: The constants of the method.
+    `space` is the step's Gram matrix, not yet factorised, and `probe` holds the batch. `previous` is `Δ_prev`, `(P,)`,
+    `momentum` is the paper's `μ` as last measured, and `control` is the last step's state, or None on the first step.
     """
     rows, energies = probe.rows, probe.energies
     longest = math.sqrt(settings.norm_constraint or math.inf)
@@ -166,7 +161,7 @@ def _probe_along(probe: Probe, along: Tensor, image: Tensor, distance: float) ->
 
 
 def _probed(control: Control, measured: list[float], spread: float, longest: float) -> Control:
-    """Take in the bend and the curvature that were found one trust radius to either side."""
+    """Update the trust radius and the curvature from what a probe measured one trust radius to either side."""
     (bend, found, bound), radius, curvature = measured, control.radius, control.curvature
     if spread > 0:
         radius = min(rule.trust_radius(radius, bend / spread, _PROBE_WEIGHT if control.step else 1.0), longest)

@@ -13,7 +13,7 @@ _ALLOWED_BEND = 0.03
 # Keeps round-off or noise in the local energies, which looks like a bend, from freezing a run.
 _SMALLEST_RADIUS = 1e-3
 _LARGEST_RADIUS = 1.0
-# In mean diagonal entries of T. Below the first, ψ drifts freely on the states that are never sampled.
+# The damping's range, in mean diagonal entries of T. Below it, ψ drifts freely on the states that are never sampled.
 _DAMPING_RANGE = 2e-4, 10.0
 _HIGHEST_MOMENTUM = 0.995
 
@@ -94,7 +94,7 @@ def raised_momentum(momentum: float, scale: float) -> float:
 
 
 def steps_to_next_probe(step: int) -> int:
-    """Return `k / 2` between 1 and 20, since the curvature changes fastest at the start."""
+    """Return the steps until the next probe, `step / 2` within 1 to 20. The curvature changes fastest at the start."""
     return min(max(step // 2, 1), 20)
 
 

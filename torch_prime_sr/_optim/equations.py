@@ -17,7 +17,7 @@ def clip_energies(
 ) -> Tensor:
     """Clip each column of `energies`, `(n, n_parts)`, to its mean ± `width` deviations of the kind `scale`.
 
-    The paper has no `least`, the narrowest half-width, and no `leeway`, a factor on that of each sample.
+    `least` is the smallest half-width, and `leeway` multiplies each sample's half-width. The paper has neither.
     """
     mean = weights @ energies
     deviations = (energies - mean).abs()

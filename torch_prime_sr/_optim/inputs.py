@@ -26,7 +26,7 @@ AUTO_USAGE = (
 
 
 def check_parameters(parameters: Sequence[Tensor]) -> None:
-    """Refuse parameters that one solve cannot couple."""
+    """Raise ValueError unless there are trainable parameters, all on one device and in one supported precision."""
     if not parameters:
         raise ValueError("None of the optimizer's parameters is trainable. Set requires_grad on at least one.")
     places = {(parameter.dtype.to_real(), parameter.device) for parameter in parameters}

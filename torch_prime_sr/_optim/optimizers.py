@@ -18,42 +18,43 @@ from torch_prime_sr._optim.settings import (
 
 
 class PrimeSR(Reconfiguration):
-    """Stochastic reconfiguration whose momentum sets itself.
+    """Stochastic reconfiguration (SR) that chooses its own momentum at each step: the PRIME-SR optimizer.
 
-    With `O` the centred Jacobian and `Ē` the clipped and centred local energies, both divided by `√(n−1)`::
+    Let `O` be the centred Jacobian of log ψ for `n` samples and `P` parameters `θ`, and `Ē` the clipped and centred
+    local energies, both divided by `√(n−1)`. The momentum `μ` and the direction `Δ` of a step are::
 
         T = O Oᵀ,  α = (tr T)² / ‖T‖²,  r = rank T,  V = the ⌈α⌉ leading eigenvectors,  β = ‖Vᵀ V_prev‖
         μ = 1 − (1 − √(β / √min(⌈α⌉, ⌈α_prev⌉))) (1 − (α / r)^¼)
         Δ = μ Δ_prev − Oᵀ (T + damping)⁻¹ (μ O Δ_prev + Ē)
         θ += Δ min(lr, √norm_constraint / ‖Δ‖)
 
-    With a number for `lr`, that is all, and is the paper's algorithm. `lr="auto"` is this library's addition. Now and
-    then it evaluates the local energies a little to either side along `Δ`, which gives the energy's curvature `κ` and
-    the radius `R` within which a step is linear. With `p` the share of `Δ_prev` that new samples replace::
+    With a number for `lr`, this is the whole step, as in the paper. `lr="auto"` is this library's addition, and also
+    chooses the learning rate `η`. Now and then it probes the local energies a little to either side along `Δ`. That
+    gives the energy's curvature `κ`, and the trust radius `R` within which the local energies respond linearly. With
+    `p` the fraction of `Δ_prev` that the new samples replace::
 
         η = min(g / κ, R / ‖Δ‖),  θ += η Δ,  where g falls from 0.45 to 0.1 as the paper's μ nears 1
         μ is raised towards 1, but kept below 1 − η κ + p
 
-    and the damping rises or falls until the two limits on `η` nearly agree. Each group's `lr` is then 1 and
-    multiplies the step, so any scheduler works. Use `cooldown_schedule`, without which a run ends on a floor of noise.
+    The damping then rises or falls until the two limits on `η` nearly agree. Each group's `lr` starts at 1 and
+    multiplies the step, so any scheduler works. Use `cooldown_schedule`, or sampling noise limits the final energy.
 
-    The overlap compares row `i` with row `i` of the last batch, so keep the walkers in order. A step takes
-    `O(k³)` time and about `5 k²` numbers beyond the Jacobian, where `k` is the smaller of `n` and `P`.
+    The overlap `β` compares sample `i` with sample `i` of the previous batch, so keep the walkers in order. A step
+    takes `O(k³)` time and stores about `5 k²` numbers beside the Jacobian, where `k` is the smaller of `n` and `P`.
 
     Args:
-        params: Parameters, named parameters, or groups that differ in `lr` only. The step has the highest rate, and
-            the solve gives less of it to a group with a lower one.
-        lr: The learning rate, or `"auto"`.
-        damping: Added to the diagonal of `T`. With `lr="auto"`, its first value.
-        norm_constraint: The largest squared length of a step, or None. By default 1e-3, or 0.0225 with
-            `lr="auto"`.
+        params: Parameters, named parameters, or groups that differ in `lr` only. The step uses the highest learning
+            rate, and the linear solve gives a smaller part of it to a group with a lower one.
+        lr: The learning rate, or `"auto"` to let the optimizer choose it at each step.
+        damping: The diagonal shift that is added to `T`. With `lr="auto"`, this is only its initial value.
+        norm_constraint: The largest squared length of a step, or None. By default 1e-3, or 0.0225 with `lr="auto"`.
         energy_clip: Local energies are clipped to this many deviations from their mean, or not at all if None.
-        clip_scale: The deviation: `"std"`, or `"mad"` for the mean absolute deviation.
-        rank_rtol: Eigenvalues above this share of the largest count towards `r`. By default `n` times the
-            Jacobian's machine epsilon.
-        solve_dtype: The precision of the solve. By default float64, where the device has it.
-        process_group: The `torch.distributed` group over which the batch is split, or None. Every rank starts from
-            the first one's parameters; buffers are yours to make equal.
+        clip_scale: The deviation used in clipping: `"std"` for the standard one, or `"mad"` for the mean absolute one.
+        rank_rtol: Eigenvalues of `T` above this fraction of the largest count towards the rank `r`. By default `n`
+            times the Jacobian's machine epsilon.
+        solve_dtype: The precision of the linear solve. By default float64, where the device supports it.
+        process_group: The `torch.distributed` group over which the batch is split, or None. Every rank starts from rank
+            0's parameters, but you must make the model's buffers equal yourself.
 
     Example:
         >>> theta = torch.zeros(2, requires_grad=True)
@@ -97,9 +98,9 @@ class PrimeSR(Reconfiguration):
 
 
 class SPRING(Reconfiguration):
-    """The step of `PrimeSR` with a fixed `momentum` between 0 and 1, and so without an eigendecomposition.
+    """Stochastic reconfiguration with a fixed `momentum` between 0 and 1 (Goldshlager, Abrahamsen and Lin, 2024).
 
-    The other arguments mean what they do for `PrimeSR`. The method is by Goldshlager, Abrahamsen and Lin (2024).
+    It takes the step of `PrimeSR`, but needs no eigendecomposition. See `PrimeSR` for the other arguments and methods.
     """
 
     def __init__(
@@ -135,10 +136,7 @@ class SPRING(Reconfiguration):
 
 
 class MinSR(SPRING):
-    """Stochastic reconfiguration without momentum. The arguments mean what they do for `PrimeSR`.
-
-    The method is by Chen and Heyl (2024).
-    """
+    """Stochastic reconfiguration without momentum (Chen and Heyl, 2024). See `PrimeSR` for arguments and methods."""
 
     def __init__(
         self,

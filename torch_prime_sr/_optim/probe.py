@@ -15,9 +15,9 @@ from torch_prime_sr._optim.batch import MOST_LEFT_OUT, Batch, energy_parts
 from torch_prime_sr._optim.system import CentredRows
 
 Displaced = Callable[[Tensor], Tensor]
-"""From a change of the parameters, `(P,)`, to this rank's local energies there, `(n,)`."""
+"""A function from a change of the parameters, `(P,)`, to this rank's local energies after that change, `(n,)`."""
 
-# In mean magnitudes. Near a node, single samples respond without bound.
+# Responses are clipped at this many times their mean magnitude. Near a node, single samples respond without bound.
 _TRIM_WIDTH = 5
 
 
@@ -44,11 +44,11 @@ class Response:
     """Centred and scaled changes for a displacement `d`, with one entry for each row of `O`."""
 
     amplitudes: Tensor
-    """Of log ψ: `O d`."""
+    """The change of log ψ, `O d`."""
     slope: Tensor
-    """Of the local energies, to first order: `(e₊ − e₋) / 2`."""
+    """The first-order change of the local energies, `(e₊ − e₋) / 2`."""
     bend: Tensor
-    """Their second difference, `e₊ − 2e + e₋`."""
+    """The second difference of the local energies, `e₊ − 2e + e₋`."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Probe:
         return Response(*(self._trimmed(values * counted) for values in (image, slope, bend)))
 
     def _energies_at(self, displacement: Tensor) -> Tensor:
-        """Return all ranks' real and imaginary parts, `(n, 2)`."""
+        """Return the real and imaginary parts of all ranks' local energies after a `displacement`, `(n, 2)`."""
         ranks, counts = self.rows.ranks, self.batch.counts
         parts = self.batch.energies.new_full((counts[ranks.index], 2), math.nan)
         failure = None
@@ -98,7 +98,7 @@ class Probe:
         return ranks.gather(parts, counts)
 
     def _trimmed(self, values: Tensor) -> Tensor:
-        """Clip each sample's own value, which is its entry without the row's scale."""
+        """Clip outliers among `values`, judging each sample by its entry divided by its row's scale."""
         scales = self.rows.scales.flatten()
         limit = _TRIM_WIDTH * scales * (scales @ values.abs()) / (scales @ scales)
         limit = (limit.view_as(self.rows.scales) * self.batch.leeway).flatten()

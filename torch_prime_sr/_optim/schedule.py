@@ -12,14 +12,14 @@ _COOLING_SHARE = 0.7
 
 
 def cooldown_schedule(optimizer: Optimizer, total_steps: int) -> LRScheduler:
-    """Return a scheduler that holds `lr` for 30% of a run, and then lowers it linearly to zero.
+    """Return a scheduler that holds the learning rate for 30% of a run, and then lowers it linearly to zero.
 
-    Step `k`, counted from 0, has `lr · min(1, (1 − k / total_steps) / 0.7)`. Steps after the last change nothing. To
-    extend a run, make a schedule with the new total and load the old one's state into it.
+    Step `k`, counted from 0, has the learning rate `lr · min(1, (1 − k / total_steps) / 0.7)`, and steps past the end
+    have zero. To extend a run, make a scheduler with the new total and load the old one's state into it.
 
     Args:
-        optimizer: Any optimizer.
-        total_steps: The length of the whole run.
+        optimizer: The optimizer whose learning rate is scheduled. It can be any torch optimizer.
+        total_steps: The number of steps in the whole run.
 
     Example:
         >>> import torch
@@ -35,7 +35,7 @@ def cooldown_schedule(optimizer: Optimizer, total_steps: int) -> LRScheduler:
 
 
 def cooldown_factor(step: int, total_steps: int) -> float:
-    """Return `min(1, (1 − k / N) / 0.7)`, and zero after the end."""
+    """Return the factor on the learning rate, `min(1, (1 − step / total_steps) / 0.7)`, or zero after the end."""
     return max(0.0, min(1.0, (1 - step / total_steps) / _COOLING_SHARE))
 
 

@@ -42,12 +42,11 @@ class Settings:
 
     @property
     def rate(self) -> float:
-        """The highest `lr`, which is that of the step. The others say which parameters take less of it."""
+        """The highest `lr`, which the step uses. Parameters with a lower `lr` take a smaller part of the step."""
         return max(self.rates)
 
     @classmethod
     def of(cls, groups: Sequence[Mapping[str, Any]], device: torch.device) -> "Settings":
-        """Read the settings from parameter groups."""
         refuse_differences(groups)
         values: dict[str, Any] = {"momentum": None, "rank_rtol": None} | checked(groups[0])
         name = values.pop("solve_dtype")
@@ -68,7 +67,7 @@ def says_auto(value: object) -> bool:
 
 
 def warn_of_absolute_rates(groups: Sequence[Mapping[str, Any]]) -> None:
-    """Warn if the groups of `lr="auto"` are not meant to come near 1. Schedulers note where they start and peak."""
+    """Warn if `lr` stays far below 1 under `lr="auto"`, judging also by a scheduler's initial and peak values."""
     peak = max(float(group.get(key, 0)) for group in groups for key in ("lr", "initial_lr", "max_lr"))
     if 0 < peak < _LOWEST_PEAK:
         warnings.warn(
@@ -89,7 +88,6 @@ def refuse_differences(groups: Sequence[Mapping[str, Any]]) -> None:
 
 
 def learning_rate(value: object) -> float:
-    """Return a group's `lr` as a float, if it is valid."""
     if isinstance(value, str):
         raise ValueError(
             f'lr must be a number, got {value!r}. Only PrimeSR sets its own rate, as PrimeSR(params, lr="auto").'

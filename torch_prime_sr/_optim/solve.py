@@ -27,24 +27,24 @@ def natural_gradient(
     weights: Samples | Tensor | None = None,
     process_group: "torch.distributed.ProcessGroup | None" = None,
 ) -> Tensor:
-    """Return the change of the parameters whose change of log ψ best fits `values`, up to a constant.
+    """Return the natural gradient: the change of parameters whose change of log ψ best fits `values` plus a constant.
 
-    With `O` the Jacobian and `v` the values, both centred and scaled as for the optimizers::
+    With `O` the Jacobian and `v` the values, both centred and scaled as in `PrimeSR`, the result is::
 
         Re(Oᴴ O + damping)⁻¹ Re(Oᴴ v)
 
-    It is solved in whichever is smaller, the samples or the parameters. For local energies, `MinSR` steps by `−lr`
-    times this. Nothing is clipped.
+    The linear system is solved in sample space or in parameter space, whichever is smaller. Nothing is clipped. If
+    `values` are the local energies, a step of `MinSR` is `−lr` times this result.
 
     Args:
-        jacobian: The result of `log_derivatives`, or an `(n, P)` tensor.
-        values: `(n,)`, real or complex.
-        damping: Added to the diagonal.
-        weights: As for an optimizer's step. A Jacobian of `Samples` brings its own.
+        jacobian: The result of `log_derivatives`, or an `(n, P)` tensor for `n` samples and `P` parameters.
+        values: One real or complex number for each sample, `(n,)`.
+        damping: The diagonal shift, which must be positive.
+        weights: The samples' weights, as in `PrimeSR.step`. A Jacobian that was made from `Samples` carries its own.
         process_group: The `torch.distributed` group over which the batch is split, or None.
 
     Returns:
-        A real vector, `(P,)`, with the columns of `jacobian.dense()`. A complex parameter has two for each entry.
+        A real vector, `(P,)`, ordered as the columns of `jacobian.dense()`. A complex parameter counts as two reals.
 
     Example:
         >>> natural_gradient(torch.tensor([[1.0], [-1.0]]), torch.tensor([3.0, -3.0]), damping=1e-9)
@@ -74,7 +74,7 @@ def natural_gradient(
 def centred_rows(
     jacobian: BlockMatrix, energies: Tensor, weighting: Weighting, dtype: torch.dtype, ranks: Ranks
 ) -> tuple[CentredRows, Batch]:
-    """Return `O` and the batch, without the samples that are not finite."""
+    """Return the centred Jacobian `O` and the batch, in which samples that are not finite have zero weight."""
     jacobian = jacobian.alike_on(ranks)
     # First, because even looking at the rows of a batch that cannot fit may take long.
     size = jacobian.n_parts * sum(ranks.counts(len(energies), energies.device)), jacobian.n_columns

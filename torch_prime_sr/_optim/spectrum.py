@@ -21,15 +21,15 @@ _SINGLE_NOISE = 32 * _SINGLE_EPS
 # The angle by which a shortcut may turn the last kept eigenvector, per kept eigenvector. It moves μ by less than this.
 _ANGLE_LIMIT = 2e-5
 _MOST_ROUNDS = 8
-# So many rows are decomposed in about ten milliseconds.
+# The most rows that `subsampled` keeps. That many are decomposed in about ten milliseconds.
 _SUBSAMPLE_ROWS = 400
-# Beyond these, the size of the workspace of torch's eigensolvers overflows 32 bits. Other devices may have none.
+# With more rows, the workspace size of torch's eigensolvers overflows 32 bits. Other devices may lack an eigensolver.
 _MOST_ROWS = {"cpu": 32_000, "cuda": 23_000}
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """`α`, `r`, and the `m = ⌈α⌉` leading eigenvectors as columns, whose squared lengths sum to `m`."""
+    """The effective dimension `α`, the rank `r`, and `m = ⌈α⌉` leading eigenvectors as columns, of total square `m`."""
 
     dimension: float
     rank: int
@@ -42,7 +42,7 @@ def analyse(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum | None:
     Args:
         gram: A symmetric positive semi-definite matrix.
         rank_rtol: Eigenvalues count towards the rank if they exceed this share of the largest.
-        max_rank: What the rank cannot exceed, given the centring and the rows left out.
+        max_rank: An upper bound on the rank, given the centring and the rows left out.
     """
     # Each shortcut looks at its results many times, and a GPU would have to stop for each.
     if gram.is_cpu and gram.dtype == torch.float64 and len(gram) >= _SHORTCUT_FROM:
@@ -74,7 +74,7 @@ def subsampled(gram: Tensor, n_parts: int, rank_rtol: float, max_rank: int) -> S
 
 
 def exact_spectrum(gram: Tensor, rank_rtol: float, max_rank: int) -> Spectrum:
-    """Apply the definitions, with one eigendecomposition in the matrix's own precision."""
+    """Return the spectrum from one full eigendecomposition, in the matrix's own precision."""
     values, vectors, dimension = _eigh(gram, effective_dimension(gram))
     found = _truncate(dimension, min(int((values > rank_rtol * values[-1]).sum()), max_rank), vectors)
     return replace(found, basis=_sharing_ties(values, vectors, found.basis.shape[1]))

@@ -25,43 +25,43 @@ from torch_prime_sr._wavefunctions.samples import Weighting
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    """What one step did. Only `PrimeSR` looks at the spectrum; its three entries are None otherwise.
+    """What one optimizer step measured and did. The symbols are those of the equations in `PrimeSR`.
 
-    With `lr="auto"` those three are measured on the steps that probe, and repeated in between. Beyond 400
-    rows, the rank and the overlap are then estimates from some of them.
+    `effective_dimension`, `rank` and `overlap` are None except for `PrimeSR`. With `lr="auto"` they are updated only on
+    steps that probe the curvature, and beyond 400 rows of `T` the last two may be estimates from a subset of the rows.
     """
 
     momentum: float
-    """The `μ` that was used."""
+    """The momentum `μ` that the step used."""
     effective_dimension: float | None = None
-    """`α`, the number of directions that share the Gram matrix's spectrum."""
+    """The effective dimension `α` of the Gram matrix `T`, which is the number of eigenvalues that matter."""
     rank: int | None = None
-    """`r`, the Gram matrix's numerical rank."""
+    """The numerical rank `r` of the Gram matrix `T`."""
     overlap: float | None = None
-    """`β`, between 0 and `√⌈α⌉`. None where it is undefined."""
+    """The overlap `β` of this step's leading eigenvectors with the last step's, from 0 to `√⌈α⌉`. None if undefined."""
     step_norm: float = 0.0
-    """The length of the change to the parameters."""
+    """The Euclidean length of the change in the parameters."""
     constrained: bool = False
     """Whether the norm constraint, or the trust radius, shortened the step."""
     damping: float = 0.0
-    """The `λ` that was used: a numeric rate raises the setting only if round-off made the system indefinite."""
+    """The diagonal shift used. With a numeric `lr`, it exceeds the setting only if round-off made `T` indefinite."""
     n_dropped: int = 0
-    """The number of samples left out for not being finite."""
+    """The number of samples that were left out because their local energy or Jacobian row was not finite."""
     learning_rate: float | None = None
-    """The first group's `lr`. With `lr="auto"`, times the rate that was chosen, so that the step is this times `Δ`."""
+    """The first group's `lr`. With `lr="auto"` it is multiplied by the chosen `η`, so the step is this times `Δ`."""
     curvature: float | None = None
-    """`κ`, the excitation energy along recent steps. Only `lr="auto"` measures it."""
+    """The energy's curvature `κ` along recent steps, which is an excitation energy. Only `lr="auto"` measures it."""
     trust_radius: float | None = None
-    """`R`, the longest step that `lr="auto"` allowed, before any schedule."""
+    """The trust radius `R`, which is the longest step that `lr="auto"` allowed before any scheduler scaled it."""
     energy: float | None = None
     """The mean of the batch's unclipped local energies, before the step."""
     variance: float | None = None
-    """Their variance."""
+    """The variance of the batch's unclipped local energies, before the step."""
 
 
 @dataclass(frozen=True)
 class Carried:
-    """What one step hands to the next: `Δ`, `(P,)`, then `μ` and the leading eigenvectors, `(rows, m)`, if any."""
+    """The state between steps: the direction `Δ`, `(P,)`, and any `μ` and leading eigenvectors, `(rows, m)`."""
 
     direction: Tensor
     momentum: float | None = None
@@ -81,16 +81,10 @@ def sr_step(
 ) -> tuple[Tensor, Carried]:
     """Return the change to the parameters, `(P,)`, and the next step's state with the diagnostics.
 
-    All parameters take the highest rate; `grouped_step` serves unequal ones. No input is modified.
+    All parameters take the highest learning rate; `grouped_step` handles unequal ones. No input is modified.
 
-    Args:
-        jacobian: This rank's raw derivatives of log ψ.
-        energies: This rank's local energies, `(n,)`.
-        weighting: Their weights.
-        carried: The previous step's.
-        settings: The constants of the method.
-        ranks: The processes that share the batch.
-        displaced: Gives this rank's local energies after a change to the parameters. `lr="auto"` needs it.
+    `jacobian` (uncentred), `energies`, `(n,)`, and `weighting` are this rank's, and `carried` is the last step's state.
+    `displaced` gives this rank's local energies after a change to the parameters, which `lr="auto"` needs.
     """
     rows, batch = centred_rows(jacobian, energies, weighting, settings.solve_dtype, ranks)
     least = least_clip(carried.control.curvature if carried.control else None, settings.clip_scale)

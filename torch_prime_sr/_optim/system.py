@@ -75,7 +75,7 @@ class SampleSpace:
         return eigenvectors
 
     def factorise(self, damping: float) -> float:
-        """Prepare solves with `T + λI + √w √wᵀ`, and return the `λ` used. This uses `gram` up."""
+        """Factorise `T + λI + √w √wᵀ` for later solves, and return the `λ` used. This overwrites `gram`."""
         rows = self._rows
         roots = rows.weights[:, 0].sqrt()
         for part in range(rows.n_parts):
@@ -95,7 +95,7 @@ class SampleSpace:
 
 
 class ParameterSpace:
-    """The same step through `S = Oᵀ O`, at a cost linear in the number of rows."""
+    """The step through `S = Oᵀ O`, for more rows than parameters. Its cost is linear in the number of rows."""
 
     def __init__(self, rows: CentredRows) -> None:
         self._rows = rows
