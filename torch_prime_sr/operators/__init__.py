@@ -1,4 +1,4 @@
-"""Operators on a lattice space. Their sums and products are Hamiltonians and observables alike."""
+"""Operators on a lattice's Hilbert space. Their sums and products serve both as Hamiltonians and as observables."""
 
 from torch_prime_sr.operators._fcidump import from_fcidump
 from torch_prime_sr.operators._local import create, destroy, number, sx, sy, sz

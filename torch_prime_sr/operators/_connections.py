@@ -22,8 +22,8 @@ class Connections:
     """An operator within a space. Elements that lead out of it are dropped, since a model means nothing there.
 
     Attributes:
-        modes: Those that each shift changes, `(n_shifts, width)`, padded with -1.
-        shifts: By how many levels, padded with 0.
+        modes: The modes that each shift changes, `(n_shifts, width)`, padded with -1.
+        shifts: The number of levels by which each of those modes is raised, of the same shape, padded with 0.
     """
 
     def __init__(self, space: Space, polynomials: Polynomials) -> None:
@@ -65,7 +65,7 @@ class Connections:
 
     @property
     def norm_bound(self) -> float:
-        """No eigenvalue is larger than this."""
+        """An upper bound on the magnitude of every eigenvalue."""
         sizes = torch.cat([torch.ones(1 + self.space.is_fermionic * self.space.n_modes, device=CPU), self._largest])
         return float(self._coefficients.abs() @ sizes.double()[self._factors].prod(1))
 
@@ -79,7 +79,7 @@ class Connections:
 
     @property
     def bytes_per_sample(self) -> int:
-        """The working memory of `matrix_elements`."""
+        """The working memory of `matrix_elements` for one sample, in bytes."""
         return (
             32 * (len(self._targets) + self.space.n_modes)
             + 8 * self._may_leave * self.modes.numel() * self.space.n_modes
@@ -151,7 +151,7 @@ class Connections:
         return torch.cat(pieces)
 
     def _ratios_by_updates(self, updates: TorchUpdates, samples: Tensor, wanted: Tensor) -> Tensor | None:
-        """Return None if the updates have failed."""
+        """Return the `wanted` amplitude ratios from the model's fast updates, or None if those have failed."""
         terms = torch.arange(len(self.modes), device=samples.device).expand_as(wanted)
         if samples.is_cpu:  # Leaving out the zeros saves up to half of the work, but a GPU would have to stop for it.
             terms = wanted.argsort(dim=1, descending=True, stable=True)[:, : max(int(wanted.sum(1).max()), 1)]

@@ -41,7 +41,7 @@ _LACK_OF_PHASES = (
 
 @dataclass(frozen=True)
 class Reference:
-    """A ground-state energy, and where it comes from."""
+    """A known `energy` to compare a result with, usually the ground state's, and its `source` in words."""
 
     energy: float
     source: str
@@ -52,26 +52,26 @@ class LatticeHamiltonian(Caveats, ABC):
 
     lattice: Lattice | None = None
     rotated_sites: frozenset[int] = frozenset()
-    """The wavefunction in the original basis is the model's times the product of these sites' spins."""
+    """The sites that the sign rule rotates. The physical ψ is the model's times the product of these sites' spins."""
     twist: tuple[float, ...] = ()
 
     @property
     @abstractmethod
     def space(self) -> Space:
-        """The states that it acts on."""
+        """The Hilbert space that the operator acts on."""
 
     @property
     @abstractmethod
     def connections(self) -> Connections:
-        """The operator as tensors."""
+        """The operator's matrix elements as tensors, from which local values are computed."""
 
     @abstractmethod
     def check_as_hamiltonian(self) -> None:
-        """Refuse an operator that is not Hermitian, or that leaves its space."""
+        """Raise ValueError if the operator is not Hermitian, or changes a quantity that its space conserves."""
 
     @cached_property
     def in_spin_operators(self) -> bool:
-        """Whether the observables of spins ½ are in spin operators too, as those of longer spins always are."""
+        """Whether observables of spins ½ are in spin operators, as those of larger spins always are, or in Pauli's."""
         return False
 
     @property
@@ -80,7 +80,7 @@ class LatticeHamiltonian(Caveats, ABC):
 
     @property
     def n_states(self) -> int:
-        """The number of states in the sector."""
+        """The dimension of the Hilbert space, within the sector of its conserved quantities."""
         return self.space.n_states
 
     @cached_property
@@ -89,13 +89,16 @@ class LatticeHamiltonian(Caveats, ABC):
         return not self.has_positive_ground_state()
 
     def has_positive_ground_state(self, rotated_sites: frozenset[int] = frozenset()) -> bool:
-        """Return whether a further rotation leaves no positive or complex off-diagonal element, which ensures one."""
+        """Return whether no off-diagonal element is positive or complex after also rotating `rotated_sites`.
+
+        The ground state is then positive in that basis (Perron-Frobenius). For fermions the answer is always False.
+        """
         turned = _polynomials.rotated(self.space, self.connections.polynomials, rotated_sites)
         is_negative = (_polynomials.is_never_positive(each) for shift, each in turned.items() if shift)
         return not self.space.is_fermionic and all(is_negative)
 
     def local_energy(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for configurations `(n, n_modes)`. It is complex if log ψ or `H` is."""
+        """Return the local energies `(Hψ)(x) / ψ(x)`, `(n,)`, of samples `(n, n_modes)`. Complex if log ψ or `H` is."""
         self.check_as_hamiltonian()
         space, x = self.space, configurations_of(samples)
         outside = f"Some samples lie outside this Hamiltonian's sector, {space.sector}. Build the sampler from it."
@@ -112,9 +115,9 @@ class LatticeHamiltonian(Caveats, ABC):
         return from_samples(energies, samples)
 
     def connected_states(self, samples: Batch) -> tuple[Tensor, Tensor]:
-        """Return states `x'`, `(n, k, n_modes)`, and the elements `⟨x|H|x'⟩`, `(n, k)`, for each configuration `x`.
+        """Return the states `x'` connected to each sample `x`, `(n, k, n_modes)`, and `⟨x|H|x'⟩`, `(n, k)`.
 
-        The first is `x` itself. So is any whose element is zero, and so all lie in the space.
+        The first `x'` is `x` itself. `x` also stands in wherever the element is zero, so every `x'` lies in the space.
         """
         x = configurations_of(samples)
         diagonal, elements = self.connections.matrix_elements(x)
@@ -122,11 +125,11 @@ class LatticeHamiltonian(Caveats, ABC):
         return torch.cat([x[:, None], others], 1), torch.column_stack([diagonal, elements])
 
     def connecting_modes(self) -> list[tuple[int, ...]]:
-        """Return the sets of modes that it changes together."""
+        """Return the sets of modes that the off-diagonal terms change together, such as the two ends of a hop."""
         return [tuple(mode for mode, _ in shift) for shift in self.connections.polynomials if shift]
 
     def exchange_pairs(self) -> Tensor:
-        """Return the pairs among those, or all pairs if they leave a mode cut off."""
+        """Return the pairs of modes that terms change together, `(n_pairs, 2)`, or all pairs if some are cut off."""
         pairs, size = (
             np.array([each for each in self.connecting_modes() if len(each) == 2], dtype=int).reshape(-1, 2),
             self.space.n_modes,
@@ -137,11 +140,11 @@ class LatticeHamiltonian(Caveats, ABC):
         return torch.from_numpy(pairs)
 
     def basis_states(self, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return the states that the rows of `to_sparse()` stand for, one in each row."""
+        """Return the configurations of all basis states, `(n_states, n_modes)`, in the order of `to_sparse()`."""
         return self.space.states(dtype)
 
     def to_sparse(self) -> "scipy.sparse.csr_array":
-        """Return the matrix within the sector, in the same basis as the local energies."""
+        """Return the operator as a SciPy sparse matrix, `(n_states, n_states)`, in the basis of the local energies."""
         operator, space = self.connections, self.space
         itemsize, width = 16 if operator.is_complex else 8, len(operator.polynomials)
         codes = space.codes(2 * (itemsize + 4) * width + itemsize * _LANCZOS_VECTORS, "Exact diagonalisation")
@@ -158,16 +161,16 @@ class LatticeHamiltonian(Caveats, ABC):
         return scipy.sparse.vstack(pieces, format="csr")
 
     def ground_state_energy(self) -> float:
-        """Return the lowest eigenvalue within the sector, by Lanczos."""
+        """Return the exact ground-state energy within the sector, by Lanczos diagonalisation."""
         self.check_as_hamiltonian()
         return lowest_eigenvalue(self.to_sparse(), self.connections.norm_bound)
 
     def reference_energy(self) -> Reference | None:
-        """Return the ground-state energy if it is published, has a closed form or is cheap to compute."""
+        """Return the ground-state energy if it is published, has a closed form or is cheap to compute, or else None."""
         return self._reference
 
     def level(self, n_below: int) -> Reference | None:
-        """Return the eigenvalue that has `n_below` states under it, if that is cheap to compute."""
+        """Return the exact eigenvalue with `n_below` states below it, or None if there is none or over 4096 states."""
         self.check_as_hamiltonian()
         n_below = checks.integer("n_below", n_below, minimum=0)
         if not (self.space.can_list and n_below < self.n_states <= _DENSE_STATES):

@@ -8,7 +8,7 @@ _DENSE_STATES = 64
 
 
 def lowest_eigenvalue(matrix: "scipy.sparse.csr_array", norm_bound: float) -> float:
-    """Return it for a Hermitian `matrix`, none of whose eigenvalues is larger in size than `norm_bound`."""
+    """Return the lowest eigenvalue of a Hermitian `matrix`, whose eigenvalues are at most `norm_bound` in magnitude."""
     if matrix.nnz == np.count_nonzero(matrix.diagonal()):
         return float(matrix.diagonal().real.min())
     if matrix.shape[0] <= _DENSE_STATES:

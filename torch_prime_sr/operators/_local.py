@@ -14,32 +14,32 @@ PAULI_MATRICES = "Pauli matrices"
 
 
 def sx(space: Space, site: int) -> Operator:
-    """Return `Sˣ`. It is a spin operator, and so half of Pauli's matrix for spin ½."""
+    """Return the spin operator `Sˣ` on `site`. For spin ½ it is half the Pauli matrix `σˣ`."""
     return _of_spin("x", space, site)
 
 
 def sy(space: Space, site: int) -> Operator:
-    """Return `Sʸ`."""
+    """Return the spin operator `Sʸ` on `site`. For spin ½ it is half the Pauli matrix `σʸ`."""
     return _of_spin("y", space, site)
 
 
 def sz(space: Space, site: int) -> Operator:
-    """Return `Sᶻ`."""
+    """Return the spin operator `Sᶻ` on `site`. For spin ½ it is half the Pauli matrix `σᶻ`."""
     return _of_spin("z", space, site)
 
 
 def create(space: Space, site: int, spin: Spin = None) -> Operator:
-    """Return `b†`, or `c†` for fermions, which need a `spin` unless they are spinless."""
+    """Return the creation operator `b†` or `c†` on `site`. Fermions need `spin`, "up" or "down", unless spinless."""
     return Operator(space, [(1, "+", (_mode("create", space, site, spin),))])
 
 
 def destroy(space: Space, site: int, spin: Spin = None) -> Operator:
-    """Return `b` or `c`."""
+    """Return the annihilation operator `b` or `c` on `site`. Fermions need `spin`, "up" or "down", unless spinless."""
     return Operator(space, [(1, "-", (_mode("destroy", space, site, spin),))])
 
 
 def number(space: Space, site: int, spin: Spin = None) -> Operator:
-    """Return `n`. Without a `spin`, fermions of both count."""
+    """Return the number operator `n` on `site`. For fermions it counts one `spin`, or both if `spin` is None."""
     spins: tuple[Spin, ...] = ("up", "down") if spin is None and _has_two_spins(space) else (spin,)
     return Operator(space, [(1, "n", (_mode("number", space, site, each),)) for each in spins])
 
@@ -50,7 +50,7 @@ def spin_unit(hamiltonian: LatticeHamiltonian) -> str:
 
 
 def in_own_unit(hamiltonian: LatticeHamiltonian, terms: Iterable[Term]) -> Operator:
-    """Return terms of X, Y and Z in the Hamiltonian's basis, and in spin operators if it is."""
+    """Return a sum of X, Y and Z terms in the Hamiltonian's basis, read as spin operators if the Hamiltonian's are."""
     is_pauli = spin_unit(hamiltonian) == PAULI_MATRICES
     operator = Operator(
         hamiltonian.space, [(value, word if is_pauli else word.lower(), sites) for value, word, sites in terms]

@@ -10,7 +10,7 @@ _SPACES = {"FermionOperator": Fermions, "PolynomialTensor": Fermions, "BosonOper
 
 
 def from_openfermion(operator: Any, space: Space) -> Operator:
-    """Return a `FermionOperator`, `InteractionOperator`, `BosonOperator` or `QubitOperator` on `space`.
+    """Convert OpenFermion's `FermionOperator`, `InteractionOperator`, `BosonOperator` or `QubitOperator` to `space`.
 
     For fermions of both spins, OpenFermion's mode `2i` is site `i` with spin up, and `2i + 1` with spin down. A qubit
     is a spin ½, with `|0⟩` as up.

@@ -25,7 +25,7 @@ from torch_prime_sr.spaces import Space
 from torch_prime_sr.spaces._recognition import basis_of
 
 _BYTES_PER_PIECE = 1000
-# Of one term, beside four for each mode.
+# The most letters in one term, on top of four for each mode.
 _MOST_LETTERS = 1000
 UNKNOWN_BASIS = (
     "An operator cannot tell which sign rule the model was trained with, so it is measured as if there were none. With "
@@ -34,10 +34,10 @@ UNKNOWN_BASIS = (
 
 
 class Operator(LatticeHamiltonian):
-    """A sum of products of `sx`, `create` and their kin. Make one with `+`, `-`, `*`, `/`, `**` and `sum`.
+    """A lattice operator. Build one from `sx`, `create` and the like, with `+`, `-`, `*`, `/`, `**` and `sum`.
 
-    What leads out of the space is dropped. As a Hamiltonian it must be Hermitian, and keep what the space conserves.
-    Build an observable on `hamiltonian.space`, so that it knows of that Hamiltonian's sign rule.
+    Matrix elements that lead out of the space are dropped. As a Hamiltonian, it must be Hermitian and conserve what the
+    space does. Build an observable on `hamiltonian.space`, so that it follows that Hamiltonian's sign rule.
 
     Example:
         >>> from torch_prime_sr.operators import sx, sz
@@ -68,12 +68,12 @@ class Operator(LatticeHamiltonian):
 
     @cached_property
     def space(self) -> Space:
-        """The states that it acts on. Operators and samplers that are built on them know of its sign rule."""
+        """The Hilbert space that it acts on. Operators and samplers built on this space follow its sign rule."""
         return self._given_space.in_basis(self.rotated_sites)
 
     @cached_property
     def in_spin_operators(self) -> bool:
-        """Whether spins ½ are measured in spin operators: if most of its letters are such, and not Pauli's."""
+        """Whether observables of spins ½ are in spin operators, as they are if most spin letters in `terms` are."""
         letters = "" if self._states_unit else "".join(term[1] for term in self.terms)
         return sum(map(letters.count, "xyz")) > sum(map(letters.count, "XYZ"))
 
@@ -92,11 +92,11 @@ class Operator(LatticeHamiltonian):
         return self._with([adjoint(each) for each in self.terms], self._size)
 
     def rotated(self, sites: Iterable[int]) -> "Operator":
-        """Return it in a basis whose states have a sign for each level of these sites, as Marshall's rule has it."""
+        """Return this operator under a sign rule like Marshall's, where states gain `(−1)^level` on `sites`."""
         return self.in_basis(self.rotated_sites ^ {*checked_sites("sites", sites, self.space.n_modes)})
 
     def in_basis(self, rotated_sites: frozenset[int]) -> "Operator":
-        """Return it for a model that was trained with these `rotated_sites`, whichever it has itself."""
+        """Return this operator for a model trained with a sign rule on `rotated_sites`, in place of its own rule."""
         if rotated_sites == self.rotated_sites:
             result = self if self._states_basis else copy.copy(self)
         else:
@@ -107,21 +107,21 @@ class Operator(LatticeHamiltonian):
 
     @property
     def model_basis(self) -> frozenset[int] | None:
-        """The rotated sites of the model that it expects as an observable, or None if it cannot tell."""
+        """The sites that the sign rule rotates in the model that this operator expects to measure. None if unknown."""
         if self.rotated_sites or self._states_basis:
             return self.rotated_sites
         given = self._given_space
         return given.rotated_sites or (None if given.serves_a_sign_rule else given.rotated_sites)
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `(Aψ)(x) / ψ(x)`, `(n,)`, for a model in the basis `model_basis`."""
+        """Return the local value `(Aψ)(x) / ψ(x)` at each sample, `(n,)`, for a model in the basis `model_basis`."""
         if (basis := self.model_basis) is None and self._given_space.serves_a_sign_rule and len(self.connections.modes):
             warnings.warn(UNKNOWN_BASIS, stacklevel=2)
         is_own = not basis or basis == self.rotated_sites
         return (self.connections if is_own else self._connections_for_model).local_values(model, samples)
 
     def for_sampler(self, sampler: Any) -> "Operator":
-        """Return it in the basis of the Hamiltonian that the sampler was built on, if it knows of one."""
+        """Return this operator in the basis of the Hamiltonian that `sampler` was built on, or unchanged if unknown."""
         return self if (basis := basis_of(sampler)) is None else self.in_basis(basis)
 
     def check_as_hamiltonian(self) -> None:
@@ -190,12 +190,12 @@ class Operator(LatticeHamiltonian):
 
     @property
     def terms(self) -> list[Term]:
-        """Each is a coefficient, letters, and a mode for each letter. They are not simplified."""
+        """The unsimplified terms, each a coefficient, a string with a letter per operator, and a mode per letter."""
         return (self._terms or [])[: len(self)]
 
     @cached_property
     def _unpaired(self) -> list[int] | None:
-        """The modes of a shift that differs from the adjoint's."""
+        """The modes of a shift in which the operator differs from its adjoint, or None if it is Hermitian."""
         if self._terms is None:
             return None
         theirs = rotated(self.space, from_terms(self.space, map(adjoint, self.terms)), self.rotated_sites)
@@ -252,7 +252,7 @@ class Operator(LatticeHamiltonian):
         return self._with([(value if value.imag else value.real, "", ())] if value else [], 1)
 
     def _with(self, terms: list[Term], size: int, other: "Operator | None" = None) -> "Operator":
-        """Return other terms with all else that this operator and `other` know of their problem."""
+        """Return an operator of new `terms` that keeps the space, basis, lattice and unit of this one and `other`."""
         parts = [self] if other is None else [self, other]
         # A constant, or an operator on a space that stands alone, knows less than the other part.
         by_basis = max(parts, key=lambda part: (part._states_basis, part._given_space.rotated_sites is not None))

@@ -23,7 +23,7 @@ Polynomial = dict[Factors, complex]
 Polynomials = dict[Shift, Polynomial]
 
 SIGN: Table = (1, -1)
-# Of the largest coefficient. It is far above the round-off of terms that cancel, and far below a term that matters.
+# Coefficients below this fraction of the largest are dropped: far above round-off, and far below a term that matters.
 NEGLIGIBLE = 1e-12
 
 
@@ -70,13 +70,13 @@ def _pieces(space: Space, word: str) -> list[tuple[int, Table, complex]]:
 
 
 def n_pieces(space: Space, letter: str) -> int:
-    """Return by how much a letter multiplies the size of a product."""
+    """Return the number of pieces that a letter expands into, by which it multiplies the size of a product."""
     return len(_pieces(space, letter))
 
 
 @lru_cache(maxsize=4096)
 def _normalised(table: Table) -> list[tuple[Table, complex]]:
-    """Write a table so that multiples of it can be added. The empty table stands for 1."""
+    """Split a table into normalised tables with coefficients, so that like terms merge. An empty table stands for 1."""
     if len(table) == 2:
         return [each for each in (((), (table[0] + table[1]) / 2), (SIGN, (table[0] - table[1]) / 2)) if each[1]]
     if not (first := next((each for each in table if abs(each) > NEGLIGIBLE), 0)):
@@ -99,7 +99,7 @@ def times(polynomial: Polynomial, mode: int, table: Table) -> Iterator[tuple[Fac
 
 
 def is_zero(terms: Iterable[tuple[Factors, complex]], tolerance: float) -> bool:
-    """Add the terms in a basis, which beyond two levels is that of 1 and of the indicators of the higher levels."""
+    """Return whether the terms cancel. Beyond two levels, they are added in the basis of 1 and level indicators."""
     # Like terms usually cancel as they stand, which spares multiplying their tables out.
     merged: Polynomial = defaultdict(complex)
     for factors, value in terms:
@@ -152,7 +152,7 @@ def _by_change(space: Space, steps: int, function: Callable[[int], complex]) -> 
 
 
 def is_never_positive(polynomial: Polynomial) -> bool:
-    """Return whether a bound on its values shows so. That is their maximum for the usual terms of one or two modes."""
+    """Return whether a bound shows a polynomial to be real and ≤ 0. It is tight for usual terms of one or two modes."""
     if any(
         value.imag or any(each.imag for _, table in factors for each in table) for factors, value in polynomial.items()
     ):

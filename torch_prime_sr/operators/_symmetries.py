@@ -67,14 +67,14 @@ def _symmetries_of(model: nn.Module, hamiltonian: LatticeHamiltonian, samples: T
     if space.is_fermionic:
         return _generators(declared, space.n_sites)
     samples, candidates = samples.to(dtype).to(device), _candidates(model, hamiltonian)
-    # Trying what a projection has by construction would cost the square of its images.
+    # Skip the symmetries that a projection has by construction. Testing them would cost the group's size squared.
     if known := [each.sites for each in declared if each.sign > 0]:
         candidates = candidates[groups.places(candidates, torch.tensor(known, device=CPU)) < 0]
     if _declares_all(model):
         candidates = candidates[groups.generators(candidates)]
     if len(samples := samples[wavefunction.evaluate(model, samples).isfinite()]) == 0:
         return _generators(declared, space.n_modes)
-    # One sample sorts out nearly all, and then those that generate the others can speak for them.
+    # One sample rules out nearly all candidates. Of those that remain, only the generators need the full test.
     likely = candidates[_tried(model, samples[:1], candidates, 1)[0]]
     sites = likely[groups.generators(likely)]
     if not (trial := _tried(model, samples, sites, 1))[0].all():
@@ -150,7 +150,7 @@ def _on_wave(hamiltonian: LatticeHamiltonian, x: Tensor, waves: Tensor) -> Tenso
 def _on_moved_wave(
     hamiltonian: LatticeHamiltonian, x: Tensor, waves: Tensor, sites: tuple[int, ...], sign: int
 ) -> Tensor:
-    """Return the same for the image of `f`, with the sign that fermions gain from their reordering."""
+    """Return `(Hg)(x)`, where `g` is the image of `_on_wave`'s `f` under the symmetry, with its fermionic sign."""
     states, elements = hamiltonian.connected_states(x)
     moved, gained = hamiltonian.space.image(states.flatten(0, 1), sites, sign)
     return (elements * (gained * (moved @ waves + 1).cos()).view_as(elements)).sum(1)

@@ -1,4 +1,4 @@
-"""What the states of a lattice problem are."""
+"""The Hilbert spaces of lattice problems: spins, bosons and fermions, with their conserved quantities."""
 
 from torch_prime_sr.spaces._base import Space
 from torch_prime_sr.spaces._bosons import Bosons

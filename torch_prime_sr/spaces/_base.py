@@ -21,7 +21,7 @@ from torch_prime_sr.spaces._shifts import Shift, Shifts
 
 SPIN_HALF = range(1, -2, -2)
 MOST_LEVELS = 1025
-"""Of one mode. The tables of an operator grow as their square."""
+"""The most levels that one mode may have. The tables of an operator grow as the square of this number."""
 _MOST_CODES = 2**62
 Table = tuple[complex, ...]
 """A function of one mode, as its value on each level."""
@@ -33,28 +33,29 @@ Term = tuple[complex, str, Sequence[int]]
 
 @dataclass(frozen=True)
 class Space(ABC):
-    """The states of `n_modes` modes, each on one of a few levels. A configuration holds each mode's value.
+    """The base class of `Spins`, `Bosons` and `Fermions`: a Hilbert space of `n_modes` modes, each with a few levels.
 
-    States are listed in the order of a Kronecker product, with mode 0 running slowest.
+    A mode is one spin, one site of bosons, or one spin-orbital of fermions. Its levels are numbered from 0, and a
+    configuration holds `values[level]` for each mode. States are listed in Kronecker order, with mode 0 slowest.
     """
 
     n_modes: int
-    """The length of a configuration."""
+    """The number of modes, which is the length of a configuration."""
     values: range
-    """What a configuration holds for each level."""
+    """The value that a configuration holds for each level, such as +1 and -1 for spin ½."""
     totals: tuple[int, ...]
-    """What is conserved: the sum of the levels in each of so many equal runs of modes. It is empty if nothing is."""
+    """The conserved sums of levels, one for each species (an equal block of modes). Empty if nothing is conserved."""
 
     is_exclusive: bool = False
-    """Whether a site holds a particle of at most one species."""
+    """Whether double occupancy is forbidden, so that a site holds a particle of at most one species."""
 
     rotated_sites: frozenset[int] | None = field(default=None, compare=False)
-    """The sign rule of the Hamiltonian that this space was taken from, or None for a space that stands alone."""
+    """The sites rotated by the sign rule of the Hamiltonian that this space came from, or None if it came from none."""
 
     is_fermionic: ClassVar[bool] = False
 
     def in_basis(self, rotated_sites: frozenset[int]) -> Self:
-        """Return an equal space, which tells the operators and samplers that are built on it of a sign rule."""
+        """Return an equal space that passes a sign rule on `rotated_sites` to operators and samplers built on it."""
         self._sign_rules.add(rotated_sites)
         result = copy.copy(self)
         object.__setattr__(result, "rotated_sites", rotated_sites)
@@ -62,7 +63,7 @@ class Space(ABC):
 
     @property
     def serves_a_sign_rule(self) -> bool:
-        """Whether an operator on this very space has been rotated, so that another on it may have missed that."""
+        """Whether any operator on this space object has a sign rule, which another operator on it might not know of."""
         return any(self._sign_rules)
 
     @cached_property
@@ -73,11 +74,11 @@ class Space(ABC):
     @property
     @abstractmethod
     def sector(self) -> str:
-        """What is conserved, in the words of the arguments."""
+        """The conserved quantities as text, in the form of arguments, such as `magnetization=0`."""
 
     @abstractmethod
     def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
-        """Return the product of the operators that these letters name, on the levels of one mode."""
+        """Return the matrix, over the levels of one mode, of the product of the operators that `word` spells."""
 
     @property
     def n_sites(self) -> int:
@@ -86,25 +87,25 @@ class Space(ABC):
 
     @property
     def is_spin_half(self) -> bool:
-        """Whether the modes are spins ½, whose values are +1 and -1."""
+        """Whether the modes are spins ½, whose values in a configuration are +1 and -1."""
         return self.values == SPIN_HALF
 
     @property
     def can_invert(self) -> bool:
-        """Whether turning all spins over keeps the space."""
+        """Whether flipping all spins maps this space onto itself."""
         return False
 
     @property
     def is_cut_off(self) -> bool:
-        """Whether a Hamiltonian's terms can fill a site beyond what the space allows."""
+        """Whether occupations are truncated, so that a Hamiltonian's terms can overfill a site."""
         return False
 
     def projector(self, sites: Collection[int]) -> list[Term]:
-        """Return the terms of the operator that removes the states in which one of these sites is overfilled."""
+        """Return the terms of the projector that removes the states in which one of `sites` is overfilled."""
         return [(1, "", ())]
 
     def mean_of(self, factors: Factors) -> complex:
-        """Return the mean of a product of functions of distinct modes, over all states of the space."""
+        """Return the mean over all states of a product of `factors`, each a distinct mode and its value per level."""
         if not self.totals:
             return math.prod(sum(table) / len(table) for _, table in factors)
         by_run = [
@@ -116,40 +117,40 @@ class Space(ABC):
         )
 
     def modes_on(self, sites: Tensor) -> Tensor:
-        """Turn sites, `(..., k)`, into their modes, species by species."""
+        """Return the modes on `sites`, `(..., k)`, as `(..., n_species * k)`, one species after the other."""
         return torch.cat([sites + offset for offset in range(0, self.n_modes, self.n_sites)], dim=-1)
 
     def image(self, configurations: Tensor, sites: Sequence[int], sign: int) -> tuple[Tensor, Tensor]:
-        """Return `x[sites]`, with the spins turned over if `sign` is -1, and the sign that each amplitude gains."""
+        """Return configurations permuted to `x[sites]`, spin-flipped if `sign` is -1, and each one's fermionic sign."""
         return sign * configurations[:, sites], configurations.new_ones(len(configurations))
 
     @property
     def n_states(self) -> int:
-        """The number of states, which may be far more than can be listed."""
+        """The dimension of the Hilbert space, which may be far too large for the states to be listed."""
         if not self.totals:
             return int(len(self.values) ** self.n_modes)
         return math.prod(_n_sums(self._run, len(self.values), total) for total in self.totals)
 
     @property
     def can_list(self) -> bool:
-        """Whether each state has a code of 64 bits, as `states` and `index` need."""
+        """Whether each state can be encoded as a 64-bit integer, as `states` and `index` require."""
         return bool(len(self.values) ** self.n_modes <= _MOST_CODES)
 
     def states(self, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return all states, `(n_states, n_modes)`, on the CPU."""
+        """Return the configurations of all basis states, `(n_states, n_modes)`, on the CPU."""
         return self.decoded(self.codes(8 * (self.n_modes + 4), "The list of states"), dtype)
 
     def index(self, configurations: Tensor) -> Tensor:
-        """Return where each of `(n, n_modes)` stands among `states()`, or -1 if it is not in the space."""
+        """Return the row in `states()` of each configuration, `(n, n_modes)`, or -1 if it is not in the space."""
         places = torch.searchsorted(self.codes(32, "The index of states"), self.encoded(configurations.cpu()))
         return torch.where(self.contains(configurations), places.to(configurations.device), -1)
 
     def contains(self, configurations: Tensor) -> Tensor:
-        """Return which of `(..., n_modes)` are states of the space."""
+        """Return whether each of the configurations, `(..., n_modes)`, is a state of this space."""
         return self._has_values(configurations).all(-1) & self.is_in_sector(configurations)
 
     def is_in_sector(self, configurations: Tensor) -> Tensor:
-        """Return the same for configurations whose values are known to be valid."""
+        """Return whether each configuration, `(..., n_modes)`, lies in the sector, assuming its values are valid."""
         inside = configurations.new_ones(configurations.shape[:-1], dtype=torch.bool)
         for run, total in zip(configurations.split(self._run, -1), self.totals, strict=False):
             inside = inside & (run.sum(-1) == self._run * self.values.start + total * self.values.step)
@@ -158,7 +159,7 @@ class Space(ABC):
     def random_states(
         self, n_states: int, generator: torch.Generator | None = None, dtype: torch.dtype = torch.float64
     ) -> Tensor:
-        """Return states on the CPU, `(n_states, n_modes)`. Where modes have two levels, all are equally likely."""
+        """Return random configurations on the CPU, `(n_states, n_modes)`. They are uniform if modes have two levels."""
         # Each step up of each mode is a slot, which is filled or not.
         shape = n_states, len(self.totals) or 1, self._run * (len(self.values) - 1)
         noise = torch.rand(shape, generator=generator, dtype=torch.float64, device=CPU)
@@ -166,34 +167,37 @@ class Space(ABC):
         return (self.values.start + self.values.step * filled.view(n_states, self.n_modes, -1).sum(2)).to(dtype)
 
     def levels(self, configurations: Tensor) -> Tensor:
-        """Return the level that each value stands for."""
+        """Return the level, counted from 0, that each value in `configurations` stands for."""
         return ((configurations - self.values.start) / self.values.step).long()
 
     def shifted(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
-        """Raise the levels of `modes` by `shifts`, going round at the top. Both are `(..., width)`, padded with 0."""
+        """Return configurations with the levels at `modes` raised cyclically by `shifts`, both `(..., width)`.
+
+        Pad a move that changes fewer than `width` modes with zeros.
+        """
         return configurations.scatter_add(-1, modes, self.changes(configurations, modes, shifts))
 
     def changes(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
-        """Return what `shifted` adds at `modes`."""
+        """Return the amounts that `shifted` adds to the configurations' values at `modes`, `(..., width)`."""
         levels = self.levels(configurations.gather(-1, modes))
         return (self.values.step * ((levels + shifts) % len(self.values) - levels)).to(configurations.dtype)
 
     def allowed_changes(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
-        """Return the same, with zeros for a move that leaves the space. A model may not be defined out there."""
+        """Return `changes(...)`, but with zeros for any move that leaves the space, where a model may be undefined."""
         changes = self.changes(configurations, modes, shifts)
         if not self.totals:
             return changes
         return changes * self.is_in_sector(configurations.scatter_add(-1, modes, changes))[..., None]
 
     def tabulated(self, shifts: Sequence[Shift]) -> Shifts:
-        """Return shifts in the form that compiled loops take."""
+        """Pack `shifts`, each a tuple of `(mode, levels to raise)` pairs, into the table that compiled loops read."""
         # Each conserved sum has digits of its own in the total charge.
         base = 2 * self._run * len(self.values)
         charges = [base ** (mode // self._run) if self.totals else 0 for mode in range(self.n_modes)]
         return Shifts.of(shifts, len(self.values), charges)
 
     def codes(self, bytes_per_state: int, purpose: str) -> Tensor:
-        """Return the sorted codes of all states, if work that takes `bytes_per_state` for each fits in memory."""
+        """Return the sorted codes of all states (see `encoded`), or raise if `bytes_per_state` each would not fit."""
         cure, base = "Use fewer sites, or sample with a Markov chain.", len(self.values)
         memory.require(self.n_states * bytes_per_state, CPU, f"{purpose} for {self} does not fit in memory: it", cure)
         if not self.can_list:
@@ -207,7 +211,7 @@ class Space(ABC):
         return codes
 
     def encoded(self, configurations: Tensor) -> Tensor:
-        """Return the numbers whose digits are the levels."""
+        """Return each configuration's code, which is the integer whose digits are the levels of its modes."""
         return (self.levels(configurations) * self._digits).sum(-1)
 
     def code_changes(self, configurations: Tensor, modes: Tensor, shifts: Tensor) -> Tensor:
@@ -216,14 +220,14 @@ class Space(ABC):
         return (((levels + shifts) % len(self.values) - levels) * self._digits[modes]).sum(-1)
 
     def decoded(self, codes: Tensor, dtype: torch.dtype) -> Tensor:
-        """Undo `encoded`."""
+        """Return the configurations, `(n, n_modes)`, that have these integer `codes`. It inverts `encoded`."""
         states = torch.empty(len(codes), self.n_modes, dtype=dtype, device=CPU)
         for mode, digit in enumerate(self._digits.tolist()):
             states[:, mode] = self.values.start + self.values.step * (codes // digit % len(self.values))
         return states
 
     def checked(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return the configurations, if the model can take them and they have this space's shape and values."""
+        """Return the samples' configurations, or raise ValueError if they do not suit the model or this space."""
         samples, kind = wavefunction.checked_samples(model, samples), type(self).__name__.removesuffix("s")
         self.check_model(model)
         if samples.shape[1:] != (self.n_modes,) or not samples.is_floating_point():
@@ -237,7 +241,7 @@ class Space(ABC):
         return samples
 
     def check_model(self, model: nn.Module) -> None:
-        """Refuse a model that says it is for another space."""
+        """Raise ValueError if the model has an attribute `space` with other particles, modes or conserved numbers."""
         if isinstance(other := getattr(uncompiled(model), "space", None), Space) and (
             type(other),
             other.n_modes,

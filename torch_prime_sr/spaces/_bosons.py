@@ -10,12 +10,12 @@ from torch_prime_sr.spaces._base import MOST_LEVELS, Space, Term
 
 
 class Bosons(Space):
-    """Bosons of one kind. A configuration holds each site's occupation.
+    """The Hilbert space of one species of bosons on a lattice. A configuration holds each site's occupation number.
 
     Args:
         n_sites: The number of sites.
-        n_particles: Their number, or None if that is not fixed.
-        max_occupation: The most on one site. By default all.
+        n_particles: The total number of bosons, or None if it is not conserved.
+        max_occupation: The most bosons on one site. By default `n_particles`, so that nothing is truncated.
 
     Example:
         >>> Bosons(2, 2).states().tolist()
@@ -60,7 +60,7 @@ class Bosons(Space):
         return [(1, "p" * len(sites), tuple(sites))]
 
     def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
-        """The letters +, - and n stand for `b†`, `b` and `n`. Their product is cut off at the end, and at each p."""
+        """Return one site's matrix for a `word` of +, - and n (`b†`, `b`, `n`), truncated at the end and at each p."""
         size = len(self.values)
         # Each column has one element, so following its level through the word spares the products of matrices.
         levels, elements = np.arange(size), np.ones(size)

@@ -19,15 +19,15 @@ _LETTERS = {"+": np.array([[0, 0], [1, 0]]), "-": np.array([[0, 1], [0, 0]]), "n
 
 
 class Fermions(Space):
-    """Fermions with a fixed number of each spin. A configuration holds 0 or 1 for each mode, those of spin up first.
+    """The Hilbert space of lattice fermions with a fixed number of each spin.
 
-    It stands for `c†ᵢ c†ⱼ … |0⟩` with `i < j < …`.
+    A configuration holds 0 or 1 for each mode, spin up first, and stands for `c†ᵢ c†ⱼ … |0⟩` with `i < j < …`.
 
     Args:
         n_sites: The number of sites.
         n_up: The number of particles with spin up.
         n_down: The number with spin down, or None for spinless fermions, which have one mode on each site.
-        double_occupancy: Whether a site may hold both spins. If not, an operator is projected on the other states.
+        double_occupancy: Whether a site may hold both spins. If not, operators are projected, as in the t-J model.
 
     Example:
         >>> Fermions(4, 2, 1).n_states
@@ -48,7 +48,7 @@ class Fermions(Space):
 
     @classmethod
     def of_species(cls, n_modes: int, counts: Mapping[str, int]) -> "Fermions":
-        """Return the space of any number of named species, which share the modes equally, one after the other."""
+        """Return a space of several species, each with an equal block of modes. `counts` maps names to numbers."""
         if not counts or checks.integer("n_modes", n_modes) % len(counts):
             raise ValueError(
                 f"{n_modes} modes do not divide into {len(counts)} equal species. Give n_particles as one total."
@@ -78,7 +78,7 @@ class Fermions(Space):
         return self.is_exclusive
 
     def projector(self, sites: Collection[int]) -> list[Term]:
-        """Multiply out the product of `1 − n↑ n↓` over the sites."""
+        """Return the terms of the projector `Π (1 − n↑ n↓)` over `sites`, which removes double occupancy there."""
         subsets = (subset for size in range(len(sites) + 1) for subset in combinations(sites, size))
         return [
             ((-1) ** len(subset), "nn" * len(subset), (*subset, *(site + self.n_sites for site in subset)))
@@ -144,7 +144,7 @@ class Fermions(Space):
         return f"n_particles={self.totals}{', double_occupancy=False' * self.is_exclusive}"
 
     def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
-        """The letters +, - and n stand for `c†`, `c` and `n`."""
+        """Return one mode's 2×2 matrix for a `word` of the letters +, - and n, which stand for `c†`, `c` and `n`."""
         return reduce(np.matmul, map(_LETTERS.__getitem__, word))
 
     def check_model(self, model: nn.Module) -> None:

@@ -10,11 +10,11 @@ from torch_prime_sr.spaces._base import MOST_LEVELS, Space
 
 
 class Spins(Space):
-    """Spins of one length. A configuration holds `2m`: ±1 for spin ½, and −2, 0 or 2 for spin 1.
+    """The Hilbert space of equal spins. A configuration holds `2Sᶻ` per site: ±1 for spin ½, and 2, 0 or −2 for spin 1.
 
     Args:
         n_sites: The number of spins.
-        spin: Their length, a multiple of ½.
+        spin: The spin quantum number `S` of each site, a multiple of ½.
         magnetization: The sum of a configuration, which is `2 ΣSᶻ`, or None for all sectors.
 
     Example:
@@ -56,11 +56,11 @@ class Spins(Space):
 
     @property
     def least_polarised(self) -> "Spins":
-        """The same spins in the sector of the smallest magnetisation, which is 0 or 1."""
+        """The space of the same spins in the sector of the smallest magnetisation, which is 0 or 1."""
         return Spins(self.n_sites, self.spin, self.n_sites * self.values.start % 2)
 
     def local_matrix(self, word: str) -> "np.ndarray[Any, Any]":
-        """The letters x, y and z are spin operators. X, Y and Z are twice those, and so Pauli's for spin ½."""
+        """Return one spin's matrix for a `word` of spin operators x, y, z, or of twice those, X, Y, Z (Pauli for ½)."""
         m = np.array(self.values) / 2
         up = np.diag(np.sqrt(self.spin * (self.spin + 1) - m[1:] * (m[1:] + 1)), 1)
         letters = {"x": (up + up.T) / 2, "y": (up - up.T) / 2j, "z": np.diag(m)}

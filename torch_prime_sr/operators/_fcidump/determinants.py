@@ -10,7 +10,7 @@ from torch_prime_sr.operators._fcidump.listing import CONSTANT, Integrals, equal
 
 Array = np.ndarray[Any, Any]
 
-# In Hartree.
+# Energies closer than this, in Hartree, count as equal.
 _SAME_ENERGY = 1e-9
 # Only so many of the cheapest moves are tried as the first of two.
 _FIRST_MOVES = 32
@@ -96,7 +96,7 @@ class Determinants:
             yield swapped
 
     def lowest_by_swaps(self, occupations: Array) -> Array:
-        """Go downhill, and keep the numbers of closed and open shells."""
+        """Lower the energy by swapping orbitals until no swap helps. The numbers of closed and open shells stay."""
         while True:
             lower = next(self.swaps(occupations, 1), occupations)
             if self.energy(lower) > self.energy(occupations) - _SAME_ENERGY:
@@ -104,7 +104,7 @@ class Determinants:
             occupations = lower
 
     def lowest_by_hops(self, occupations: Array, irreps: Array) -> Array:
-        """Go downhill by one or two electrons at a time, and keep the product of the occupied orbitals' `irreps`."""
+        """Lower the energy by moving one or two electrons at a time, keeping the product of the occupied `irreps`."""
         changes = irreps ^ irreps[:, None]
         while True:
             bar = self.energy(occupations) - _SAME_ENERGY

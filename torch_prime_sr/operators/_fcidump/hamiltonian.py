@@ -22,14 +22,14 @@ from torch_prime_sr.operators._polynomials import Term
 from torch_prime_sr.operators._symmetries import can_diagonalise
 
 _DENSE_STATES = 4096
-# In Hartree.
+# Energies closer than this, in Hartree, count as equal.
 _SAME_ENERGY = 1e-7
 # Correlation and the coupling of spins can reverse the order of two determinants that are closer than this.
 _CLOSE_DETERMINANTS = 0.1
 
 
 class OrbitalHamiltonian(Operator):
-    """As an operator it acts on every symmetry. Its exact energies are those within `sector`.
+    """The Hamiltonian of an FCIDUMP file. It acts on all irreps, but its exact energies are those within `sector`.
 
     Sums and multiples keep the sector, as long as their terms conserve it.
     """
@@ -106,7 +106,7 @@ class OrbitalHamiltonian(Operator):
 
     @cached_property
     def _lowest(self) -> tuple[float, float]:
-        """Within the sector, and outside it if that is cheap to know."""
+        """The lowest energy within the sector, and the lowest outside it, which is infinite unless cheap to compute."""
         assert self.sector is not None
         self.check_as_hamiltonian()
         matrix, is_inside = self.to_sparse(), self.sector.contains(self.basis_states()).numpy()

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 Indices = tuple[int, int, int, int]
-"""Those of `(ij|kl)` in chemists' order. They count from 1, and are 0 where there is none."""
+"""The indices of `(ij|kl)` in chemists' order. They count from 1, and are 0 where there is none."""
 Integrals = dict[Indices, float]
-"""Each stands under its `representative`."""
+"""The value of each integral, keyed by its `representative` indices."""
 
 CONSTANT: Indices = (0, 0, 0, 0)
 ROUNDING = 1e-7

@@ -59,7 +59,7 @@ def _by_momenta(header: Header, listed: Integrals, n_orbitals: int) -> tuple[boo
 
 
 def _by_pattern(listing: Listing, lone: list[Indices], has_both: bool) -> tuple[bool, bool]:
-    """Return the same from which integrals are listed. `has_both` says whether any is listed beside its partner."""
+    """Like `_by_momenta`, but from which integrals are listed. `has_both` says if any is listed beside its partner."""
     listed, only_exchange = listing.integrals, all(map(_is_exchange, lone))
     large = [indices for indices, value in listed.items() if abs(value) > NOISE]
     # A writer that spells out every equal order would have spelt out the partners too.

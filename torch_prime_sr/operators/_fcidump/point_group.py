@@ -27,7 +27,7 @@ class Sector:
     irrep: int
 
     def product(self, orbitals: Iterable[int]) -> int:
-        """Return that of some orbitals, counted from 0, or of their modes."""
+        """Return the product of the irreps of `orbitals`, which are counted from 0 and may also be given as modes."""
         return reduce(xor, (int(self.irreps[orbital % len(self.irreps)]) for orbital in orbitals), 0)
 
     def is_kept_by(self, indices: Indices) -> bool:
@@ -40,7 +40,7 @@ class Sector:
         return self.product(np.flatnonzero(occupations)) == self.irrep
 
     def contains(self, configurations: Tensor) -> Tensor:
-        """Return which of `(n, n_modes)` lie in it."""
+        """Return which of the configurations, `(n, n_modes)`, lie in this sector."""
         return _has_parities(configurations, *self.parities())
 
     def parities(self) -> tuple[Tensor, Tensor]:

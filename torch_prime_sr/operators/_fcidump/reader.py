@@ -22,15 +22,15 @@ from torch_prime_sr.operators._polynomials import Term
 
 
 def from_fcidump(path: str | os.PathLike[str], *, isym: int | None = None) -> OrbitalHamiltonian:
-    """Return the Hamiltonian in a file, in Hartree and with its constant, on the `Fermions` that its header states.
+    """Read the Hamiltonian in an FCIDUMP file, in Hartree and with its constant, on the `Fermions` of its header.
 
     Each orbital is a site. The integrals must be real, and the same for both spins, but the orbitals may be complex.
 
-    The result is an `Operator` whose exact energies are those of the symmetry that ISYM asks for. Its method
-    `projected(model)` keeps a model to that symmetry.
+    The result is an `Operator`. Its exact energies are those within the irreducible representation (irrep) that the
+    header's ISYM names, and its method `projected(model)` restricts a model to that irrep.
 
     Args:
-        path: The file.
+        path: The FCIDUMP file.
         isym: The irrep to seek in place of the file's ISYM, counted from 1. With 0, every symmetry is allowed.
     """
     isym = None if isym is None else checks.integer("isym", isym, minimum=0)
@@ -52,7 +52,7 @@ def from_fcidump(path: str | os.PathLike[str], *, isym: int | None = None) -> Or
 
 
 def _terms(integrals: Integrals, n_orbitals: int) -> Iterator[Term]:
-    """Yield `c + Σ h_pq p† q + ½ Σ (pq|rs) p† r† s q`, over the spins and each integral's equals."""
+    """Yield the terms of `c + Σ h_pq p† q + ½ Σ (pq|rs) p† r† s q`, over spins and equivalent index orders."""
     offsets, pairs = (-1, n_orbitals - 1), defaultdict[tuple[int, ...], float](float)
     for indices, value in integrals.items():
         for p, q, r, s in equals(indices):

@@ -35,7 +35,7 @@ def check_whole(path: Path, listing: Listing, n_orbitals: int) -> None:
 
 
 def _may_be_molecule(listing: Listing, orbitals: range) -> bool:
-    """Judge by the part of the file that a cut would have spared."""
+    """Return whether the integrals may be a molecule's, judging by the part of the file that a cut would spare."""
     if all(value == round(value, _TYPED_DECIMALS) for value in listing.integrals.values()):
         return False
     on_site = [listing.coulomb(i, i) for i in orbitals]
@@ -56,7 +56,7 @@ def _is_molecular(listing: Listing, orbitals: range) -> bool:
 
 
 def _has_exchange(listing: Listing) -> bool:
-    """A contact interaction does not count. Its exchange integrals equal its direct ones."""
+    """Return whether there are exchange integrals, other than a contact interaction's, which equal the direct ones."""
     pairs = ((i, j) for i, j, k, m in listing.integrals if i != j and {i, j} == {k, m})
     return any(0 < listing.exchange(i, j) < listing.coulomb(i, j) - ROUNDING for i, j in pairs)
 
@@ -74,6 +74,6 @@ def _gaps(listing: Listing, orbitals: range) -> Iterator[str]:
 
 
 def _missing_exchanges(listing: Listing, orbitals: range) -> Iterator[str]:
-    """These prove nothing, since they vanish between distant orbitals."""
+    """Yield the exchange integrals that are not listed. They prove no cut, as they vanish between distant orbitals."""
     if listing.last[2]:
         yield from (f"the integral {j} {i} {j} {i}" for i, j in combinations(orbitals, 2) if not listing.exchange(i, j))
