@@ -1,4 +1,4 @@
-"""Hamiltonians. Each has `local_energy(model, samples)`. Spin models are written in Pauli matrices."""
+"""Hamiltonians. Each has `local_energy(model, samples)`. Spin models are in Pauli matrices unless `spin` is given."""
 
 from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian
 from torch_prime_sr.hamiltonians._fermion import FermionHamiltonian

@@ -25,10 +25,11 @@ _RELU_AND_RELATIVES = {
 
 
 class ElectronicHamiltonian(Caveats):
-    """`H = −½ Σ ∇² − Σ Z/|r − R| + Σ 1/|r − r'| + Σ Z Z'/|R − R'|`, in Hartree and Bohr.
+    """The Coulomb Hamiltonian of a molecule's electrons at positions `r`, among fixed nuclei of charge `Z` at `R`.
 
-    A molecule's pseudopotentials are added, with their non-local parts on 12 points at a random orientation.
-    The model must be antisymmetric in the electrons of each spin. That is checked once, with a warning if it is not.
+    `H = −½ Σ ∇² − Σ Z/|r − R| + Σ 1/|r − r'| + Σ Z Z'/|R − R'|`, in Hartree and Bohr. Any pseudopotentials are added,
+    with their non-local parts integrated on 12 points at a random orientation. The model must be antisymmetric in the
+    electrons of each spin. That is checked once, with a warning if it is not.
     """
 
     def __init__(self, molecule: Molecule) -> None:
@@ -46,11 +47,11 @@ class ElectronicHamiltonian(Caveats):
         self._nuclear_repulsion = float((charges[first] * charges[second] / distances).sum())
 
     def local_energy(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `(Hψ)(x) / ψ(x)`, `(n,)`, for electrons `(n, n_electrons, 3)`. On a node it is not finite."""
+        """Return the local energies in Hartree, `(n,)`, for positions `(n, n_electrons, 3)`. They diverge on a node."""
         return from_samples(self.energy_and_gradient(model, samples)[0], samples)
 
     def energy_and_gradient(self, model: nn.Module, samples: Batch) -> tuple[Tensor, Tensor]:
-        """Return the local energy, and the gradient of log ψ that went into it, `(n, n_electrons, 3)`."""
+        """Return the local energies in Hartree, `(n,)`, and the gradient of log ψ, `(n, n_electrons, 3)`."""
         samples = checked_electrons(self.molecule, model, samples)
         with full_precision(samples.device):
             gradient, laplacian = _derivatives(model, samples)
@@ -61,7 +62,7 @@ class ElectronicHamiltonian(Caveats):
         return energies, gradient
 
     def reference_energy(self) -> Reference | None:
-        """Return the published energy for this geometry, charge and multiplicity, if there is one."""
+        """Return the published energy in Hartree for this geometry, charge and multiplicity, or else None."""
         return published_molecule_energy(self.molecule)
 
     def _doubts_of_symmetry(self, model: nn.Module, generator: torch.Generator) -> str | None:

@@ -12,14 +12,14 @@ from torch_prime_sr.spaces._recognition import fermions_of
 
 
 class FermionHamiltonian(Operator):
-    """Any Hermitian sum of products of `c†`, `c` and `n` that keeps the number of particles.
+    """A Hamiltonian of lattice fermions: any Hermitian sum of products of `c†`, `c` and `n` that conserves particles.
 
     Samples are occupations of 0 and 1, `(n, n_modes)`. Each stands for `c†ᵢ c†ⱼ … |0⟩` with `i < j < …`.
 
     Args:
         n_modes: The number of modes. With spin, those of spin up come first.
         terms: Triples of a coefficient, letters from "+-n" for `c†`, `c` and `n`, and one mode for each letter.
-        n_particles: Their total number, or a pair with the numbers in the first and the second half of the modes.
+        n_particles: The total number of fermions, or a pair with the numbers in the first and second half of the modes.
 
     Example:
         >>> terms = [(-1.0, "+-", (0, 1)), (-1.0, "+-", (1, 0)), (4.0, "nn", (0, 1))]

@@ -30,17 +30,17 @@ def _hops(lattice: Lattice, hopping: float, twist: tuple[float, ...], n_species:
 
 
 class Hubbard(FermionHamiltonian):
-    """`H = −t Σ (c†ᵢ cⱼ + h.c.) + U Σ nᵢ↑ nᵢ↓`, over bonds and spins, and over sites.
+    """The Hubbard model, `H = −t Σ (c†ᵢ cⱼ + h.c.) + U Σ nᵢ↑ nᵢ↓`, summed over bonds and spins, and over sites.
 
     Site `i` has the modes `i` for spin up and `n_sites + i` for spin down.
 
     Args:
         lattice: The sites and bonds.
-        interaction: `U`. Positive is repulsive.
+        interaction: The on-site interaction `U`. Positive is repulsive.
         n_up: The number of electrons with spin up.
         n_down: The number with spin down.
-        hopping: `t`.
-        twist: The phase that a particle gains on its way around each axis, in radians.
+        hopping: The hopping amplitude `t`.
+        twist: Twisted boundary conditions: the phase that a particle gains on its way around each axis, in radians.
 
     Example:
         >>> round(Hubbard(Lattice.chain(2), interaction=3.0, n_up=1, n_down=1).ground_state_energy(), 6)
@@ -69,8 +69,8 @@ class Hubbard(FermionHamiltonian):
     def mean_field_orbitals(self, interaction: float | None = None) -> list[Tensor]:
         """Return the occupied orbitals of each spin, `(n_sites, count)`, by unrestricted Hartree-Fock.
 
-        They are the best from several starts: Néel order, and densities drawn from torch's generator. A weak
-        `interaction`, in place of the model's own, does little but choose among the free orbitals of an open shell.
+        The result is the best of several starting guesses: Néel order, and random densities from torch's generator.
+        `interaction` replaces the model's `U`. A weak one mostly just picks among the free orbitals of an open shell.
         """
         strength = self.interaction if interaction is None else checks.finite("interaction", interaction)
         return replace(self.mean_field, interaction=strength).orbitals()
@@ -87,7 +87,7 @@ class Hubbard(FermionHamiltonian):
 
 
 class TJ(Operator):
-    """`H = −t Σ (c†ᵢ cⱼ + h.c.) + J Σ (Sᵢ·Sⱼ − nᵢ nⱼ / 4)`, without double occupancy.
+    """The t-J model, `H = −t Σ (c†ᵢ cⱼ + h.c.) + J Σ (Sᵢ·Sⱼ − nᵢ nⱼ / 4)` over bonds, without double occupancy.
 
     `exchange` is `J`, and the other arguments are those of `Hubbard`.
     """
@@ -116,7 +116,10 @@ class TJ(Operator):
 
 
 class BoseHubbard(Operator):
-    """`H = −t Σ (b†ᵢ bⱼ + h.c.) + (U / 2) Σ nᵢ (nᵢ − 1)`. The arguments are those of `Hubbard` and `Bosons`."""
+    """The Bose-Hubbard model, `H = −t Σ (b†ᵢ bⱼ + h.c.) + (U / 2) Σ nᵢ (nᵢ − 1)`, summed over bonds and over sites.
+
+    `n_particles` and `max_occupation` are as for `Bosons`, and the other arguments are as for `Hubbard`.
+    """
 
     lattice: Lattice
     _states_basis = True

@@ -13,14 +13,14 @@ from torch_prime_sr.spaces import Spins
 
 
 class TransverseFieldIsing(PauliHamiltonian):
-    """`H = −J Σ σᶻσᶻ − h Σ σˣ`, over bonds and sites, in Pauli matrices.
+    """The transverse-field Ising model, `H = −J Σ σᶻσᶻ − h Σ σˣ`, summed over bonds and sites, in Pauli matrices.
 
-    A negative field is rotated to a positive one, which keeps the spectrum and makes the ground state positive.
+    For a negative field the basis is rotated to make it positive. The spectrum stays, and the ground state is positive.
 
     Args:
         lattice: The sites and bonds.
-        field: `h`.
-        coupling: `J`. Positive is ferromagnetic.
+        field: The transverse field `h`.
+        coupling: The Ising coupling `J`. Positive is ferromagnetic.
 
     Example:
         >>> round(TransverseFieldIsing(Lattice.chain(10), field=1.0).ground_state_energy(), 6)
@@ -47,21 +47,21 @@ class TransverseFieldIsing(PauliHamiltonian):
 
 
 class Heisenberg(PauliHamiltonian):
-    """`H = J Σ (σˣσˣ + σʸσʸ + Δ σᶻσᶻ)` over bonds, plus the same with `J₂` over next bonds.
+    """The Heisenberg or XXZ model, `H = J Σ (σˣσˣ + σʸσʸ + Δ σᶻσᶻ)` over bonds, plus `J₂` likewise over next bonds.
 
-    Without `spin` it is in Pauli matrices, and so has four times the spin-½ energy.
+    Unless `spin` is given, `σ` are Pauli matrices, so energies are four times those written in spin-½ operators.
 
     Args:
         lattice: The sites and bonds.
-        coupling: `J`. Positive is antiferromagnetic.
-        j2: `J₂`, between next-nearest neighbours.
+        coupling: The exchange coupling `J`. Positive is antiferromagnetic.
+        j2: The coupling `J₂` between next-nearest neighbours.
         sign_rule: Whether to rotate one sublattice (Marshall's rule), which makes the ground state positive for a
             positive `J` and any `Δ`. `"auto"` does so for such a `J` on a bipartite lattice.
-        magnetization: Σσᶻ, or None for all sectors. `"auto"` is the smallest magnetisation if a theorem puts the
+        magnetization: The sector `2 ΣSᶻ`, or None for all. `"auto"` is the smallest magnetisation if a theorem puts the
             ground state there, and otherwise None. No theorem covers a twist, or frustration with an anisotropy.
-        delta: `Δ`. 0 is the XY model.
-        spin: The spins' length. If it is given, `σ` stands for the spin operators.
-        twist: The angle by which the spins turn about z on the way around each axis, in radians.
+        delta: The anisotropy `Δ`. 1 is the isotropic model, and 0 is the XY model.
+        spin: The spin quantum number `S` of each site. If it is given, `σ` stands for the spin operators.
+        twist: Twisted boundary conditions: the angle, in radians, by which spins turn about z around each axis.
 
     Example:
         >>> round(Heisenberg(Lattice.chain(4)).ground_state_energy(), 6)

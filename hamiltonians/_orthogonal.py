@@ -69,15 +69,16 @@ class _Progress:
 
 
 class Orthogonal:
-    """`H + penalty Σ |φ⟩⟨φ|`, whose ground state is the lowest level of `H` that is orthogonal to all `φ`.
+    """A Hamiltonian for excited states, `H + penalty Σ |φ⟩⟨φ|`, which penalises overlap with lower states `φ`.
 
-    Train on it as on any Hamiltonian. `estimate_energy` and `VMC` report the energy without the penalty. Each new batch
-    of samples draws a new batch from each `φ`, so in a loop of your own save `state_dict()` beside the sampler's.
+    Its ground state is the lowest level of `H` that is orthogonal to all `φ`. Train on it as on any Hamiltonian.
+    `estimate_energy` and `VMC` report the energy without the penalty. For each new batch of samples it also draws a
+    batch from each `φ`, so in a training loop of your own, save its `state_dict()` beside the sampler's.
 
     Args:
-        hamiltonian: `H`.
-        states: The lower states, each as its trained model and a sampler of its own. They are not trained further.
-        penalty: It must exceed the gap. `"auto"` follows 2.5 times the gap, and rises while the overlap stays large.
+        hamiltonian: The physical Hamiltonian `H`.
+        states: The lower states `φ`, each as a pair of a trained model and its own sampler. They are not trained.
+        penalty: An energy that must exceed the gap. `"auto"` tracks 2.5 gaps, and rises while the overlap stays large.
         process_group: The `torch.distributed` group over which all samplers are split, or None.
 
     Reference:
@@ -111,12 +112,12 @@ class Orthogonal:
 
     @property
     def penalty(self) -> float | None:
-        """The penalty in use. With `"auto"` it is None before the first batch."""
+        """The penalty now in use, in the Hamiltonian's unit of energy. With `"auto"` it is None before any batch."""
         return self._fixed if self._progress is None else self._progress.penalty
 
     @property
     def process_group(self) -> ProcessGroup | None:
-        """The ranks that share the batches. All of them must set it together."""
+        """The `torch.distributed` group whose ranks share the batches, or None. All ranks must set it together."""
         return self._group
 
     @process_group.setter
@@ -143,13 +144,13 @@ class Orthogonal:
             return from_samples(energies + penalties, given)
 
     def without_penalty(self, energies: Tensor) -> tuple[Tensor, dict[str, float]]:
-        """Return the latest local energies of `H` itself, with the penalty and the recent squared overlap."""
+        """Return the last batch's local energies of `H` alone, and a dict of the penalty and recent squared overlap."""
         assert self._progress is not None
         assert self._latest is not None
         return self._latest, {"penalty": self._progress.penalty, "overlap_with_lower": self._progress.overlap}
 
     def overlaps(self, model: nn.Module, sampler: Sampler, n_batches: int = 100) -> list[Estimate]:
-        """Estimate `|⟨φ|ψ⟩|²` of the normalised states for each `φ`, and warn if `model` has collapsed onto one."""
+        """Estimate the normalised `|⟨φ|ψ⟩|²` for each lower state `φ`, and warn if `model` has collapsed onto one."""
         self._follow(model)
         found = [
             estimate_overlap((model, sampler), each, checks.integer("n_batches", n_batches)) for each in self.states
@@ -159,7 +160,7 @@ class Orthogonal:
         return found
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the penalty and the lower states' walkers, without their models. With several ranks, all call it."""
+        """Return the penalty and the lower states' walkers, but not their models. All ranks must call it together."""
         return {
             "version": _STATE_VERSION,
             "progress": self._progress and asdict(self._progress),
@@ -167,7 +168,7 @@ class Orthogonal:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from `state_dict()`."""
+        """Restore the penalty and the lower states' walkers from the result of `state_dict()`."""
         checks.stored_version("a state of Orthogonal", state, _STATE_VERSION)
         if len(state["samplers"]) != len(self.states):
             raise ValueError(

@@ -11,12 +11,12 @@ from torch_prime_sr.spaces import Spins
 
 
 class PauliHamiltonian(Operator):
-    """Any Hermitian sum of Pauli strings.
+    """A Hamiltonian of spins ½ that is any Hermitian sum of Pauli strings.
 
     Args:
         n_sites: The number of spins.
         terms: Triples of a coefficient, letters from "IXYZ", and one site for each letter.
-        magnetization: Σσᶻ, if the sum conserves it, or None for all sectors.
+        magnetization: The sector Σσᶻ to restrict the states to, if the terms conserve it, or None for all sectors.
         rotated_sites: Sites on which to rotate the basis by σᶻ, such as one sublattice for Marshall's rule.
 
     Example:
