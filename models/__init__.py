@@ -1,4 +1,4 @@
-"""Wavefunctions: modules from a batch of samples to log ψ."""
+"""Wavefunctions. Each is a torch module that maps a batch of `n` configurations to log ψ, `(n,)`."""
 
 from torch_prime_sr.models._backflow.model import Backflow
 from torch_prime_sr.models._backflow.slater import SlaterProduct

@@ -118,17 +118,17 @@ class DeterminantNetwork(nn.Module, ABC):
         """Return `(n, n_electrons, width)`. Exchanging two electrons of one spin must exchange their rows."""
 
     def forward(self, electrons: Tensor) -> Tensor:
-        """Return log|ψ|, `(n,)`, for electrons `(n, n_electrons, 3)` in Bohr, spin-up first."""
+        """Return log|ψ|, `(n,)`, for electron positions `(n, n_electrons, 3)` in Bohr, with spin up first."""
         return self.signed(electrons)[1]
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sign of ψ and log|ψ|, each `(n,)`."""
+        """Return the sign of ψ and log|ψ|, each `(n,)`, for electron positions `(n, n_electrons, 3)` in Bohr."""
         inputs = self._inputs(electrons)
         sign, log_psi = signed_sum(*inference.slogdet(self._matrices(inputs)), may_cancel=False)
         return sign, log_psi if self.cusp is None else log_psi + self.cusp(inputs.separations, self._n_up)
 
     def orbital_matrices(self, electrons: Tensor) -> Tensor:
-        """Return the matrices, `(n, n_determinants, electron, orbital)`, whose determinants are summed."""
+        """Return the orbital matrices whose determinants are summed in ψ, `(n, n_determinants, electron, orbital)`."""
         return self._matrices(self._inputs(electrons))
 
     def _matrices(self, inputs: Inputs) -> Tensor:

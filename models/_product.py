@@ -18,10 +18,10 @@ Amplitudes = tuple[Tensor | None, Tensor]
 
 
 class Product(nn.Module):
-    """`ψ(x) = ψ₁(x) ψ₂(x) …`, such as an RBM times a Jastrow factor. It has `updates` if all its factors have them.
+    """A product of wavefunctions, such as an RBM times a Jastrow factor. It has fast `updates` if all factors do.
 
     Args:
-        factors: Any wavefunctions of the same configurations. If one has a method `signed`, so has the product.
+        factors: Any wavefunctions of the same configurations. If one has a method `signed`, the product has one too.
 
     Example:
         >>> from torch_prime_sr.models import RBM
@@ -40,11 +40,11 @@ class Product(nn.Module):
 
     @property
     def space(self) -> Space | None:
-        """The states that it is for, if a factor says so."""
+        """The Hilbert space of the first factor that states one, or None."""
         return next(filter(None, (getattr(factor, "space", None) for factor in self.factors)), None)
 
     def forward(self, samples: Tensor) -> Tensor:
-        """Return log ψ, `(n,)`. It is log|ψ| if all factors are real."""
+        """Return log ψ of the product, `(n,)`. If all factors are real, this is log|ψ|."""
         signs, logs = _multiplied([wavefunction.signed(factor, samples) for factor in self.factors])
         if signs is None or not (signs.is_complex() or logs.is_complex()):
             return logs
@@ -52,7 +52,7 @@ class Product(nn.Module):
 
     @property
     def signed(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """If a factor has one, the function that returns the sign or phase of ψ and log|ψ|."""
+        """A function from samples to the sign or phase of ψ and log|ψ|. It exists only if a factor has `signed`."""
         if not any(map(wavefunction.has_sign, self.factors)):
             raise AttributeError("signed")
         return self._signed
@@ -63,7 +63,7 @@ class Product(nn.Module):
         return (signs * (1j * logs.imag).exp(), logs.real) if logs.is_complex() else (signs, logs)
 
     def updates(self, x: Tensor, space: Space | None = None) -> Updates | None:
-        """Return the factors' `protocols.Updates` multiplied, or None if one of them has none."""
+        """Return the fast `protocols.Updates` of the product at configurations `x`, or None if a factor has none."""
         parts = []
         for factor in self.factors:
             if (updates := torch_updates_of(factor, x, space)) is None:

@@ -30,16 +30,17 @@ class AttentionBlock(nn.Module):
 
 
 class Psiformer(DeterminantNetwork):
-    """The network of von Glehn, Spencer and Pfau (2023), at their small size by default and without layer norm.
+    """The Psiformer, a self-attention wavefunction for molecules (von Glehn, Spencer and Pfau, 2023).
 
-    It has no features of pairs, so it always has the factor with the exact cusp where two electrons meet.
+    The default sizes are those of their small network. It has no layer norm. It has no features of electron pairs
+    either, so it always includes a Jastrow factor with the exact cusp where two electrons meet.
 
     Args:
         molecule: The nuclei and the numbers of electrons.
-        width: Features of each electron, which the heads share equally.
-        n_layers: Blocks of attention.
-        n_heads: Heads in each block.
-        n_determinants: Determinants in the sum.
+        width: The number of features of each electron. It must be a multiple of `n_heads`.
+        n_layers: The number of self-attention blocks.
+        n_heads: The number of attention heads in each block.
+        n_determinants: The number of determinants that are summed.
         dtype: The parameters' dtype.
     """
 

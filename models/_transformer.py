@@ -19,19 +19,19 @@ _INITIAL_SCALE = 0.1
 
 
 class VisionTransformer(nn.Module):
-    """A transformer whose attention depends only on the offset between two patches, after Viteritti et al. (2023).
+    """A vision transformer for lattices, whose attention depends only on the offset between two patches of sites.
 
-    Its parameters are real, and its output is complex. On a periodic lattice it is invariant under all translations:
-    the network is under those by whole patches, and ψ is the mean of its amplitudes over the shifts within a patch.
+    It follows Viteritti et al. (2023), with real parameters and a complex output. On a periodic lattice ψ is invariant
+    under all translations: the network is under shifts by whole patches, and ψ averages it over shifts within a patch.
 
     Args:
-        lattice: A built-in lattice.
-        width: The features of each patch, a multiple of `n_heads`.
+        lattice: A built-in lattice, such as `Lattice.square(4)`.
+        width: The number of features of each patch. It must be a multiple of `n_heads`.
         n_layers: The number of blocks, each of attention and a perceptron.
-        n_heads: The attention's heads.
-        patch: The cells along each side of a patch. It must divide the lattice's sides.
+        n_heads: The number of attention heads.
+        patch: The number of unit cells along each side of a patch. It must divide the lattice's sides.
         dtype: The parameters' dtype.
-        space: As for `RBM`. By default one value for each site.
+        space: The Hilbert space, to give each mode several inputs as in `RBM`. By default one input for each site.
 
     Example:
         >>> VisionTransformer(Lattice.square(4))(torch.ones(3, 16, dtype=torch.float64)).dtype

@@ -1,9 +1,8 @@
 """Rules that carry a value, its gradient and its Laplacian through a network in one forward pass.
 
-A *jet* is a tensor `(2 + n_coordinates, ...)`: along its first axis stand the value, the derivative for each
-coordinate, and the Laplacian. Anything linear that leaves this axis alone needs no rule, so jets are added, scaled,
-sliced, concatenated, reshaped and averaged as plain tensors. The rules here cover the rest. They are not
-differentiable.
+A *jet* is a tensor `(2 + n_coordinates, ...)` whose first axis holds a value, its derivative with respect to each
+coordinate, and its Laplacian. A linear operation that leaves this axis alone needs no rule, so add, scale, slice,
+concatenate, reshape and average jets as plain tensors. The rules here cover the rest, and are not differentiable.
 
 A *local* jet has only the three coordinates of one vector: an electron's position, or the difference of two. Local jets
 are cheap, and `spread` and `pair_mean` turn them into jets over all electrons.
@@ -18,7 +17,7 @@ __all__ = ["chain", "linear", "log_determinant", "log_sum", "multiply", "norm", 
 
 
 def vector(values: Tensor) -> Tensor:
-    """Return the local jet of vectors `(..., 3)` with respect to themselves."""
+    """Return the local jet, `(5, ..., 3)`, of the vectors `values`, `(..., 3)`, with respect to themselves."""
     jet = values.new_zeros(5, *values.shape)
     jet[0] = values
     for axis in range(3):
@@ -33,7 +32,7 @@ def norm(values: Tensor) -> Tensor:
 
 
 def chain(jet: Tensor, value: Tensor, slope: Tensor, curvature: Tensor, add_to: Tensor | None = None) -> Tensor:
-    """Apply an elementwise function, given it and its first two derivatives at `jet[0]`.
+    """Apply an elementwise function to a jet by the chain rule, given its value and two derivatives at `jet[0]`.
 
     With `add_to`, the result is added to that jet in place, which makes a skip connection free.
     """
@@ -50,14 +49,14 @@ def chain(jet: Tensor, value: Tensor, slope: Tensor, curvature: Tensor, add_to: 
 
 
 def tanh(jet: Tensor, add_to: Tensor | None = None) -> Tensor:
-    """Apply tanh to each entry. `add_to` is as in `chain`."""
+    """Return the jet of the elementwise tanh of `jet`. With `add_to`, the result is added to that jet in place."""
     value = jet[0].tanh()
     slope = 1 - value.square()
     return chain(jet, value, slope, -2 * value * slope, add_to)
 
 
 def linear(layer: nn.Linear, jet: Tensor) -> Tensor:
-    """Apply a linear layer to the last axis."""
+    """Return the jet of a linear `layer` applied to the last axis of `jet`."""
     result = inner(jet, layer.weight.detach())
     if layer.bias is not None:
         result[0] += layer.bias.detach()
@@ -65,7 +64,7 @@ def linear(layer: nn.Linear, jet: Tensor) -> Tensor:
 
 
 def multiply(first: Tensor, second: Tensor) -> Tensor:
-    """Multiply two jets of one shape entry by entry."""
+    """Return the jet of the elementwise product of two jets of the same shape."""
     result = first * second[0]
     result[1:].addcmul_(second[1:], first[0])
     result[-1].add_(_dot(first[1:-1], second[1:-1]), alpha=2)
@@ -73,7 +72,7 @@ def multiply(first: Tensor, second: Tensor) -> Tensor:
 
 
 def spread(local: Tensor) -> Tensor:
-    """Turn `(5, n, n_electrons, d)`, where each electron's entries depend on it alone, into a jet over all."""
+    """Turn a local jet `(5, n, n_electrons, d)`, each electron's entries depending on it alone, into a jet over all."""
     jet = local.new_zeros(2 + 3 * local.shape[2], *local.shape[1:])
     jet[0], jet[-1] = local[0], local[-1]
     jet[1:-1].unflatten(0, (-1, 3)).diagonal(dim1=0, dim2=3).copy_(local[1:-1].transpose(2, 3))
@@ -81,9 +80,9 @@ def spread(local: Tensor) -> Tensor:
 
 
 def pair_mean(local: Tensor, partners: slice) -> Tensor:
-    """Average `(5, n, i, j, d)`, local in `rᵢ − rⱼ`, over the electrons `j` in `partners`, into a jet over all.
+    """Average a local jet of `rᵢ − rⱼ`, `(5, n, i, j, d)`, over the electrons `j` in `partners`.
 
-    The derivatives on the diagonal, `i = j`, must be zero.
+    The result is a jet over all electrons. The derivatives on the diagonal, `i = j`, must be zero.
     """
     chosen = local[:, :, :, partners]
     share = 1 / chosen.shape[3]
@@ -96,7 +95,7 @@ def pair_mean(local: Tensor, partners: slice) -> Tensor:
 
 
 def log_determinant(jet: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the sign and the jet of log|det| of matrices on the last two axes. Singular ones get no derivatives."""
+    """Return the sign and the jet of log|det| for matrices on the last two axes. Singular ones get zero derivatives."""
     sign, value = torch.linalg.slogdet(jet[0])
     inverse = torch.linalg.inv_ex(jet[0]).inverse
     # One product for each matrix, with the derivatives side by side: (..., row, derivative, column).

@@ -21,20 +21,20 @@ _INITIAL_SCALE = 0.05
 
 
 class Backflow(nn.Module):
-    """`ψ(x) = exp(J(x)) Σₖ det Φₖ↑(x) det Φₖ↓(x)`, after Luo and Clark (2019).
+    """Neural backflow for lattice fermions, `ψ(x) = exp(J(x)) Σₖ det Φₖ↑(x) det Φₖ↓(x)`, after Luo and Clark (2019).
 
-    A perceptron of all occupations corrects the orbitals `Φ`, whose rows at the occupied sites enter the determinants.
-    The Jastrow factor `J` is quadratic in the occupations. A real ψ has log|ψ| from `forward`, and `signed` the sign.
+    A perceptron of all occupations corrects the orbitals `Φ`, whose rows at the occupied sites form the determinants.
+    The Jastrow factor `J` is quadratic in the occupations. For a real ψ, `forward` gives log|ψ| and `signed` the sign.
 
     Args:
         lattice: The sites and bonds.
         n_up: The number of particles with spin up.
         n_down: The number with spin down, or None for spinless fermions, which have one mode on each site.
-        width: The perceptron's hidden units.
-        n_determinants: The terms of the sum. If `n_up == n_down`, every second one starts with the spins swapped.
-        orbitals: Where each spin's start, `(n_sites, count)`, such as `Hubbard.mean_field_orbitals()`. By default the
-            lowest of free particles that hop along the bonds with a positive `t`.
-        dtype: The precision. A complex one, or complex `orbitals`, makes ψ complex. The parameters are always real.
+        width: The number of hidden units in each layer of the perceptron.
+        n_determinants: The number of terms `k`. If `n_up == n_down`, every second one starts with the spins swapped.
+        orbitals: The initial orbitals of each spin, `(n_sites, count)`, such as `Hubbard.mean_field_orbitals()`. By
+            default the lowest orbitals of free particles that hop along the bonds with a positive `t`.
+        dtype: The precision. A complex dtype, or complex `orbitals`, makes ψ complex. The parameters are always real.
 
     Example:
         >>> sign, log_magnitude = Backflow(Lattice.chain(3), 1, 1).signed(torch.eye(3).repeat(1, 2).double())
@@ -83,15 +83,15 @@ class Backflow(nn.Module):
 
     @property
     def space(self) -> Fermions:
-        """The states that it is for."""
+        """The Hilbert space of the fermions that this model describes."""
         return fermions_of(len(self.n_particles) * self.n_sites, self.n_particles)
 
     def forward(self, occupations: Tensor) -> Tensor:
-        """Return log|ψ|, or log ψ if that is complex, `(n,)`, for occupations `(n, n_modes)`."""
+        """Return log|ψ| for a real ψ, or log ψ for a complex one, `(n,)`, for occupations `(n, n_modes)`."""
         return as_logarithm(*self.signed(occupations))
 
     def signed(self, occupations: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sign or phase of ψ and log|ψ|, each `(n,)`."""
+        """Return the sign or phase of ψ, and log|ψ|, each `(n,)`, for occupations `(n, n_modes)`."""
         if occupations.shape[1:] != (self.jastrow.in_features,):
             raise ValueError(
                 f"This Backflow has {self.jastrow.in_features} modes, but the samples have shape "

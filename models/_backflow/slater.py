@@ -37,12 +37,12 @@ def occupied_determinants(entries: Tensor, occupations: Tensor, n_particles: tup
 
 
 class SlaterProduct(nn.Module):
-    """A determinant, whose orbitals are trained, times `factor`. It gives a model of spins the fermions' signs.
+    """A Slater determinant with trainable orbitals, times the model `factor`. It gives a spin model fermionic signs.
 
     Args:
-        space: The fermions.
-        orbitals: Where each spin's start, `(n_sites, count)`, real or complex.
-        factor: Any model of the occupations, which also sets the precision.
+        space: The Hilbert space of the fermions.
+        orbitals: The initial orbitals of each spin, `(n_sites, count)`, real or complex.
+        factor: Any model of the occupations, such as an `RBM`. Its parameters also set the precision.
     """
 
     borrows_updates = True
@@ -64,7 +64,7 @@ class SlaterProduct(nn.Module):
         return torch.complex(logs, phases)[:, 0] + factor(occupations)
 
     def updates(self, x: Tensor) -> Updates | None:
-        """Return `protocols.Updates` at the occupations `x`, or None if `factor` has none."""
+        """Return the fast `protocols.Updates` at the occupations `x`, `(n, n_modes)`, or None if `factor` has none."""
         if not any(self.space.totals) or (factor := torch_updates_of(self.factor, x, self.space)) is None:
             return None
         n_sites, counts = self.space.n_sites, self.space.totals

@@ -16,18 +16,18 @@ from torch_prime_sr.models._ferminet.layers import Mixing
 
 
 class FermiNet(DeterminantNetwork):
-    """The network of Pfau et al. (2020), with dense determinants and isotropic envelopes.
+    """The FermiNet wavefunction for molecules (Pfau et al., 2020), with dense determinants and isotropic envelopes.
 
     The default sizes are those of the PRIME-SR paper.
 
     Args:
         molecule: The nuclei and the numbers of electrons.
-        width: Features of each electron.
-        pair_width: Features of each pair of electrons.
-        n_layers: Residual tanh layers.
-        n_determinants: Determinants in the sum.
+        width: The number of features of each electron, in the one-electron stream.
+        pair_width: The number of features of each pair of electrons, in the two-electron stream.
+        n_layers: The number of residual tanh layers.
+        n_determinants: The number of determinants that are summed.
         dtype: The parameters' dtype.
-        cusp: Whether to multiply by a factor with the exact cusp where two electrons meet.
+        cusp: Whether to multiply by a Jastrow factor with the exact cusp where two electrons meet.
     """
 
     part_types = (nn.ModuleList, nn.Linear, Mixing, OrbitalLayer, Cusp)
@@ -51,7 +51,7 @@ class FermiNet(DeterminantNetwork):
         self._add_orbitals(cusp, dtype)
 
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `forward_laplacian(self, electrons)`."""
+        """Return the gradient of log|ψ|, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`, by `forward_laplacian`."""
         return forward_laplacian(self, electrons)
 
     def _features(self, inputs: Inputs) -> Tensor:

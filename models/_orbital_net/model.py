@@ -32,27 +32,27 @@ _VECTOR_GAIN = 3.5
 
 
 class OrbitalNet(nn.Module):
-    """A mean field's determinants, whose orbitals a small network corrects for the places of all electrons.
+    """A molecular wavefunction of mean-field determinants, whose orbitals a small network of all electrons corrects.
 
-    `ψ = exp(J) Σ w det(A↑) det(A↓)`, with `Aᵢₖ = φₖ(rᵢ) (1 + aᵢₖ) + eₖ(rᵢ) bᵢₖ`. The orbitals `φ` and their envelopes
-    `e` are frozen, and have exact cusps. One round of messages between the electrons gives `a`, `b` and `J`, which
-    start near zero. So it needs no pretraining.
+    `ψ = exp(J) Σ w det(A↑) det(A↓)`, with `Aᵢₖ = φₖ(rᵢ) (1 + aᵢₖ) + eₖ(rᵢ) bᵢₖ`. The mean-field orbitals `φ` and their
+    envelopes `e` are frozen, and have exact cusps. One round of message passing between the electrons gives the
+    backflow terms `a` and `b` and the Jastrow factor `J`. These start near zero, so the model needs no pretraining.
 
     Args:
         molecule: The nuclei and electrons.
-        mean_field: PySCF's RHF, ROHF, UHF, Kohn-Sham or CASSCF after its run, or the path of its `chkfile`. By default
-            one that suits the molecule is computed.
-        width: Features of each electron. The messages and the determinants grow with it.
-        n_determinants: Terms in the sum. By default one for every eight of `width`.
-        jastrow: Whether there is a `J`.
-        backflow: Whether there are `a` and `b`.
+        mean_field: A finished PySCF calculation (RHF, ROHF, UHF, Kohn-Sham or CASSCF), or the path of its `chkfile`. By
+            default a mean field that suits the molecule is computed.
+        width: The number of features of each electron. The messages and the number of determinants grow with it.
+        n_determinants: The number of terms in the sum. By default about `width / 8`.
+        jastrow: Whether to include the Jastrow factor `J`.
+        backflow: Whether to include the backflow terms `a` and `b`.
         dtype: The parameters' dtype. On the CPU, float32 is several times faster, since its passes are compiled.
 
     Attributes:
-        hartree_fock_energy: That of the mean field's leading determinant, in Hartree.
+        hartree_fock_energy: The energy of the mean field's leading determinant, in Hartree.
 
     Reference:
-        The plan is that of Scherbela et al., arXiv:2504.06087.
+        The architecture follows Scherbela et al., arXiv:2504.06087.
     """
 
     part_types = (nn.ModuleList, nn.Linear)
@@ -120,11 +120,11 @@ class OrbitalNet(nn.Module):
         self.outputs = nn.ModuleList(layer(width, len(self.output_offsets), 0.03) for _ in range(2))
 
     def forward(self, electrons: Tensor) -> Tensor:
-        """Return log|ψ|, `(n,)`, for electrons `(n, n_electrons, 3)` in Bohr, spin-up first."""
+        """Return log|ψ|, `(n,)`, for electron positions `(n, n_electrons, 3)` in Bohr, with spin up first."""
         return self.signed(electrons)[1]
 
     def signed(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sign of ψ and log|ψ|, each `(n,)`."""
+        """Return the sign of ψ and log|ψ|, each `(n,)`, for electron positions `(n, n_electrons, 3)` in Bohr."""
         check_electrons(self, electrons, self.molecule.n_electrons)
         placed = equations.place(self, electrons, equations.spins_of(self, electrons))
         inputs, cusps = equations.exchange_messages(self, placed)
@@ -132,7 +132,10 @@ class OrbitalNet(nn.Module):
         return sign, logarithm + cusps
 
     def electron_shortcuts(self) -> "CompiledOrbitalNet | TorchOrbitalNet | None":
-        """Return the fast passes at the present parameters. They are compiled for float32 on the CPU."""
+        """Return fast routines, such as one-electron moves, for the current parameters, or None under a transform.
+
+        The routines are compiled for float32 on the CPU. The transforms are `torch.compile`, autocast and `torch.func`.
+        """
         if is_transformed():
             return None
         if not (use_kernels(self.log_weights.device) and self.log_weights.dtype == torch.float32):
@@ -142,12 +145,12 @@ class OrbitalNet(nn.Module):
         return CompiledOrbitalNet(self)
 
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what `forward_laplacian(self, electrons)` does."""
+        """Return the gradient of log|ψ|, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`, in one forward pass."""
         fast = self.electron_shortcuts()
         return forward_laplacian(self, electrons) if fast is None else fast.gradient_and_laplacian(electrons)
 
     def jacobian_blocks(self, samples: Tensor) -> "list[Block] | None":
-        """The columns are formed, so they must fit the memory budget, and no two layers may share their weight."""
+        """Return dense blocks for `log_derivatives`, or None if they exceed the memory budget or weights are tied."""
         weights = [weight for _, weight in self.named_parameters(remove_duplicate=False)]
         fits = len(samples) * sum(weight.nbytes for weight in weights) <= memory.budget(samples.device)
         fast = self.electron_shortcuts() if fits and len(set(weights)) == len(weights) else None
@@ -155,7 +158,7 @@ class OrbitalNet(nn.Module):
 
 
 def usual_determinants(width: int, orbitals: FittedOrbitals) -> int:
-    """Return one for every eight features, in whole copies of the mean field's own."""
+    """Return the default number of determinants: about `width / 8`, as a multiple of the mean field's number."""
     return len(orbitals.weights) * max(width // 8 // len(orbitals.weights), 1)
 
 

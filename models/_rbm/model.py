@@ -34,7 +34,7 @@ def log_cosh(values: Tensor) -> Tensor:
 
 
 class _Boltzmann(nn.Module):
-    """What follows from the weights of a plain RBM."""
+    """The base of `RBM` and `SymmetricRBM`: everything that can be computed from the weights of a plain RBM."""
 
     n_sites: int
     inputs = Inputs()
@@ -49,11 +49,11 @@ class _Boltzmann(nn.Module):
         return inputs @ visible_bias + log_cosh(nn.functional.linear(inputs, weight, hidden_bias)).sum(-1)
 
     def updates(self, x: Tensor, space: Space | None = None) -> Updates | None:
-        """Return `protocols.Updates` at the configurations `x`, or None if the weights are too large for them."""
+        """Return the fast `protocols.Updates` at the configurations `x`, or None if the weights could overflow them."""
         return self._updates(x, space)
 
     def spin_shortcuts(self) -> SpinShortcuts | None:
-        """Return the same as `protocols.SpinShortcuts`."""
+        """Return this model's fast updates for spins ½ in the form of `protocols.SpinShortcuts`, or None."""
         return ShortcutsOfUpdates.of(self, self._updates, self.n_sites)
 
     def _updates(self, x: Tensor, space: Space | None) -> RBMUpdates | CompiledUpdates | None:
@@ -79,7 +79,10 @@ class _Boltzmann(nn.Module):
             setattr(self, name, nn.Parameter(each.detach().to(each.dtype.to_complex()), each.requires_grad))
 
     def of_rungs(self, values: range) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the weights and biases that give this ψ, up to a factor, as a function of the modes' rungs."""
+        """Return the weights, hidden biases and visible biases of this ψ, up to a factor, as an RBM of ±1 inputs.
+
+        Each mode has one such input, or rung, for each step between two neighbouring `values`.
+        """
         weight, hidden_bias, visible_bias = (each.detach() for each in self._expanded())
         own = self.inputs.space
         if values == SPIN_HALF or (own and own.values == values and self.inputs.n_features == len(values) - 1):
@@ -91,11 +94,11 @@ class _Boltzmann(nn.Module):
 
 
 class RBM(_Boltzmann):
-    """`log ψ(x) = a·x + Σₖ log cosh(bₖ + Wₖ·x)`, after Carleo and Troyer (2017).
+    """A restricted Boltzmann machine, `log ψ(x) = a·x + Σₖ log cosh(bₖ + Wₖ·x)`, after Carleo and Troyer (2017).
 
     Args:
-        n_sites: The number of spins, or any `Space`. With that, each step between a mode's levels has its own weights.
-        alpha: Hidden units for each mode.
+        n_sites: The number of spins, or any `Space`. A space gives each mode an input per step between levels, up to 4.
+        alpha: The hidden-unit density, which is the number of hidden units per mode.
         dtype: The parameters' dtype, real or complex.
         node: Whether ψ starts with a change of sign, as an excited state should. It needs a complex dtype.
 
@@ -134,15 +137,15 @@ class RBM(_Boltzmann):
 
 
 class SymmetricRBM(_Boltzmann):
-    """An `RBM` whose hidden units are a few filters, each in all its images under a group, so that ψ is invariant.
+    """An RBM that is invariant under a symmetry group. Its hidden units are all the group's images of a few filters.
 
     Args:
-        lattice: The sites.
-        alpha: Hidden units for each spin, rounded to a whole number of filters.
+        lattice: The lattice, which gives the sites and the default symmetries.
+        alpha: The number of hidden units per spin, rounded so that the number of filters is whole.
         dtype: The parameters' dtype, real or complex.
-        symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's translations, or its
-            point group if it is open.
-        space: As for `RBM`. By default one value for each site.
+        symmetries: A group of permutations of the sites, `(n_symmetries, n_sites)`. By default the lattice's
+            translations, or its point group if it has open boundaries.
+        space: The Hilbert space, to give each mode several inputs as in `RBM`. By default one input for each site.
 
     Example:
         >>> SymmetricRBM(Lattice.square(4), alpha=2).filters.shape

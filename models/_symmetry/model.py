@@ -35,27 +35,28 @@ from torch_prime_sr.spaces._fermions import crossings, reordering_signs
 
 
 class Symmetrized(nn.Module):
-    """`ψ(x) = mean over g of conj(χ(g)) ψ_model(x[g])`, so that `ψ(x[g]) = χ(g) ψ(x)`.
+    """Any lattice model, projected on a symmetry sector, such as a momentum or a spin parity.
 
-    It costs one evaluation of `model` for each `g`. Its output is complex unless ψ is sure to be positive. For
-    fermions each term has the sign of their reordering, and a real ψ stays real, with a method `signed`.
+    `ψ(x) = mean over g of conj(χ(g)) ψ_model(x[g])` for permutations `g` with characters `χ`, so `ψ(x[g]) = χ(g) ψ(x)`.
+    It costs one evaluation of `model` for each `g`. Its output is complex unless ψ is sure to be positive. For fermions
+    each term has the sign of their reordering, and a real ψ stays real, with a method `signed`.
 
-    The quantum numbers are those of the model's basis, since this class sees no Hamiltonian. Under Marshall's sign rule
-    they differ from the physical ones if the number of spins down is odd: the wavevector by π along each axis of a
-    chain or a square lattice. The spin parity differs if the number of rotated sites is odd.
+    The quantum numbers refer to the model's basis, since this class sees no Hamiltonian. Under Marshall's sign rule
+    they can differ from the physical ones. If the number of down spins is odd, the wavevector differs by π along each
+    axis of a chain or a square lattice. If the number of rotated sites is odd, the spin parity differs.
 
     Args:
-        model: Any wavefunction, trained or not. If it has `updates`, so has the sum. If a sector is named and it is
-            an untrained `RBM`, its weights are scaled up in place, since a nearly constant ψ's images would cancel.
-        lattice: The sites.
-        spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well. Fermions swap their spins.
-        symmetries: A group of permutations, `(n_symmetries, n_sites)`. By default the lattice's space group, or the
-            part of it that keeps `wavevector`.
-        wavevector: `k`, Cartesian. A translation by `R` gets `χ = exp(−i k·R)`, and a rotation or reflection about the
-            origin gets 1.
-        characters: `χ` for each row of `symmetries`, for any one-dimensional representation.
-        spin_parity: 1 or -1.
-        space: That of fermions, if the model does not say it.
+        model: Any wavefunction, trained or not. Its fast `updates` carry over. If a sector is named, an untrained `RBM`
+            has its weights scaled up in place, since the images of a nearly constant ψ would cancel.
+        lattice: The lattice, which gives the sites and the default symmetries.
+        spin_inversion: Whether to project on `ψ(−x) = spin_parity · ψ(x)` as well. For fermions, up and down swap.
+        symmetries: A group of permutations of the sites, `(n_symmetries, n_sites)`. By default the lattice's space
+            group, or its subgroup that keeps `wavevector` (the little group).
+        wavevector: The momentum `k`, in Cartesian components. A translation by `R` gets `χ = exp(−i k·R)`, and a
+            rotation or reflection about the origin gets 1.
+        characters: The character `χ` of each row of `symmetries`, for any one-dimensional representation.
+        spin_parity: The eigenvalue under spin inversion, 1 or -1.
+        space: The Hilbert space. It is needed for fermions, if `model` has no attribute `space`.
 
     Example:
         >>> ring = Lattice.chain(6)
@@ -122,7 +123,7 @@ class Symmetrized(nn.Module):
             self._is_real = not (trial.is_complex() or found.imag.any())
 
     def forward(self, spins: Tensor) -> Tensor:
-        """Return log ψ, `(n,)`, for spins `(n, n_sites)`."""
+        """Return the projected log ψ, `(n,)`, for configurations `(n, n_modes)`. For a real fermionic ψ, log|ψ|."""
         if self.space is not None:
             return as_logarithm(*self._of_fermions(spins))
         self._check_shape(spins)
@@ -138,7 +139,7 @@ class Symmetrized(nn.Module):
 
     @property
     def signed(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """For fermions with a real ψ, the function that returns its sign and log|ψ|."""
+        """A function from occupations to the sign of ψ and log|ψ|. It exists only for fermions with a real ψ."""
         if not self._is_real:
             raise AttributeError("signed")
         return self._of_fermions
@@ -154,7 +155,7 @@ class Symmetrized(nn.Module):
         self._is_real = self._is_real and getattr(self.model, "allow_phases", None) is None
 
     def symmetries(self) -> list[Symmetry]:
-        """Return those that it has by construction."""
+        """Return the permutations and any spin inversion that this model is projected with, each with its character."""
         characters, rows = self._factors(torch.complex128, CPU).conj().tolist(), list(map(tuple, self._images.tolist()))
         inverted = [Symmetry(rows[0], -1, characters[len(rows)])] if self.spin_inversion else []
         return [*(Symmetry(row, 1, each) for row, each in zip(rows[1:], characters[1:], strict=False)), *inverted]
@@ -163,11 +164,11 @@ class Symmetrized(nn.Module):
         return self._images
 
     def updates(self, x: Tensor, space: Space | None = None) -> Updates | None:
-        """Return `protocols.Updates` at the configurations `x`, or None if the inner model has none."""
+        """Return the fast `protocols.Updates` at the configurations `x`, or None if the inner model has none."""
         return self._updates(x, space)
 
     def spin_shortcuts(self) -> SpinShortcuts | None:
-        """Return the same as `protocols.SpinShortcuts`, if the model is an `RBM` of spins."""
+        """Return the fast updates as `protocols.SpinShortcuts` if the inner model is an `RBM` of spins, else None."""
         return None if self._rbm is None else ShortcutsOfUpdates.of(self, self._updates, self._images.shape[1])
 
     def jacobian_blocks(self, spins: Tensor) -> list[Block] | None:
@@ -237,7 +238,7 @@ class Symmetrized(nn.Module):
         return characters.conj_physical() if dtype.is_complex else characters.real
 
     def _wide_factors(self, device: torch.device) -> Tensor:
-        """Return them in the device's widest precision. They are real wherever the output is."""
+        """Return `_factors` in the device's widest precision. They are real wherever the output is."""
         is_real = self._is_real if self.space is not None else self._characters is None
         return self._factors(widest_float(device) if is_real else widest_float(device).to_complex(), device)
 

@@ -1,4 +1,4 @@
-"""Layers that take a quicker route where no derivative is wanted, as in sampling, and are torch's own otherwise."""
+"""Faster versions of torch's layers for when no derivative is wanted, as in sampling. Otherwise torch's own run."""
 
 import torch
 from torch import Tensor, nn
