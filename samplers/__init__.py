@@ -1,4 +1,4 @@
-"""Sources of samples from |ψ|², or from a flatter distribution with weights."""
+"""Samplers, which draw configurations from |ψ|², or from a flatter distribution with importance weights."""
 
 from torch_prime_sr.samplers._autoregressive import AutoregressiveSampler
 from torch_prime_sr.samplers._electron import ElectronSampler

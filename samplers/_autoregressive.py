@@ -18,9 +18,9 @@ _MOST_EXCESS = 25
 
 
 class AutoregressiveSampler(RandomSampler):
-    """Independent draws from a model's own method `sample(n, generator)`, with equal ones merged.
+    """A sampler for autoregressive models, which draw independent samples with their method `sample(n, generator)`.
 
-    The generator is on the CPU, whatever the model's device.
+    Equal draws are merged, and weighted by their counts. The generator is on the CPU, whatever the model's device.
 
     Args:
         n_samples: The number of draws in a batch, over all ranks. A step costs only as much as the distinct ones.
@@ -33,7 +33,7 @@ class AutoregressiveSampler(RandomSampler):
         self._warned_of_mismatch = False
 
     def draw(self, model: nn.Module) -> Samples:
-        """Return the distinct states among new draws, on the model's device, with their counts."""
+        """Draw a new batch, and return its distinct configurations on the model's device, weighted by their counts."""
         dtype, device = wavefunction.placement(model)
         if not callable(own := getattr(model, "sample", None)):
             raise TypeError(

@@ -35,7 +35,7 @@ class SharedSampler(ABC):
 
     @property
     def process_group(self) -> ProcessGroup | None:
-        """The ranks that share the batch. It may be set at any time, by all of them together."""
+        """The `torch.distributed` group that shares the batch, or None. All ranks may set it together at any time."""
         return self._group
 
     @process_group.setter
@@ -53,10 +53,10 @@ class SharedSampler(ABC):
 
     @abstractmethod
     def draw(self, model: nn.Module) -> Samples:
-        """Return a new batch, with its weights."""
+        """Draw a new batch of configurations for `model`, and return it with its weights."""
 
     def sample(self, model: nn.Module) -> Tensor:
-        """Return the configurations of `draw` alone. Their weights are then in `weights`."""
+        """Draw a batch and return only its configurations; `weights` then has their weights. It needs `power=2`."""
         if self._power.is_flat:
             raise ValueError(
                 f"sample() would lose the weights of power={self._power.setting!r}, and give wrong energies. Call "
@@ -64,12 +64,12 @@ class SharedSampler(ABC):
             )
         return self.draw(model).configurations
 
-    # By this, a subclass that has replaced the method is told from one that has not.
+    # Tells this method from a subclass's replacement for it, which lacks the attribute.
     sample.follows_draw = True  # type: ignore[attr-defined]
 
     @property
     def weights(self) -> Tensor | None:
-        """Those of the last batch, `(n,)`, or None if all its samples count alike."""
+        """The weights of the last batch's samples, `(n,)`, or None if all are equal."""
         return self._weights
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,7 +129,7 @@ class RandomSampler(SharedSampler):
 
     @property
     def power(self) -> float:
-        """The `p` with which the next batch is drawn from |ψ|ᵖ. It can be set to a number or to `"auto"`."""
+        """The exponent `p` of the distribution |ψ|ᵖ for the next batch. It can be set to a number or to `"auto"`."""
         return float(self._power.value)
 
     @power.setter
@@ -138,7 +138,7 @@ class RandomSampler(SharedSampler):
 
     @property
     def metrics(self) -> dict[str, float]:
-        """The last batch's `acceptance`, `power` and `effective_sample_size`, as far as it has them."""
+        """The last batch's `acceptance`, `power` and `effective_sample_size` by name, where this sampler has them."""
         found = self._figures()
         on_device = {name: each for name, each in found.items() if isinstance(each, Tensor)}
         return found | dict(zip(on_device, read(*on_device.values()) if on_device else (), strict=True))
@@ -149,7 +149,7 @@ class RandomSampler(SharedSampler):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        """Stop all tuning once the burn-in is over, so that chains are Markovian and weights share one scale."""
+        """Suspend tuning after the burn-in, in a `with` block, so chains are Markovian and weights share one scale."""
         before, self._frozen = self._frozen, True
         try:
             yield
@@ -157,7 +157,7 @@ class RandomSampler(SharedSampler):
             self._frozen, self._power.anchor = before, None
 
     def _weighted(self, configurations: Tensor, logs: Callable[[], Tensor]) -> Samples:
-        """Return a batch from |ψ|ᵖ, given a way to its log|ψ|."""
+        """Return `configurations`, drawn from |ψ|ᵖ, with their importance weights. `logs` computes their log|ψ|."""
         self._weights = None
         if self._power.is_flat:
             self._weights = self._power.weights(
@@ -166,7 +166,7 @@ class RandomSampler(SharedSampler):
         return Samples(configurations, self._weights, "importance" if self._power.is_flat else "equal")
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
+        """Return a copy of the walkers and the random state of all ranks. All ranks must call it together."""
         streams, walkers = self._saved_streams, self._saved_walkers
         if self._stream is not None:
             streams = self._ranks.gather_objects(self._stream.get_state())
@@ -183,7 +183,7 @@ class RandomSampler(SharedSampler):
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from `state_dict()`. On another number of ranks the walkers carry over, and new streams start."""
+        """Restore what `state_dict()` saved. With another number of ranks, walkers stay but random streams restart."""
         self._check_state(self._with_sector_freed(state), self._identity())
         self._seed, self._first_moves = state["seed"], state.get("first_moves", True)
         self._saved_streams = [stream.to(CPU, copy=True) for stream in state["streams"]]
@@ -223,7 +223,7 @@ class RandomSampler(SharedSampler):
         return all(state.get(key) == value for key, value in self._identity().items() if key != "n_walkers")
 
     def reseed(self, seed: int) -> None:
-        """Start a new random stream, determined by `seed` and the original seed. The walkers stay."""
+        """Start a new random stream, determined by `seed` and the original seed. The walkers stay where they are."""
         self._seed = _mix(self._seed, checks.integer("seed", seed, 0))
         self._saved_streams, self._stream = [], None
 

@@ -19,13 +19,13 @@ from torch_prime_sr.protocols import CompiledLoops
 from torch_prime_sr.samplers._base import RandomSampler
 from torch_prime_sr.samplers._power import Setting
 
-# Of the power, during the burn-in.
+# How often `power="auto"` is tuned during the burn-in.
 _TUNINGS = 12
 
 Move = Callable[..., tuple[Tensor, Tensor | None]]
-"""From walkers `x` and random numbers to new walkers `y` and `log q(x | y) − log q(y | x)`, `(n,)`.
+"""A function from walkers `x` and random numbers to proposals `y` and `log q(x | y) − log q(y | x)`, `(n,)`.
 
-That is `-inf` where the move is forbidden or changes nothing. A symmetric move gives a mask of those, or None.
+That is `-inf` where the move is forbidden or changes nothing. A symmetric move gives a mask of those walkers, or None.
 """
 
 
@@ -45,7 +45,7 @@ class Advanced(NamedTuple):
     n_accepted: Tensor
     n_made: int
     logs: Tensor | None = None
-    """Their log|ψ| up to a constant, if it is known."""
+    """The walkers' log|ψ| up to a constant, if it is known."""
 
 
 def metropolis(
@@ -53,7 +53,7 @@ def metropolis(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Sample |ψ|ᵖ. Return the new walkers, which proposals were accepted, `(n_proposals, n)`, and log|ψ|.
 
-    Each proposal costs a forward pass. This is the plain twin of every faster sweep.
+    Each proposal costs a forward pass. This is the plain version that every faster sweep must agree with.
     """
     logs = wavefunction.log_amplitudes(model, walkers) if logs is None else logs
     rejected, divisor = [], power if isinstance(power, Tensor) else logs.new_full((), power)
@@ -96,7 +96,7 @@ class ChainSampler(RandomSampler):
 
     @property
     def acceptance(self) -> float:
-        """The share of the last batch's proposals that changed a walker."""
+        """The acceptance rate, which is the fraction of the last batch's proposals that changed a walker."""
         n_accepted, n_made = (math.nan, 1) if self._tally is None else self._tally.tolist()
         return n_accepted / n_made
 
@@ -113,7 +113,10 @@ class ChainSampler(RandomSampler):
             self.acceptance = self.__dict__.pop("acceptance")
 
     def draw(self, model: nn.Module) -> Samples:
-        """Advance the walkers and return them, on the model's device. Floating-point ones are in its precision."""
+        """Advance the Markov chains, after a burn-in on the first call, and return the walkers as `Samples`.
+
+        They are on the model's device. Floating-point walkers are in the model's precision.
+        """
         try:
             return self._draw(model)
         finally:
@@ -121,7 +124,7 @@ class ChainSampler(RandomSampler):
 
     @cached_property
     def _loops(self) -> list[CompiledLoops]:
-        """The model's, if it has any, for as long as one draw lasts and the parameters therefore stay as they are."""
+        """The model's compiled loops, if any. They are cached for one draw, during which the parameters are fixed."""
         return []
 
     def _draw(self, model: nn.Module) -> Samples:
@@ -154,7 +157,7 @@ class ChainSampler(RandomSampler):
         return walkers, lambda: wavefunction.log_amplitudes(model, walkers) if logs is None else logs
 
     def _first_walkers(self) -> Tensor:
-        """Return this rank's, on the CPU. Given ones that are too few repeat, and the burn-in parts them."""
+        """Return this rank's initial walkers, on the CPU. Too few given ones are repeated until there are enough."""
         if self._start is None:
             return self._new_walkers()
         return self._start[torch.arange(self.n_walkers, device=CPU)[self._share(self.n_walkers)] % len(self._start)]
@@ -164,10 +167,10 @@ class ChainSampler(RandomSampler):
 
     @abstractmethod
     def _advance(self, model: nn.Module, walkers: Tensor, n_proposals: int, is_burn_in: bool) -> Advanced:
-        """Return the walkers after so many proposals each, and how many were accepted and made."""
+        """Return the walkers after `n_proposals` proposals each, with the numbers of proposals accepted and made."""
 
     def _stretches(self) -> list[int]:
-        """Return the runs of proposals up to the first batch. The sampler is tuned after each."""
+        """Split the proposals up to the first batch into stretches, and return their lengths. Tuning follows each."""
         longest = math.ceil(self.burn_in / _TUNINGS) if self._power.setting == "auto" else self.burn_in
         return [
             *(run.stop - run.start for run in memory.split(self.burn_in, max(longest, 1)) if run.stop),
@@ -178,7 +181,7 @@ class ChainSampler(RandomSampler):
         """Adjust the moves to the last `acceptance`."""
 
     def _on_support(self, model: nn.Module, walkers: Tensor) -> Tensor:
-        """Put the walkers that stand where ψ vanishes, as a projection's does on some states, beside the others."""
+        """Replace walkers at which ψ vanishes, as a projected ψ does on some states, with copies of other walkers."""
         lost = wavefunction.evaluate(model, walkers).real == -math.inf
         if self._ranks.sum((~lost).sum()[None]) == 0:
             raise ValueError(wavefunction.VANISHES)

@@ -29,20 +29,20 @@ _CYCLE = (*["step"] * 4, "jump", *["step"] * 3, "exchange", "jump")
 
 
 class ElectronSampler(ChainSampler, Caveats):
-    """Independent Metropolis chains of electrons.
+    """A Metropolis sampler of the positions of a molecule's electrons, with an independent chain for each walker.
 
     In seven of ten proposals all electrons take a Gaussian step, whose width adapts towards an `acceptance` of 50%
-    except inside `frozen()`. In two, an electron jumps to any nucleus, and in one, two of opposite spins change places.
+    except inside `frozen()`. In two, one electron jumps near any nucleus. In one, two electrons of opposite spin swap.
 
-    A model that can move one electron cheaply, as `OrbitalNet` can, takes a sweep for every ten proposals:
-    each electron steps in turn, but for one that jumps, and an exchange follows.
+    If the model can move one electron cheaply, as `OrbitalNet` can, one sweep replaces every ten proposals. In a sweep,
+    one electron jumps and each of the others steps in turn, and then two electrons of opposite spin swap.
 
     Args:
         hamiltonian: Gives the molecule.
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
         n_proposals: Proposals for each walker between batches.
         burn_in: Proposals for each walker before the first batch.
-        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
+        power: The exponent `p` of the sampled |ψ|ᵖ, or `"auto"`. Below 2, samples have weights; see `LatticeSampler`.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
@@ -74,12 +74,12 @@ class ElectronSampler(ChainSampler, Caveats):
         super().__init__(n_walkers, n_proposals, burn_in, seed, process_group, power)
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of the walkers, width and random state. With several ranks, all must call it."""
+        """Return a copy of the walkers, the step width and the random state. All ranks must call it together."""
         own = {"width": self.width, "stride": self._stride, "turn": self._turn, "nuclei": self.molecule.positions}
         return super().state_dict() | own
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from `state_dict()`."""
+        """Restore the walkers, the step width and the random state from the result of `state_dict()`."""
         super().load_state_dict(state)
         self.width, self._turn = state["width"], state.get("turn", 0)
         self._stride = state.get("stride", ElectronSampler._stride)
@@ -108,7 +108,7 @@ class ElectronSampler(ChainSampler, Caveats):
         ]
 
     def _shortcuts(self, model: nn.Module) -> ElectronShortcuts | None:
-        """In a sweep one electron jumps. If it is the only one, there would be no step to take or to tune."""
+        """Return the model's one-electron moves, if any. A lone electron gets none, as its sweeps would only jump."""
         return wavefunction.electron_shortcuts(model) if self.molecule.n_electrons > 1 else None
 
     def _tune(self, model: nn.Module) -> None:

@@ -39,7 +39,7 @@ class _Listing:
 
     @cached_property
     def space(self) -> Space:
-        """The states that it lists. Only older pickles work them out here."""
+        """The Hilbert space whose states this sampler lists."""
         n_modes = self._states.shape[1]
         return (
             Spins(n_modes, 0.5, self.magnetization)
@@ -63,7 +63,7 @@ class _Listing:
 
 
 class DirectSampler(_Listing, RandomSampler):
-    """Independent draws from the exact probabilities. The arguments mean what they do for `SpinSampler`."""
+    """Independent draws from the exact probabilities of a small system's states. For arguments, see `SpinSampler`."""
 
     def __init__(
         self,
@@ -89,23 +89,23 @@ class DirectSampler(_Listing, RandomSampler):
 
 
 class FullSum(_Listing, SharedSampler):
-    """Every state of the Hamiltonian's sector, with its probability as its weight."""
+    """An exact sum in place of sampling, for small systems: every state of the sector, weighted by its probability."""
 
     def __init__(self, hamiltonian: Hamiltonian, *, process_group: ProcessGroup | None = None) -> None:
         super().__init__(process_group)
         self._list_states(hamiltonian)
 
     def draw(self, model: nn.Module) -> Samples:
-        """Return all states, `(n_states, n_modes)`, in the order of the Hamiltonian's `basis_states()`."""
+        """Return all states, `(n_states, n_modes)`, in the order of `basis_states()`, with probabilities as weights."""
         states, probabilities, _ = self._distribution(model)
         share = self._share(len(states))
         self._weights = probabilities[share]
         return Samples(states[share], self._weights, "exact")
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the format version: a full sum has no state."""
+        """Return only a format version and the sampler's kind, since a full sum has no state to save."""
         return {"version": STATE_VERSION, "kind": "full sum"}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Check that `state` is a full sum's."""
+        """Check that `state` was saved by a `FullSum`. There is nothing to restore."""
         self._check_state(state, {"kind": "full sum"})

@@ -22,7 +22,7 @@ from torch_prime_sr.spaces._recognition import fermions_of, space_of
 
 
 class FermionSampler(MetropolisSampler):
-    """Independent Metropolis chains over the states of lattice fermions.
+    """A Metropolis sampler of lattice fermions, with an independent chain for each walker.
 
     A proposal hops a particle along a bond, exchanges the spins at the ends of one, or hops a particle to any mode of
     its species. At half filling and strong repulsion, only the exchanges are accepted often.
@@ -32,7 +32,7 @@ class FermionSampler(MetropolisSampler):
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
         n_proposals: Proposals for each walker between batches. By default one sweep, `n_modes`.
         burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
-        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
+        power: The exponent `p` of the sampled |ψ|ᵖ, or `"auto"`. Below 2, samples have weights; see `LatticeSampler`.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
@@ -68,7 +68,7 @@ class FermionSampler(MetropolisSampler):
 
     @cached_property
     def space(self) -> Fermions:
-        """The states that it samples. Only older pickles work them out here."""
+        """The Hilbert space whose states this sampler draws."""
         return fermions_of(self.n_modes, self.n_particles)
 
     @cached_property
@@ -82,7 +82,7 @@ class FermionSampler(MetropolisSampler):
         return super().draw(model)
 
     def _first_walkers(self) -> Tensor:
-        # They are empty unless they were adopted from another run.
+        # The walkers in `_start` are all zero, unless they were adopted from another run.
         return (
             super()._first_walkers() if self._start.any() else self.space.random_states(self._n_local, self._generator)
         )
@@ -117,7 +117,7 @@ class _Moves:
     """Flips a random set of modes where that keeps the numbers of particles. Each move is its own reverse."""
 
     modes: Tensor
-    """`(n_moves, width)`, padded with `n_modes`."""
+    """The modes that each move flips, `(n_moves, width)`, padded with `n_modes`."""
     chances: Tensor
     n_species: int
     is_exclusive: bool = False

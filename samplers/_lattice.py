@@ -16,28 +16,28 @@ from torch_prime_sr.samplers._lattice_moves import KINDS, Kind, named_kind, reac
 from torch_prime_sr.samplers._power import Setting
 from torch_prime_sr.samplers._sweep import BURN_IN_SWEEPS, MOVES_AT_ONCE, Sweeper
 
-# A move is listed so often for the largest weight of its kind, and at least once.
+# How many copies of a kind's heaviest move are in the pool that moves are drawn from. Each move has at least one.
 _COPIES = 16
 _LEAST_SHARE = 0.03
-# The shares are tuned on so many batches, or on all so far. A GPU must stop for that.
+# The shares are tuned after 1, 2, 4, ... batches, and then at this interval. Tuning makes a GPU wait for the host.
 _BATCHES_PER_TUNING = 64
 
 
 class LatticeSampler(ChainSampler):
-    """Independent Metropolis chains over the states of any Hamiltonian on a lattice.
+    """A Metropolis sampler for any lattice Hamiltonian, with an independent chain for each walker.
 
-    It mixes four kinds of move, by how often each is accepted: the Hamiltonian's `"terms"`, transfers between
-    `"neighbours"`, changes `"anywhere"`, and the `"inversion"` of all spins.
+    It mixes four kinds of move, favouring those that are often accepted: the Hamiltonian's off-diagonal `"terms"`,
+    transfers between interacting `"neighbours"`, changes of one or two modes `"anywhere"`, and spin `"inversion"`.
 
     Args:
         hamiltonian: Gives the space and the moves.
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
-        power: Draw from |ψ|ᵖ, with importance weights. Below 2, rare states are seen more often. `"auto"` takes the
-            lowest that keeps enough walkers effective. With any but 2, call `draw` and not `sample`.
+        power: The exponent `p` of the sampled |ψ|ᵖ. Below 2, rare states are seen more often and samples have weights,
+            so call `draw` and not `sample`. `"auto"` takes the lowest `p` that keeps enough effective samples.
         n_proposals: Proposals for each walker between batches. By default one sweep, the number of modes.
         burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
-        moves: The kinds to use, by default all. One of your own is a function from the Hamiltonian to a dict of
-            weights, whose keys are shifts such as `((0, 1), (3, -1))`: raise mode 0 by a level, and lower mode 3.
+        moves: The kinds of move to use, by default all. Your own kind is a function from the Hamiltonian to a dict from
+            shifts to weights. The shift `((0, 1), (3, -1))` raises mode 0 by one level, and lowers mode 3 by one.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
@@ -93,16 +93,16 @@ class LatticeSampler(ChainSampler):
 
     @property
     def shares(self) -> dict[str, float]:
-        """How often each kind of move is proposed at present."""
+        """The current probability with which each kind of move is proposed, by its name."""
         return dict(zip(self._names, self._shares, strict=True))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of the walkers, the tuning and the random state. With several ranks, all must call it."""
+        """Return a copy of the walkers, the tuned `shares` and the random state. All ranks must call it together."""
         counts = self._ranks.sum(self._counts.clone()).cpu()
         return super().state_dict() | {"shares": self.shares, "counts": counts, "n_batches": self._n_batches}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from `state_dict()`."""
+        """Restore the walkers, the tuned `shares` and the random state from the result of `state_dict()`."""
         super().load_state_dict(state)
         if list(state["shares"]) == self._names:
             self._shares, self._n_batches = list(state["shares"].values()), state["n_batches"]

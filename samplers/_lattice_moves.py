@@ -24,7 +24,7 @@ _MOST_LISTED = 20_000
 
 
 def terms(hamiltonian: Any) -> Moves:
-    """What the Hamiltonian's own terms do. A weak term is tried less often."""
+    """Return the shifts of the Hamiltonian's off-diagonal terms, weighted so that a weak term is tried less often."""
     polynomials = hamiltonian.connections.polynomials.items()
     return {shift: math.sqrt(max(map(abs, each.values()))) for shift, each in polynomials if shift}
 

@@ -21,20 +21,20 @@ Propose = Callable[[Tensor, torch.Generator], Tensor | tuple[Tensor, Tensor]]
 
 
 class MetropolisSampler(ChainSampler):
-    """Independent Metropolis-Hastings chains over any space, for which you write only the proposal.
+    """A Metropolis-Hastings sampler of any space, with independent chains, for which you write only the proposal.
 
     Args:
-        initial: The first walkers of all ranks, `(n_walkers, ...)`. Floating-point ones are converted to the model's
-            precision, and others keep their dtype.
+        initial: The initial walkers of all ranks, `(n_walkers, ...)`. Floating-point walkers are converted to the
+            model's precision, and others keep their dtype.
         propose: Takes a copy of some walkers and a `torch.Generator`, both on the CPU, and returns the proposed
             walkers. Unless a move and its reverse are equally likely, it must return a second result,
             `log q(old | new) − log q(new | old)`, `(n,)`. A ratio of `-inf` forbids a move.
-        n_proposals: Proposals for each walker between batches. If there are several, each walker leaves the last one
-            out half the time, so that it cannot keep its parity for ever.
+        n_proposals: Proposals for each walker between batches. If there are several, each walker skips the last one
+            half the time, since a fixed number of accepted flips would conserve a parity.
         burn_in: Proposals for each walker before the first batch.
-        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
-        space: `hamiltonian.space`, if the walkers are states of a lattice. It tells observables of the Hamiltonian's
-            sign rule, and of what is conserved.
+        power: The exponent `p` of the sampled |ψ|ᵖ, or `"auto"`. Below 2, samples have weights; see `LatticeSampler`.
+        space: `hamiltonian.space`, if the walkers are states of a lattice. From it, observables learn the Hamiltonian's
+            sign rule and its conserved quantities.
         seed: Seeds the generator. By default it is drawn from torch's.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
 
@@ -79,7 +79,7 @@ class MetropolisSampler(ChainSampler):
         super().__init__(len(initial), n_proposals, burn_in, seed, process_group, power)
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of the walkers and random state. With several ranks, all must call it, and all get all."""
+        """Return a copy of the walkers and the random state of all ranks. All ranks must call it together."""
         return super().state_dict() | {"origin": self.origin}
 
     def _fits(self, state: Mapping[str, Any]) -> bool:

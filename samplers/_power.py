@@ -11,17 +11,17 @@ from torch_prime_sr._devices.ranks import Ranks
 
 Setting = float | Literal["auto"]
 
-# "auto" takes the lowest power that keeps the share exp(−price · (2 − p)) of the walkers effective, and so pays only
-# for what it gets. Beyond a few dozen modes no affordable power reaches new states, and the price falls steeply.
+# "auto" takes the lowest p at which the effective sample size is still exp(−price · (2 − p)) of the walkers. Beyond a
+# few dozen modes no affordable power reaches new states, so the price falls steeply, which keeps p near 2.
 _PRICE, _LOWEST, _FEW_MODES = 1.5, 0.5, 32
 _FIRST = 1.0
-# The share of the way to its goal that the power goes after a batch. The walkers must be able to follow.
+# The fraction of the way to its goal that the power moves after a batch. The walkers must be able to follow.
 _RATE, _BURN_IN_RATE = 0.1, 0.7
 
 
 @dataclass
 class Power:
-    """A setting, and the `p` in use. One that sets itself stays on the device, so that no step waits for it."""
+    """The user's `power` setting, and the `p` in use. An automatic `p` stays on the device, so no step waits for it."""
 
     setting: Setting = 2.0
     value: float | Tensor = 2.0

@@ -19,16 +19,16 @@ from torch_prime_sr.spaces._shifts import Shifts
 
 
 class SpinSampler(ChainSampler):
-    """Independent Metropolis chains over the states of a spin Hamiltonian.
+    """A Metropolis sampler of spins ½, by single flips or exchanges, with an independent chain for each walker.
 
     Args:
         hamiltonian: Gives the number of sites and the magnetisation sector.
         n_walkers: The number of chains, and so of samples in a batch, over all ranks.
-        n_proposals: Proposals for each walker between batches. By default one sweep, `n_sites`. An even number of
-            flips is a mean: each walker gets up to one more or one fewer.
+        n_proposals: Proposals for each walker between batches. By default one sweep, `n_sites`. If it is an even number
+            of flips, each walker gets up to one more or one fewer at random, so that it conserves no parity.
         burn_in: Proposals for each walker before the first batch. By default 30 sweeps.
         rule: `"flip"` one spin, or `"exchange"` two. By default exchanges at fixed magnetisation, and otherwise flips.
-        power: Draw from |ψ|ᵖ with importance weights, as for `LatticeSampler`.
+        power: The exponent `p` of the sampled |ψ|ᵖ, or `"auto"`. Below 2, samples have weights; see `LatticeSampler`.
         seed: Seeds the sampler's own random stream. By default it is drawn from torch's generator.
         process_group: The `torch.distributed` group over which the walkers are split, or None.
     """
@@ -65,7 +65,7 @@ class SpinSampler(ChainSampler):
 
     @property
     def space(self) -> Spins:
-        """The states that it samples."""
+        """The Hilbert space whose states this sampler draws."""
         space = Spins(self.n_sites, 0.5, self.magnetization)
         return space.in_basis(self.rotated_sites) if "rotated_sites" in vars(self) else space
 

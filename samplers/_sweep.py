@@ -36,7 +36,7 @@ class _Move(NamedTuple):
 
     kind: int
     modes: Tensor
-    """`(n, width)`, as the levels to raise in `steps` are."""
+    """The modes to change, `(n, width)`. `steps` has the same shape, and says by how many levels each is raised."""
     steps: Tensor
 
     def of_rows(self, rows: slice) -> "_Move":
@@ -65,7 +65,7 @@ class Sweeper:
         power: float | Tensor,
         held: list[CompiledLoops],
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Sample |ψ|ᵖ. Every way gives the same walkers, up to round-off.
+        """Run Metropolis proposals on |ψ|ᵖ by the model's fastest method. All give the same walkers, up to round-off.
 
         Args:
             model: The wavefunction.
@@ -173,7 +173,7 @@ class Sweeper:
     def _by_updates(
         self, updates: TorchUpdates, walkers: Tensor, moves: list[_Move], thresholds: Tensor, power: float | Tensor
     ) -> Swept | None:
-        """Return None if the updates have failed."""
+        """Sweep with the model's fast updates, and return None if those have failed."""
         swept = loops.sweep(
             updates, walkers, [(move.modes, self._rule(move)) for move in moves], thresholds ** (1 / power)
         )
@@ -188,7 +188,7 @@ class Sweeper:
         thresholds: Tensor,
         power: float | Tensor,
     ) -> Swept:
-        """They know single flips and exchanges. Their count for a run of one kind goes to its first proposal."""
+        """Sweep with `SpinShortcuts` for flips and exchanges. A run's accepted count goes to its first proposal."""
         known = [form in (("flip", 1), ("exchange", 2)) for form in self._forms]
         counts, start = [], 0
         for kind, group in groupby(moves, lambda move: move.kind if known[move.kind] else None):

@@ -40,7 +40,7 @@ class AnySampler:
 
     @property
     def knows_kind(self) -> bool:
-        """Whether `draw` has the say. It has not where a subclass has replaced `sample`."""
+        """Whether the sampler's own `draw` can be used. It cannot if it is missing or a subclass replaced `sample`."""
         sample = getattr(self.inner, "sample", None)
         return getattr(sample, "follows_draw", False) or (self._has("draw") and not (sample and self._has("weights")))
 
@@ -76,7 +76,6 @@ class AnySampler:
         return self._has("adopt_walkers") and bool(self.inner.adopt_walkers(state))
 
     def share(self, group: ProcessGroup | None) -> None:
-        """Split the batch over these ranks."""
         if self._has("process_group"):
             self.inner.process_group = group
         elif group is not None:

@@ -20,10 +20,10 @@ class _ByModel(WeakKeyDictionary[nn.Module, str | None]):
 
 
 class Caveats:
-    """Lets a Hamiltonian or a sampler remember what it has found against each model."""
+    """A mixin with which a Hamiltonian or a sampler remembers why each model may miss the ground state."""
 
     def find_caveat(self, model: nn.Module, warn: bool = False) -> str | None:
-        """Return why `model` cannot reach the ground state, if a reason is known. With `warn`, also say it once."""
+        """Return any known reason why `model` cannot reach the ground state, or None. With `warn`, also warn once."""
         if model not in self._caveats:
             generator = torch.Generator("cpu").manual_seed(0)
             with full_precision(wavefunction.placement(model)[1]), eagerly(), perturbed(model, generator):
@@ -33,12 +33,12 @@ class Caveats:
         return self._caveats[model]
 
     def note_symmetry(self, model: nn.Module, caveat: str | None) -> None:
-        """Record what is known against the model's symmetry, so that it is not searched for."""
+        """Record `caveat`, why the model's symmetry excludes the ground state, or None. `find_caveat` trusts it."""
         others = self._doubts(model, torch.Generator("cpu").manual_seed(0))
         self._caveats[model] = " ".join(filter(None, (caveat, *others))) or None
 
     def _doubts_of_symmetry(self, model: nn.Module, generator: torch.Generator) -> str | None:
-        """The model has perturbed parameters here, so that what holds of it is its structure and not its start."""
+        """Return why the model's symmetry excludes the ground state, or None. It gets perturbed parameters here."""
         return None
 
     def _doubts(self, model: nn.Module, generator: torch.Generator) -> Iterable[str]:
@@ -50,6 +50,6 @@ class Caveats:
 
 
 def caveat_of(part: object, model: nn.Module, warn: bool = False) -> str | None:
-    """Return what `part` knows against the model. A user's own part may not look."""
+    """Return why a Hamiltonian or sampler `part` thinks `model` misses the ground state, or None if it does not."""
     find = getattr(part, "find_caveat", None)
     return None if find is None else find(model, warn)

@@ -1,4 +1,4 @@
-"""Whether a model's optional methods still speak for its forward pass, and saying so where they do not."""
+"""Checking that a model's optional fast methods still agree with its forward pass, and warning where they may not."""
 
 import warnings
 from collections.abc import Hashable
@@ -48,7 +48,7 @@ def say_lost(model: nn.Module, cause: str, cure: str) -> None:
 
 
 def settled(model: nn.Module) -> set[Hashable]:
-    """Return the set of what has been checked or said once for this model. Forgetting it only repeats that."""
+    """Return the checks and warnings already done for this model. It is a cache: losing it only repeats them."""
     return _settled.setdefault(uncompiled(model), set())
 
 

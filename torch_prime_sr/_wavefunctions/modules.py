@@ -1,4 +1,4 @@
-"""Running a user's module in other ways than its own, and leaving it as it was."""
+"""Running a user's module uncompiled or with other parameters, and leaving it as it was."""
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -56,7 +56,7 @@ def substituted(model: nn.Module, values: Mapping[int, Tensor]) -> Iterator[None
 
 
 def perturbed(model: nn.Module, generator: torch.Generator) -> AbstractContextManager[None]:
-    """Move the trainable parameters at random, so that what holds of the model is its structure and not its start."""
+    """Perturb the trainable parameters in a `with` block, so that checks see the structure, not the initial values."""
     values = {}
     for parameter in model.parameters():
         if parameter.requires_grad:

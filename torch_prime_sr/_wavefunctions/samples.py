@@ -15,7 +15,7 @@ Kind = Literal["equal", "counts", "importance", "exact"]
 _RAREST_COUNT = 100
 _MOST_SAMPLES = 1e9
 _LARGEST_ROUNDING = 1e-3
-# A tensor cannot say where it came from. These hold the weighting of configurations, and the configurations of values.
+# Weak maps from a tensor of configurations to its weighting, and from local values to their configurations.
 _weightings: Any = WeakTensorKeyDictionary()
 _sources: Any = WeakTensorKeyDictionary()
 
@@ -28,7 +28,7 @@ class Weighting(NamedTuple):
 
     @classmethod
     def guessed(cls, weights: Tensor | None, ranks: Ranks) -> "Weighting":
-        """Take bare weights for counts if they are whole numbers, or such divided by their sum, and else as exact."""
+        """Read plain weights as counts if they are whole numbers, normalised or not, and else as probabilities."""
         if weights is None:
             return cls()
         whole = ranks.gather(weights)
@@ -39,7 +39,7 @@ class Weighting(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """What `sampler.draw(model)` returns. `log_derivatives` passes its weights on to the optimizer.
+    """A batch of configurations with their weights, as `sampler.draw(model)` returns and `log_derivatives` takes it.
 
     Example:
         >>> len(Samples(torch.ones(3, 8), torch.tensor([5, 1, 2]), "counts"))
@@ -47,12 +47,12 @@ class Samples:
     """
 
     configurations: Tensor
-    """`(n, ...)`. With several ranks, this one's."""
+    """The sampled configurations, `(n, ...)`. With several ranks, only those of this rank."""
     weights: Tensor | None = None
-    """`(n,)`, or None if all count alike. Only counts have a scale that matters."""
+    """The weight of each sample, `(n,)`, or None if all are equal. Their overall scale matters only for counts."""
     kind: Kind = "equal"
-    """`"counts"` are those of merged draws, `"importance"` is `|ψ|²` over the distribution that was sampled, and
-    `"exact"` are the probabilities of all states."""
+    """What the weights mean. `"equal"` has none, `"counts"` says how often each configuration was drawn, `"importance"`
+    is `|ψ|²` divided by the sampled distribution, and `"exact"` gives the probabilities of all states."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.configurations, Tensor) or self.configurations.ndim == 0:
@@ -72,7 +72,7 @@ class Samples:
 
     @property
     def weighting(self) -> Weighting:
-        """The weights with their kind."""
+        """The named pair `(weights, kind)`."""
         return Weighting(self.weights, self.kind)
 
 
@@ -84,12 +84,12 @@ def configurations_of(samples: Batch) -> Tensor:
 
 
 def weighting_of(samples: Batch) -> Weighting:
-    """Return the samples' own, or for a bare tensor that of the draw that it came from."""
+    """Return the weighting of `samples`. For a plain tensor, that is the weighting of the draw that it came from."""
     return samples.weighting if isinstance(samples, Samples) else _weightings.get(samples, Weighting())
 
 
 def from_samples(values: Tensor, samples: Batch) -> Tensor:
-    """Return local values, and remember whose they are."""
+    """Return the local `values`, and record which samples they belong to, for `check_source`."""
     if isinstance(samples, Samples):
         _sources[values] = samples.configurations
     return values

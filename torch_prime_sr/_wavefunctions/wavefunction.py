@@ -32,7 +32,7 @@ _LARGEST_TENSOR_WEIGHT = 24
 
 @dataclass(frozen=True)
 class Profile:
-    """What one look at a model shows: the memory that a sample's forward pass allocates, and what it does."""
+    """What a trial forward pass shows of a model: its memory per sample, its output's type, and what it calls."""
 
     bytes_per_sample: int
     is_complex: bool
@@ -120,7 +120,6 @@ class _LostDerivatives(TorchFunctionMode):
 
 
 def has_sign(model: nn.Module) -> bool:
-    """Return whether the model has a method `signed`."""
     return callable(getattr(uncompiled(model), "signed", None))
 
 
@@ -136,12 +135,12 @@ def signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
     values = model(samples)
     if values.is_complex() or not has_sign(model):
         return None, values
-    # A subclass or a hook has changed `forward`, which therefore has the say on the magnitude.
+    # A subclass or a hook has changed `forward`, so the magnitude comes from `forward` and only the sign from `signed`.
     return cast(Any, uncompiled(model)).signed(samples)[0], values
 
 
 def evaluate_signed(model: nn.Module, samples: Tensor) -> tuple[Tensor | None, Tensor]:
-    """Return what `signed` does, computed in chunks. Autograd must be off."""
+    """Return the `s` and `l` of `ψ = s exp(l)`, as `signed` does, but computed in chunks. Autograd must be off."""
     if shortcuts := electron_shortcuts(model):
         return shortcuts.signed(samples)
     if not has_sign(model) or profile(model, samples).is_complex:
