@@ -1,8 +1,8 @@
 """Quantities other than the energy, with error bars.
 
-Spin observables are in the original basis, whatever sign rule the Hamiltonian applies. They are in the Hamiltonian's
-unit, which their attribute `unit` names: spin operators for longer spins, for a `Heisenberg` with its `spin` given and
-for a sum of `sx`, `sy` and `sz`, and otherwise Pauli matrices. Any operator is an observable too.
+Spin observables refer to the physical basis, whatever sign rule the Hamiltonian applies. Their `σ` follows the
+Hamiltonian's convention, which their attribute `unit` names: spin operators for spins above ½, for a `Heisenberg` with
+`spin` given and for a sum of `sx`, `sy` and `sz`, and otherwise Pauli matrices. Any `Operator` is an observable too.
 """
 
 import copy
@@ -52,11 +52,11 @@ __all__ = [
 
 
 class PauliObservable:
-    """Any Hermitian sum of Pauli strings.
+    """An observable that is any Hermitian sum of Pauli strings.
 
     Args:
-        hamiltonian: The one that the model is trained on. It gives the basis and the magnetisation sector.
-        terms: As for `PauliHamiltonian`.
+        hamiltonian: The Hamiltonian that the model is trained on. It gives the basis and the magnetisation sector.
+        terms: Triples of a coefficient, letters from "IXYZ", and one site for each letter, as `(0.5, "XX", (0, 1))`.
     """
 
     is_hermitian = True
@@ -71,16 +71,16 @@ class PauliObservable:
 
     @property
     def unit(self) -> str:
-        """What its letters stand for."""
+        """What X, Y and Z stand for, which is Pauli matrices for spin ½, and otherwise twice the spin operators."""
         return PAULI_MATRICES if self.hamiltonian.space.is_spin_half else "twice the spin operators"
 
     @cached_property
     def model_basis(self) -> frozenset[int]:
-        """The rotated sites of the model that it expects."""
+        """The sites that the sign rule rotates in the model that this observable expects to measure."""
         return self.hamiltonian.rotated_sites
 
     def in_basis(self, rotated_sites: frozenset[int]) -> Self:
-        """Return it for a model that was trained with these `rotated_sites`."""
+        """Return this observable adapted to a model that was trained with a sign rule on `rotated_sites`."""
         if not (turned := rotated_sites ^ self.model_basis):
             return self
         result, space = copy.copy(self), self._connections.space
@@ -94,24 +94,24 @@ class PauliObservable:
         return self._operator.upgraded(self.hamiltonian.space)
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `(Aψ)(x) / ψ(x)`, `(n,)`."""
+        """Return the local value `(Aψ)(x) / ψ(x)` of this observable `A` at each sample `x`, `(n,)`."""
         return self._connections.local_values(model, samples)
 
 
 class _InOwnUnit(PauliObservable):
-    """One whose letters are spin operators if the Hamiltonian's are."""
+    """A spin observable that is in spin operators if its Hamiltonian is, and otherwise in Pauli matrices."""
 
     def _hold(self, hamiltonian: LatticeHamiltonian, terms: Iterable[Term]) -> None:
         self.hamiltonian, self._connections = hamiltonian, in_own_unit(hamiltonian, terms).connections
 
     @property
     def unit(self) -> str:
-        """Pauli matrices or spin operators, as for the Hamiltonian."""
+        """What `σ` stands for, `"Pauli matrices"` or `"spin operators"`. It follows the Hamiltonian's convention."""
         return spin_unit(self.hamiltonian)
 
 
 class Magnetization(_InOwnUnit):
-    """`Σᵢ σᵢ / N` along `axis`."""
+    """The magnetisation per site, `Σᵢ σᵢ / N`, along `axis`, which is "x", "y" or "z"."""
 
     def __init__(self, hamiltonian: LatticeHamiltonian, axis: str = "z") -> None:
         n_sites, letter = _n_sites(hamiltonian), _letters(axis, most=1)
@@ -119,7 +119,7 @@ class Magnetization(_InOwnUnit):
 
 
 class SpinCorrelation(_InOwnUnit):
-    """`σᵢ σⱼ` for the sites `i` and `j`, summed over `axes`."""
+    """The spin correlation `σᵢ σⱼ` of the sites `i` and `j`, summed over the components in `axes`, such as "xy"."""
 
     def __init__(self, hamiltonian: LatticeHamiltonian, i: int, j: int, axes: str = "xyz") -> None:
         sites = checked_sites("i and j", (i, j), _n_sites(hamiltonian), distinct=False)
@@ -127,13 +127,13 @@ class SpinCorrelation(_InOwnUnit):
 
 
 class StructureFactor(_InOwnUnit):
-    """`Σᵢⱼ exp(i q·(rᵢ − rⱼ)) σᵢ σⱼ / N`, summed over `axes`.
+    """The static spin structure factor `Σᵢⱼ exp(i q·(rᵢ − rⱼ)) σᵢ σⱼ / N` of `N` sites.
 
     Args:
-        hamiltonian: The one that the model is trained on.
-        q: The wave vector, Cartesian, such as `(π, π)`.
-        axes: Some of "xyz".
-        positions: The sites, `(n_sites, dimension)`. By default those of the Hamiltonian's lattice.
+        hamiltonian: The Hamiltonian that the model is trained on.
+        q: The wave vector in Cartesian components, such as `(π, π)`.
+        axes: The spin components to sum over, as some of the letters "xyz".
+        positions: The coordinates `r` of the sites, `(n_sites, dimension)`. By default the Hamiltonian's lattice's.
     """
 
     def __init__(
@@ -164,11 +164,11 @@ class StructureFactor(_InOwnUnit):
 
 
 class VScore:
-    """`N Var(E) / (E − E∞)²`, which needs no exact energy and falls with the relative error.
+    """The V-score `N Var(E) / (E − E∞)²`, which falls with the energy's relative error but needs no exact energy.
 
-    For spins, `N` counts the sites, and `E∞` is the mean of the Hamiltonian's eigenvalues over all magnetisations. For
-    particles, `N` counts those, and `E∞` is the mean over the states with that number of each kind. In `evolve` it is
-    the score of the Hamiltonian at each time.
+    For spins, `N` is the number of sites, and `E∞` is the mean of the Hamiltonian's eigenvalues over all
+    magnetisations. For particles, `N` is their number, and `E∞` is the mean over the states with that number of each
+    species. In `evolve`, the score refers to the Hamiltonian at the time of each measurement.
 
     Reference:
         Wu et al., Science 386, 296 (2024).
@@ -182,7 +182,7 @@ class VScore:
         self.hamiltonian = hamiltonian
 
     def for_hamiltonian(self, hamiltonian: Any) -> Self:
-        """Return the score of another Hamiltonian on the same space, as after a quench."""
+        """Return a `VScore` that refers to another Hamiltonian on the same space, as after a quench."""
         if not isinstance(hamiltonian, LatticeHamiltonian):
             raise TypeError(f"VScore needs an operator or a built-in Hamiltonian, got {type(hamiltonian).__name__}.")
         result = copy.copy(self)
@@ -191,7 +191,7 @@ class VScore:
         return result
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return the local energies less `E∞`, from which the estimators form the score."""
+        """Return the local energies minus `E∞`, `(n,)`. `estimate_observables` forms the score from them."""
         # Nobody seeks the ground state of a quenched Hamiltonian, so it need not look for caveats on that.
         local = self.hamiltonian.local_energy if self._quenched is None else self._quenched.connections.local_values
         return local(model, samples) - self._mean_level
@@ -225,13 +225,13 @@ class _OnSites:
         self._sites = slice(None) if site is None else slice(checked_sites("site", [site], n_sites)[0], site + 1)
 
     def _occupations(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return those of the chosen sites, `(n, n_species, sites)`."""
+        """Return the occupation numbers of the chosen sites, `(n, n_species, sites)`."""
         samples = self.hamiltonian.space.checked(model, samples)
         return samples.reshape(len(samples), -1, self.hamiltonian.space.n_sites)[:, :, self._sites]
 
 
 class Density(_OnSites):
-    """`nᵢ↑ + nᵢ↓` on `site`, or its mean over all. Where `n_particles` is one total, each mode is a site."""
+    """The occupation `nᵢ↑ + nᵢ↓` of `site`, or the mean of all. If `n_particles` is one total, each mode is a site."""
 
     unit = "particles on a site"
 
@@ -241,7 +241,7 @@ class Density(_OnSites):
 
 
 class DoubleOccupancy(_OnSites):
-    """`nᵢ↑ nᵢ↓` on `site`, or its mean over all."""
+    """The double occupancy `nᵢ↑ nᵢ↓` of `site`, or its mean over all sites if `site` is None."""
 
     unit = "pairs on a site"
 
@@ -256,7 +256,7 @@ class DoubleOccupancy(_OnSites):
 
 
 class DipoleMoment:
-    """`Σ Z R − Σ r` along `axis`, in atomic units (2.5417 debye). For an ion it depends on the origin."""
+    """The dipole moment `Σ Z R − Σ r` along `axis`, in e·Bohr (2.5417 debye). For an ion it depends on the origin."""
 
     unit = "e Bohr"
 
@@ -272,7 +272,7 @@ class DipoleMoment:
 class Forces:
     """The forces on the nuclei, `(n_atoms, 3)`, in Hartree/Bohr, from an estimator of finite variance.
 
-    It serves any model, and includes pseudopotentials and Pulay's correction for a ψ that is not exact.
+    It works for any model, and includes pseudopotentials and the Pulay correction for a ψ that is not exact.
     """
 
     unit = "Hartree/Bohr"
@@ -284,7 +284,7 @@ class Forces:
         self.shape = len(self.hamiltonian.molecule.symbols), 3
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return each sample's term of the forces, `(n, n_atoms, 3)`."""
+        """Return the force estimator at each sample, `(n, n_atoms, 3)`, in Hartree/Bohr."""
         molecule = self.hamiltonian.molecule
         samples = checked_electrons(molecule, model, samples)
         energies, gradient = self.hamiltonian.energy_and_gradient(model, samples)
@@ -294,7 +294,7 @@ class Forces:
 
 
 class SpinSquared:
-    """The total spin `S² = S (S + 1)`: 0 for a singlet, 0.75 for a doublet and 2 for a triplet."""
+    """A molecule's total spin `S² = S (S + 1)`, in ħ²: 0 for a singlet, 0.75 for a doublet and 2 for a triplet."""
 
     unit = "ħ²"
 
@@ -302,7 +302,7 @@ class SpinSquared:
         self._molecule = checked_molecule(molecule)
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `M (M + 1) + n_down − Σ ψ(x with an up and a down electron exchanged) / ψ(x)`, `(n,)`."""
+        """Return the local values `Sᶻ (Sᶻ + 1) + n_down − Σ ψ(x with two opposite spins swapped) / ψ(x)`, `(n,)`."""
         n_up, n_down = self._molecule.n_up, self._molecule.n_down
         samples = checked_electrons(self._molecule, model, samples)
         total = torch.full_like(samples[:, 0, 0], (n_up - n_down) * (n_up - n_down + 2) / 4 + n_down)

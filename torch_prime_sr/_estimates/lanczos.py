@@ -40,16 +40,19 @@ class LanczosEstimate(Estimate):
 def lanczos_step(
     model: nn.Module, hamiltonian: LatticeHamiltonian, sampler: Sampler, n_batches: int = 100, *, progress: bool = False
 ) -> LanczosEstimate:
-    """Estimate the energy after one Lanczos step, and extrapolate to zero variance. The model is not changed.
+    """Estimate the energy of the best state `(1 + α H) ψ`, one Lanczos step from the model, which is not changed.
 
-    A sample costs a local energy for each state that it connects to. `⟨H³⟩` has heavy tails, so use `power="auto"`.
-    Samples cannot reach the states on which ψ vanishes, though the step puts weight there. If that matters, a small
-    problem is summed exactly, and a large one gets a warning or an error.
+    The result is an `Estimate` with two more attributes, each an energy and its error: `before` is that of ψ, and
+    `extrapolated` is the extrapolation to zero variance, which is not variational.
+
+    Each sample costs one local energy for every state that `H` connects it to. `⟨H³⟩` has heavy tails, so give the
+    sampler `power="auto"`. Samples never reach the states on which ψ vanishes, though the step puts weight there. If
+    that matters, a small problem is summed exactly, and a large one gets a warning or an error.
 
     Args:
         model: The wavefunction.
-        hamiltonian: One on a lattice.
-        sampler: Its walkers move on.
+        hamiltonian: A lattice Hamiltonian. Molecules in real space and `Orthogonal` are not supported.
+        sampler: Draws the samples, which advances its walkers.
         n_batches: The number of batches that are averaged.
         progress: Whether to show a progress bar.
     """

@@ -74,15 +74,15 @@ def batch_mean(observable: Observable, model: nn.Module, samples: Samples, sourc
 
 
 def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler, n_batches: int = 100) -> Estimate:
-    """Estimate the energy from fresh, unclipped samples, and warn if its error bar cannot be trusted.
+    """Estimate the energy with its error bar from fresh, unclipped samples, and warn if that bar cannot be trusted.
 
-    A tenth as many batches again are drawn first and discarded, so that the walkers settle on the present parameters.
-    A full sum is summed once, exactly. With several ranks, all must call this, and all get the same result.
+    First, `n_batches // 10` extra batches are discarded, so that the walkers equilibrate at the current parameters. A
+    `FullSum` is summed once, exactly. With several ranks, all must call this, and all get the same result.
 
     Args:
         model: The wavefunction.
         hamiltonian: Gives the local energies. The penalty of an `Orthogonal` is left out.
-        sampler: Its walkers move on; its proposal width, if it has one, stays as it is.
+        sampler: Draws the samples, which advances its walkers. Its proposal width, if it has one, is not tuned.
         n_batches: The number of batches that are averaged.
     """
     estimate = estimate_all(model, {"energy": Energy(hamiltonian)}, sampler, n_batches)["energy"]
@@ -96,10 +96,10 @@ def estimate_energy(model: nn.Module, hamiltonian: Hamiltonian, sampler: Sampler
 def estimate_observables(
     model: nn.Module, observables: Mapping[str, Observable], sampler: Sampler, n_batches: int = 100
 ) -> dict[str, Estimate]:
-    """Estimate several named observables from the same samples, as `estimate_energy` does the energy.
+    """Estimate several observables from the same samples, and return an `Estimate` under the name of each.
 
-    For an observable with a `shape`, such as `Forces`, the estimate's `mean`, `error` and `variance` are tensors.
-    An operator that is not Hermitian has a complex `mean`.
+    The other arguments are as for `estimate_energy`. For an observable with a `shape`, such as `Forces`, the `mean`,
+    `error` and `variance` are tensors. An operator that is not Hermitian has a complex `mean`.
     """
     return with_complex_means(estimate_all(model, observables, sampler, n_batches), observables)
 

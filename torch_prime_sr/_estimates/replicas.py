@@ -38,7 +38,7 @@ class _OfPairs(ABC):
         return bound
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return `(n, 2)`, from which the estimators form the value."""
+        """Return `(n, 2)`: the weighted estimator of each sample paired with a second draw, and the pair's weight."""
         if self._sampler is None:
             raise ValueError(f"{type(self).__name__} needs a sampler. Measure it with estimate_observables or VMC.")
         x, source = configurations_of(samples), AnySampler(self._sampler)
@@ -82,7 +82,7 @@ class _OfPairs(ABC):
 
 
 class Fidelity(_OfPairs):
-    """`|⟨φ|ψ⟩|² / (⟨φ|φ⟩ ⟨ψ|ψ⟩)` between the model that is measured and `other_model`, with a sampler of its own."""
+    """The fidelity `|⟨φ|ψ⟩|² / (⟨φ|φ⟩ ⟨ψ|ψ⟩)` of the measured ψ with φ, `other_model`, which needs its own sampler."""
 
     unit = "dimensionless"
 
@@ -113,12 +113,12 @@ class Fidelity(_OfPairs):
 
 
 class Renyi2(_OfPairs):
-    """The second Rényi entropy of a region, `−ln Tr ρ²`, by swapping it between two replicas.
+    """The second Rényi entanglement entropy `−ln Tr ρ²` of a region, from swapping that region between two replicas.
 
-    The samples that it needs grow as the exponential of the entropy.
+    `ρ` is the region's reduced density matrix. The number of samples needed grows exponentially with the entropy.
 
     Args:
-        sites: The region. For fermions, both spins of each belong to it.
+        sites: The sites of the region. For fermions, the region includes both spins on each of them.
     """
 
     unit = "nats"

@@ -12,21 +12,21 @@ from torch_prime_sr._devices.ranks import Ranks
 
 @dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo mean. An exact sum has `error=0` and `tau = r_hat = 1`."""
+    """A Monte Carlo mean, its error bar and convergence checks. An exact sum has `error=0` and `tau = r_hat = 1`."""
 
     mean: float
     error: float
     """One standard error of the mean."""
     variance: float
-    """The variance of single samples."""
+    """The variance of the local values of single samples, not that of their mean."""
     tau: float
-    """The integrated autocorrelation time `1 + 2 Σ ρ(t)`, in batches: 1 for independent samples."""
+    """The integrated autocorrelation time `1 + 2 Σ ρ(t)`, in batches. It is 1 for independent samples."""
     r_hat: float
-    """The split R̂ of Gelman and Rubin: near 1 if the chains agree, and NaN for fewer than 4 batches."""
+    """The split R̂ of Gelman and Rubin. It is near 1 if the Markov chains agree, and NaN for fewer than 4 batches."""
     mixing: bool = True
     """False if the chains disagree or hardly move, so that the mean may be wrong by more than `error`."""
     heavy_tails: bool = False
-    """True if a few samples carry most of the scatter, so that `error` and `variance` are probably too small."""
+    """True if a few samples carry most of the variance, so that `error` and `variance` are probably too small."""
 
     def __str__(self) -> str:
         if isinstance(self.mean, Tensor):
@@ -37,13 +37,13 @@ class Estimate:
 
 
 def with_error(mean: float, error: float) -> str:
-    """Return both, to two digits of the error."""
+    """Format `mean ± error`, rounded to two digits of the error."""
     digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 10
     return f"{mean:.{digits}f} ± {error:.{digits}f}"
 
 
 def collected(values: Tensor, ranks: Ranks) -> Tensor:
-    """Return those of all ranks, on the CPU and in double precision."""
+    """Gather `values` from all ranks, on the CPU and in double precision."""
     return like(ranks.gather(values.detach()).cpu(), torch.float64)
 
 
