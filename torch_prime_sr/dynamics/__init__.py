@@ -1,4 +1,4 @@
-"""A state's evolution in real or imaginary time."""
+"""Evolving a wavefunction in real or imaginary time, by time-dependent variational Monte Carlo."""
 
 from torch_prime_sr.dynamics._evolve import Evolution, Series, evolve
 

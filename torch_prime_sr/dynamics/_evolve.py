@@ -42,7 +42,7 @@ _BESIDE = 1e-12
 
 @dataclass(frozen=True)
 class Series:
-    """A quantity at each time, with one standard error of its sampling."""
+    """A time series of one quantity: its `mean` at each time, and the `error` from sampling, one standard error."""
 
     mean: Tensor
     error: Tensor
@@ -50,19 +50,19 @@ class Series:
 
 @dataclass(frozen=True)
 class Evolution:
-    """What `evolve` measured. Each tensor has an entry for each of `times`, and is on the CPU."""
+    """The result of `evolve`, with `energy` and `observables` as `Series`. Its CPU tensors have a row per time."""
 
     times: Tensor
     observables: dict[str, Series]
     energy: Series
     energy_drift: Tensor
-    """The change of the energy, less the work of a changing Hamiltonian. In real time it should stay zero."""
+    """The change in energy since time 0, minus the work done by a changing Hamiltonian. In real time it should be 0."""
     residual: Tensor
-    """The integral of the variational equation's residual, which bounds the distance from the exact state."""
+    """The time integral of the variational equation's residual, which bounds the distance from the exact state."""
     trusted_until: float
-    """The last of `times` before the residual, the drift or the autocorrelation time grew too large."""
+    """The last of `times` before the residual, the energy drift or the autocorrelation time grew too large."""
     stopped: str | None = None
-    """Why `times` ends before those that were asked for, if it does."""
+    """The reason why the evolution stopped before the last requested time, or None if it reached that time."""
 
 
 def evolve(
@@ -81,20 +81,20 @@ def evolve(
 ) -> Evolution:
     """Evolve a model from time 0 by time-dependent VMC, and warn if the result cannot be trusted to the end.
 
-    A Hamiltonian that is a function of time is looked at a thousand times or more, evenly spaced, and the steps are
-    shortened to follow what that shows. A pulse that fits between two looks is missed, unless `max_step` is shorter
-    than it, or `break_points` has its start and its end.
+    A time-dependent Hamiltonian is inspected at a thousand or more evenly spaced times, and the time steps are
+    shortened to follow the changes seen there. A pulse that fits between two of those times is missed, unless
+    `max_step` is shorter than the pulse, or `break_points` lists its start and its end.
 
     Args:
         model: The state at time 0, with a complex output unless `imaginary`. Its parameters are changed in place.
-        hamiltonian: One on a lattice, or a function from the time to one. It is put in the sampler's basis.
-        sampler: Each step takes one batch. With several ranks, give it their group, and call this on all.
-        times: When to measure, rising.
-        observables: What to measure beside the energy, by name.
-        imaginary: Whether time is imaginary, so that the state falls to the ground state.
-        tolerance: The distance from the variational path that one step may err by.
-        n_batches: Batches in each measurement.
-        max_step: The longest step, in the unit of `times`.
+        hamiltonian: A lattice Hamiltonian, or a function from the time to one. It is rotated to the sampler's basis.
+        sampler: Draws the batch for each step. With several ranks, give it their group, and call `evolve` on all.
+        times: The times at which to measure, in increasing order, and in units of ħ over the Hamiltonian's energy unit.
+        observables: The observables to measure besides the energy, by name.
+        imaginary: Whether to evolve in imaginary time, so that the state relaxes to the ground state.
+        tolerance: The error allowed in one time step, as a distance from the variational trajectory.
+        n_batches: The number of batches that are averaged in each measurement.
+        max_step: The longest time step, in the unit of `times`.
         break_points: Times at which the Hamiltonian jumps, or a short pulse starts or ends. No step crosses one.
         progress: Whether to show a progress bar.
     """
@@ -178,7 +178,6 @@ class Evolver:
             yield
 
     def result(self) -> Evolution:
-        """Return what has been measured so far."""
         rows, trusted_until = self._rows, self._rows[0]["time"]
         drifts = [row["energy"][0] - rows[0]["energy"][0] - row["work"] for row in rows]
         root_of_sites = math.sqrt(getattr(space_of(self._source.inner), "n_sites", 1))

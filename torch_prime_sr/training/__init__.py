@@ -1,4 +1,4 @@
-"""Training under Lightning."""
+"""Training a wavefunction with Lightning's `Trainer`, and pretraining a molecule's orbitals on Hartree-Fock."""
 
 from torch_prime_sr.training._pretrain import pretrain
 from torch_prime_sr.training._recovery import DivergenceError

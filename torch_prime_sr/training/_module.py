@@ -50,21 +50,21 @@ _ON_PROGRESS_BAR = ("energy", "momentum")
 
 
 class VMCHooks(_Module):
-    """Minimises a wavefunction's energy under `Trainer(max_steps=...).fit(...)`. It needs no data loader.
+    """A LightningModule that minimises the energy. Train it with `Trainer(max_steps=...).fit(...)`, without data.
 
     Args:
         model: The wavefunction.
         hamiltonian: Gives the local energies.
         sampler: Gives the samples. Its state is saved in checkpoints.
-        optimizer: Makes the optimizer from named parameters, such as `partial(SPRING, momentum=0.9)` or
-            `torch.optim.Adam`. By default `PrimeSR(lr="auto")`, with `"mad"` clipping for molecules.
-        scheduler: Makes a scheduler from the optimizer, to be stepped after every step. None keeps `lr` constant.
-            `"auto"` is the cooldown over `max_steps` with `lr="auto"`, and `inverse_time_schedule` with a number.
-        max_recoveries: How often training may go back to its last good state after a blow-up. The next one raises
-            `DivergenceError`.
-        reference: The energy that errors are logged against. `"auto"` asks the Hamiltonian.
-        observables: Their means over a step's batch are logged as `observables/NAME`.
-        observe_every: Steps between measurements of the observables.
+        optimizer: A function from named parameters to an optimizer, such as `partial(SPRING, momentum=0.9)` or
+            `torch.optim.Adam`. By default `PrimeSR(lr="auto")`, with `clip_scale="mad"` for molecules.
+        scheduler: A function from the optimizer to a scheduler, which advances every step. None keeps `lr` constant.
+            `"auto"` is `cooldown_schedule` over `max_steps` for `lr="auto"`, and otherwise `inverse_time_schedule`.
+        max_recoveries: How many times training may return to its last good state after the energy blows up. One more
+            blow-up raises `DivergenceError`.
+        reference: The energy that errors are logged against. `"auto"` takes the Hamiltonian's `reference_energy()`.
+        observables: Observables by name. The mean of each over a step's batch is logged as `observables/NAME`.
+        observe_every: The number of steps between measurements of the observables.
 
     Attributes:
         metrics: Everything that was logged for the last step, in full precision.
@@ -124,7 +124,7 @@ class VMCHooks(_Module):
 
     @property
     def n_recoveries(self) -> int:
-        """How often training has gone back to its last good state."""
+        """The number of times that training has returned to its last good state after a blow-up."""
         return self._recovery.count
 
     @property

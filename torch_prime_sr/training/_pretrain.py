@@ -58,16 +58,16 @@ def pretrain(
     level: int = 0,
     progress: bool = False,
 ) -> float:
-    """Fit every determinant's orbitals to unrestricted Hartree-Fock, and return the last mean squared error.
+    """Fit a network's orbitals, in every determinant, to unrestricted Hartree-Fock. Return the last mean squared error.
 
     Args:
         model: A `FermiNet` or a `Psiformer`. Its parameters are changed in place.
-        steps: Steps of Adam.
-        n_walkers: Samples in each step, drawn from the Hartree-Fock wavefunction and partly scattered.
-        lr: Adam's first learning rate, which falls to zero along a cosine.
-        basis: A basis set that PySCF knows.
-        seed: Seeds the samples.
-        level: For an excited state, the number of states below it. So many single excitations are mixed in.
+        steps: The number of Adam steps.
+        n_walkers: The samples in each step. They are drawn from Hartree-Fock, and some electrons are then displaced.
+        lr: Adam's initial learning rate, which falls to zero along a cosine.
+        basis: The basis set of the Hartree-Fock calculation, by its name in PySCF.
+        seed: The random seed of the samples.
+        level: For an excited state, the number of states below it. That many single excitations are mixed in.
         progress: Whether to show a progress bar.
 
     Raises:
