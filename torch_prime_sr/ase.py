@@ -32,18 +32,18 @@ _OBSERVED = {"forces": units.Hartree / units.Bohr, "dipole": units.Bohr}
 
 
 class PrimeSRCalculator(Calculator):  # type: ignore[misc]
-    """Energies in eV, forces in eV/Å and dipole moments in e·Å, from one `prime-sr run molecule` for each geometry.
+    """An ASE calculator of energies (eV), forces (eV/Å) and dipole moments (e·Å) by variational Monte Carlo.
 
-    Each run starts from the last one's network and walkers, if it has the same atoms, charge and spin. `results` also
-    holds `energy_error`, `forces_error` and `dipole_error`, one standard error each. Ask a relaxation for no `fmax`
-    below `forces_error`.
+    Each geometry takes one `prime-sr run molecule`, which starts from the previous run's network and walkers if the
+    atoms, charge and spin are the same. `results` also holds `energy_error`, `forces_error` and `dipole_error`, one
+    standard error each. In a relaxation, keep `fmax` at or above `forces_error`.
 
     Args:
-        settings: Those of `prime-sr run molecule`, such as `minutes=2` or `ecp="ccecp"`. Charge and multiplicity are by
-            default what the atoms state. `out` is the folder that holds the runs, by default `runs`.
+        settings: Any settings of `prime-sr run molecule`, such as `minutes=2` or `ecp="ccecp"`. Charge and multiplicity
+            default to what the atoms state. `out` is the folder that holds the runs, by default `runs`.
 
     Attributes:
-        folder: The latest run's.
+        folder: The folder of the latest run, or None before the first.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "dipole"]
@@ -55,7 +55,7 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
         super().__init__(**settings)
 
     def set(self, **settings: Any) -> Any:
-        """Change settings, if they are valid. The next run then starts afresh."""
+        """Validate and change the calculator's settings. After a change, the next run trains from scratch."""
         if refused := [name for name in _NOT_SETTINGS if name in settings]:
             raise ValueError(f"{refused[0]} is no setting of the calculator, whose geometries come from the atoms.")
         _config({**self.parameters, **settings, "molecule": "H"})
@@ -66,7 +66,7 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
     def calculate(
         self, atoms: Any = None, properties: Sequence[str] = ("energy",), system_changes: Sequence[str] = all_changes
     ) -> None:
-        """Train for a new geometry. Other properties at the last one take only a new evaluation."""
+        """Fill `results`. A new geometry is trained; more properties of the last geometry need only an evaluation."""
         began, is_new = time.time(), bool(system_changes) or not self.results
         super().calculate(atoms, properties, system_changes)
         observe = [name for name in _OBSERVED if name in properties]
@@ -87,7 +87,7 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
                 }
 
     def calculate_properties(self, atoms: Any, properties: Sequence[str]) -> Any:
-        """Serve `atoms.get_properties`. ASE's own method would train again at an unchanged geometry."""
+        """Return `properties` for `atoms.get_properties`. Unlike ASE's method, it does not retrain at one geometry."""
         if unknown := [name for name in properties if name not in self.implemented_properties]:
             raise PropertyNotImplementedError(f"{unknown[0]} is not among {', '.join(self.implemented_properties)}.")
         if self.calculation_required(atoms, properties):
@@ -95,16 +95,16 @@ class PrimeSRCalculator(Calculator):  # type: ignore[misc]
         return self.export_properties()
 
     def export_properties(self) -> Any:
-        """Return the results but for their errors, for which ASE has no names."""
+        """Return the results as ASE's `Properties`, without the error bars, for which ASE has no names."""
         return Properties({name: self.results[name] for name in self.implemented_properties if name in self.results})
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
-        """Return the settings as a trajectory or a database can store them."""
+        """Return the settings as plain values, which an ASE trajectory or database can store."""
         settings: dict[str, Any] = _plain(super().todict(skip_default))
         return settings
 
     def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
-        """Return what has changed, which includes a charge or a spin in `atoms.info`."""
+        """List what has changed in `atoms` since the last calculation, including a charge or spin in `atoms.info`."""
         changes: list[str] = super().check_state(atoms, tol)
         return changes or (["info"] if self._species != _species(self._molecule(atoms)) else [])
 

@@ -1,6 +1,6 @@
-"""The seams between models, Hamiltonians and samplers. Your own classes need only match them, not inherit.
+"""The interfaces between models, Hamiltonians and samplers. Your own classes need only match them, not inherit.
 
-The names in `__all__` are public.
+Only the protocols in `__all__` are public.
 """
 
 from collections.abc import Mapping
@@ -18,19 +18,19 @@ __all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShor
 
 @runtime_checkable
 class Hamiltonian(Protocol):
-    """Anything with a local energy. `reference_energy()`, and `space` or `molecule`, are used where there are such."""
+    """Any object with a local energy. Its `reference_energy()`, and its `space` or `molecule`, are used if present."""
 
     def local_energy(self, model: nn.Module, samples: Tensor) -> Tensor:
-        """Return `(Hψ)(x) / ψ(x)` for each sample, `(n,)`."""
+        """Return the local energy `(Hψ)(x) / ψ(x)` at each sample `x`, `(n,)`."""
         ...
 
 
 @runtime_checkable
 class Observable(Protocol):
-    """Anything whose expectation is the mean of a local value. With an attribute `shape`, those are `(n, *shape)`."""
+    """Any quantity whose expectation is a mean of local values. With an attribute `shape`, they are `(n, *shape)`."""
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
-        """Return `(Aψ)(x) / ψ(x)` for each sample, `(n,)`."""
+        """Return the local value `(Aψ)(x) / ψ(x)` of this observable `A` at each sample `x`, `(n,)`."""
         ...
 
 
@@ -40,7 +40,7 @@ class SpinSystem(Hamiltonian, Protocol):
 
     n_sites: int
     magnetization: int | None
-    """Σσᶻ of the states in play, or None for all states."""
+    """The total magnetisation Σσᶻ to which the states are restricted, or None for all states."""
 
     def exchange_pairs(self) -> Tensor:
         """Return the pairs of sites whose spins a sampler should try to exchange, `(n_pairs, 2)`."""
@@ -52,17 +52,17 @@ class Sampler(Protocol):
 
     In place of `sample` and `weights` it may have `draw(model)`, which returns `Samples`.
 
-    These are used if it has them: `acceptance` is logged, `frozen()` is entered during an estimate, and `reseed(seed)`
-    is called on a recovery. Under DDP it must have `process_group`, and split its batch over that group.
+    Three members are optional: `acceptance` is logged, `frozen()` is entered during an estimate, and `reseed(seed)` is
+    called when training recovers from a blow-up. Under DDP it must have `process_group`, and split its batch over it.
     """
 
     @property
     def weights(self) -> Tensor | None:
-        """The probabilities or counts of the latest samples, `(n,)`, or None if all count alike."""
+        """The probabilities or counts of the latest samples, `(n,)`, or None if all have equal weight."""
         ...
 
     def sample(self, model: nn.Module) -> Tensor:
-        """Return a batch. Without weights, row `i` must come from the same Markov chain on every call."""
+        """Return configurations, `(n, ...)`. Without weights, row `i` must always come from the same Markov chain."""
         ...
 
     def state_dict(self) -> dict[str, Any]: ...
@@ -71,31 +71,31 @@ class Sampler(Protocol):
 
 
 class Updates(Protocol):
-    """Follows small changes of one batch of lattice configurations more cheaply than forward passes do.
+    """Fast updates: amplitude ratios for small changes to a batch of lattice configurations, without forward passes.
 
-    A model offers this through a method `updates(x)`, for configurations `x` of shape `(n, n_modes)`. The method may
-    return None to take forward passes. If it has a parameter `space`, that gets the space of `x`, or None. The object
-    belongs to that batch and to the present parameters, and is checked against `forward` when it is first used.
+    A model offers them through a method `updates(x)`, for configurations `x` of shape `(n, n_modes)`, which may return
+    None to fall back on forward passes. If the method has a parameter `space`, it receives the space of `x`, or None.
+    The object is valid only for that batch and the current parameters, and is checked against `forward` on first use.
 
-    A move adds `changes` to the configuration at `modes`. The changes have the configurations' dtype, so flipping a
-    spin ½ is −2 or +2. A change of 0 does nothing: it pads a short move, and stands for a walker that stays. A mode
-    may be listed twice in a move, but has at most one change other than 0. A move never leaves the space.
+    A move adds `changes` to the configuration at the indices `modes`. The changes have the configurations' dtype, and
+    flipping a spin ½ is −2 or +2. A change of 0 does nothing: it pads a short move, or marks a walker that stays. A
+    mode may be listed twice in a move, but with at most one change other than 0. A move never leaves the space.
     """
 
     def ratios(self, modes: Tensor, changes: Tensor) -> Tensor:
-        """Return `ψ(x')/ψ(x)` with its sign or phase, `(n, k)`, for `k` moves of each walker, `(n, k, width)`."""
+        """Return `ψ(x')/ψ(x)` with sign or phase, `(n, k)`, for `k` moves per walker, given as `(n, k, width)`."""
         ...
 
     def move(self, modes: Tensor, changes: Tensor) -> None:
-        """Take each walker from `x` to `x'` by one move, `(n, width)`."""
+        """Apply one move to each walker, so that `x'` becomes the new `x`. `modes` and `changes` are `(n, width)`."""
         ...
 
 
 class SpinShortcuts(Protocol):
-    """Amplitude ratios and whole Metropolis sweeps for spins ½. `Updates` is simpler, and serves every space.
+    """Fast amplitude ratios and whole Metropolis sweeps for spins ½. `Updates` is simpler, and works in every space.
 
-    A model offers this through a method `spin_shortcuts()`, which may return None to take the general path. It is
-    used if the model has no updates. Sets of sites are padded at the end with -1.
+    A model offers these through a method `spin_shortcuts()`, which may return None to fall back on forward passes. They
+    are used only if the model has no `Updates`. Sets of sites are padded at the end with -1.
     """
 
     def flip_sum(self, samples: Tensor, flips: Tensor, elements: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class SpinShortcuts(Protocol):
         ...
 
     def metropolis(self, walkers: Tensor, sites: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-        """Advance `walkers`, `(n, n_sites)`, and return the new ones with each one's number of accepted moves.
+        """Run Metropolis proposals on `walkers`, `(n, n_sites)`. Return the new walkers and each one's accepted count.
 
         `sites` is `(n_proposals, n, 1)` for flips, or `(n_proposals, n, 2)` for exchanges, which are rejected where
         the two spins are equal. A move is accepted if `|ψ'/ψ|²` exceeds its entry of `thresholds`, `(n_proposals, n)`.
@@ -159,7 +159,7 @@ class ElectronShortcuts(Protocol):
 
 
 class ForwardLaplacian(Protocol):
-    """A model of electrons that has its derivatives more cheaply than by autograd."""
+    """A model of electrons that computes its gradient and Laplacian itself, more cheaply than autograd does."""
 
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gradient of log ψ, `(n, n_electrons, 3)`, and its Laplacian, `(n,)`."""

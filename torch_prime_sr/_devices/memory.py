@@ -23,7 +23,7 @@ _budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
 
 @contextmanager
 def memory_budget(n_bytes: float) -> Iterator[None]:
-    """Set, inside a `with` block, the memory that dense Jacobian blocks and chunks of work may take.
+    """Limit the memory for dense Jacobian blocks and for chunks of work to `n_bytes`, inside a `with` block.
 
     The default is 1 GB on the CPU and a quarter of the memory on CUDA. The budget changes results by round-off only.
     """
@@ -89,7 +89,7 @@ def capacity(device: torch.device) -> int | None:
 
 
 def _limit_files() -> list[Path]:
-    """Return where this process's control groups, and those above them, would state a limit, in both versions."""
+    """Return the files in which this process's control groups and their parents state a limit, in cgroup v1 and v2."""
     files = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():

@@ -2,7 +2,7 @@
 
 
 class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
-    """Too many samples, or the step itself, were NaN or infinite. Nothing has been changed."""
+    """Raised when too many samples, or an optimizer's step, are NaN or infinite. Nothing has been changed."""
 
 
 class NoEstimateError(NonFiniteError):

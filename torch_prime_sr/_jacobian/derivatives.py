@@ -33,15 +33,15 @@ _CURES = {
 
 
 def log_derivatives(model: nn.Module, samples: Batch) -> Jacobian:
-    """Return the derivatives of log ψ at each sample, for every trainable parameter of any module.
+    """Return the Jacobian of log ψ: its derivative at each sample with respect to every trainable parameter.
 
-    Linear, convolutional and recurrent layers are kept as their inputs and output gradients wherever that is cheaper.
-    The other parameters get dense columns, which are recomputed in pieces if they exceed the memory budget.
-    A model that `vmap` cannot run is differentiated one sample at a time, with a warning.
+    For linear, convolutional and recurrent layers, only the inputs and output gradients are stored wherever that is
+    cheaper. The other parameters get dense columns, which are recomputed in pieces if they exceed the memory budget. A
+    model that `torch.func.vmap` cannot run is differentiated one sample at a time, with a warning.
 
     Args:
-        model: A module from a batch to log ψ, `(n,)`.
-        samples: `Samples`, whose weights the result carries to the optimizer, or a bare batch, `(n, ...)`.
+        model: The wavefunction, which is any module that maps a batch of `n` configurations to log ψ, `(n,)`.
+        samples: `Samples`, whose weights the result passes to the optimizer, or a tensor of configurations, `(n, ...)`.
     """
     drawn = samples if isinstance(samples, Samples) else None
     return Jacobian(_matrix(model, wavefunction.checked_samples(model, samples)), drawn)

@@ -18,12 +18,11 @@ from torch_prime_sr._wavefunctions.samples import Samples
 class Jacobian:
     """Per-sample derivatives of log ψ, as `log_derivatives` returns them and the optimizers take them.
 
-    It belongs to the parameters' values at the time it was made. Get one from `log_derivatives`; the constructor is
-    not public.
+    It is valid only until the parameters change. Get one from `log_derivatives`; the constructor is not public.
     """
 
     samples: Samples | None = None
-    """What it was made from, unless that was a bare tensor."""
+    """The `Samples` at which the derivatives were taken, or None if `log_derivatives` was given a plain tensor."""
 
     def __init__(self, matrix: BlockMatrix, samples: Samples | None = None) -> None:
         self._matrix, self.samples = matrix, samples
@@ -32,11 +31,11 @@ class Jacobian:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The number of samples, and of real parameter components."""
+        """The pair `(n, P)` of the numbers of samples and of real parameters. A complex parameter counts as two."""
         return self._matrix.n_samples, self._matrix.n_columns
 
     def dense(self) -> Tensor:
-        """Return the `(n, P)` matrix, with the trainable parameters in order. It is complex if log ψ is."""
+        """Return the Jacobian as an `(n, P)` tensor, with trainable parameters in order. It is complex if log ψ is."""
         matrix, device = self._matrix, self._matrix.parameters[0].device
         n_bytes = 2 * matrix.n_parts * matrix.n_samples * matrix.n_columns * matrix.dtype.itemsize
         memory.require(n_bytes, device, "The dense Jacobian", "Pass the Jacobian to the optimizer as it is.")

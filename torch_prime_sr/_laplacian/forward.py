@@ -32,15 +32,15 @@ _plans: WeakKeyDictionary[nn.Module, _Plan] = WeakKeyDictionary()
 
 
 def forward_laplacian(model: nn.Module, electrons: Batch) -> Derivatives:
-    """Return the gradient and the Laplacian of any model's log ψ, from one forward pass.
+    """Return the gradient and the Laplacian of log ψ with respect to the electrons' positions, in one forward pass.
 
-    Each operation carries its result's gradient and Laplacian along, and an entry that depends on one or two electrons
-    has only their derivatives. The results are those of autograd, and are not differentiable themselves. A model that
-    cannot be followed is differentiated by autograd, with one warning that names the cause.
+    Each operation passes on the gradient and Laplacian of its result, and an entry that depends on only one or two
+    electrons stores only their derivatives. The results equal autograd's, but cannot be differentiated further. If an
+    operation has no such rule, the model is differentiated by autograd, with one warning that names the cause.
 
     Args:
-        model: A module from electrons to log ψ, `(n,)`, real or complex.
-        electrons: `(n, n_electrons, 3)`. Other particles may have another dimension.
+        model: Any module that maps the electrons' positions to log ψ, `(n,)`, real or complex.
+        electrons: The positions, `(n, n_electrons, 3)`. The last axis may have another size, for other dimensions.
 
     Returns:
         The gradient, shaped as `electrons`, and the Laplacian, `(n,)`.

@@ -17,12 +17,12 @@ ARRAYS = Tensor, np.ndarray, np.generic
 
 @dataclass(frozen=True, init=False, repr=False)
 class Lattice:
-    """`n_sites` sites, numbered from 0, and the pairs of them that interact.
+    """The graph of a lattice model: `n_sites` sites, numbered from 0, and the bonds between them.
 
     Each pair is bonded at most once. So a periodic side of length 2 has one bond and not two, and a periodic side of
     length 1 has none. Two lattices are equal if their `n_sites` and `bonds` are, whatever their `next_bonds`.
 
-    `periodic` is one truth value, or one for each axis: `Lattice.square(4, 3, periodic=(True, False))` is a cylinder.
+    `periodic` is one bool, or one for each axis: `Lattice.square(4, 3, periodic=(True, False))` is a cylinder.
 
     Example:
         >>> Lattice.chain(3, periodic=False) == Lattice(3, [(0, 1), (2, 1)])
@@ -31,9 +31,9 @@ class Lattice:
 
     n_sites: int
     bonds: tuple[Bond, ...]
-    """Sorted pairs `(i, j)` with `i < j`."""
+    """The nearest-neighbour bonds, as sorted pairs of sites `(i, j)` with `i < j`."""
     next_bonds: tuple[Bond, ...] = field(compare=False)
-    """The next-nearest neighbours that are not bonded already, in the same form."""
+    """The next-nearest-neighbour pairs `(i, j)` with `i < j`. Built-in lattices leave out those already in `bonds`."""
     _crystal: Crystal | None = field(compare=False)
 
     def __init__(self, n_sites: int, bonds: Iterable[Sequence[int]], next_bonds: Iterable[Sequence[int]] = ()) -> None:
@@ -44,32 +44,32 @@ class Lattice:
 
     @classmethod
     def chain(cls, n: int, periodic: Periodic = True) -> "Lattice":
-        """Return a ring of `n` sites, or an open chain."""
+        """Return a chain of `n` sites, which is closed into a ring if it is `periodic`."""
         return cls._of_kind("chain", (n,), periodic)
 
     @classmethod
     def square(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
-        """Return an `lx`×`ly` rectangle, in which `(x, y)` is site `x * ly + y`."""
+        """Return a square lattice of `lx`×`ly` sites, where `(x, y)` is site `x * ly + y`. `ly` defaults to `lx`."""
         return cls._of_kind("square", (lx, ly), periodic)
 
     @classmethod
     def triangular(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
-        """Return `lx`×`ly` sites along `(1, 0)` and `(1/2, √3/2)`."""
+        """Return a triangular lattice of `lx`×`ly` sites, with primitive vectors `(1, 0)` and `(1/2, √3/2)`."""
         return cls._of_kind("triangular", (lx, ly), periodic)
 
     @classmethod
     def honeycomb(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
-        """Return `lx`×`ly` cells of the triangular lattice, with two sites each."""
+        """Return a honeycomb lattice of `lx`×`ly` two-site unit cells, with the primitive vectors of `triangular`."""
         return cls._of_kind("honeycomb", (lx, ly), periodic)
 
     @classmethod
     def kagome(cls, lx: int, ly: int | None = None, periodic: Periodic = True) -> "Lattice":
-        """Return `lx`×`ly` cells of the triangular lattice, with three sites each."""
+        """Return a kagome lattice of `lx`×`ly` three-site unit cells, with the primitive vectors of `triangular`."""
         return cls._of_kind("kagome", (lx, ly), periodic)
 
     @classmethod
     def cubic(cls, lx: int, ly: int | None = None, lz: int | None = None, periodic: Periodic = True) -> "Lattice":
-        """Return an `lx`×`ly`×`lz` box, in which `(x, y, z)` is site `(x * ly + y) * lz + z`."""
+        """Return a simple cubic lattice of `lx`×`ly`×`lz` sites, where `(x, y, z)` is site `(x * ly + y) * lz + z`."""
         return cls._of_kind("cubic", (lx, ly, lz), periodic)
 
     @classmethod
@@ -83,19 +83,19 @@ class Lattice:
 
     @property
     def positions(self) -> Tensor:
-        """The sites in space, `(n_sites, dimension)`, with primitive vectors of length 1."""
+        """The Cartesian coordinates of the sites, `(n_sites, dimension)`. The primitive vectors have length 1."""
         return self._geometry("positions").positions()
 
     def translations(self) -> Tensor:
-        """Return where each translation takes each site, `(n_translations, n_sites)`. None is along an open axis."""
+        """Return the translations along the periodic axes as permutations of the sites, `(n_translations, n_sites)`."""
         return self._geometry("symmetries").translations()
 
     def point_group(self) -> Tensor:
-        """Return the same for the rotations and reflections that this size and shape allow."""
+        """Return the rotations and reflections that this size and shape allow, as permutations, `(k, n_sites)`."""
         return self._geometry("symmetries").point_group()
 
     def symmetries(self) -> Tensor:
-        """Return the same for all products of the two: the space group."""
+        """Return the space group, which is all products of translations and point group, as `(k, n_sites)`."""
         products: Tensor = self.translations()[:, self.point_group()].flatten(0, 1).unique(dim=0)
         return products
 
@@ -109,7 +109,6 @@ class Lattice:
 
 
 def checked_lattice(lattice: object) -> Lattice:
-    """Return `lattice`, if it is one."""
     if not isinstance(lattice, Lattice):
         raise TypeError(f"lattice must be a Lattice, such as Lattice.chain(10), got {lattice!r}.")
     return lattice
@@ -121,7 +120,6 @@ def crystal_of(lattice: Lattice) -> Crystal | None:
 
 
 def checked_crystal(lattice: object, needed_by: str) -> Crystal:
-    """Return the geometry behind a lattice, if it has one."""
     if (crystal := crystal_of(checked_lattice(lattice))) is None:
         raise ValueError(
             f"{needed_by} needs a built-in lattice, such as Lattice.square(4). One that is made from a list of bonds "

@@ -38,16 +38,16 @@ NAMES = (*SYMBOLS[:18], *_DIATOMICS, "H2O")
 
 @dataclass(frozen=True, init=False, repr=False)
 class Molecule:
-    """Fixed nuclei, with the number of electrons of each spin. It may have up to 100 electrons and 100 atoms.
+    """A molecule or atom: fixed nuclei, and the number of electrons of each spin. Up to 100 electrons and 100 atoms.
 
     Args:
-        atoms: Pairs of an element and a position. Elements beyond Kr, up to Rn, need `ecp`.
+        atoms: Pairs of an element and a position, such as `("H", (0, 0, 1.4))`. Elements beyond Kr, to Rn, need `ecp`.
         unit: The positions' unit: `"bohr"` or `"angstrom"`.
-        charge: The total charge.
-        multiplicity: `n_up − n_down + 1`. By default that of the ground state for one atom with full d shells,
-            and the lowest possible for a molecule.
-        ecp: The name of pseudopotentials in PySCF, such as `"ccecp"`, or a dict from some elements to such names.
-            The electrons of the cores are then no longer counted.
+        charge: The total charge, in units of the elementary charge.
+        multiplicity: The spin multiplicity, `n_up − n_down + 1`. By default the lowest possible for a molecule, and
+            that of the ground state for a single atom. An atom with an open d or f shell has no default.
+        ecp: The name of a set of pseudopotentials in PySCF, such as `"ccecp"`, or a dict from some elements to such
+            names. The core electrons that they replace are no longer counted.
 
     Example:
         >>> carbon = Molecule.named("C")
@@ -60,7 +60,7 @@ class Molecule:
     multiplicity: int
     _positions: tuple[tuple[float, ...], ...]
     pseudopotentials: tuple[Pseudopotential | None, ...] = ()
-    """One for each atom, or none at all."""
+    """The pseudopotential of each atom, or None for an all-electron atom. The tuple is empty if no atom has one."""
 
     def __init__(
         self,
@@ -100,7 +100,7 @@ class Molecule:
 
     @classmethod
     def named(cls, name: str, charge: int = 0, multiplicity: int | None = None, *, ecp: Choice = None) -> "Molecule":
-        """Return an atom from H to Ar, or H2, LiH, N2, CO or H2O."""
+        """Return a built-in molecule by its name: any atom from H to Ar, or H2, LiH, N2, CO or H2O."""
         # Case is free, except that Co is cobalt and not carbon monoxide.
         known = {each.lower(): each for each in NAMES} | {"water": "H2O"}
         found = None if name in SYMBOLS[18:] else known.get(str(name).lower())
@@ -125,7 +125,7 @@ class Molecule:
         unit: Unit = "angstrom",
         ecp: Choice = None,
     ) -> "Molecule":
-        """Read an XYZ file. If it has several frames, `frame` picks one: 0 is the first, and -1 the last.
+        """Read a molecule from an XYZ file. If it has several frames, `frame` picks one: 0 the first, -1 the last.
 
         A charge or multiplicity that is not given here comes from the file's comment or columns, if they state it.
         """
@@ -142,7 +142,7 @@ class Molecule:
     def from_ase(
         cls, atoms: Any, charge: int | None = None, multiplicity: int | None = None, *, ecp: Choice = None
     ) -> "Molecule":
-        """Convert `ase.Atoms`. What is not given here comes from their `info`, charges and magnetic moments."""
+        """Convert `ase.Atoms`. Charge and multiplicity default to what their `info`, charges and moments state."""
         if any(atoms.pbc):
             raise ValueError("These atoms have periodic boundaries, and only molecules are supported. Set pbc=False.")
         # On reading a file, ASE moves some of its entries to a calculator's results.
@@ -159,9 +159,9 @@ class Molecule:
 
     @classmethod
     def from_pyscf(cls, mole: Any, charge: int | None = None, multiplicity: int | None = None) -> "Molecule":
-        """Convert a built `pyscf.gto.Mole`, or that of a mean field, with its pseudopotentials.
+        """Convert a built `pyscf.gto.Mole`, or the molecule of a PySCF mean field, with its pseudopotentials.
 
-        What is not given here comes from its electrons and magnetic moments.
+        A charge or multiplicity that is not given here comes from the Mole's electron count, spin and magnetic moments.
         """
         mole = getattr(mole, "mol", mole)
         if not hasattr(mole, "atom_charges"):
@@ -209,12 +209,12 @@ class Molecule:
 
     @property
     def positions(self) -> Tensor:
-        """The nuclei in Bohr, `(n_atoms, 3)`, in float64 on the CPU."""
+        """The positions of the nuclei in Bohr, `(n_atoms, 3)`, in float64 on the CPU."""
         return torch.tensor(self._positions, dtype=torch.float64, device="cpu")
 
     @property
     def charges(self) -> Tensor:
-        """The atomic numbers less the electrons of any cores, `(n_atoms,)`, in float64 on the CPU."""
+        """The nuclear charges less any pseudopotential's core electrons, `(n_atoms,)`, in float64 on the CPU."""
         return torch.tensor(self._charges, dtype=torch.float64, device="cpu")
 
     @property
@@ -242,7 +242,6 @@ class Molecule:
 
 
 def checked_molecule(molecule: object) -> Molecule:
-    """Return `molecule`, if it is one."""
     if not isinstance(molecule, Molecule):
         raise TypeError(f"Expected a Molecule, such as Molecule.named('LiH'), got {molecule!r}.")
     return molecule
@@ -273,7 +272,7 @@ def _checked_atom(atom: Any, unit: str) -> tuple[int, tuple[float, ...]]:
 
 
 def _usual_multiplicity(n_electrons: int, n_atoms: int) -> int:
-    """Take the number of all electrons, those of the cores too."""
+    """Return the default multiplicity. `n_electrons` includes the core electrons of any pseudopotentials."""
     if (unpaired := unpaired_electrons(n_electrons) if n_atoms == 1 else n_electrons % 2) is None:
         raise ValueError("This atom may have an open d or f shell, so its spin is not known here. Give multiplicity.")
     return 1 + unpaired
