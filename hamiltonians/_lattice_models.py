@@ -100,6 +100,7 @@ class Heisenberg(PauliHamiltonian):
         if magnetization == "auto":
             smallest = Spins(lattice.n_sites, self._spin).least_polarised.magnetization
             magnetization = smallest if self._is_unpolarised(half) else None
+            self._has_open_sector = magnetization is None
         shells = (self.coupling, lattice.bonds), (self.j2, lattice.next_bonds if self.j2 else ())
         terms: list[Term] = []
         for value, bonds in shells:

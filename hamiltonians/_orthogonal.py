@@ -21,7 +21,7 @@ from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Batch, configurations_of, from_samples, weighting_of
 from torch_prime_sr.hamiltonians._electronic import checked_electrons
 from torch_prime_sr.protocols import Hamiltonian, Penalised, Sampler
-from torch_prime_sr.spaces._recognition import check_same_space
+from torch_prime_sr.spaces._recognition import basis_of, check_same_space
 
 _STATE_VERSION = 1
 # What says which states there are, and so is the plain Hamiltonian's.
@@ -255,6 +255,12 @@ def _checked_states(hamiltonian: Hamiltonian, states: Any) -> list[tuple[nn.Modu
         raise TypeError("Orthogonal takes a list of the lower states, each as a pair: [(model, sampler), ...].")
     for model, sampler in pairs:
         check_same_space(sampler, hamiltonian)
+        if len({basis_of(sampler), basis_of(hamiltonian)} - {None}) > 1:
+            warnings.warn(
+                "A lower state's sampler has another sign rule than the Hamiltonian, so the overlap with that state "
+                "is probably wrong. Train the lower state on this Hamiltonian.",
+                stacklevel=3,
+            )
         for part in (model, sampler):
             theirs, ours = (getattr(each, "molecule", None) for each in (part, hamiltonian))
             if theirs and ours and theirs != ours:

@@ -25,7 +25,7 @@ class PauliHamiltonian(Operator):
     """
 
     _spin = 0.5
-    _states_basis = _states_unit = True
+    _states_basis = True
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ from torch_prime_sr.samplers._chain import Advanced, ChainSampler
 from torch_prime_sr.samplers._power import Setting
 from torch_prime_sr.samplers._sweep import BURN_IN_SWEEPS, MOVES_AT_ONCE, Sweeper
 from torch_prime_sr.spaces import Spins
-from torch_prime_sr.spaces._recognition import basis_of, space_of
+from torch_prime_sr.spaces._recognition import basis_of, serves, space_of
 from torch_prime_sr.spaces._shifts import Shifts
 
 
@@ -51,6 +51,8 @@ class SpinSampler(ChainSampler):
                 "Longer spins and bosons take LatticeSampler, fermions take FermionSampler, and the electrons of a "
                 "molecule take ElectronSampler."
             )
+        if rule == "exchange" and not space.totals and serves(hamiltonian, space.least_polarised):
+            space = space.least_polarised
         self.n_sites, self.magnetization = space.n_sites, space.magnetization
         self.rotated_sites = basis_of(hamiltonian) or frozenset()
         self.rule = _suitable_rule(rule, self.magnetization)

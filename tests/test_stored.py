@@ -156,13 +156,22 @@ def test_pickles_of_version_3_are_whole():
 def test_a_run_in_a_sector_that_is_no_longer_the_default_stays_there_with_a_caveat(cli):
     shutil.copytree(STORED / "v3/one-sector", "run")
     for steps in (4, 5):
-        assert "An earlier release kept this run to magnetization 0" in cli(f"resume run --steps {steps}")[1]
+        assert "keeps to magnetization 0, since it began so" in cli(f"resume run --steps {steps}")[1]
     assert "Magnetization: all sectors" in cli("run --config run/config.yaml --out again")[1]
     old, new = load_run("run"), load_run("again")
     assert (old.hamiltonian.magnetization, new.hamiltonian.magnetization) == (0, None)
     with pytest.warns(UserWarning, match="saved at magnetization=0"):
         new.sampler.load_state_dict(old.sampler.state_dict())
     assert torch.equal(new.sampler.state_dict()["walkers"], old.sampler.state_dict()["walkers"])
+
+
+@pytest.mark.parametrize(("version", "isym", "energy"), [(3, 0, -1.1372), (4, None, -0.5318)])
+def test_a_run_of_an_fcidump_file_keeps_the_symmetries_that_it_had(cli, version, isym, energy):
+    shutil.copytree(STORED / f"v{version}/fcidump", "run")
+    for steps in (3, 4):
+        assert cli(f"resume run --steps {steps}")[0] == 0
+    assert yaml.safe_load(Path("run/config.yaml").read_text())["isym"] == isym
+    assert json.loads(Path("run/result.json").read_text())["reference"] == pytest.approx(energy, abs=2e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The evolution should not")

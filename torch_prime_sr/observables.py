@@ -181,6 +181,11 @@ class VScore:
         _n_sites(hamiltonian, Space)
         self.hamiltonian = hamiltonian
 
+    @property
+    def model_basis(self) -> frozenset[int]:
+        """The sites that the sign rule rotates in the model that it expects to measure."""
+        return (self._quenched or self.hamiltonian).rotated_sites
+
     def for_hamiltonian(self, hamiltonian: Any) -> Self:
         """Return a `VScore` that refers to another Hamiltonian on the same space, as after a quench."""
         if not isinstance(hamiltonian, LatticeHamiltonian):

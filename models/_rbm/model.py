@@ -112,7 +112,7 @@ class RBM(_Boltzmann):
     ) -> None:
         super().__init__()
         self.inputs = Inputs(n_sites if isinstance(n_sites, Space) else None)
-        self.n_sites = n_sites = n_sites.n_modes if isinstance(n_sites, Space) else checks.integer("n_sites", n_sites)
+        self.n_sites = n_sites = n_sites.n_modes if isinstance(n_sites, Space) else checks.n_sites("n_sites", n_sites)
         n_hidden = max(round(checks.positive("alpha", alpha) * n_sites), 1)
         self.weight = _initial(dtype, n_hidden, n_sites * self.inputs.n_features)
         self.hidden_bias = _initial(dtype, n_hidden)

@@ -116,10 +116,8 @@ def test_a_file_of_pseudopotentials_is_kept_and_checked(cli, form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("element", "length", "model"),
-    [*((*each, "--pretrain-steps 2") for each in (("Cl", 1.27), ("K", 2.24))), ("I", 1.61, "--model orbital-net")],
-)
+@pytest.mark.parametrize("model", ["--pretrain-steps 2", "--model orbital-net"])
+@pytest.mark.parametrize(("element", "length"), [("Cl", 1.27), ("Br", 1.41), ("K", 2.24), ("I", 1.61)])
 def test_hydrides_with_pseudopotentials_find_their_mean_field(cli, element, length, model):
     Path("hydride.xyz").write_text(f"{element} 0 0 0\nH 0 0 {length}\n")
     assert (

@@ -70,3 +70,10 @@ def test_adam_trains_resumes_and_is_drawn(cli):
     assert sum(row["relative_error"] for row in rows("run")[-10:]) / 10 < 0.03
     assert cli("plot run")[0] == 0
     assert Path("run/convergence.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore:The walkers are not")
+def test_a_run_says_why_it_chose_each_default(cli):
+    output = cli("run tfi --lattice chain:3 --steps 1 --walkers 10 --eval-batches 2 --lr 0.02")[1]
+    assert "Chosen: model rbm, power 2.0, moves simple, since a numeric lr asks for the paper's method" in output
+    assert "steps" not in "".join(line for line in output.splitlines() if line.startswith("Chosen"))

@@ -148,3 +148,14 @@ def test_a_hint_can_be_pasted_whatever_the_folders_name(cli, capsys):
     for command in (arguments, ["evaluate", "my run"], ["evolve", "my run", "--time", "1"]):
         assert main(command) == 2
         assert capsys.readouterr().err.endswith("prime-sr resume 'my run'\n")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_twisted_run_names_its_sector_within_one_magnetization_and_else_stays_free(cli):
+    command = "run heisenberg --lattice chain:6 --twist 0.3 --steps 1 --walkers 10 --eval-batches 2"
+    assert "keeps to magnetization 0" in cli(f"{command} --wavevector 1/3 --out named")[1]
+    assert result("named")["reference"] == pytest.approx(-4.102376)
+    for words in (f"{command} --out free", "run --config free/config.yaml --out again", "resume free --steps 2"):
+        assert cli(words)[0] == 0
+    assert cli(f"{command} --orthogonal-to free --out excited")[0] == 0
+    assert [load_run(name).hamiltonian.magnetization for name in ("free", "again", "excited")] == [None] * 3

@@ -11,7 +11,7 @@ from tests.dynamics.test_evolve import Table
 from torch_prime_sr.dynamics import evolve
 from torch_prime_sr.observables import VScore
 from torch_prime_sr.operators import sx, sz
-from torch_prime_sr.samplers import FullSum
+from torch_prime_sr.samplers import DirectSampler, FullSum
 from torch_prime_sr.spaces import Spins
 
 SPACE = Spins(1)
@@ -64,6 +64,24 @@ def test_a_pulse_between_the_looks_needs_break_points():
     field = box(3.0003, 1e-6)
     assert turned_by(field) == pytest.approx(1)
     assert turned_by(field, break_points=[3.0003, 3.0003 + 1e-6]) == pytest.approx(math.cos(1), abs=2e-3)
+
+
+def test_the_stretch_between_two_break_points_is_looked_at_closely():
+    assert turned_by(gaussian(3.303, 1e-4), break_points=[3.301, 3.309]) == pytest.approx(math.cos(1), abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_drive_with_the_period_of_the_grid_is_not_taken_for_a_constant():
+    assert turned_by(lambda t: 0.1 * math.cos(200 * math.pi * t) * (t < 1)) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The walkers are not")
+def test_the_noise_of_a_pulses_work_is_not_taken_for_drift():
+    sampler, field = DirectSampler(ALONG_X, 200, seed=0), box(0.3, 0.1)
+    found = evolve(
+        along_x(), lambda t: field(t) * ALONG_Z - 0.01 * ALONG_X, sampler, [1], break_points=[0.3, 0.4], n_batches=20
+    )
+    assert (found.trusted_until, abs(float(found.energy_drift[-1])) > 0.01) == (1, True)
 
 
 def test_no_step_is_longer_than_max_step(monkeypatch):

@@ -226,8 +226,9 @@ def own_hopping(space):
         BoseHubbard(Lattice.chain(3), 1.0, 3, 2),
         own_hopping(Fermions(3, 1, 1, double_occupancy=False)),
         own_hopping(Bosons(3, max_occupation=1)),
+        sum(each(Bosons(3, max_occupation=2), 0) for each in (number, create, destroy)),
     ],
-    ids=["t-J", "bosons", "own fermions", "own bosons"],
+    ids=["t-J", "bosons", "own fermions", "own bosons", "one driven site"],
 )
 def test_products_of_sums_over_sites_are_those_of_their_matrices(operator):
     other = own_hopping(operator.space) + 1j * number(operator.space, 0)
@@ -242,6 +243,15 @@ def test_the_operators_of_one_site_are_multiplied_before_they_are_cut_off():
     space = Bosons(2, max_occupation=2)
     square = (create(space, 0) + destroy(space, 0)) ** 2
     np.testing.assert_allclose(square.to_sparse().diagonal(), 2 * space.states()[:, 0] + 1)
+    left, right = (create(space, site) + destroy(space, site) for site in range(2))
+    difference = (left - right) ** 2 - (left**2 + right**2 - 2 * left * right)
+    assert difference.to_sparse().count_nonzero() == 0
+
+
+def test_a_very_long_spin_is_checked_by_arrays():
+    assert Heisenberg(Lattice.chain(2), spin=200).space.magnetization == 0
+    with pytest.raises(ValueError, match="leaves its space"):
+        (sx(space := Spins(2, 200, 0), 0) * sx(space, 1)).check_as_hamiltonian()
 
 
 @pytest.mark.parametrize(

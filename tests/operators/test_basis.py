@@ -1,18 +1,20 @@
 """The sign rule and the unit stay with a problem, and a call that cannot know the sign rule says so."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
 
-from tests.helpers import Amplitudes
+from tests.helpers import Amplitudes, random_rbm
 from tests.training.test_vmc import QUIET
-from torch_prime_sr import Lattice
+from torch_prime_sr import Lattice, estimate_energy, lanczos_step
 from torch_prime_sr.dynamics import evolve
 from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
 from torch_prime_sr.observables import Magnetization, SpinCorrelation, estimate_observables
 from torch_prime_sr.operators import sx, sy, sz
-from torch_prime_sr.samplers import FullSum, MetropolisSampler
+from torch_prime_sr.samplers import FullSum, MetropolisSampler, SpinSampler
 from torch_prime_sr.spaces import Spins
 from torch_prime_sr.training import VMC
 
@@ -104,3 +106,41 @@ def test_an_imaginary_part_is_reported_or_warned_of():
         estimate_observables(model, {"+": observable}, sampler)
     observable.is_hermitian = False
     assert estimate_observables(model, {"+": observable}, sampler)["+"].mean == pytest.approx(0.5j)
+
+
+def test_a_hamiltonian_that_has_trained_a_model_settles_the_basis_of_its_space():
+    for space, is_contested in ((Spins(4, magnetization=0), False), (Heisenberg(RING).space, True)):
+        plain = sum(s(space, i) * s(space, j) for i, j in RING.bonds for s in (sx, sy, sz))
+        model, states = ground_state(plain), space.states()
+        torch.testing.assert_close(plain.local_energy(model, states), plain.local_values(model, states))
+        wanted = {"xx": bond(space)}
+        with pytest.warns(UserWarning, match="cannot tell") if is_contested else nullcontext():
+            assert estimate_observables(model, wanted, shuffling(), 2)["xx"].mean == pytest.approx(ALONG_X, abs=0.02)
+        weights = model(states).exp().abs().square()
+        assert (weights @ bond(plain.space).local_values(model, states).real).item() == pytest.approx(ALONG_X)
+
+
+@pytest.mark.parametrize("call", [estimate_energy, lanczos_step])
+def test_an_energy_under_a_sampler_of_another_basis_gets_a_warning(call):
+    rotated = Heisenberg(RING)
+    with pytest.warns(UserWarning, match="different sign rules"):
+        call(ground_state(rotated), Heisenberg(RING, sign_rule=False), FullSum(rotated))
+
+
+def test_a_few_terms_of_another_unit_change_nothing():
+    space = Spins(4)
+    by_hand = sum(s(space, i) * s(space, j) for i, j in RING.bonds for s in (sx, sy, sz))
+    assert SpinCorrelation(by_hand + TransverseFieldIsing(RING), 0, 1).unit == "spin operators"
+    assert SpinCorrelation(sz(space, 0) + TransverseFieldIsing(RING) + by_hand, 0, 1).unit == "Pauli matrices"
+
+
+def test_a_hamiltonian_that_left_its_sector_open_serves_the_smallest():
+    plain, twisted, fixed = Heisenberg(RING), Heisenberg(RING, twist=0.3), Heisenberg(RING, twist=0.3, magnetization=0)
+    model = random_rbm(4, dtype=torch.complex128)
+    assert twisted.magnetization is None
+    assert estimate_energy(model, twisted, FullSum(plain)) == estimate_energy(model, fixed, FullSum(plain))
+    assert (twisted + plain).ground_state_energy() == pytest.approx((fixed + plain).ground_state_energy())
+    assert SpinSampler(twisted, rule="exchange").space == plain.space
+    for other in (twisted + sx(twisted.space, 0), Heisenberg(RING, twist=0.3, magnetization=None)):
+        with pytest.raises(ValueError, match="The sampler keeps to"):
+            estimate_energy(model, other, FullSum(plain))

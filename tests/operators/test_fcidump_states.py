@@ -100,7 +100,7 @@ def test_a_run_keeps_its_symmetry_and_one_stored_without_isym_keeps_having_none(
     assert found["hartree_fock_energy"] is None
     assert cli("run fcidump f --steps 1 --width 4 --isym 0 --start-from new --out old")[0] == 0
     config = Path("old/config.yaml")
-    config.write_text(re.sub(r"isym: .*\n", "", config.read_text()))
+    config.write_text(re.sub(r"isym: .*\n", "", re.sub(r"version: \d+", "version: 3", config.read_text())))
     assert cli("resume old --steps 2")[0] == 0
     assert result("old")["reference"] == pytest.approx(valence()[0].exact())
     assert "allows every symmetry" in result("old")["caveat"]

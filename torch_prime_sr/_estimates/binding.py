@@ -47,6 +47,11 @@ def stated_bases(observables: Mapping[str, Any]) -> list[frozenset[int]]:
     return [basis for basis in found if basis is not None]
 
 
+def _of_problems(observables: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the observables that were given the model's Hamiltonian, and so speak for its basis."""
+    return {name: observable for name, observable in observables.items() if not isinstance(observable, Operator)}
+
+
 def _inferred_basis(name: str, observables: Mapping[str, Any], sampler: Sampler) -> Basis:
     """Return the basis to measure one observable in, and warn if that is a guess."""
     observable, of_sampler = observables[name], basis_of(sampler)
@@ -61,17 +66,19 @@ def _inferred_basis(name: str, observables: Mapping[str, Any], sampler: Sampler)
             (basis for basis in (of_sampler, own or None, *filter(None, stated), *stated) if basis is not None), None
         )
         others = [own] if own else []
+        others += [] if of_sampler is not None else stated_bases(_of_problems(observables))
         if not len(observable.connections.modes):
             return chosen or frozenset()
         if chosen is None:
-            if isinstance(observable.space, Spins) or observable.space.serves_a_sign_rule:
-                warnings.warn(f"{name}: {UNKNOWN_BASIS}", stacklevel=5)
+            if not isinstance(observable.space, Spins):  # Particles seldom have a rule, and its own call can warn.
+                return None
+            warnings.warn(f"{name}: {UNKNOWN_BASIS}", stacklevel=5)
             return frozenset()
     if any(basis != chosen for basis in others):
-        source = "sampler's" if isinstance(observable, Operator) else "observable's"
+        source = "sampler's" if isinstance(observable, Operator) and of_sampler is not None else f"basis of {name}"
         warnings.warn(
-            f"{name} and the sampler were built from Hamiltonians with different sign rules, so the model's basis is "
-            f"not known. The {source} is assumed. Build both from the Hamiltonian that the model was trained on.",
+            f"{name} and another part of this call come from Hamiltonians with different sign rules, so the model's "
+            f"basis is not known. The {source} is assumed. Build all from the Hamiltonian that it was trained on.",
             stacklevel=5,
         )
     return chosen

@@ -19,8 +19,8 @@ from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._symmetries import can_diagonalise
 from torch_prime_sr.protocols import Sampler
 
-# Of the share of the variance that the samples miss: in error bars, and the most that still gives a result.
-_SIGNIFICANT, _MOST_MISSED = 5, 0.2
+# Of the share of the variance that the samples miss: in error bars, a large one, and the most that gives a result.
+_SIGNIFICANT, _LARGE_SHARE, _MOST_MISSED = 5, 0.05, 0.2
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,15 @@ def lanczos_step(
     centre = moments(hamiltonian.local_energy(model, samples), samples.weights, source.ranks)[0]
     wanted = {"Lanczos step": (step := _Moments(hamiltonian, centre))}
     (found,) = estimate_all(model, wanted, sampler, n_batches, "Lanczos step" if progress else None).values()
-    *pairs, (missed, doubt) = zip(*(torch.as_tensor(each).tolist() for each in (found.mean, found.error)), strict=True)
-    if missed > _SIGNIFICANT * doubt + 1e-6:
-        if can_diagonalise(hamiltonian) or (samples.kind == "exact" and hamiltonian.space.can_list):
-            pairs = [(value, 0.0) for value in step.summed_exactly(model)]
-        else:
-            _report_missed_states(missed)
+    values = zip(*(torch.as_tensor(part).tolist() for part in (found.mean, found.error)), strict=True)
+    *pairs, (missed, doubt), (through_zeros, _) = values
+    # The share is noisy, so a large one counts sooner, and any counts if ψ is seen to flow into an exact zero.
+    is_missed = missed > (2 if missed > _LARGE_SHARE else _SIGNIFICANT) * doubt + 1e-6
+    can_sum = can_diagonalise(hamiltonian) or (samples.kind == "exact" and hamiltonian.space.can_list)
+    if can_sum and (is_missed or through_zeros > 1e-4):
+        pairs = [(value, 0.0) for value in step.summed_exactly(model)]
+    elif is_missed or through_zeros > _LARGE_SHARE:
+        _report_missed_states(missed if is_missed else min(through_zeros, _MOST_MISSED))
     before, (mean, error), extrapolated, (variance, _) = pairs
     own: dict[str, Any] = vars(found) | {"mean": mean, "error": error, "variance": max(variance, 0)}
     return LanczosEstimate(**own, before=before, extrapolated=extrapolated)
@@ -94,12 +97,16 @@ class _Moments:
     """The local values of the first four powers of `h = H − centre`, each applied half to either side.
 
     That leaves out the states on which ψ vanishes and `hψ` does not. A fifth value, `h²ψ / ψ`, counts them, and so
-    shows how much is missed.
+    shows how much is missed. The sixth is the size of its terms that pass through exact zeros.
     """
 
     hamiltonian: LatticeHamiltonian
     centre: float
-    shape = (5,)
+    shape = (6,)
+
+    @property
+    def model_basis(self) -> frozenset[int]:
+        return self.hamiltonian.rotated_sites
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         connections, dtype = self.hamiltonian.connections, widest_float(samples.device)
@@ -121,11 +128,13 @@ class _Moments:
                     )
                 once = diagonal + pulls.sum(1)
                 twice = diagonal * once + (pulls * further).sum(1)
+                through_zeros = torch.zeros_like(once.real)
                 if vanishing.any():
                     rows = vanishing.nonzero()[:, 0]
                     inflows = self._applied(model, connections.neighbours(x)[vanishing], x[rows])
                     twice = twice.to(inflows.dtype).index_add(0, rows, elements[vanishing] * inflows)
-                powers = once, once.conj() * once, once.conj() * twice, twice.conj() * twice, twice
+                    through_zeros.index_add_(0, rows, (elements[vanishing] * inflows).abs())
+                powers = once, once.conj() * once, once.conj() * twice, twice.conj() * twice, twice, through_zeros
                 pieces.append(torch.stack([power.real for power in powers], 1))
         return torch.cat(pieces)
 
@@ -146,7 +155,7 @@ class _Moments:
         psi, matrix = _exp(logs - logs.real.max()).numpy(), self.hamiltonian.to_sparse()
         once = matrix @ psi - self.centre * psi
         twice = matrix @ once - self.centre * once
-        sides = (psi, once), (once, once), (once, twice), (twice, twice), (psi, twice)
+        sides = (psi, once), (once, once), (once, twice), (twice, twice), (psi, twice), (psi, 0 * psi)
         raw = torch.tensor([(np.vdot(left, right) / np.vdot(psi, psi)).real for left, right in sides], device=CPU)
         return self._results(raw)[:4].tolist()
 
@@ -163,14 +172,14 @@ class _Moments:
         fourth = raw[3] - 4 * mean * raw[2] + 6 * mean**2 * raw[1] - 3 * mean**4
         # The floor keeps the round-off of an eigenstate from counting as a large share of nothing.
         floor = (1e-3 * self.hamiltonian.connections.norm_bound / self.hamiltonian.space.n_modes) ** 2
-        missed = (raw[4] - raw[1]) / ((raw[4] - mean**2).abs().maximum(second) + floor + 1e-30)
+        shares = torch.stack([raw[4] - raw[1], raw[5]]) / ((raw[4] - mean**2).abs().maximum(second) + floor + 1e-30)
         if not second > (1e-12 * energy) ** 2:  # An eigenstate already.
-            return torch.stack([energy, energy, energy, 0 * energy, missed])
+            return torch.stack([energy, energy, energy, 0 * energy, *shares])
         half = third / second / 2
         gain = half - (half**2 + second).sqrt()
         alpha = gain / second
         variance = (second + 2 * alpha * third + alpha**2 * fourth) / (1 + alpha**2 * second) - gain**2
-        return torch.stack([energy, energy + gain, energy + gain * second / (second - variance), variance, missed])
+        return torch.stack([energy, energy + gain, energy + gain * second / (second - variance), variance, *shares])
 
 
 def _exp(logs: Tensor) -> Tensor:

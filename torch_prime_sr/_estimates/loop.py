@@ -20,6 +20,7 @@ from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr._wavefunctions.samples import Kind, Samples
 from torch_prime_sr.protocols import Hamiltonian, Observable, Sampler
+from torch_prime_sr.spaces._recognition import basis_of
 
 Observables = Mapping[str, Observable]
 # Pickles of version 0.3 look for it under this name.
@@ -38,6 +39,10 @@ class Energy:
     """A Hamiltonian as an observable, without any penalty."""
 
     hamiltonian: Hamiltonian
+
+    @property
+    def model_basis(self) -> Basis:
+        return basis_of(self.hamiltonian)
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
         return getattr(self.hamiltonian, "unpenalised", self.hamiltonian).local_energy(model, samples)

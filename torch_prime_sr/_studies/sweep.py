@@ -88,7 +88,14 @@ def _sources(config: Config) -> tuple[object, ...]:
 def _as_begun(config: Config, root: Path) -> Config:
     """Return `config` with the defaults and the model that the sweep in `root` was begun with."""
     stored = [shared_settings(folder.read_config()) for folder in _runs_in(root, depths=[1])]
-    return with_choices_of(as_begun(config, stored), stored[0]) if stored else config
+    if not stored:
+        return config
+    config = with_choices_of(as_begun(config, stored), stored[0])
+    if not (config.sector and stored[0].get("wavevector")):
+        return config
+    # Its runs stay in the sector that the first one chose, even if a new run would choose another.
+    chosen = {name: stored[0][name] for name in ("magnetization", *dict(config.sector)) if name in stored[0]}
+    return config.with_defaults("the sweep began so", **chosen) if config.model == stored[0]["model"] else config
 
 
 def _check_is_same_sweep(root: Path, config: Config) -> None:

@@ -1,7 +1,6 @@
 """Putting a built-in system's model and sampler together, from a recipe or from a user's own class."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -48,10 +47,9 @@ def in_sector(task: Task, model: nn.Module) -> nn.Module:
             )
     is_excited, level, caveat = task.sectors.assess()
     task.hamiltonian.note_symmetry(model, caveat)
-    if (ambiguity := task.sectors.ambiguity) and is_named and not task.restart.has_folder:
-        if getattr(config, "magnetization", None) is None:
-            raise ValueError(f"{ambiguity} Or let the run choose the sector.")
-        warnings.warn(ambiguity, stacklevel=2)
+    # A run that has chosen its own sector has stored its representation too.
+    if (ambiguity := task.sectors.ambiguity) and is_named and config.representation is None:
+        raise ValueError(f"{ambiguity} Or let the run choose the sector.")
     numbers = {"representation": sector.representation, "spin_parity": sector.spin_parity}
     task.fill("that sector has the lowest level", wavevector=list(sector.wavevector), **numbers)
     task.findings |= {"is_excited": is_excited, "level": level}

@@ -49,13 +49,44 @@ class HeisenbergSystem(LatticeSystem):
 
     def build(self, task: Task) -> Problem:
         if self.magnetization != "auto":
-            return super().build(task)
+            return replace(super().build(task), choices={"magnetization": self.magnetization})
         # A stored run stays in the sector that it began in, whatever auto stands for today.
-        choices, system = task.restart.choices, self
+        choices, cause = task.restart.choices, None
+        magnetization: int | Literal["auto"] | None = "auto"
         if choices is not None:
-            began_with = choices["magnetization"] if choices else self._former_magnetization()
-            system = self.model_copy(update={"magnetization": began_with})
-        return self._with_note_on_sector(LatticeSystem.build(system, task), may_differ=choices is not None)
+            magnetization = choices["magnetization"] if choices else self._former_magnetization()
+            cause = "it began so"
+        elif task.config.names_sector:
+            magnetization, cause = self._of_named_sector(), "a sector's name needs that under the sign rule"
+        system = self.model_copy(update={"magnetization": magnetization})
+        problem = LatticeSystem.build(system, task)
+        if (chosen := problem.hamiltonian.magnetization) is None:
+            note = "Magnetization: all sectors. If you know the ground state's, --magnetization converges faster"
+            # With a sector filled in, auto would stand for another magnetisation when the config is read again.
+            is_new = choices is None or not task.restart.has_folder
+            is_pinned = is_new and problem.config.names_sector and self._of_named_sector() != "auto"
+            config = problem.config.updated(magnetization=None) if is_pinned else problem.config
+            problem = replace(problem, config=config, heading=f"{problem.heading}\n{note}")
+        elif cause and self.hamiltonian(problem.hamiltonian.lattice).magnetization is None:
+            caveat = (
+                f"This run keeps to magnetization {chosen}, since {cause}. No theorem puts the lowest level there, so "
+                "the energy and its reference may be too high. Compare other values of --magnetization."
+            )
+            problem = replace(problem, own_caveat=" ".join(filter(None, [problem.own_caveat, caveat])))
+        return replace(problem, choices={"magnetization": chosen})
+
+    @property
+    def hamiltonian_identity(self) -> dict[str, Any]:
+        # A run may have stored null for auto.
+        is_free = (
+            self.magnetization is None
+            and self.model_copy(update={"magnetization": "auto"}).checked_hamiltonian().space.totals == ()
+        )
+        return super().hamiltonian_identity | ({"magnetization": "auto"} if is_free else {})
+
+    def _of_named_sector(self) -> int | Literal["auto"] | None:
+        """A sector's name is ambiguous under Marshall's rule if a symmetry can swap the sublattices."""
+        return self._former_magnetization() if self.coupling > 0 and self.crystal.n_sites % 2 == 0 else "auto"
 
     def _former_magnetization(self) -> int | Literal["auto"] | None:
         """Version 0.3 took the smallest magnetisation on any balanced bipartite lattice that was not a ferromagnet."""
@@ -66,21 +97,6 @@ class HeisenbergSystem(LatticeSystem):
         return (
             self.space(lattice.n_sites).least_polarised.magnetization if took_smallest and not is_isotropic else "auto"
         )
-
-    def _with_note_on_sector(self, problem: Problem, may_differ: bool) -> Problem:
-        """Record the magnetisation that `auto` stands for, and say what a user should know of it."""
-        chosen = problem.hamiltonian.magnetization
-        problem = replace(problem, choices={"magnetization": chosen})
-        if chosen is None:
-            note = "Magnetization: all sectors. If you know the ground state's, --magnetization converges faster"
-            return replace(problem, heading="\n".join(filter(None, [problem.heading, note])))
-        if may_differ and self.hamiltonian(problem.hamiltonian.lattice).magnetization is None:
-            caveat = (
-                f"An earlier release kept this run to magnetization {chosen}, but no theorem puts the ground state "
-                "there, so the energy and its reference may be an excited level's. A new run searches all sectors."
-            )
-            return replace(problem, own_caveat=" ".join(filter(None, [problem.own_caveat, caveat])))
-        return problem
 
     def hamiltonian(self, lattice: Lattice) -> Heisenberg:
         settings: dict[str, Any] = {

@@ -185,9 +185,8 @@ class SectorChoice:
         if all(factor(tuple(row), 1) for row in self.sector.symmetries.tolist()):
             return None
         return (
-            "With the sign rule and a free magnetization, this sector also holds the states with one more or one fewer "
-            "spin flipped that have the opposite sign under the symmetries which swap the sublattices. Give "
-            "--magnetization to tell them apart."
+            "Under the sign rule, a sector without a fixed magnetization also holds states of another wavevector or "
+            "parity, which have one more spin flipped. Give --magnetization to tell them apart."
         )
 
     def _holds_by_theorem(self, sector: Sector) -> bool:

@@ -6,6 +6,7 @@ the next. So the Hamiltonian is also looked at on a fine grid of times, which co
 
 import math
 import warnings
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,14 +20,19 @@ Coefficients = dict[Hashable, complex]
 _FEWEST_LOOKS, _MOST_LOOKS = 1000, 100_000
 # For each unit of the time in which the largest term at the start acts.
 _LOOKS_PER_PERIOD = 20
+# Between two neighbouring break points.
+_LOOKS_PER_STRETCH = 200
 _PROBES = 8
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Driving:
-    """The Hamiltonian of an evolution of length `span`, on a grid of times."""
+    """The Hamiltonian of an evolution of length `span`, on a grid of times that is finer between close `stops`."""
 
-    def __init__(self, hamiltonian_at: Callable[[float], Any], span: float, model: nn.Module) -> None:
-        self._hamiltonian_at, self._model = hamiltonian_at, model
+    def __init__(
+        self, hamiltonian_at: Callable[[float], Any], span: float, stops: Sequence[float], model: nn.Module
+    ) -> None:
+        self._hamiltonian_at, self._stops, self._model = hamiltonian_at, stops, model
         first = hamiltonian_at(0.0)
         largest = max(map(abs, _of_terms(first).values()), default=0) if isinstance(first, Operator) else 0
         self._spacing = span / min(max(_LOOKS_PER_PERIOD * largest * span, _FEWEST_LOOKS), _MOST_LOOKS)
@@ -41,19 +47,27 @@ class Driving:
         the start, and only until it is certain to matter.
         """
         start, end = stages[0], stages[-1]
-        looks = range(math.floor(start / self._spacing) + 1, math.ceil(end / self._spacing))
+        after = bisect(self._stops, (start + end) / 2)
+        stretch = self._stops[after] - self._stops[after - 1] if 0 < after < len(self._stops) else math.inf
+        # The two stops on either side of one break point have nothing but a jump between them.
+        spacing = self._spacing if after % 2 else min(self._spacing, stretch / _LOOKS_PER_STRETCH)
+        # The points are uneven, or a periodic drive could show the same phase at all of them.
+        cells = range(math.floor(start / spacing), math.ceil(end / spacing))
+        looks = [
+            time for cell in cells if start < (time := (cell + 0.6 * (cell**2 % 10007 * _GOLDEN % 1)) * spacing) < end
+        ]
         if not looks or len(set(stages)) < len(stages):
             return 0.0
         is_stale = self._probed is not None and self._probed is not samples
         self._seen = {time: found for time, found in self._seen.items() if time >= start and not is_stale}
         known, total = [self._coefficients(stage, samples) for stage in stages], 0.0
-        for time in (look * self._spacing for look in looks):
+        for time in looks:
             missed = defaultdict(complex, self._coefficients(time, samples))
             for stage, coefficients in zip(stages, known, strict=True):
                 weight = math.prod((time - other) / (stage - other) for other in stages if other != stage)
                 for key, value in coefficients.items():
                     missed[key] -= weight * value
-            total += min(self._spacing, end - start) * math.hypot(*map(abs, missed.values()))
+            total += min(spacing, end - start) * math.hypot(*map(abs, missed.values()))
             if not total < 1:
                 return math.inf
         return total

@@ -81,7 +81,7 @@ def evolve(
 ) -> Evolution:
     """Evolve a model from time 0 by time-dependent VMC, and warn if the result cannot be trusted to the end.
 
-    A time-dependent Hamiltonian is inspected at a thousand or more evenly spaced times, and the time steps are
+    A time-dependent Hamiltonian is inspected at a thousand or more times along the way, and the time steps are
     shortened to follow the changes seen there. A pulse that fits between two of those times is missed, unless
     `max_step` is shorter than the pulse, or `break_points` lists its start and its end.
 
@@ -153,7 +153,7 @@ class Evolver:
         sides = (point + side * _BESIDE * span for point in _numbers("break_points", break_points) for side in (-1, 1))
         self._stops = sorted(sides)
         settings = checks.flag("imaginary", imaginary), checks.positive("tolerance", tolerance), span
-        driving = None if self._is_fixed or not span else Driving(self._as_given, span, model)
+        driving = None if self._is_fixed or not span else Driving(self._as_given, span, self._stops, model)
         self._stepper = Stepper(model, self._at, self._source, *settings, _longest(max_step, span), driving, Progress())
         self._rows: list[dict[str, Any]] = []
         self._stopped: str | None = None
@@ -182,7 +182,9 @@ class Evolver:
         drifts = [row["energy"][0] - rows[0]["energy"][0] - row["work"] for row in rows]
         root_of_sites = math.sqrt(getattr(space_of(self._source.inner), "n_sites", 1))
         for row, drift in zip(rows, drifts, strict=True):
-            allowed = _MOST_DRIFT * row["scale"] + 4 * math.hypot(row["energy"][1], rows[0]["energy"][1])
+            # The rows of version 0.3 have neither the noise of the work nor the largest scale so far.
+            noise = math.hypot(row["energy"][1], rows[0]["energy"][1], math.sqrt(row.get("work_variance", 0)))
+            allowed = _MOST_DRIFT * max(row["scale"], row.get("peak_scale", 0)) + 4 * noise
             has_drifted = abs(drift) > allowed and not self._stepper.is_imaginary
             if has_drifted or row["tau"] > _LONGEST_TAU or not row["residual"] <= _MOST_RESIDUAL * root_of_sites:
                 break

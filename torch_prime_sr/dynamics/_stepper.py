@@ -48,6 +48,10 @@ class Progress:
     work: float = 0.0
     """The energy that a changing Hamiltonian has put in."""
     n_steps: int = 0
+    work_variance: float = 0.0
+    """The square of the work's statistical error."""
+    peak_scale: float = 0.0
+    """The largest that a changing Hamiltonian has been, as a bound on its eigenvalues."""
 
 
 @dataclass
@@ -117,12 +121,17 @@ class Stepper:
             _displace(parameters, start, torch.zeros_like(velocity))
             raise
         if self.hamiltonian_at(arrival) is not self.hamiltonian_at(state.time):
-            # The change of the Hamiltonian, averaged over the states before and after.
-            state.work += (last.energy - self._energy(batch, state.time)) / 2
-            reached = [each.detach().clone() for each in parameters]
-            _displace(parameters, start, torch.zeros_like(velocity))
-            state.work += (self._energy(batch, arrival) - first.energy) / 2
-            _displace(parameters, reached, torch.zeros_like(velocity))
+            # The change of the Hamiltonian, averaged over the states after and before.
+            reached, errors = [parameter.detach().clone() for parameter in parameters], 0.0
+            for values in (start, reached):
+                _displace(parameters, values, torch.zeros_like(velocity))
+                change, error = self._change_of_energy(batch, state.time, arrival)
+                state.work, errors = state.work + change / 2, errors + error / 2
+            state.work_variance += errors**2
+            connections = getattr(self.hamiltonian_at(arrival), "connections", None)
+            state.peak_scale = max(
+                state.peak_scale, connections.norm_bound if connections else abs(last.energy) + last.spread
+            )
         state.time, state.n_steps = arrival, state.n_steps + 1
         return last
 
@@ -151,9 +160,13 @@ class Stepper:
             raise NonFiniteError("The model's log ψ is not finite.")
         return Equation(self.model, samples, self._local_energies(samples, time), self.is_imaginary, self.source.ranks)
 
-    def _energy(self, batch: Batch, time: float) -> float:
-        samples = batch.weighted(self.model, self.source)
-        return moments(self._local_energies(samples, time), samples.weights, self.source.ranks)[0]
+    def _change_of_energy(self, batch: Batch, before: float, after: float) -> tuple[float, float]:
+        """Return how much the present state's energy changes with the Hamiltonian, and the statistical error."""
+        samples, ranks = batch.weighted(self.model, self.source), self.source.ranks
+        changes = self._local_energies(samples, after) - self._local_energies(samples, before)
+        mean, variance = moments(changes, samples.weights, ranks)
+        weights = ranks.gather(samples.weights)  # type: ignore[arg-type]
+        return mean, 0.0 if batch.is_exact else math.sqrt(variance) * float(weights.norm() / weights.sum())
 
     def _local_energies(self, samples: Samples, time: float) -> Tensor:
         hamiltonian = self.hamiltonian_at(time)

@@ -20,8 +20,8 @@ from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._polynomials import NEGLIGIBLE, Term, first_difference, from_terms, n_pieces, rotated
 from torch_prime_sr.operators._stored import PauliSum
 from torch_prime_sr.operators._symmetries import excluded_ground_state
-from torch_prime_sr.operators._terms import adjoint, ladder_sites, projected_product, term_on
-from torch_prime_sr.spaces import Space
+from torch_prime_sr.operators._terms import adjoint, projected_product, term_on
+from torch_prime_sr.spaces import Space, Spins
 from torch_prime_sr.spaces._recognition import basis_of
 
 _BYTES_PER_PIECE = 1000
@@ -54,8 +54,8 @@ class Operator(LatticeHamiltonian):
     _terms: list[Term] | None = None
     # Whether `rotated_sites` is the model's basis even where it is empty, as that of a built-in Hamiltonian is.
     _states_basis = False
-    # Whether `in_spin_operators` was stated, and not read from the letters.
-    _states_unit = False
+    # Whether it has all magnetisations only because none was given. It then also serves the smallest one.
+    _has_open_sector = False
 
     def __init__(self, space: Space, terms: Iterable[Term] = ()) -> None:
         self._space, self._terms = space, list(terms)
@@ -73,8 +73,8 @@ class Operator(LatticeHamiltonian):
 
     @cached_property
     def in_spin_operators(self) -> bool:
-        """Whether observables of spins ½ are in spin operators, as they are if most spin letters in `terms` are."""
-        letters = "" if self._states_unit else "".join(term[1] for term in self.terms)
+        """Whether observables of spins ½ are in spin operators. A sum follows its first part that couples sites."""
+        letters = "".join(term[1] for term in self._terms or ())
         return sum(map(letters.count, "xyz")) > sum(map(letters.count, "XYZ"))
 
     @cached_property
@@ -93,7 +93,11 @@ class Operator(LatticeHamiltonian):
 
     def rotated(self, sites: Iterable[int]) -> "Operator":
         """Return this operator under a sign rule like Marshall's, where states gain `(−1)^level` on `sites`."""
-        return self.in_basis(self.rotated_sites ^ {*checked_sites("sites", sites, self.space.n_modes)})
+        result = self.in_basis(self.rotated_sites ^ {*checked_sites("sites", sites, self.space.n_modes)})
+        if not self._states_basis:
+            self._given_space.bases_in_use.add(result.rotated_sites)
+            self.space.bases_in_use.add(result.rotated_sites)
+        return result
 
     def in_basis(self, rotated_sites: frozenset[int]) -> "Operator":
         """Return this operator for a model trained with a sign rule on `rotated_sites`, in place of its own rule."""
@@ -110,12 +114,21 @@ class Operator(LatticeHamiltonian):
         """The sites that the sign rule rotates in the model that this operator expects to measure. None if unknown."""
         if self.rotated_sites or self._states_basis:
             return self.rotated_sites
-        given = self._given_space
-        return given.rotated_sites or (None if given.serves_a_sign_rule else given.rotated_sites)
+        own, in_use = self._given_space.rotated_sites, self._given_space.bases_in_use
+        if in_use - {own or frozenset()}:
+            return None
+        return frozenset() if own is None and in_use else own
+
+    def local_energy(self, model: nn.Module, samples: Batch) -> Tensor:
+        """Return the local energy `(Hψ)(x) / ψ(x)` at each sample, `(n,)`. It is complex if log ψ or `H` is."""
+        if not self._states_basis:  # Whatever space it was built on, it is now a model's own Hamiltonian.
+            self._states_basis = True
+            self._given_space.bases_in_use.add(self.rotated_sites)
+        return super().local_energy(model, samples)
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return the local value `(Aψ)(x) / ψ(x)` at each sample, `(n,)`, for a model in the basis `model_basis`."""
-        if (basis := self.model_basis) is None and self._given_space.serves_a_sign_rule and len(self.connections.modes):
+        if (basis := self.model_basis) is None and self._given_space.bases_in_use and len(self.connections.modes):
             warnings.warn(UNKNOWN_BASIS, stacklevel=2)
         is_own = not basis or basis == self.rotated_sites
         return (self.connections if is_own else self._connections_for_model).local_values(model, samples)
@@ -123,6 +136,13 @@ class Operator(LatticeHamiltonian):
     def for_sampler(self, sampler: Any) -> "Operator":
         """Return this operator in the basis of the Hamiltonian that `sampler` was built on, or unchanged if unknown."""
         return self if (basis := basis_of(sampler)) is None else self.in_basis(basis)
+
+    def serves(self, space: Space) -> bool:
+        """Return whether it can act on `space`: on its own, or on the smallest magnetisation if it left that open."""
+        if space == (own := self._given_space):
+            return True
+        is_smallest = self._has_open_sector and isinstance(own, Spins) and space == own.least_polarised
+        return is_smallest and Operator(space, self.terms)._leak is None
 
     def check_as_hamiltonian(self) -> None:
         if (modes := self._unpaired) is not None:
@@ -150,14 +170,15 @@ class Operator(LatticeHamiltonian):
         if (right := self._as_operator(other)) is None:
             return NotImplemented
         _require_memory(self._size * right._size)
-        self._require_length(_n_letters(self.terms) + _n_letters(theirs := right.terms))
-        is_of_matrices = self._given_space.is_cut_off and (self._is_sum_over_sites or right._is_sum_over_sites)
+        self._require_length(self._degree + right._degree)
+        theirs = right.terms
+        is_of_matrices = self._given_space.is_cut_off and (self._is_matrix or right._is_matrix)
         if is_of_matrices:
             terms = [term for a in self.terms for b in theirs for term in projected_product(self.space, a, b)]
         else:
             terms = [(a[0] * b[0], a[1] + b[1], (*a[2], *b[2])) for a in self.terms for b in theirs]
         result = self._with(terms, max(self._size * right._size, len(terms)), right)
-        result._is_sum_over_sites = is_of_matrices
+        result._is_matrix, result._degree = is_of_matrices, self._degree + right._degree
         return result
 
     __radd__, __rmul__, __matmul__ = __add__, __mul__, __mul__
@@ -176,9 +197,9 @@ class Operator(LatticeHamiltonian):
 
     def __pow__(self, exponent: int) -> "Operator":
         exponent = checks.integer("An operator's exponent", exponent, minimum=0)
-        self._require_length(exponent * max(_n_letters(self.terms), 1))
+        self._require_length(exponent * max(self._degree, 1))
         _require_memory(self._size**exponent)
-        return math.prod([self] * exponent, start=self._with([(1, "", ())], 1))
+        return math.prod([self] * exponent, start=self._constant([(1, "", ())]))
 
     def __len__(self) -> int:
         if self._terms is None:
@@ -211,12 +232,18 @@ class Operator(LatticeHamiltonian):
         return self.in_basis(self.model_basis or frozenset()).connections
 
     @cached_property
-    def _is_sum_over_sites(self) -> bool:
-        """Whether it adds up terms that move particles on several sites, as a Hamiltonian does.
+    def _is_matrix(self) -> bool:
+        """Whether a product truncates it first, as befits a Hamiltonian.
 
-        Such a sum stands for its matrix in a product. A product of single sites' operators is cut off only as a whole.
+        That holds for a sum that moves particles, unless it is linear in `create` and `destroy`, as a position is.
         """
-        return len(self) > 1 and len(set().union(*(ladder_sites(self.space, term) for term in self.terms))) > 1
+        words = {term[1] for term in self.terms}
+        return len(self) > 1 and not words <= {"", "+", "-"} and any(set(word) & {"+", "-"} for word in words)
+
+    @cached_property
+    def _degree(self) -> int:
+        """The most factors that one of its terms has."""
+        return max((len(term[1]) for term in self.terms), default=0)
 
     @property
     def _given_space(self) -> Space:
@@ -236,7 +263,7 @@ class Operator(LatticeHamiltonian):
     def _as_operator(self, other: Any) -> "Operator | None":
         if isinstance(other, Operator):
             rotations = {self.rotated_sites, other.rotated_sites} - {frozenset()}
-            if other._given_space != self._given_space or len(rotations) > 1:
+            if not (self.serves(other._given_space) or other.serves(self._given_space)) or len(rotations) > 1:
                 found = (
                     "have different sign rules"
                     if other.space == self.space
@@ -249,26 +276,31 @@ class Operator(LatticeHamiltonian):
             return None
         if not cmath.isfinite(value := complex(other)):  # type: ignore[call-overload]
             raise ValueError(f"An operator's coefficient must be finite, got {other!r}.")
-        return self._with([(value if value.imag else value.real, "", ())] if value else [], 1)
+        return self._constant([(value if value.imag else value.real, "", ())] if value else [])
+
+    def _constant(self, terms: list[Term]) -> "Operator":
+        result = self._with(terms, 1)
+        result._degree = 0
+        return result
 
     def _with(self, terms: list[Term], size: int, other: "Operator | None" = None) -> "Operator":
         """Return an operator of new `terms` that keeps the space, basis, lattice and unit of this one and `other`."""
         parts = [self] if other is None else [self, other]
         # A constant, or an operator on a space that stands alone, knows less than the other part.
         by_basis = max(parts, key=lambda part: (part._states_basis, part._given_space.rotated_sites is not None))
-        result = Operator(by_basis._given_space)
+        space, narrowest = (
+            by_basis._given_space,
+            max(parts, key=lambda part: len(part._given_space.totals))._given_space,
+        )
+        result = Operator(space if space == narrowest else narrowest)
         result._terms, result._n_terms, result._size = terms, len(terms), size
-        result._states_basis = by_basis._states_basis
+        result._states_basis, result._degree = by_basis._states_basis, max(part._degree for part in parts)
+        result.in_spin_operators = max(parts, key=lambda part: min(part._degree, 2)).in_spin_operators
         for part in reversed(parts):
             result.lattice, result.twist = part.lattice or result.lattice, part.twist or result.twist
             result.rotated_sites = part.rotated_sites or result.rotated_sites
-        if stated := [part for part in parts if part._states_unit]:
-            result._states_unit, result.in_spin_operators = True, max(stated, key=len).in_spin_operators
+            result._has_open_sector |= part._has_open_sector
         return result
-
-
-def _n_letters(terms: list[Term]) -> int:
-    return max((len(term[1]) for term in terms), default=0)
 
 
 def _require_memory(n_pieces: int) -> None:

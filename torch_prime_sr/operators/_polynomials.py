@@ -9,8 +9,9 @@ import cmath
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ Polynomials = dict[Shift, Polynomial]
 SIGN: Table = (1, -1)
 # Coefficients below this fraction of the largest are dropped: far above round-off, and far below a term that matters.
 NEGLIGIBLE = 1e-12
+# Beyond this many, arrays are quicker than multiplying tables out term by term.
+_MANY_LEVELS = 16
 
 
 def from_terms(space: Space, terms: Iterable[Term]) -> Polynomials:
@@ -104,6 +107,12 @@ def is_zero(terms: Iterable[tuple[Factors, complex]], tolerance: float) -> bool:
     merged: Polynomial = defaultdict(complex)
     for factors, value in terms:
         merged[factors] += value
+    sizes = {mode: len(table) for factors, value in merged.items() if value for mode, table in factors}
+    if len(sizes) <= 2 and max(sizes.values(), default=0) > _MANY_LEVELS:
+        return bool(
+            np.abs(sum(value * _on_grid(factors, sizes) for factors, value in merged.items() if value)).max()
+            <= tolerance
+        )
     total: dict[object, complex] = defaultdict(complex)
     for factors, value in merged.items():
         if not (factors and value) or len(factors[0][1]) == 2:
@@ -116,6 +125,12 @@ def is_zero(terms: Iterable[tuple[Factors, complex]], tolerance: float) -> bool:
         for choice in product(*choices):
             total[tuple(each[:2] for each in choice if each[1])] += value * math.prod(each[2] for each in choice)
     return all(abs(value) <= tolerance for value in total.values())
+
+
+def _on_grid(factors: Factors, sizes: dict[int, int]) -> "np.ndarray[Any, Any]":
+    """Return the values of a product, with an axis for each mode of `sizes`."""
+    tables = (np.array(dict(factors).get(mode, (1,) * size)) for mode, size in sizes.items())
+    return reduce(np.multiply.outer, tables)
 
 
 def first_difference(first: Polynomials, second: Polynomials) -> Shift | None:

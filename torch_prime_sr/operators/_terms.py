@@ -15,7 +15,7 @@ def adjoint(term: Term) -> Term:
     return term[0].conjugate(), term[1][::-1].translate(_ADJOINTS), term[2][::-1]
 
 
-def ladder_sites(space: Space, term: Term) -> set[int]:
+def _ladder_sites(space: Space, term: Term) -> set[int]:
     """Return the sites on which a term creates or destroys particles."""
     return {mode % space.n_sites for letter, mode in zip(term[1], term[2], strict=True) if letter in "+-"}
 
@@ -25,7 +25,7 @@ def projected_product(space: Space, left: Term, right: Term) -> list[Term]:
 
     A site that only one of them changes is as it was at one end of the product, and so needs no projector.
     """
-    projector = space.projector(sorted(ladder_sites(space, left) & ladder_sites(space, right)))
+    projector = space.projector(sorted(_ladder_sites(space, left) & _ladder_sites(space, right)))
     return [
         (left[0] * value * right[0], left[1] + letters + right[1], (*left[2], *modes, *right[2]))
         for value, letters, modes in projector

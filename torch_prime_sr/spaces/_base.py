@@ -56,19 +56,13 @@ class Space(ABC):
 
     def in_basis(self, rotated_sites: frozenset[int]) -> Self:
         """Return an equal space that passes a sign rule on `rotated_sites` to operators and samplers built on it."""
-        self._sign_rules.add(rotated_sites)
         result = copy.copy(self)
-        object.__setattr__(result, "rotated_sites", rotated_sites)
+        vars(result).update(rotated_sites=rotated_sites, bases_in_use=set())
         return result
 
-    @property
-    def serves_a_sign_rule(self) -> bool:
-        """Whether any operator on this space object has a sign rule, which another operator on it might not know of."""
-        return any(self._sign_rules)
-
     @cached_property
-    def _sign_rules(self) -> set[frozenset[int]]:
-        """All that `in_basis` has been asked for. The spaces that it returns share this set."""
+    def bases_in_use(self) -> set[frozenset[int]]:
+        """The sign rules that operators on this very object have been given or trained with, for others to notice."""
         return set()
 
     @property

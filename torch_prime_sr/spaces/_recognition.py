@@ -34,10 +34,16 @@ def fermions_of(n_modes: int, n_particles: tuple[int, ...]) -> Fermions:
     return Fermions.of_species(n_modes, {f"n_particles[{index}]": count for index, count in enumerate(n_particles)})
 
 
+def serves(hamiltonian: Any, space: Space) -> bool:
+    """Return whether a Hamiltonian says that it can act on a space, which may be one sector of its own."""
+    method = getattr(getattr(hamiltonian, "unpenalised", hamiltonian), "serves", None)
+    return callable(method) and bool(method(space))
+
+
 def check_same_space(sampler: object, hamiltonian: object) -> None:
     """Refuse a sampler of other states than the Hamiltonian's. Samples alone cannot show that some are missed."""
     drawn, wanted = space_of(sampler), space_of(hamiltonian)
-    if drawn and wanted and drawn != wanted:
+    if drawn and wanted and drawn != wanted and not serves(hamiltonian, drawn):
         raise ValueError(
             f"The sampler keeps to {drawn.sector} of {drawn.n_modes} modes, but this Hamiltonian acts on {wanted}. "
             "Build the sampler and any observables from one Hamiltonian."
