@@ -116,6 +116,9 @@ def test_a_moving_boson_occupies_its_own_wavevector_and_every_observable_has_a_u
 @pytest.mark.filterwarnings("default")
 def test_an_observable_that_fails_costs_only_itself(cli, monkeypatch):
     monkeypatch.setattr(Renyi2, "local_values", lambda *_: 1 / 0)
-    status, _, errors = cli(f"run tfi --lattice chain:4 --model rbm {FEW} --observe renyi2 magnetization-x")
+    monkeypatch.setattr("torch_prime_sr._systems.measurements._correlations", lambda *_: bytearray(2**62))
+    status, _, errors = cli(
+        f"run tfi --lattice chain:4 --model rbm {FEW} --observe renyi2 correlations magnetization-x"
+    )
     assert (status, "renyi2 is left out, since it failed: division by zero" in errors) == (0, True)
     assert result("run")["observables"].keys() == {"magnetization-x"}

@@ -57,7 +57,9 @@ def test_the_sizes_are_the_papers():
 def test_flags_override_a_sweeps_grid(words, methods, seeds):
     options = sweep_options(["--preset", *words.split()])
     runs = options["grid"].runs(options["config"]).values()
-    assert sorted((run.method, run.seed) for run in runs) == sorted((one, seed) for one in methods for seed in seeds)
+    assert sorted((run.method.label, run.seed) for run in runs) == sorted(
+        (one, seed) for one in methods for seed in seeds
+    )
 
 
 def test_a_config_file_overrides_a_sweeps_grid(tmp_path):

@@ -11,7 +11,7 @@ from tests.helpers import Amplitudes, random_rbm
 from tests.training.test_vmc import QUIET
 from torch_prime_sr import Lattice, estimate_energy, lanczos_step
 from torch_prime_sr.dynamics import evolve
-from torch_prime_sr.hamiltonians import Heisenberg, TransverseFieldIsing
+from torch_prime_sr.hamiltonians import Heisenberg, PauliHamiltonian, TransverseFieldIsing
 from torch_prime_sr.observables import Magnetization, SpinCorrelation, estimate_observables
 from torch_prime_sr.operators import sx, sy, sz
 from torch_prime_sr.samplers import FullSum, MetropolisSampler, SpinSampler
@@ -131,6 +131,8 @@ def test_a_few_terms_of_another_unit_change_nothing():
     space = Spins(4)
     by_hand = sum(s(space, i) * s(space, j) for i, j in RING.bonds for s in (sx, sy, sz))
     assert SpinCorrelation(by_hand + TransverseFieldIsing(RING), 0, 1).unit == "spin operators"
+    fields = PauliHamiltonian(4, [(1.0, "XX", (0, 1)), (1.0, "Z", (2,)), (1.0, "Z", (3,))])
+    assert SpinCorrelation(fields + (sx(space, 0) + sx(space, 1)) * sz(space, 2) ** 2, 0, 1).unit == "Pauli matrices"
     assert SpinCorrelation(sz(space, 0) + TransverseFieldIsing(RING) + by_hand, 0, 1).unit == "Pauli matrices"
 
 

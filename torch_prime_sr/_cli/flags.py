@@ -101,7 +101,7 @@ def _read(name: str, setting: Setting, given: Any) -> Any:
     except ValueError:
         form = "values apart by spaces" if setting.is_list else "key=value"
         raise ValueError(
-            f"Cannot read {flag} {' '.join(given)}. Write {form}, with any list or dict in JSON."
+            f"Cannot read {' '.join(given)!r} as {name}. Write {form}, with any list or dict in JSON."
         ) from None
     for key in (key for index, (key, _) in enumerate(pairs) if key in dict(pairs[:index])):
         raise ValueError(f"{flag} gives {key!r} twice. Remove one.")

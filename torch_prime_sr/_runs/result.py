@@ -33,7 +33,8 @@ _NOT_BELOW = (
 
 def lies_below(energy: float, error: float, reference: Reference) -> bool:
     """Return whether an energy is lower than any wavefunction's can be. A variational reference may be beaten."""
-    uncertainty = (1e-6 if reference.source.startswith("exact") else 1e-4) * abs(reference.energy)
+    # The constant is for a level at zero, from which round-off alone leads below.
+    uncertainty = (1e-6 if reference.source.startswith("exact") else 1e-4) * abs(reference.energy) + 1e-12
     return not reference.source.startswith("variational") and energy < reference.energy - 5 * error - uncertainty
 
 

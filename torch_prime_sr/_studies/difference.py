@@ -101,7 +101,7 @@ def _check_balance(configs: Sequence[Config], counts: Sequence[int]) -> None:
         for symbol, core in zip(symbols, identity.get("ecp") or [None] * len(symbols), strict=True):
             elements[symbol] += count
             atoms[symbol, core] += count
-    if any("elements" not in each.hamiltonian_identity for each in configs) and sum(counts) != 0:
+    if any("elements" not in config.system.hamiltonian_identity for config in configs) and sum(counts) != 0:
         raise ValueError("The atoms or sites of these runs are not known to balance. Give each side as many runs.")
     if uneven := [
         f"{abs(n)} more {each} {'before' if n > 0 else 'after'} --minus" for each, n in elements.items() if n

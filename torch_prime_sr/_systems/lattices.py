@@ -61,7 +61,7 @@ class LatticeSystem(System):
         return fractions_of(given, "in units of pi, such as 1/2 0")
 
     @model_validator(mode="after")
-    def _boundaries_suit_thebuilt_lattice(self) -> Self:
+    def _boundaries_suit_the_lattice(self) -> Self:
         if self.open and self.boundary:
             raise ValueError("open and boundary both set the boundaries. Give one of them")
         for name in ("boundary", "twist"):

@@ -1,5 +1,6 @@
 """A run's model, Hamiltonian and sampler: what is known while they are built, and what comes of it."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -97,7 +98,12 @@ class Problem:
 
     def measurements(self) -> dict[str, Measurement]:
         """Return those that the config asks for, ready to be measured with the sampler."""
-        offered = {name: self.offers[name]() for name in self.config.run.observe}
+        offered = {}
+        for name in self.config.run.observe:
+            try:
+                offered[name] = self.offers[name]()
+            except MemoryError as error:  # It would fail again on each resume, and so cost the run.
+                warnings.warn(f"{name} is left out. {error}", stacklevel=2)
         bound = checked_observables({name: each.observable for name, each in offered.items()}, self.sampler, self.basis)
         return {name: replace(each, observable=bound[name]) for name, each in offered.items()}
 

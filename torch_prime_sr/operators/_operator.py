@@ -74,7 +74,7 @@ class Operator(LatticeHamiltonian):
     @cached_property
     def in_spin_operators(self) -> bool:
         """Whether observables of spins ½ are in spin operators. A sum follows its first part that couples sites."""
-        letters = "".join(term[1] for term in self._terms or ())
+        letters = "".join(term[1] for term in (self.terms if self._terms else ()))
         return sum(map(letters.count, "xyz")) > sum(map(letters.count, "XYZ"))
 
     @cached_property
