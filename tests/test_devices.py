@@ -96,6 +96,7 @@ def test_molecules_follow_the_models_device(wrap, device):
     torch.testing.assert_close(found, run(model), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model's symmetry")
 @pytest.mark.parametrize("device", ["cpu", "cuda"])
 @pytest.mark.parametrize(
@@ -156,6 +157,7 @@ def test_the_stand_in_refuses_what_a_gpu_would(mistake):
         mistake(torch.ones(3).to("cuda"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cuda")
 @pytest.mark.parametrize("optimizer", [None, torch.optim.Adam])
 def test_a_trainer_on_cuda_matches_the_cpu_and_the_model_can_be_used_afterwards(optimizer):
@@ -223,6 +225,7 @@ def test_the_budget_follows_the_gpu_that_a_run_is_resumed_on(cli, stand_in, flag
     assert budgets(2) == {"cuda": expected}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fail", [lambda: torch.empty(2**60, dtype=torch.int8), torch.OutOfMemoryError("CUDA. Tried")])
 def test_running_out_of_memory_names_the_cure_and_keeps_the_checkpoint(cli, monkeypatch, fail):
     cli("run tfi --lattice chain:4 --walkers 12 --eval-batches 2 --steps 1 --out run")

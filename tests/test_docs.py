@@ -85,6 +85,7 @@ def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch)
 SCRIPTS = [each for each in sorted(ROOT.glob("examples/[!_]*.py")) if "def build(" not in each.read_text()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

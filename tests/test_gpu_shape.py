@@ -107,6 +107,7 @@ def test_the_default_set_ups_have_few_waits_and_kernels(name, stand_in):
     assert 300 < kernels.count <= most_kernels
 
 
+@pytest.mark.slow
 def test_a_flat_distribution_adds_no_wait(stand_in):
     def waits(kind, power):
         model, hamiltonian, _ = problem("RBM")

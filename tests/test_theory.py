@@ -16,6 +16,7 @@ def script(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Gaussian", "Phase"])
 def test_the_kernel_part_follows_the_step_sizes_at_momentum_one_and_is_bounded_below_it(script, name):
     module = script("counterexamples")
@@ -39,6 +40,7 @@ def test_the_full_gradient_keeps_falling_and_the_sampled_one_stops_at_the_fitted
     np.testing.assert_allclose(np.log(module.fit(sizes, floors)[2]), np.log(floors), atol=np.log(2.5))
 
 
+@pytest.mark.slow
 def test_only_the_left_overlap_shows_how_well_the_samples_resolve_the_subspace(script):
     module, ring = script("overlaps"), script("ising_ring").ring(6)
     samplers = DirectSampler(ring, 40, seed=0), DirectSampler(ring, 600, seed=0), SpinSampler(ring, 600, n_proposals=1)

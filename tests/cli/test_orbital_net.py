@@ -117,6 +117,7 @@ def test_an_excited_run_has_its_own_orbitals_and_those_of_the_lower_state(cli, m
     assert "Hartree-Fock" not in result("excited").get("caveat", "")
 
 
+@pytest.mark.slow
 def test_a_scan_carries_the_network_to_new_orbitals(cli):
     Path("bond.xyz").write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {length}\n" for length in (0.74, 0.8, 2.5)))
     output = cli(

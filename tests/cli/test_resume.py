@@ -105,6 +105,7 @@ def test_a_stopped_process_is_resumed_bit_for_bit_and_never_shares_its_folder(cl
     assert_identical("run", "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(
     "damage", [lambda data: data[: len(data) // 2], lambda data: data[:9000] + bytes(500) + data[9500:]]
@@ -137,6 +138,7 @@ def test_resume_refuses_an_edited_config_or_a_run_without_its_checkpoints(cli):
     assert (result("run"), len(rows("run"))) == (before, 3)
 
 
+@pytest.mark.slow
 def test_a_full_disk_damages_nothing(cli, monkeypatch):
     def fail_for_checkpoints(descriptor):
         if list(Path("run/checkpoints").glob(".*partial")):
@@ -169,6 +171,7 @@ def test_recoveries_are_counted_and_their_limit_keeps_the_checkpoint(cli, monkey
     assert (status, "recovery 1 of 2" in errors, result("run")["recoveries"]) == (0, True, 1)
 
 
+@pytest.mark.slow
 def test_evaluate_samples_the_trained_wavefunction_again(cli):
     cli(f"{ISING} --steps 20 --out run")
     before, run = result("run"), load_run("run")

@@ -69,6 +69,7 @@ def test_other_passes_share_the_folder_and_a_gap_between_them_is_named(cli):
     assert [row["pass"] for row in table()] == ["forward"] * 2 + ["reverse"] * 2 + ["independent"] * 2
 
 
+@pytest.mark.slow
 def test_a_point_that_fails_or_diverges_is_passed_over(cli):
     status, output, errors = cli(
         f"{SCAN} --steps 12 --norm-constraint null --vary lr 0.01 1.7e308 0.02 --max-recoveries 0 --out scan"
@@ -88,6 +89,7 @@ def test_a_missing_sign_reaches_the_table_and_a_chosen_schedule_every_point(cli)
     assert "schedule: cooldown" in Path("scan/lr-0.02/config.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_a_scan_knows_its_start_and_outlives_it(cli):
     for seed in (0, 1):
         cli(f"{SCAN.replace('scan', 'run')} --seed {seed} --out run{seed}")
@@ -135,6 +137,7 @@ def test_a_bad_scan_gets_one_line_and_leaves_no_folder(cli, flags, message):
     assert message in errors
 
 
+@pytest.mark.slow
 def test_commas_still_separate_values(cli):
     cli(f"{SCAN} --vary field 3,2,1 0.5,0.25 --steps 1 --out scan")
     assert [float(row["field"]) for row in table()] == [3, 2, 1, 0.5, 0.25]

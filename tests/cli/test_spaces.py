@@ -117,6 +117,7 @@ def test_a_run_says_where_bonds_coincide(cli, problem, said):
     assert said in output if said else "Bonds:" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The walkers are not")
 @pytest.mark.parametrize(("settings", "energy"), [("--delta -2", -12), ("--delta -2 --twist 1", -12)])
 def test_the_default_model_finds_a_polarised_ground_state(cli, settings, energy):

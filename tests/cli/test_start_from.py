@@ -11,6 +11,7 @@ from torch_prime_sr.runs import load_run
 STILL = "--steps 1 --lr 1e-9 --burn-in 0 --proposals 1"
 
 
+@pytest.mark.slow
 def test_a_run_takes_the_model_and_the_walkers_and_then_needs_neither(cli):
     cli(f"{ISING} --steps 60 --power 2 --out first")
     assert "with its walkers" in cli(f"{ISING} {STILL} --start-from first --walkers 60 --seed 1 --out run")[1]
@@ -39,6 +40,7 @@ def test_electrons_follow_their_nucleus_and_nothing_is_pretrained(cli):
     assert "it has elements ['He'], and this run has ['Li']" in cli("run molecule Li --charge 1 --start-from first")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -122,6 +122,7 @@ def test_doubtful_results_are_marked(cli, change, status):
     assert Outcome.read(folder, 4).status == status
 
 
+@pytest.mark.slow
 def test_a_molecule_from_a_file_is_known_again_by_its_contents(cli):
     command = "sweep molecule h2.xyz --steps 1 --walkers 8 --burn-in 1 --eval-batches 2 --pretrain-steps 0"
     Path("h2.xyz").write_text("H 0 0 0\nH 0 0 0.74\n")
@@ -204,6 +205,7 @@ def test_the_figure_has_a_row_for_each_problem_and_the_spread_over_seeds(cli):
     assert "must end in" in cli("plot sweep --out sweep/results.csv")[2]
 
 
+@pytest.mark.slow
 def test_the_automatic_rate_and_adam_stand_beside_the_fixed_momenta(cli):
     command = f"{SWEEP} --optimizers prime-sr spring adam --lrs auto"
     status, output, _ = cli(command)

@@ -56,10 +56,12 @@ def test_a_pulse_between_the_measurements_acts(field):
     assert turned_by(field) == pytest.approx(math.cos(1), abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_acts_through_a_users_own_hamiltonian():
     assert turned_by(gaussian(6.3, 0.2), Wrapped) == pytest.approx(math.cos(1), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_pulse_between_the_looks_needs_break_points():
     field = box(3.0003, 1e-6)
     assert turned_by(field) == pytest.approx(1)
@@ -84,6 +86,7 @@ def test_the_noise_of_a_pulses_work_is_not_taken_for_drift():
     assert (found.trusted_until, abs(float(found.energy_drift[-1])) > 0.01) == (1, True)
 
 
+@pytest.mark.slow
 def test_no_step_is_longer_than_max_step(monkeypatch):
     sampler, draws = FullSum(ALONG_X), count()
     monkeypatch.setattr(sampler, "draw", lambda model, draw=sampler.draw: (next(draws), draw(model))[1])

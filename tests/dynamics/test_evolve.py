@@ -55,6 +55,7 @@ def test_the_error_falls_with_the_tolerance():
     assert errors[2] < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_holomorphic", [True, False])
 @pytest.mark.parametrize(
     "hamiltonian",
@@ -70,6 +71,7 @@ def test_any_space_and_any_complex_model(hamiltonian, is_holomorphic):
     assert (found.times.tolist(), found.trusted_until, found.stopped) == (times, 0.4, None)
 
 
+@pytest.mark.slow
 def test_a_ramp_through_a_change_of_basis_has_no_drift():
     space, model, times = ISING.space, Table(ISING.space), [0.3, 0.6]
     x, bonds = sum(sx(space, each) for each in range(4)), TransverseFieldIsing(RING, 0).to_sparse()
@@ -86,6 +88,7 @@ def test_a_ramp_through_a_change_of_basis_has_no_drift():
     assert found.energy_drift.abs().max() < 0.02 < 0.5 < found.energy.mean.diff().abs()
 
 
+@pytest.mark.slow
 def test_imaginary_time_takes_a_real_model_to_the_ground_state():
     model = random_rbm(4, scale=0.05)
     expected = exact(model, ISING, [0.2], ISING, -1)
@@ -112,6 +115,7 @@ def test_walkers_follow_a_start_from_all_spins_along_z():
     assert expected[-1] < 0.7
 
 
+@pytest.mark.slow
 def test_a_model_that_is_too_small_is_distrusted_before_it_is_wrong():
     ring = TransverseFieldIsing(Lattice.chain(8), 1.0)
     model, times, x = RBM(8, 1 / 8, torch.complex128), np.linspace(0, 0.6, 13), 2 * sx(ring.space, 0)
@@ -122,6 +126,7 @@ def test_a_model_that_is_too_small_is_distrusted_before_it_is_wrong():
     assert found.trusted_until < times[is_wrong].min()
 
 
+@pytest.mark.slow
 def test_a_step_that_shrinks_to_nothing_keeps_what_was_computed():
     class Singular:
         def __init__(self, time):

@@ -14,6 +14,7 @@ from torch_prime_sr.training import VMC
 ISING = TransverseFieldIsing(Lattice.chain(6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [SpinSampler, DirectSampler])
 def test_sampled_energy_agrees_with_the_matrix(make):
     model = random_rbm(6, scale=0.2)

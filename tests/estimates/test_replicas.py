@@ -37,6 +37,7 @@ def state(hamiltonian):
     return model, psi / np.linalg.norm(psi)
 
 
+@pytest.mark.slow
 def test_a_lanczos_step_is_the_best_of_two_krylov_vectors(hamiltonian, make):
     (model, psi), matrix = state(hamiltonian), hamiltonian.to_sparse().toarray()
     basis = scipy.linalg.orth(np.stack([psi, matrix @ psi], 1))
@@ -53,6 +54,7 @@ def test_a_lanczos_step_is_the_best_of_two_krylov_vectors(hamiltonian, make):
         assert found.extrapolated[0] == pytest.approx(np.polyfit(variances, [before, levels[0]], 1)[1])
 
 
+@pytest.mark.slow
 def test_the_fidelity(hamiltonian, make):
     (model, psi), (other, phi) = state(hamiltonian), state(hamiltonian)
     found = estimate_observables(model, {"F": Fidelity(other, make(hamiltonian, 1))}, make(hamiltonian, 0), 20)["F"]
@@ -60,6 +62,7 @@ def test_the_fidelity(hamiltonian, make):
     assert found.error < 0.03
 
 
+@pytest.mark.slow
 def test_the_entropy(hamiltonian, make):
     (model, psi), space = state(hamiltonian), hamiltonian.space
     sites = [0, 2]

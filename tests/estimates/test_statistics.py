@@ -20,6 +20,7 @@ def autoregressive(generator, n_chains, length, correlation):
     return torch.from_numpy(scipy.signal.lfilter([1], [1, -correlation], noise))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_chains", "length"), [(200, 1), (200, 10), (64, 100), (8, 500), (1, 4000)])
 @pytest.mark.parametrize("correlation", [0.0, 0.85])
 def test_error_bars_cover_the_truth_at_their_nominal_rate(n_chains, length, correlation):

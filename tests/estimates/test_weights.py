@@ -62,6 +62,7 @@ def test_a_uniform_full_sum_and_a_users_own_stay_exact():
         assert (found.mean, found.error) == (pytest.approx(exact_energy(model, ISING)), 0)
 
 
+@pytest.mark.slow
 @DTYPES
 def test_the_momentum_adapts_as_for_the_samples_before_merging(dtype):
     model, sampler = random_rbm(6, scale=0.1), DirectSampler(ISING, 100, seed=0)

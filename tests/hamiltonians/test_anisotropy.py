@@ -56,6 +56,7 @@ def random_heisenberg_settings(seed):
     return {"lattice": Lattice(n_sites, chance.sample(pairs, chance.randint(2, len(pairs)))), "spin": spin} | settings
 
 
+@pytest.mark.slow
 def test_the_default_sector_holds_the_ground_state_of_random_problems():
     n_narrowed = 0
     for seed in range(200):

@@ -18,6 +18,7 @@ def network():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, 200], ids=["sample space", "parameter space"])
 @pytest.mark.parametrize(
     "names", [["a.weight", "a.bias", "matrix", "tokens.weight", "tokens.bias"], ["tokens.bias", "matrix"]]

@@ -43,6 +43,7 @@ def test_its_jacobian_is_real_and_matches_autograd(n_determinants):
     torch.testing.assert_close(log_derivatives(model, states).dense(), autograd_jacobian(model, states))
 
 
+@pytest.mark.slow
 def test_it_trains_to_the_exact_energy():
     hamiltonian = Hubbard(Lattice.chain(5), 6.0, 3, 1)
     model = Backflow(hamiltonian.lattice, 3, 1, width=16)

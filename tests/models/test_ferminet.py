@@ -106,6 +106,7 @@ class Mirrored(nn.Module):
         return torch.vmap(self.inner)(torch.stack([x, x * x.new_tensor([-1, 1, 1])])).mean(0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Laplacian is taken by autograd")
 @pytest.mark.parametrize("change", ["narrow", "in place", "hook", "vmap"])
 def test_a_changed_network_is_not_fused_into_another_function(change):

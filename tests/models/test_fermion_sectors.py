@@ -27,6 +27,7 @@ def exchange(first, second):
     return 1 + hop + hop.adjoint() - counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parity", [1, -1])
 @pytest.mark.parametrize("turns", [0, 1, 2])
 def test_a_projection_has_its_quantum_numbers_under_the_operators(turns, parity):

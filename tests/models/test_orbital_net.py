@@ -103,6 +103,7 @@ def test_float64_has_the_fast_paths_too_and_loses_no_digits(name, n_bytes):
     assert seen.rows == 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("backend")
 def test_pseudopotentials_forces_and_spin_agree_with_the_plain_twin():
     model, twin, x = corrected("mixed cores")
@@ -183,6 +184,7 @@ def test_a_stored_model_has_its_orbitals_and_needs_no_pyscf(monkeypatch):
         OrbitalNet(model.molecule)
 
 
+@pytest.mark.slow
 def test_it_takes_a_step_on_a_gpu_as_on_the_cpu(cuda):
     model, _, _ = corrected("mixed cores")
     hamiltonian, on_gpu = ElectronicHamiltonian(model.molecule), deepcopy(model).to("cuda")

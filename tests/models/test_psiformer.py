@@ -32,6 +32,7 @@ def test_its_laplacian_and_its_factored_jacobian_are_autograds(molecule):
     assert sum(isinstance(block, LinearBlock) for block in jacobian._matrix.blocks) >= 6
 
 
+@pytest.mark.slow
 def test_it_is_pretrained_as_ferminet_is_and_checks_its_heads():
     molecule = Molecule.named("Be", ecp="ccecp")
     errors = [pretrain(Psiformer(molecule, 8, 1, 2, 1), steps, n_walkers=32) for steps in (1, 60)]

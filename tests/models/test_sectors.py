@@ -134,6 +134,7 @@ def test_no_walker_starts_where_the_projection_vanishes(wrap):
     assert hamiltonian.local_energy(model, x).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "lr"), [(0, "auto"), (1, "auto"), (2, "auto"), (3, "auto"), (1, 0.02), (3, 0.02)])
 def test_the_lowest_level_of_a_wavevector_is_found_from_the_default_weights(index, lr):
     hamiltonian, wavevector = Heisenberg(RING), index * math.pi / 3

@@ -109,6 +109,7 @@ def test_the_sampled_energy_is_that_of_hartree_fock_less_the_gain_of_the_cusps(m
     assert -0.002 - 4 * found.error < found.mean - model.hartree_fock_energy < 4 * found.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [8, 40])
 def test_a_stretched_bond_gives_two_atoms_in_a_singlet(length):
     model = bare(Molecule([("H", (0, 0, 0)), ("H", (0, 0, length))], unit="bohr"))

@@ -104,6 +104,7 @@ def test_a_sum_leaves_its_parts_as_they_were():
     assert ((first**2).to_sparse() - first.to_sparse() @ first.to_sparse()).count_nonzero() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "energy"),
     [

@@ -90,6 +90,7 @@ def test_a_projected_model_is_sampled_within_its_symmetry_and_any_other_is_doubt
     assert abs(sampled.mean - expected) < 4 * sampled.error < 0.05
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_symmetry_and_one_stored_without_isym_keeps_having_none(cli):
     file("f", 2)
     assert cli("run fcidump f --steps 10 --width 4 --out new")[0] == 0

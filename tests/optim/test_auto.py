@@ -64,6 +64,7 @@ def test_the_curvature_is_the_excitation_energy():
     assert optimizer.diagnostics.learning_rate == pytest.approx(0.45 / 3, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [0.01, 100, 1e-9])
 def test_the_unit_of_energy_changes_nothing(unit):
     def run(coupling):
@@ -78,6 +79,7 @@ def test_the_unit_of_energy_changes_nothing(unit):
     assert (found.curvature / unit, found.learning_rate * unit) == pytest.approx((plain.curvature, plain.learning_rate))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 @pytest.mark.parametrize(
     "sampler", [SpinSampler(ISING, 100, seed=0), FullSum(ISING), Merged(DirectSampler(ISING, 200, seed=0))]

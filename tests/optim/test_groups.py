@@ -52,6 +52,7 @@ def test_a_rate_of_zero_freezes_a_group(lr):
     torch.testing.assert_close(flat(model), flat(frozen))
 
 
+@pytest.mark.slow
 def test_a_higher_rate_for_one_group_does_no_harm():
     slow = deepcopy(model := perceptron())
     for each, head in ((model, 0.05), (slow, 0.0005)):

@@ -73,6 +73,7 @@ def test_a_failing_eigh_is_retried_and_then_does_not_stop_the_step(monkeypatch, 
     assert theta.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("persistence", [0.0, 0.9])
 @pytest.mark.parametrize(("n_columns", "decay"), [(60, 0.0), (1200, 0.5), (1200, 1.0)])
 def test_autos_estimate_from_some_rows_gives_nearly_the_papers_momentum(n_columns, decay, persistence):

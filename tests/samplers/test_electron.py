@@ -16,6 +16,7 @@ def hydrogenic(decay):
     return Custom(lambda _, x: -decay * x.norm(dim=-1).sum(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [0.5, 10.0])
 def test_radii_follow_the_exact_distribution_at_half_acceptance(decay):
     sampler = ElectronSampler(HELIUM, 3000, seed=0)
@@ -71,6 +72,7 @@ def test_a_sampler_of_the_wrong_kind_names_the_right_one():
         SpinSampler(HELIUM)
 
 
+@pytest.mark.slow
 def test_electrons_cross_between_distant_atoms_and_exchange_spins_with_detailed_balance():
     molecule = Molecule([("H", (0, 0, 0)), ("Li", (0, 0, 30))], unit="bohr", charge=2)
     shares = torch.tensor([[0.05, 0.15], [0.7, 0.1]], dtype=torch.float64)  # By the atom of each electron.

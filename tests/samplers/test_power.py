@@ -60,6 +60,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "hamiltonian", "make_model"), CASES)
 def test_walkers_follow_the_power_and_their_weights_make_up_for_it(make, hamiltonian, make_model):
     model = make_model()

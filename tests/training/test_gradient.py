@@ -25,6 +25,7 @@ def test_sgd_follows_the_exact_gradient_also_in_chunks(dtype):
     torch.testing.assert_close(flat(model), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "steps", "error"),
     [

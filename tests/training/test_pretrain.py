@@ -40,6 +40,7 @@ def test_molecules_are_clipped_by_the_mean_absolute_deviation():
     assert trainer.optimizers[0].param_groups[0]["clip_scale"] == "mad"
 
 
+@pytest.mark.slow
 def test_pretraining_leaves_the_charge_on_the_right_fragment():
     molecule = Molecule([("He", (0, 0, 0)), ("H", (0, 0, 10))], unit="bohr", charge=1)
     model = small_ferminet(molecule, torch.float32, n_layers=2, n_determinants=1)

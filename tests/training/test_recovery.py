@@ -48,6 +48,7 @@ def test_each_recovery_takes_a_new_path_and_the_limit_ends_the_run_on_good_param
     assert all(1e-4 < (retaken[index] - retaken[index - 1]).norm() < 0.07 for index in range(3))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The energy blew up")
 def test_a_recovery_after_a_resume_is_bit_identical(tmp_path):
     def fit(steps, checkpoint=None):

@@ -53,6 +53,7 @@ def test_a_custom_loop_resumes_bit_for_bit(parts):
     assert torch.equal(flat(first[0]), flat(second[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_after_the_step_and_the_trainer_resumes_bit_for_bit(parts, number, tmp_path, capsys):
     class Send(Callback):

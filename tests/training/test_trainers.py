@@ -78,6 +78,7 @@ def test_the_rate_can_be_monitored(package, tmp_path):
     assert monitor.lrs["lr-PrimeSR"][-3:] == pytest.approx([3 / 7, 2 / 7, 1 / 7])
 
 
+@pytest.mark.slow
 def test_a_compiled_module_trains_alike(package):
     vmc, twin = package.module(), package.module()
     package.trainer(max_steps=3).fit(torch.compile(vmc))
@@ -143,6 +144,7 @@ def test_a_requeued_slurm_job_goes_on_bit_for_bit(package, name, tmp_path, monke
     assert torch.equal(flat(second.model), flat(whole.model))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_field_is_no_blow_up(tmp_path):
     def fit(field, steps, checkpoint=None):
         hamiltonian = TransverseFieldIsing(Lattice.chain(6), field)

@@ -23,6 +23,7 @@ def module(dtype=torch.float64, **options):
     return VMC(random_rbm(6, scale=0.05, dtype=dtype), ISING, SpinSampler(ISING, 64, seed=0), **options)
 
 
+@pytest.mark.slow
 def test_a_plain_trainer_logs_everything_without_warnings(tmp_path):
     vmc, trainer = module(), Trainer(max_steps=50, default_root_dir=tmp_path, devices=1)
     trainer.fit(vmc)
@@ -93,6 +94,7 @@ def test_it_is_the_hand_written_loop(make, sampler):
     assert torch.equal(flat(model), flat(twin))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"precision": "64-true"}])
 def test_resuming_is_bit_identical(tmp_path, options):
     whole, first, second = (module(torch.float32) for _ in range(3))
@@ -111,6 +113,7 @@ def test_64_true_converts_complex_parameters_too():
     assert vmc.model.weight.dtype == torch.complex128
 
 
+@pytest.mark.slow
 def test_testing_estimates_the_energy_and_training_can_follow():
     vmc, trainer = module(), Trainer(max_steps=2, **QUIET)
     (found,) = trainer.test(vmc, verbose=False)

@@ -153,6 +153,7 @@ def odd_rbm():
     return Symmetrized(random_rbm(6), SMALL, symmetries=mirror, characters=[1, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: Blockade(6), odd_rbm, lambda: Product(odd_rbm(), random_rbm(6))])
 @pytest.mark.parametrize("wavevector", [0, math.pi / 3])
 def test_an_image_on_which_psi_vanishes_sends_the_sum_to_forward_passes(make, wavevector):
