@@ -56,7 +56,11 @@ def run_record(problem: Problem) -> dict[str, Any]:
 def read_choices(folder: RunFolder) -> dict[str, Any] | None:
     """Return the `Problem.choices` that a run began with, or None if it has no checkpoint yet."""
     checkpoint = next(filter(None, map(load_whole, reversed(folder.saved_checkpoints()))), None)
-    return None if checkpoint is None else dict(checkpoint.get(RUN_KEY, {}).get("choices", {}))
+    return None if checkpoint is None else choices_in(checkpoint)
+
+
+def choices_in(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    return dict(checkpoint.get(RUN_KEY, {}).get("choices", {}))
 
 
 def restore(problem: Problem, checkpoint: dict[str, Any]) -> int:

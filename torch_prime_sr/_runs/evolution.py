@@ -153,7 +153,8 @@ def _write_record(out: Path, plan: Plan, outcome: dict[str, Any]) -> None:
     )
 
 
-def _built(source: RunFolder, plan: Plan, device: torch.device) -> tuple[Problem, Evolver]:
+def _built(source: RunFolder, plan: Plan, device: torch.device) -> tuple[Problem, Evolver, dict[str, str]]:
+    """Return the problem, its evolution, and the unit of each observable."""
     with warnings.catch_warnings(action="ignore"):  # The run has said what there is to say about itself.
         problem = open_run(source, device, observe=plan.observe)[0]
     hamiltonian, sampler = problem.config.system.quenched(problem, plan.changes), AnySampler(problem.sampler)
@@ -161,15 +162,17 @@ def _built(source: RunFolder, plan: Plan, device: torch.device) -> tuple[Problem
     sampler.reseed(plan.seed)
     model = with_precision(problem.model, torch.float64)
     model = model if plan.imaginary else made_complex(model, sampler.draw(model).configurations[:2])
-    observables = {name: each.observable for name, each in problem.measurements().items()}
+    measurements = problem.measurements()
+    observables = {name: measurement.observable for name, measurement in measurements.items()}
+    units = {name: measurement.unit for name, measurement in measurements.items()}
     settings = plan.imaginary, plan.tolerance, plan.eval_batches
     evolver = Evolver(model, hamiltonian, problem.sampler, plan.times, observables, *settings, basis=problem.basis)
-    return replace(problem, model=model, heading=note_on_bonds(hamiltonian)), evolver
+    return replace(problem, model=model, heading=note_on_bonds(hamiltonian)), evolver, units
 
 
 def _carry_on(out: Path, threads: int | None, accelerator: str) -> None:
     plan, checkpoint = _stored_plan(out), out / "checkpoint.pt"
-    problem, evolver = _built(RunFolder(out / _START), plan, device := choose_device(accelerator))
+    problem, evolver, units = _built(RunFolder(out / _START), plan, device := choose_device(accelerator))
     if checkpoint.exists():
         if (state := load_whole(checkpoint)) is None:
             raise ValueError(f"{checkpoint} is damaged. Remove it to start again.")
@@ -188,7 +191,6 @@ def _carry_on(out: Path, threads: int | None, accelerator: str) -> None:
         return
     _write_table(out, result := evolver.result(), curves)
     curves.close()
-    units = {name: measurement.unit for name, measurement in problem.measurements().items()}
     outcome = {"trusted_until": result.trusted_until, "stopped": result.stopped, "unit": problem.unit.name}
     _write_record(out, plan, outcome | {"observable_units": units})
     title = ", ".join([problem.config.system.label, *(f"{name} → {value}" for name, value in plan.changes.items())])

@@ -10,7 +10,7 @@ from torch import nn
 
 from torch_prime_sr._estimates.loop import Energy, estimate_all
 from torch_prime_sr._estimates.statistics import Estimate, with_error
-from torch_prime_sr._runs.checkpoints import newest_whole, read_choices, read_orbitals, restore
+from torch_prime_sr._runs.checkpoints import choices_in, newest_whole, read_choices, read_orbitals, restore
 from torch_prime_sr._runs.folder import RunFolder, lower_runs
 from torch_prime_sr._runs.start import with_start
 from torch_prime_sr._systems.config import Config
@@ -52,16 +52,22 @@ def built(config: Config, device: torch.device, folder: RunFolder | None = None)
     )
 
 
+def _required_checkpoint(folder: RunFolder) -> dict[str, Any]:
+    if (checkpoint := newest_whole(folder)[0]) is None:
+        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with: {folder.resume_command}")
+    return checkpoint
+
+
 def _lower_state(folder: RunFolder, config: Config, device: torch.device) -> Problem:
     stored = folder.read_config(devices=1, observe=[])
+    identity = stored.system.hamiltonian_identity
     for name, value in config.system.hamiltonian_identity.items():
-        if (theirs := stored.system.hamiltonian_identity.get(name)) != value:
+        if (theirs := identity.get(name)) != value:
             raise ValueError(
                 f"{folder.path} is a state of another system: it has {name} {theirs!r}, and this run has {value!r}. "
                 "Train the lower state with this run's settings."
             )
-    if (checkpoint := newest_whole(folder)[0]) is None:
-        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with: {folder.resume_command}")
+    checkpoint = _required_checkpoint(folder)
     if checkpoint["global_step"] < stored.run.steps:
         warnings.warn(
             f"The lower state {folder.path} has only {checkpoint['global_step']} of its {stored.run.steps} steps. Its "
@@ -70,7 +76,9 @@ def _lower_state(folder: RunFolder, config: Config, device: torch.device) -> Pro
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # That run has said what there is to say about itself.
-        problem = stored.build(device, RestartData(read_orbitals(folder), None, read_choices(folder), has_folder=True))
+        problem = stored.build(
+            device, RestartData(read_orbitals(folder), None, choices_in(checkpoint), has_folder=True)
+        )
     restore(problem, checkpoint)
     problem.model.requires_grad_(False)
     AnySampler(problem.sampler).reseed(config.run.seed + 1)
@@ -80,9 +88,7 @@ def _lower_state(folder: RunFolder, config: Config, device: torch.device) -> Pro
 def open_run(folder: RunFolder, device: torch.device, **changes: object) -> tuple[Problem, int, int]:
     """Return a run's parts at its newest whole checkpoint, with its numbers of steps and of recoveries."""
     problem = built(folder.read_config(devices=1, **changes), device, folder)
-    checkpoint, _ = newest_whole(folder)
-    if checkpoint is None:
-        raise FileNotFoundError(f"{folder.path} has no checkpoint yet. Train it with: {folder.resume_command}")
+    checkpoint = _required_checkpoint(folder)
     n_recoveries = restore(problem, checkpoint)
     problem.model.to(device)
     return problem, checkpoint["global_step"], n_recoveries

@@ -37,9 +37,7 @@ def read_start(path: Path) -> dict[str, Any]:
     folder = RunFolder(path)
     config, (checkpoint, _) = folder.read_config(), newest_whole(folder)
     if checkpoint is None:
-        raise FileNotFoundError(
-            f"{path} has no checkpoint to start from. Train it with: {RunFolder(path).resume_command}"
-        )
+        raise FileNotFoundError(f"{path} has no checkpoint to start from. Train it with: {folder.resume_command}")
     atoms, orbitals = checkpoint[RUN_KEY]["atoms"], read_orbitals(folder)
     return {
         "version": _START_VERSION,

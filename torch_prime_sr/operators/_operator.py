@@ -283,18 +283,17 @@ class Operator(LatticeHamiltonian):
         result._degree = 0
         return result
 
+    def _say_on_space(self) -> tuple[int, bool, bool]:
+        """Rank the parts of a sum or product: the narrower sector first, and then the one that knows its basis."""
+        return len(self._given_space.totals), self._states_basis, self._given_space.rotated_sites is not None
+
     def _with(self, terms: list[Term], size: int, other: "Operator | None" = None) -> "Operator":
         """Return an operator of new `terms` that keeps the space, basis, lattice and unit of this one and `other`."""
         parts = [self] if other is None else [self, other]
-        # A constant, or an operator on a space that stands alone, knows less than the other part.
-        by_basis = max(parts, key=lambda part: (part._states_basis, part._given_space.rotated_sites is not None))
-        space, narrowest = (
-            by_basis._given_space,
-            max(parts, key=lambda part: len(part._given_space.totals))._given_space,
-        )
-        result = Operator(space if space == narrowest else narrowest)
+        result = Operator(max(parts, key=Operator._say_on_space)._given_space)
         result._terms, result._n_terms, result._size = terms, len(terms), size
-        result._states_basis, result._degree = by_basis._states_basis, max(part._degree for part in parts)
+        result._states_basis = any(part._states_basis for part in parts)
+        result._degree = max(part._degree for part in parts)
         result.in_spin_operators = max(parts, key=lambda part: min(part._degree, 2)).in_spin_operators
         for part in reversed(parts):
             result.lattice, result.twist = part.lattice or result.lattice, part.twist or result.twist
