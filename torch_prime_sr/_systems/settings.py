@@ -60,8 +60,9 @@ class RunSettings(BaseModel):
     penalty: PositiveFloat | None = None
     """The energy that an overlap with those lower states costs. It must exceed the gap, and by default sets itself."""
     observe: list[str] = Field(default_factory=list)
-    """What to measure beside the energy. Spins offer magnetization-x, -y and -z. Particles offer density, momenta and
-    double-occupancy. Every lattice offers correlations, structure-factor, v-score and renyi2, the entropy of half of
+    """What to measure beside the energy. Spins offer magnetization-x, -y and -z. Particles offer density, momenta,
+    double-occupancy and charge-structure-factor. Spins and fermions offer spin, which is the total spin squared, and
+    dimer-correlations. Every lattice offers correlations, structure-factor, v-score and renyi2, the entropy of half of
     its sites. A molecule offers dipole, forces, spin and density."""
     eval_batches: PositiveInt = 200
     """The number of batches that the final evaluation averages. Each has one sample from every walker."""
