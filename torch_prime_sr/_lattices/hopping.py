@@ -37,13 +37,25 @@ def bond_phases(lattice: Lattice, bonds: Sequence[Bond], twist: tuple[float, ...
     return [cmath.exp(1j * each) for each in (shares @ shares.new_tensor(twist)).tolist()]
 
 
-def hopping_matrix(lattice: Lattice, hopping: float, twist: tuple[float, ...] = ()) -> Tensor:
+def hop_amplitudes(
+    lattice: Lattice, hopping: float, twist: tuple[float, ...] = (), hopping2: float = 0.0
+) -> list[tuple[complex, Bond]]:
+    """Return the coefficient of each `c†ᵢ cⱼ` with its `(i, j)`. `hopping2` is between next-nearest neighbours."""
+    return [
+        (-strength * factor, sites)
+        for strength, bonds in ((hopping, lattice.bonds), (hopping2, lattice.next_bonds if hopping2 else ()))
+        for (first, second), phase in zip(bonds, bond_phases(lattice, bonds, twist), strict=True)
+        for sites, factor in (((first, second), phase.conjugate()), ((second, first), phase))
+    ]
+
+
+def hopping_matrix(lattice: Lattice, hopping: float, twist: tuple[float, ...] = (), hopping2: float = 0.0) -> Tensor:
     """Return one particle's Hamiltonian, `(n_sites, n_sites)`."""
     matrix = torch.zeros(
         lattice.n_sites, lattice.n_sites, dtype=torch.complex128 if twist else torch.float64, device=CPU
     )
-    for (first, second), phase in zip(lattice.bonds, bond_phases(lattice, lattice.bonds, twist), strict=True):
-        matrix[[second, first], [first, second]] = -hopping * matrix.new_tensor([phase, phase.conjugate()])
+    for amplitude, sites in hop_amplitudes(lattice, hopping, twist, hopping2):
+        matrix[sites] += amplitude
     return matrix
 
 

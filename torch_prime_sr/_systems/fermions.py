@@ -38,6 +38,8 @@ class HubbardSystem(LatticeSystem):
     """The interaction U. A positive one is repulsive."""
     hopping: float = 1.0
     """The hopping t."""
+    hopping2: float = 0.0
+    """The hopping t' between next-nearest neighbours. It enters as -t', as the hopping enters as -t."""
     electrons: Annotated[list[NonNegativeInt] | None, BeforeValidator(_two_numbers)] = None
     """The numbers of electrons with spin up and with spin down, as in 5 5. By default there is one for each site."""
 
@@ -55,7 +57,9 @@ class HubbardSystem(LatticeSystem):
 
     def hamiltonian(self, lattice: Lattice) -> Hubbard:
         counts = _counts(self.electrons, lattice.n_sites)
-        return Hubbard(lattice, self.interaction, *counts, self.hopping, twist=self.twist_in_radians)
+        return Hubbard(
+            lattice, self.interaction, *counts, self.hopping, twist=self.twist_in_radians, hopping2=self.hopping2
+        )
 
 
 class TJSystem(LatticeSystem):
@@ -65,6 +69,8 @@ class TJSystem(LatticeSystem):
     """The exchange J. A positive one is antiferromagnetic."""
     hopping: float = 1.0
     """The hopping t."""
+    hopping2: float = 0.0
+    """The hopping t' between next-nearest neighbours. It enters as -t', as the hopping enters as -t."""
     electrons: Annotated[list[NonNegativeInt] | None, BeforeValidator(_two_numbers)] = None
     """The numbers of electrons with spin up and with spin down, as in 5 5. By default there is one for each site."""
 
@@ -82,4 +88,4 @@ class TJSystem(LatticeSystem):
 
     def hamiltonian(self, lattice: Lattice) -> TJ:
         counts = _counts(self.electrons, lattice.n_sites)
-        return TJ(lattice, self.exchange, *counts, self.hopping, twist=self.twist_in_radians)
+        return TJ(lattice, self.exchange, *counts, self.hopping, twist=self.twist_in_radians, hopping2=self.hopping2)
