@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from torch_prime_sr._devices import torch_internals
+
 _copies: Any = WeakTensorKeyDictionary()
 
 
@@ -21,7 +23,7 @@ def placed(make: Callable[..., Any], like: Tensor, *arguments: Hashable, dtype: 
 @lru_cache(maxsize=256)
 def _placed(make: Callable[..., Any], arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     # It outlives the call, so it must belong neither to inference mode nor to a transform such as vmap.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+    with torch.inference_mode(False), torch_internals.without_transforms():
         return torch.as_tensor(make(*arguments), dtype=dtype, device="cpu").to(device)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from torch_prime_sr._devices import torch_internals
+
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
@@ -57,9 +59,12 @@ def _own_settings(switches: list[Any]) -> list[str]:
     with ExitStack() as stack:
         for parent in ("generic", "cuda", "mkldnn"):
             stack.callback(
-                torch._C._set_fp32_precision_setter, parent, "all", torch._C._get_fp32_precision_getter(parent, "all")
+                torch_internals.set_float32_precision,
+                parent,
+                "all",
+                torch_internals.get_float32_precision(parent, "all"),
             )
-            torch._C._set_fp32_precision_setter(parent, "all", "none")
+            torch_internals.set_float32_precision(parent, "all", "none")
         return [switch.fp32_precision for switch in switches]
 
 

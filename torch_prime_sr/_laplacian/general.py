@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from torch_prime_sr._devices import torch_internals
 from torch_prime_sr._laplacian.jets import Dual, Jet, Slopes, combination, dot
 from torch_prime_sr._laplacian.registry import NoRuleError
 from torch_prime_sr._laplacian.verified import BY_AUTOGRAD, LINEAR
@@ -33,7 +33,9 @@ class _Call:
 
     def __init__(self, operation: Any, arguments: Sequence[Any], options: dict[str, Any]) -> None:
         self.operation = operation
-        self.leaves, self._tree = tree_flatten((arguments, options), is_leaf=lambda each: isinstance(each, Dual))
+        self.leaves, self._tree = torch_internals.tree_flatten(
+            (arguments, options), is_leaf=lambda each: isinstance(each, Dual)
+        )
         self.duals = [each for each in self.leaves if isinstance(each, Dual)]
         self.values = [each.value for each in self.duals]
 
@@ -43,7 +45,7 @@ class _Call:
             next(given) if isinstance(each, Dual) else constant(each) if isinstance(each, Tensor) else each
             for each in self.leaves
         ]
-        return tree_unflatten(leaves, self._tree)
+        return torch_internals.tree_unflatten(leaves, self._tree)
 
     def __call__(self, values: Sequence[Tensor]) -> Any:
         arguments, options = self.arguments(values, Tensor.detach)
@@ -77,7 +79,7 @@ def _laplacian_of(dual: Dual) -> Tensor:
 def _with_autograd() -> Iterator[None]:
     # Leaving inference mode undoes a dispatch mode's exclusion of autograd, but not that of the layer which tracks
     # views. Without that, a backward formula that writes into a view has no derivative of its own.
-    tracking_views = torch._C._SetExcludeDispatchKeyGuard(torch.DispatchKey.ADInplaceOrView, False)
+    tracking_views = torch_internals.excluding_key(torch.DispatchKey.ADInplaceOrView, False)
     with torch.inference_mode(False), torch.enable_grad(), tracking_views:
         yield
 
@@ -120,7 +122,7 @@ def _by_directions(call: _Call) -> list[Jet | None]:
                 value.detach() + time * (direction if index else direction + time / 2 * bend)
                 for value, direction, bend in zip(call.values, directions, bends, strict=True)
             ]
-            rows.append([_along_path(each, time) for each in tree_flatten(call(moved))[0]])
+            rows.append([_along_path(each, time) for each in torch_internals.tree_flatten(call(moved))[0]])
     jets: list[Jet | None] = []
     for column in zip(*rows, strict=True):
         stacked = None if column[0] is None else torch.stack(column, 1)

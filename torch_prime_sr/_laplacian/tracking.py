@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.overrides import BaseTorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode, _pop_mode_temporarily
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_prime_sr._devices import torch_internals
 from torch_prime_sr._devices.memory import is_out_of_memory
 from torch_prime_sr._laplacian import elementwise, layout, products, reductions, rewrites  # noqa: F401
 from torch_prime_sr._laplacian.general import by_class
@@ -63,7 +64,7 @@ class Tracker(TorchDispatchMode):
             # Grad mode is on so that the model's own `no_grad` shows. Below autograd no graph is built, and operations
             # such as `linear` arrive whole.
             stack.enter_context(torch.enable_grad())
-            stack.enter_context(torch._C._AutoDispatchBelowAutograd())
+            stack.enter_context(torch_internals.below_autograd())
             self._jets.record(positions, Jet([(1.0, Slopes(identity, own_positions(n_particles), True))]))
             parts = model.modules() if isinstance(model, nn.Module) else ()
             if any(isinstance(each, nn.MultiheadAttention) for each in parts):
@@ -81,7 +82,7 @@ class Tracker(TorchDispatchMode):
 
     def fused(self, function: Callable[..., Results], rule: Callable[..., Sequence[Jet]], *args: Tensor) -> Results:
         """Call a function whose inside cannot be followed, with a rule of its own for all of its results."""
-        with _pop_mode_temporarily():
+        with torch_internals.without_dispatch_mode():
             results, (duals, is_tracked) = function(*args), self._with_jets(args)
             if is_tracked:
                 for output, jet in zip(results, rule(results, *duals), strict=True):
@@ -149,11 +150,11 @@ class Tracker(TorchDispatchMode):
     def _resolving_lazy_tensors(self) -> AbstractContextManager[object]:
         """A mode runs below the layers that resolve lazy conjugates and zeros. Rules would misread such tensors."""
         if self._keys is None:
-            excluded = torch._C._dispatch_tls_local_exclude_set()
+            excluded = torch_internals.excluded_keys()
             for key in (torch.DispatchKey.Conjugate, torch.DispatchKey.Negative, torch.DispatchKey.ZeroTensor):
                 excluded = excluded.remove(key)
-            self._keys = torch._C._dispatch_tls_local_include_set(), excluded
-        return torch._C._ForceDispatchKeyGuard(*self._keys)
+            self._keys = torch_internals.included_keys(), excluded
+        return torch_internals.forcing_keys(*self._keys)
 
     def _as_constant(self, results: Any) -> Any:
         if isinstance(results, tuple | list):
@@ -182,7 +183,7 @@ class Tracker(TorchDispatchMode):
 
 def active_tracker() -> Tracker | None:
     """Return the tracker that sees the present operations as they are written, if there is one."""
-    mode = None if is_transformed() else _get_current_dispatch_mode()
+    mode = None if is_transformed() else torch_internals.current_dispatch_mode()
     return mode if isinstance(mode, Tracker) and torch.is_grad_enabled() else None
 
 

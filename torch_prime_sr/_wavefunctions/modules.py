@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices import torch_internals
+
 _PERTURBATION = 0.05
 
 
@@ -19,9 +21,7 @@ def uncompiled(model: nn.Module) -> nn.Module:
 
 def is_transformed() -> bool:
     """Return whether a compiler, autocast or `torch.func` stands between the code and the operations that run."""
-    return (
-        torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu") or torch._C._are_functorch_transforms_active()
-    )
+    return torch.compiler.is_compiling() or torch.is_autocast_enabled("cpu") or torch_internals.are_transforms_active()
 
 
 def eagerly() -> AbstractContextManager[object]:

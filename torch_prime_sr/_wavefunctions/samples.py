@@ -15,8 +15,9 @@ Kind = Literal["equal", "counts", "importance", "exact"]
 _RAREST_COUNT = 100
 _MOST_SAMPLES = 1e9
 _LARGEST_ROUNDING = 1e-3
-# Weak maps from a tensor of configurations to its weighting, and from local values to their configurations.
+# `Hamiltonian` and `Observable` promise to take a bare tensor, so one that needs the batch's weights finds them here.
 _weightings: Any = WeakTensorKeyDictionary()
+# The configurations behind local values. It serves one check of a user's input, and no result depends on it.
 _sources: Any = WeakTensorKeyDictionary()
 
 

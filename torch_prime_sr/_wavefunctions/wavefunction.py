@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_prime_sr._devices import memory
+from torch_prime_sr._devices import memory, torch_internals
 from torch_prime_sr._input.errors import NotAWavefunctionError
 from torch_prime_sr._wavefunctions import fast_paths
 from torch_prime_sr._wavefunctions.modules import eagerly, uncompiled
@@ -102,8 +102,8 @@ def differentiating(model: nn.Module, samples: Tensor) -> Iterator[None]:
             stack.enter_context(_LostDerivatives())
         # cuDNN's recurrent layers have no backward pass in eval mode, and never a second one.
         if samples.is_cuda and torch.backends.cudnn.enabled and functions & _RECURRENT:
-            stack.callback(torch._C._set_cudnn_enabled, True)
-            torch._C._set_cudnn_enabled(False)
+            stack.callback(torch_internals.set_cudnn_enabled, True)
+            torch_internals.set_cudnn_enabled(False)
         yield
 
 
