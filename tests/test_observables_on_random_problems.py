@@ -100,6 +100,12 @@ def expected_values(hamiltonian, factor, dense, psi):
         spins = [dense.spins(site) for site in sites]
         axes = "z" if isinstance(hamiltonian, TransverseFieldIsing) else "xyz"
         pairs = factor**2 * of_pairs(lambda i, j: sum(dense.mean(spins[i][axis], spins[j][axis]) for axis in axes))
+        dots = {(i, j): sum(spins[i][axis] @ spins[j][axis] for axis in "xyz") for i, j in product(sites, sites)}
+        exact["spin"] = dense.mean(sum(dots.values()))
+        dimers = [factor**2 * dots[bond] for bond in hamiltonian.lattice.bonds]
+        exact["dimer-correlations"] = [
+            dense.mean(dimers[0], dimer) - dense.mean(dimers[0]) * dense.mean(dimer) for dimer in dimers
+        ]
         own["xx"] = sx(space, 0) * sx(space, 1), dense.mean(spins[0]["x"], spins[1]["x"])
         own["xy"] = sx(space, 0) * sy(space, 1), dense.mean(spins[0]["x"], spins[1]["y"])
     if isinstance(space, Spins):
@@ -113,6 +119,8 @@ def expected_values(hamiltonian, factor, dense, psi):
         numbers = [[lowering[site + offset].T @ lowering[site + offset] for offset in species] for site in sites]
         hops = of_pairs(lambda i, j: sum(dense.mean(lowering[i + s].T, lowering[j + s]) for s in species))
         exact |= {"density": np.diag(hops), "momenta": transformed(hops)}
+        excess = [sum(site) - sum(space.totals) / n_sites * np.eye(len(dense.psi)) for site in numbers]
+        exact["charge-structure-factor"] = transformed(of_pairs(lambda i, j: dense.mean(excess[i], excess[j])))
         spin = ("up",) * space.is_fermionic
         own["hop"] = create(space, 0, *spin) * destroy(space, 1, *spin), dense.mean(lowering[0].T, lowering[1])
         if space.is_fermionic:

@@ -15,10 +15,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices.constants import moved
 from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._estimates.loop import estimate_observables
 from torch_prime_sr._estimates.replicas import Fidelity, Renyi2
-from torch_prime_sr._lattices.lattice import checked_sites
+from torch_prime_sr._lattices.lattice import ARRAYS, checked_sites
 from torch_prime_sr._molecules.antisymmetry import require_sign
 from torch_prime_sr._molecules.molecule import Molecule, checked_molecule
 from torch_prime_sr._wavefunctions import wavefunction
@@ -30,12 +31,15 @@ from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._local import PAULI_MATRICES, in_own_unit, spin_unit
 from torch_prime_sr.operators._polynomials import Term, rotated
+from torch_prime_sr.operators._spin_products import has_spins, multiplied, spin_product, total_spin_squared
 from torch_prime_sr.operators._stored import PauliSum
 from torch_prime_sr.operators._terms import checked_term
 from torch_prime_sr.spaces import Bosons, Fermions, Space, Spins
 
 __all__ = [
+    "ChargeStructureFactor",
     "Density",
+    "DimerCorrelation",
     "DipoleMoment",
     "DoubleOccupancy",
     "Fidelity",
@@ -144,23 +148,76 @@ class StructureFactor(_InOwnUnit):
         positions: Tensor | None = None,
     ) -> None:
         n_sites, letters = _n_sites(hamiltonian), _letters(axes)
-        if positions is None:
-            if hamiltonian.lattice is None:
-                raise ValueError("This Hamiltonian has no lattice. Pass positions=lattice.positions.")
-            positions = hamiltonian.lattice.positions
-        places = torch.as_tensor(positions, dtype=torch.float64, device="cpu")
-        vector = torch.as_tensor(q, dtype=torch.float64, device="cpu").reshape(-1)
-        if places.shape != (n_sites, len(vector)):
-            raise ValueError(
-                f"The positions have shape {tuple(places.shape)}, which does not suit {n_sites} sites and a q "
-                f"of {len(vector)} components."
-            )
-        phases = (places @ vector).tolist()
+        phases = _phases(hamiltonian, q, positions).tolist()
         terms: list[Term] = [(1 / n_sites, 2 * letter, (site, site)) for site in range(n_sites) for letter in letters]
         for first, second in combinations(range(n_sites), 2):
             strength = 2 * math.cos(phases[first] - phases[second]) / n_sites
             terms += [(strength, 2 * letter, (first, second)) for letter in letters]
         self._hold(hamiltonian, terms)
+
+
+class _OfOperators:
+    """An observable that is measured through lattice operators, which follow the model's sign rule."""
+
+    _operators: Sequence[Operator] = ()
+
+    def _hold(self, hamiltonian: LatticeHamiltonian, sums: Iterable[list[Term]]) -> None:
+        self.hamiltonian, self.is_hermitian = hamiltonian, True
+        self._operators = [Operator(hamiltonian.space, terms).in_basis(hamiltonian.rotated_sites) for terms in sums]
+
+    @property
+    def model_basis(self) -> frozenset[int] | None:
+        """The sites that the sign rule rotates in the model that it expects to measure, or None off a lattice."""
+        return self._operators[0].rotated_sites if self._operators else None
+
+    def in_basis(self, rotated_sites: frozenset[int]) -> Self:
+        """Return this observable adapted to a model that was trained with a sign rule on `rotated_sites`."""
+        result = copy.copy(self)
+        result._operators = [operator.in_basis(rotated_sites) for operator in self._operators]
+        return result
+
+
+class DimerCorrelation(_OfOperators):
+    """The connected correlation `⟨D D′⟩ − ⟨D⟩ ⟨D′⟩` of two bonds, where the bond `(i, j)` has `D = σᵢ·σⱼ`.
+
+    For fermions, `σ` are the spin operators. Bonds that share a site do not commute, and get the real part.
+
+    Args:
+        hamiltonian: The Hamiltonian that the model is trained on, of spins or of fermions with spin.
+        bond: The two sites of `D`. They need not be neighbours.
+        other: The two sites of `D′`, or a list of such pairs, which makes the estimate an array with an entry for each.
+    """
+
+    def __init__(
+        self, hamiltonian: LatticeHamiltonian, bond: Sequence[int], other: Sequence[int] | Sequence[Sequence[int]]
+    ) -> None:
+        space = _space_with_spins("DimerCorrelation", hamiltonian)
+        listed: Any = other.tolist() if isinstance(other, ARRAYS) else other
+        self._is_array = isinstance(listed, Sequence) and any(isinstance(pair, Iterable) for pair in listed)
+        factor = 4 if spin_unit(hamiltonian) == PAULI_MATRICES else 1
+
+        def dimer(name: str, pair: object) -> list[Term]:
+            if len(sites := checked_sites(name, pair, space.n_sites)) != 2:
+                raise ValueError(f"{name} must be a pair of sites, such as (0, 1), got {pair!r}.")
+            return spin_product(space, sites[0], sites[1], factor)
+
+        first, others = dimer("bond", bond), [dimer("other", pair) for pair in (listed if self._is_array else [listed])]
+        self._hold(hamiltonian, [first, *others, *(multiplied(first, second) for second in others)])
+        self.shape, self.unit = (len(self._operators),), spin_unit(hamiltonian)
+
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
+        """Return the local values of `D`, of each `D′` and of each `D D′`, `(n, 1 + 2 n_others)`.
+
+        `estimate_observables` forms the connected correlations from them.
+        """
+        return torch.stack([operator.local_values(model, samples).real for operator in self._operators], dim=1)
+
+    def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Expand `⟨D⟩ ⟨D′⟩` to first order in the two means, which carries their errors over."""
+        first, (others, products) = values.real[:, :1], values.real[:, 1:].chunk(2, dim=1)
+        first_mean, other_means = weights @ first, weights @ others
+        connected = products - first_mean * others - (first - first_mean) * other_means
+        return connected if self._is_array else connected[:, 0]
 
 
 class VScore:
@@ -260,6 +317,34 @@ class DoubleOccupancy(_OnSites):
         return self._occupations(model, samples).prod(1).mean(1)
 
 
+class ChargeStructureFactor(_OnSites):
+    """The charge structure factor `Σᵢⱼ exp(i q·(rᵢ − rⱼ)) (nᵢ − n̄) (nⱼ − n̄) / N` of fermions or bosons on `N` sites.
+
+    `nᵢ` counts both spins, and `n̄` is the number of particles divided by `N`, so the value at `q = 0` is zero.
+
+    Args:
+        hamiltonian: The Hamiltonian that the model is trained on.
+        q: The wave vector in Cartesian components, such as `(π, π)`.
+        positions: The coordinates `r` of the sites, `(n_sites, dimension)`. By default the Hamiltonian's lattice's.
+    """
+
+    unit = "particles squared"
+
+    def __init__(
+        self, hamiltonian: LatticeHamiltonian, q: float | Sequence[float], positions: Tensor | None = None
+    ) -> None:
+        super().__init__(hamiltonian)
+        phases = _phases(hamiltonian, q, positions)
+        self._waves = torch.stack([phases.cos(), phases.sin()], dim=1)
+
+    def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
+        """Return each sample's `|Σᵢ exp(i q·rᵢ) (nᵢ − n̄)|² / N`, `(n,)`."""
+        densities = self._occupations(model, samples).sum(1)
+        excess = densities - densities.mean(1, keepdim=True)
+        with full_precision(excess.device):
+            return (excess @ moved(self._waves, excess.device, excess.dtype)).square().sum(1) / excess.shape[1]
+
+
 class DipoleMoment:
     """The dipole moment `Σ Z R − Σ r` along `axis`, in e·Bohr (2.5417 debye). For an ion it depends on the origin."""
 
@@ -298,16 +383,35 @@ class Forces:
             return forces + core_forces(molecule, model, samples) if any(molecule.pseudopotentials) else forces
 
 
-class SpinSquared:
-    """A molecule's total spin `S² = S (S + 1)`, in ħ²: 0 for a singlet, 0.75 for a doublet and 2 for a triplet."""
+class SpinSquared(_OfOperators):
+    """The total spin `S² = S (S + 1)`, in ħ²: 0 for a singlet, 0.75 for a doublet and 2 for a triplet.
+
+    The unit is the same for a Hamiltonian that is written in Pauli matrices.
+
+    Args:
+        molecule: A `Molecule`, or else the Hamiltonian that the model is trained on: one of spins, of lattice fermions
+            with spin, or of an FCIDUMP file.
+    """
 
     unit = "ħ²"
 
-    def __init__(self, molecule: Molecule) -> None:
-        self._molecule = checked_molecule(molecule)
+    def __init__(self, molecule: Molecule | LatticeHamiltonian) -> None:
+        if isinstance(molecule, Molecule):
+            self._molecule = molecule
+        elif isinstance(molecule, LatticeHamiltonian):
+            self._hold(molecule, [total_spin_squared(_space_with_spins("SpinSquared", molecule))])
+        else:
+            raise TypeError(
+                f"Expected a Molecule, such as Molecule.named('LiH'), or the Hamiltonian of a lattice or of an FCIDUMP "
+                f"file, got {type(molecule).__name__}."
+            )
 
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
-        """Return the local values `Sᶻ (Sᶻ + 1) + n_down − Σ ψ(x with two opposite spins swapped) / ψ(x)`, `(n,)`."""
+        """Return the local value `(S² ψ)(x) / ψ(x)` at each sample `x`, `(n,)`."""
+        return self._operators[0].local_values(model, samples) if self._operators else self._by_swaps(model, samples)
+
+    def _by_swaps(self, model: nn.Module, samples: Batch) -> Tensor:
+        """Return a molecule's `Sᶻ (Sᶻ + 1) + n_down − Σ ψ(x with two opposite spins swapped) / ψ(x)`, `(n,)`."""
         n_up, n_down = self._molecule.n_up, self._molecule.n_down
         samples = checked_electrons(self._molecule, model, samples)
         total = torch.full_like(samples[:, 0, 0], (n_up - n_down) * (n_up - n_down + 2) / 4 + n_down)
@@ -330,6 +434,33 @@ def _n_sites(hamiltonian: object, kind: type[Space] = Spins) -> int:
     if not (isinstance(hamiltonian, LatticeHamiltonian) and isinstance(hamiltonian.space, kind)):
         raise TypeError(f"A spin observable takes the spin Hamiltonian first, got {type(hamiltonian).__name__}.")
     return hamiltonian.space.n_sites
+
+
+def _space_with_spins(name: str, hamiltonian: object) -> Space:
+    if not isinstance(hamiltonian, LatticeHamiltonian):
+        raise TypeError(f"{name} takes the lattice Hamiltonian first, got {type(hamiltonian).__name__}.")
+    if not has_spins(space := hamiltonian.space):
+        raise ValueError(
+            f"{name} needs particles with spin, got {space}. Use spins, or fermions with n_particles=(n_up, n_down)."
+        )
+    return space
+
+
+def _phases(hamiltonian: LatticeHamiltonian, q: float | Sequence[float], positions: Tensor | None) -> Tensor:
+    """Return `q·r` for each site, `(n_sites,)`."""
+    n_sites = hamiltonian.space.n_sites
+    if positions is None:
+        if hamiltonian.lattice is None:
+            raise ValueError("This Hamiltonian has no lattice. Pass positions=lattice.positions.")
+        positions = hamiltonian.lattice.positions
+    places = torch.as_tensor(positions, dtype=torch.float64, device="cpu")
+    vector = torch.as_tensor(q, dtype=torch.float64, device="cpu").reshape(-1)
+    if places.shape != (n_sites, len(vector)):
+        raise ValueError(
+            f"The positions have shape {tuple(places.shape)}, which does not suit {n_sites} sites and a q "
+            f"of {len(vector)} components."
+        )
+    return places @ vector
 
 
 def _letters(axes: str, most: int = 3) -> str:

@@ -129,6 +129,14 @@ class Crystal:
         shares = (ends[:, 1] - ends[:, 0]) / _tensor(self.shape)
         return shares - shares.round() * _tensor(self.wraps)
 
+    def bond_separations(self, bonds: Sequence[tuple[int, int]]) -> Tensor:
+        """Return the way from the middle of the first bond to the middle of each, Cartesian, `(n, dimension)`."""
+        halves = self.shares_of_periods(bonds) / 2
+        shares = self.shares_of_periods([(bonds[0][0], start) for start, _ in bonds]) + halves - halves[0]
+        shifts = _tensor(list(product(*((0, -1, 1) if wraps else (0,) for wraps in self.wraps))))
+        ways = (shares[:, None] + shifts) @ self.periods()
+        return ways[range(len(bonds)), ways.norm(dim=-1).round(decimals=6).argmin(1)]
+
     def pairs_by_separation(self, is_directed: bool) -> list[list[tuple[int, int]]]:
         """Group the ordered pairs of sites by the vector between them, up to the crystal's periods.
 

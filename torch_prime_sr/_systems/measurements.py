@@ -17,7 +17,9 @@ from torch_prime_sr.hamiltonians import (
     TransverseFieldIsing,
 )
 from torch_prime_sr.observables import (
+    ChargeStructureFactor,
     Density,
+    DimerCorrelation,
     DipoleMoment,
     DoubleOccupancy,
     Forces,
@@ -29,6 +31,7 @@ from torch_prime_sr.observables import (
 from torch_prime_sr.operators import Operator, number, sx, sy, sz
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._local import in_own_unit, spin_unit
+from torch_prime_sr.operators._spin_products import has_spins
 from torch_prime_sr.protocols import Observable
 from torch_prime_sr.spaces import Spins
 
@@ -96,6 +99,8 @@ def offers_of(hamiltonian: object) -> Offers:
         offers = for_spins(hamiltonian, "z" if isinstance(hamiltonian, TransverseFieldIsing) else "xyz")
     else:
         offers = _for_particles(hamiltonian)
+    if has_spins(space):
+        offers = {**offers, **_of_spin_products(hamiltonian)}
     entropy = partial(Measurement, Renyi2(range(space.n_sites // 2)))
     return {**offers, "v-score": partial(Measurement, VScore(hamiltonian)), "renyi2": entropy}
 
@@ -135,11 +140,33 @@ def _for_particles(hamiltonian: LatticeHamiltonian) -> Offers:
     unit = "spin operators, xx + yy + zz" if has_spin else "particles squared"
     offers |= _of_pairs(_Pairs(hamiltonian, correlation, unit))
     momenta = _of_pairs(_Pairs(hamiltonian, hops, "particles", is_directed=True)).get("structure-factor")
+    if crystal := _crystal(hamiltonian):
+        offers["charge-structure-factor"] = partial(_charge_structure_factor, crystal, hamiltonian)
     return offers | ({"momenta": momenta} if momenta else {})
 
 
+def _of_spin_products(hamiltonian: LatticeHamiltonian) -> Offers:
+    offers = {"spin": lambda: Measurement(SpinSquared(hamiltonian))}
+    if (crystal := _crystal(hamiltonian)) and hamiltonian.lattice and (bonds := hamiltonian.lattice.bonds):
+        offers["dimer-correlations"] = lambda: Measurement(
+            DimerCorrelation(hamiltonian, bonds[0], bonds), {"positions": crystal.bond_separations(bonds).tolist()}
+        )
+    return offers
+
+
+def _crystal(hamiltonian: LatticeHamiltonian) -> Crystal | None:
+    return None if hamiltonian.lattice is None else crystal_of(hamiltonian.lattice)
+
+
+def _charge_structure_factor(crystal: Crystal, hamiltonian: LatticeHamiltonian) -> Measurement:
+    wavevectors, positions = crystal.wavevectors().tolist(), crystal.positions()
+    parts = [ChargeStructureFactor(hamiltonian, q, positions) for q in wavevectors]
+    factors = _Combinations(parts, torch.eye(len(parts), device="cpu"), ChargeStructureFactor.unit)
+    return Measurement(factors, {"wavevectors": wavevectors})
+
+
 def _of_pairs(pairs: _Pairs) -> Offers:
-    if (lattice := pairs.hamiltonian.lattice) is None or (crystal := crystal_of(lattice)) is None:
+    if (crystal := _crystal(pairs.hamiltonian)) is None:
         return {}
     return {
         "correlations": partial(_correlations, crystal, pairs),
