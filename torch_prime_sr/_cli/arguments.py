@@ -10,6 +10,7 @@ from torch_prime_sr._optim.settings import DEFAULT_LR
 from torch_prime_sr._runs.config_file import read_settings
 from torch_prime_sr._studies.grid import Grid
 from torch_prime_sr._studies.presets import find_preset
+from torch_prime_sr._studies.sizes import check_crystals, scanned_crystal
 from torch_prime_sr._systems.config import Config, derived_settings, preset_for, varied
 from torch_prime_sr._systems.defaults import overridden, refuse_two_lengths
 from torch_prime_sr._systems.system import System
@@ -76,7 +77,11 @@ def scan_options(words: Sequence[str]) -> dict[str, Any]:
     _warn_of_stale_settings(cls, in_file, overrides | changes[-1])
     configs = [validate(overridden(settings, overrides | each)) for each in changes]
     found = [each.value_of(name) for each in configs]
-    if not all(isinstance(each, int | float) for each in found) or len(set(found)) < len(found):
+    if crystals := [crystal for config in configs if (crystal := scanned_crystal(config, name))]:
+        check_crystals(crystals)
+        if configs[0].run.start_from:
+            raise ValueError("--vary lattice trains each size afresh, and not from another run. Remove --start-from.")
+    elif not all(isinstance(each, int | float) for each in found) or len(set(found)) < len(found):
         raise ValueError(
             f"--vary takes distinct numbers, got {' '.join(values)}. To come back, scan again with --reverse."
         )

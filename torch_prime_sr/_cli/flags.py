@@ -35,6 +35,7 @@ The other arguments are those of 'prime-sr run', with --out for the scan's folde
 continue an interrupted scan. For example:
 
   prime-sr scan tfi --lattice chain:10 --vary field 3 2 1 --observe magnetization-x
+  prime-sr scan heisenberg --vary lattice square:4x4 square:6x6 square:8x8
   prime-sr scan molecule stretch.xyz --vary frame"""
 # Each axis of a sweep, with the setting that it runs over and its help.
 AXES = {
@@ -194,7 +195,8 @@ def _scan_parser() -> Parser:
         required=True,
         action="append",
         metavar="NAME VALUE...",
-        help="a numeric setting, a keyword of your own problem, or frame, which by default runs through an XYZ file",
+        help="a numeric setting, a keyword of your own problem, lattice, whose sizes are each trained afresh, or "
+        "frame, which by default runs through an XYZ file",
     )
     passes = parser.add_mutually_exclusive_group()
     for order, text in {

@@ -3,7 +3,7 @@
 import json
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch_prime_sr._runs.start import MismatchError, apply_start, start_digest
 from torch_prime_sr._studies import scan_summary
 from torch_prime_sr._studies.grid import shaping_settings
 from torch_prime_sr._studies.scan_summary import PASSES, Point
+from torch_prime_sr._studies.sizes import scanned_crystal
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.defaults import as_begun, with_choices_of
@@ -36,9 +37,12 @@ def scan(configs: Sequence[Config], setting: str, order: str) -> None:
         order: One of `PASSES`.
     """
     first = configs[0]
-    root = Path(first.run.out).expanduser() if first.run.out else Path("runs", f"scan-{first.system.label}-{setting}")
+    crystal = scanned_crystal(first, setting)
+    label = f"{first.system.name}-{crystal.kind}" if crystal else first.system.label
+    root = Path(first.run.out).expanduser() if first.run.out else Path("runs", f"scan-{label}-{setting}")
     stored = _read_record(root)
     if earlier := stored["settings"]:
+        stored["settings"] = earlier | _added_since(earlier, first, setting)
         configs = [with_choices_of(as_begun(config, [earlier]), earlier) for config in configs]
     shared = _shared(configs[0], setting)
     # Each pass has its own start, which is no longer needed once that pass has begun.
@@ -66,8 +70,14 @@ def scan(configs: Sequence[Config], setting: str, order: str) -> None:
         write_atomically(root / "scan.csv", scan_summary.as_csv(points, setting).encode())
         if not any(each.result for each in points):
             raise CommandError("No point of the scan has a result.")
-        write_atomically(root / "scan.png", scan_summary.as_picture(points, setting, unit, first.system.label))
+        write_atomically(root / "scan.png", scan_summary.as_picture(points, setting, unit, label))
         print(f"Wrote {root / 'scan.csv'} and {root / 'scan.png'}")
+
+
+def _added_since(earlier: Mapping[str, Any], config: Config, setting: str) -> dict[str, Any]:
+    """Return the Hamiltonian's constants that are newer than a stored scan, at the defaults which it ran with."""
+    defaults = {name: info.default for name, info in type(config.system).model_fields.items() if name != setting}
+    return {name: value for name, value in defaults.items() if isinstance(value, float) and name not in earlier}
 
 
 def _first_that_builds(configs: Sequence[Config]) -> Problem:
@@ -88,6 +98,8 @@ def _shared(config: Config, setting: str) -> dict[str, Any]:
     settings = shaping_settings(config.updated(orthogonal_to=[])) | {"file digest": user_code.digest(config.user_code)}
     for nested in (settings, *(each for each in settings.values() if isinstance(each, dict))):
         nested.pop(setting, None)
+    if crystal := scanned_crystal(config, setting):
+        settings["the kind of lattice"] = crystal.kind
     del settings["start_from"]
     settings["orthogonal_to"] = [Path(each).name for each in config.run.orthogonal_to]  # Each point has its own.
     return {"--vary": setting, **settings}
@@ -116,8 +128,9 @@ def _run_points(configs: Sequence[Config], setting: str, order: str, root: Path)
             finish(folder, _settled(config, folder, previous), f"Point {number} of {len(configs)}: {setting} {value}")
         except _FAILURES as error:
             print(f"prime-sr: the point at {setting} {value} failed: {error}", file=sys.stderr, flush=True)
-        points.append(Point.read(folder, value, order))
-        if points[-1].result and order != "independent":
+        points.append(point := Point.read(folder, value, order, scanned_crystal(config, setting)))
+        # Neither the parameters nor the choice of model carry over to a lattice of another size.
+        if point.result and order != "independent" and not point.crystal:
             previous = folder
     return points
 
@@ -143,5 +156,6 @@ def _stored_points(root: Path, setting: str) -> list[Point]:
     for path in root.glob(f"{setting}-*/config.yaml"):
         folder = RunFolder(path.parent)
         order = next((each for each in PASSES if folder.path.name.endswith(each)), PASSES[0])
-        points.append(Point.read(folder, folder.read_config().value_of(setting), order))
-    return sorted(points, key=lambda each: each.value)
+        config = folder.read_config()
+        points.append(Point.read(folder, config.value_of(setting), order, scanned_crystal(config, setting)))
+    return sorted(points, key=lambda point: point.crystal.n_sites if point.crystal else point.value)

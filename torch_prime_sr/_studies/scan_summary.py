@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -13,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_prime_sr._estimates.statistics import with_error
+from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.observed import column_heading, named_points
 from torch_prime_sr._runs.plot import as_png, literal
-from torch_prime_sr._studies import geometry_curve
+from torch_prime_sr._studies import geometry_curve, sizes
 from torch_prime_sr._studies.comparison import aligned, status_of
 from torch_prime_sr._systems.units import Unit
 
@@ -31,27 +32,43 @@ class Point:
     """One run of a scan. `result` is its `result.json`, or empty."""
 
     folder: RunFolder
-    value: float
+    value: Any
+    """A number, or the name of a lattice."""
     order: str
     status: str
     result: dict[str, Any]
+    crystal: Crystal | None = None
+    """The geometry, if that is what the scan varies."""
 
     @classmethod
-    def read(cls, folder: RunFolder, value: float, order: str) -> "Point":
+    def read(cls, folder: RunFolder, value: Any, order: str, crystal: Crystal | None = None) -> "Point":
         if folder.divergence.exists():
-            return cls(folder, value, order, "diverged", {})
+            return cls(folder, value, order, "diverged", {}, crystal)
         result = folder.read_result()
         status = status_of(result) if result else "failed"
         stuck = [name for name, each in result.get("observables", {}).items() if not each["mixing"]]
-        return cls(folder, value, order, f"{stuck[0]} not mixing" if stuck and status == "finished" else status, result)
+        status = f"{stuck[0]} not mixing" if stuck and status == "finished" else status
+        return cls(folder, value, order, status, result, crystal)
+
+    @property
+    def label(self) -> str:
+        return str(self.value) if self.crystal else f"{self.value:g}"
+
+    def per_site(self, name: str) -> Any:
+        """Return an entry of the result divided by the number of sites if the scan varies that, and else as it is."""
+        found = self.result.get(name)
+        return found / self.crystal.n_sites if self.crystal and found is not None else found
 
     def observed(self, most: float = math.inf) -> dict[str, tuple[float, float]]:
         """Return each observable's mean and error, and those of an array's components if it has at `most` so many."""
         columns = {}
         for name, found in self.quantities().items():
             means, errors = np.array(found["mean"]), np.array(found["error"])
+            # On another lattice, the same index stands for another wavevector or separation.
+            places = named_points(found)[1] if self.crystal and means.ndim == 1 else None
             for index in np.ndindex(means.shape) if means.size <= most else ():
-                columns[name + "".join(f"[{each}]" for each in index)] = float(means[index]), float(errors[index])
+                parts = [places[index[0]].replace(",", "")] if places else map(str, index)
+                columns[name + "".join(f"[{part}]" for part in parts)] = float(means[index]), float(errors[index])
         return columns
 
     def quantities(self) -> dict[str, dict[str, Any]]:
@@ -60,10 +77,19 @@ class Point:
         return {**found, **self.result.get("observables", {})}
 
 
+def _lengths(points: Sequence[Point]) -> dict[str, float]:
+    """Return the linear size of each lattice by its name. It is empty unless the scan varies the lattice."""
+    crystals = {point.value: point.crystal for point in points if point.crystal}
+    return dict(zip(crystals, sizes.lengths([*crystals.values()]), strict=True)) if crystals else {}
+
+
 def as_csv(points: Sequence[Point], setting: str) -> str:
-    rows = []
+    rows, lengths = [], _lengths(points)
     for each in points:
         row = {name: each.result.get(name) for name in ("energy", "error", "variance", "reference")}
+        if each.crystal:
+            row |= {"sites": each.crystal.n_sites, "length": lengths[each.value]}
+            row |= {f"{name}_per_site": each.per_site(name) for name in ("energy", "error")}
         row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
         # Without commas, since NumPy's readers do not know quoted cells.
         row["caveat"] = each.result.get("caveat", "").replace(",", ";")
@@ -83,11 +109,13 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
     """Return a line for each point, and then the reasons to doubt any."""
     rows, own = [], ("pass", "reference", "status")
     for each in points:
-        row = {column_heading(setting, "varied", own): f"{each.value:g}"} | (
+        row = {column_heading(setting, "varied", own): each.label} | (
             {"pass": each.order} if len({p.order for p in points}) > 1 else {}
         )
         if result := each.result:
             row[f"energy ({unit.name})"] = with_error(result["energy"], result["error"])
+            if each.crystal:
+                row["per site"] = with_error(each.per_site("energy"), each.per_site("error"))
             if result["reference"] is not None:
                 off = unit.error_scale(result["reference"]) * (result["energy"] - result["reference"])
                 row |= {"reference": f"{result['reference']:.6f}", unit.error_label: f"{off:.2g}"}
@@ -98,7 +126,7 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
     cells = [[*(row.get(name, "") for name in names), each.status] for row, each in zip(rows, points, strict=True)]
     caveats: dict[str, list[str]] = {}
     for each in (each for each in points if "caveat" in each.result):
-        caveats.setdefault(each.result["caveat"], []).append(f"{each.value:g}")
+        caveats.setdefault(each.result["caveat"], []).append(each.label)
     minima = geometry_curve.minima([(each.value, each.result) for each in points], setting)
     doubts = [f"Caveat at {setting} {', '.join(dict.fromkeys(values))}: {text}" for text, values in caveats.items()]
     units = {name: found["unit"] for point in points for name, found in point.quantities().items() if "unit" in found}
@@ -116,14 +144,19 @@ def _hysteresis(points: Sequence[Point], setting: str, unit: Unit) -> list[str]:
         matters = unit.error_scale(low.result["energy"]) * gap > (1 if unit.error_unit else 1e-3)
         if low.value == high.value and gap > 5 * noise and matters:
             lines.append(
-                f"Hysteresis at {setting} {low.value:g}: the {high.order} pass ends {gap:.3g} above the {low.order} "
+                f"Hysteresis at {setting} {low.label}: the {high.order} pass ends {gap:.3g} above the {low.order} "
                 "one, so it is trapped or has not converged. The lower energy is the better."
             )
     return lines
 
 
 def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) -> bytes:
-    """Return a PNG with the energy, its error where that is known, and each observable."""
+    """Return a PNG with the energy, its error where that is known, and each observable.
+
+    Sizes of a lattice are drawn against 1/L, with the energy per site.
+    """
+    if lengths := _lengths(points):
+        points = _at_shared_places([replace(point, value=1 / lengths[point.value]) for point in points if point.result])
     points = sorted((each for each in points if each.result), key=lambda each: each.value)
     known = [each for each in points if each.result["reference"] is not None]
     slopes = geometry_curve.slopes([(each.value, each.result) for each in points])
@@ -136,10 +169,11 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
     panels = iter([figure.add_subplot(n_rows, n_columns, index + 1) for index in range(n_panels)])
 
     axes = next(panels)
-    _draw(axes, f"energy ({unit.name})", [(each, each.result["energy"], each.result["error"]) for each in points])
+    energies = [(each, each.per_site("energy"), each.per_site("error")) for each in points]
+    _draw(axes, f"energy{' per site' * bool(lengths)} ({unit.name})", energies)
     if known:
         exact = all(each.result["reference_source"].startswith("exact") for each in known)
-        places = [(each.value, each.result["reference"]) for each in known]
+        places = [(each.value, each.per_site("reference")) for each in known]
         axes.plot(*zip(*places, strict=True), "kx", markersize=9, label="exact" if exact else "reference")
     geometry_curve.draw_slopes(axes, slopes)
     axes.legend()
@@ -155,10 +189,33 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
         having = [(each, found) for each in points if (found := each.quantities().get(name))]
         _draw_observable(axes, name, having)
     for axes in figure.axes:
-        axes.set_xlabel(literal(setting))
+        axes.set_xlabel("1/L" if lengths else literal(setting))
+        if lengths:
+            axes.set_xlim(0, 1.05 * points[-1].value)
         axes.grid(alpha=0.3)
         axes.locator_params("x", integer=all(isinstance(each.value, int) for each in points))
     return as_png(figure)
+
+
+def _at_shared_places(points: Sequence[Point]) -> list[Point]:
+    """Cut each array down to the wavevectors or separations that all lattices have. One over the sites is left out."""
+
+    def cut(name: str, found: dict[str, Any]) -> dict[str, Any] | None:
+        if np.ndim(found["mean"]) == 0:
+            return found
+        if (key := next((key for key in ("wavevectors", "positions") if key in found), None)) is None:
+            return None
+        places = [named_points(other)[1] for point in points if (other := point.quantities().get(name))]
+        own = named_points(found)[1]
+        rows = [own.index(place) for place in places[0] if all(place in others for others in places)]
+        return found | {part: [found[part][row] for row in rows] for part in ("mean", "error", key)} if rows else None
+
+    def with_cut_arrays(point: Point) -> Point:
+        observed = {name: cut(name, found) for name, found in point.result.get("observables", {}).items()}
+        kept = {name: found for name, found in observed.items() if found}
+        return replace(point, result=point.result | {"observables": kept})
+
+    return [with_cut_arrays(point) for point in points]
 
 
 def _draw_observable(axes: Axes, name: str, having: list[tuple[Point, dict[str, Any]]]) -> None:

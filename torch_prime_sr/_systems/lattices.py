@@ -104,8 +104,17 @@ class LatticeSystem(System):
 
     @classmethod
     def varied(cls, settings: Mapping[str, Any], name: str, value: str) -> dict[str, Any] | None:
+        if name == "lattice":  # One spelling, so that square:4 and square:4x4 are the same point.
+            system: Any = Config.of(cls, {"lattice": value}).system
+            return {"lattice": system._full_name}
         is_single = name == "wavevector" and str(settings.get("lattice")).strip().lower().startswith("chain")
         return {name: value} if is_single else None
+
+    @classmethod
+    def all_values(cls, settings: Mapping[str, Any], name: str) -> list[str]:
+        if name == "lattice":
+            raise ValueError("--vary takes a setting and its values, as in --vary lattice square:4x4 square:6x6.")
+        return super().all_values(settings, name)
 
     @property
     def label(self) -> str:
