@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Many tests start a process of their own. Without bytecode, each would compile torch and Lightning anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs install
+.PHONY: demo test test-slow test-lowest lint docs install
 
 demo: install
 	$(BIN)/prime-sr run tfi --lattice chain:10 --field 1 --steps 300
@@ -20,6 +20,16 @@ test-slow: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q $(WALK) & walk=$$!; \
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow --ignore $(WALK); \
 	rest=$$?; wait $$walk && exit $$rest
+
+# Tests the parts that lean on other libraries' details, with the oldest versions that setup.cfg allows.
+# Some of those versions use what others have deprecated.
+LOWEST := build/lowest
+test-lowest: install
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install -q --python $(LOWEST) --resolution lowest-direct -e ".[chem]"
+	$(BIN)/uv pip install -q --python $(LOWEST) pytest hypothesis
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python -m pytest -q -m "not slow" \
+		-W ignore::DeprecationWarning tests/devices tests/kernels tests/laplacian tests/optim tests/cli/test_run.py
 
 lint: install
 	$(BIN)/ruff check .
