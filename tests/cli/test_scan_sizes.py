@@ -31,7 +31,7 @@ def test_ising_rings_follow_their_closed_form_against_the_inverse_length(cli, fi
     energies, _, factors = figures[0].axes
     np.testing.assert_allclose(energies.lines[0].get_xydata(), [(1 / 6, exact[1]), (1 / 4, exact[0])], atol=2e-3)
     # q = π is the third wavevector of one ring, and the fourth of the other.
-    found = [result(f"scan/lattice-chain:{side}")["observables"]["structure-factor"]["mean"] for side in (4, 6)]
+    found = [result(f"scan/lattice-chain-{side}")["observables"]["structure-factor"]["mean"] for side in (4, 6)]
     assert [float(row["structure-factor[1]"]) for row in table()] == [found[0][2], found[1][3]]
     curves = {curve.get_label(): list(curve.lines[0].get_ydata()) for curve in factors.containers}
     assert curves == {"0": [found[1][0], found[0][0]], "1": [found[1][3], found[0][2]]}

@@ -194,7 +194,7 @@ class RunFolder:
 
 def point_name(setting: str, value: object) -> str:
     """Return the name of the folder of a scan's point."""
-    return f"{setting}-{value}".removesuffix(".0")
+    return f"{setting}-{value}".removesuffix(".0").replace(":", "-")
 
 
 def lower_runs(config: Config) -> list[RunFolder]:
