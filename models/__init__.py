@@ -4,6 +4,7 @@ from torch_prime_sr.models._backflow.model import Backflow
 from torch_prime_sr.models._backflow.slater import SlaterProduct
 from torch_prime_sr.models._ferminet.model import FermiNet
 from torch_prime_sr.models._orbital_net.model import OrbitalNet
+from torch_prime_sr.models._pairs.model import PairProduct
 from torch_prime_sr.models._product import Product
 from torch_prime_sr.models._psiformer import Psiformer
 from torch_prime_sr.models._rbm.model import RBM, SymmetricRBM
@@ -15,6 +16,7 @@ __all__ = [
     "Backflow",
     "FermiNet",
     "OrbitalNet",
+    "PairProduct",
     "Product",
     "Psiformer",
     "SlaterProduct",

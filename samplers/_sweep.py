@@ -84,9 +84,7 @@ class Sweeper:
         order = kinds.tolist()
         kinds, choices, thresholds = to_device([kinds, choices, thresholds], widest_float(device), device)
         widths = sorted({form.width for form in self._forms})
-        # The compiled loops know only of conserved sums.
-        may_compile = not self.space.is_exclusive
-        offer = None if held else Offer(model, walkers, self.space, self.shifts, widths, may_compile)
+        offer = None if held else Offer(model, walkers, self.space, self.shifts, widths, is_sweep=True)
         held += [offer.loops] if offer and offer.loops else []
         logs: Tensor | None
         if offer is None or offer.loops:

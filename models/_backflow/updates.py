@@ -14,15 +14,21 @@ from torch_prime_sr._updates.base import TorchUpdates
 
 
 class DeterminantUpdates(TorchUpdates):
-    """The updates of `det Φ[occupied]`, for `orbitals` `Φ`, `(n_modes, n_particles)`, with the rows in rising order."""
+    """The updates of `det Φ[occupied]`, with the rows in rising order.
 
-    def __init__(self, model: nn.Module, start: Tensor, orbitals: Tensor) -> None:
+    Args:
+        orbitals: `Φ`, `(n_modes, n_particles)`, or one such matrix for each walker.
+        lost_digits: The share of its digits that a table may lose. Beyond that its ratios are NaN.
+    """
+
+    def __init__(self, model: nn.Module, start: Tensor, orbitals: Tensor, lost_digits: float = 0.4) -> None:
         super().__init__(model, start)
         orbitals = like(orbitals.detach(), widest_float(start.device))
         self._x, self._rows = start, (start.cumsum(1).long() - 1).clamp(min=0)
-        self._matrices = orbitals[start.argsort(dim=1, descending=True, stable=True)[:, : orbitals.shape[1]]]
+        occupied = start.argsort(dim=1, descending=True, stable=True)[:, : orbitals.shape[-1], None]
+        self._matrices = orbitals.expand(len(start), -1, -1).take_along_dim(occupied, dim=1)
         # A table that passes close to a node loses as many digits as the determinant falls, and does not regain them.
-        self._largest = torch.finfo(orbitals.dtype).eps ** -0.4
+        self._largest = torch.finfo(orbitals.dtype).eps ** -lost_digits
         table = orbitals @ torch.linalg.inv_ex(self._matrices).inverse
         self._table = torch.where(table.abs().amax((1, 2), keepdim=True) < self._largest, table, math.nan)
         self._walkers = torch.arange(len(start), device=start.device)[:, None, None]

@@ -94,7 +94,7 @@ class Symmetrized(nn.Module):
             raise ValueError("spin_parity=-1 needs spin_inversion=True, without which it would be ignored.")
         device = wavefunction.placement(model)[1]
         self.model, self.spin_inversion = model, spin_inversion
-        images, found = _representation(checked_lattice(lattice), symmetries, wavevector, characters)
+        images, found = checked_representation(checked_lattice(lattice), symmetries, wavevector, characters)
         space = Inputs.on(
             lattice, space or getattr(model, "space", None) or getattr(model, "inputs", Inputs()).space
         ).space
@@ -243,7 +243,7 @@ class Symmetrized(nn.Module):
         return self._factors(widest_float(device) if is_real else widest_float(device).to_complex(), device)
 
 
-def _representation(
+def checked_representation(
     lattice: Lattice, symmetries: object, wavevector: object, characters: object
 ) -> tuple[Tensor, Tensor]:
     """Return the group that these arguments stand for, and its characters."""

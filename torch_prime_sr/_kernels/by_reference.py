@@ -3,6 +3,7 @@
 Numba passes each array as about eight words. With dozens of them, calls are slow, and slower still to compile.
 """
 
+import zlib
 from typing import Any
 
 from numba import types
@@ -18,7 +19,8 @@ class _Reference(types.Type):  # type: ignore[misc]
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
-        return self.record.instance_class.__name__, ()
+        # The whole type would make a name of thousands of letters, but tuples of other arrays must get other names.
+        return f"{self.record.instance_class.__name__}{zlib.crc32(str(self.record).encode())}", ()
 
 
 class _Fields(AttributeTemplate):  # type: ignore[misc]

@@ -2,6 +2,9 @@
 
 It is LLVM's vector type, which becomes the registers of whatever processor runs it. Walkers in lanes cannot branch:
 they choose with `if_above`. Lanes of float64 have only the arithmetic, and none of the functions.
+
+Short lanes hold 8 float64 or 4 complex128, so that several fit into the registers at once. The `abs` of complex lanes
+is `|re| + |im|`, and is good only for `if_above` and `total`.
 """
 
 import math
@@ -20,9 +23,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_jitable, 
 from torch import Tensor
 
 from torch_prime_sr._devices import memory
+from torch_prime_sr._kernels import complex_lanes
 from torch_prime_sr._kernels.compiled import Array, Function, compiled, jitted
 
-WIDTH = 16
+WIDTH, SHORT_WIDTH = 16, 8
 Lanes = Any
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
@@ -36,13 +40,13 @@ _BELOW = tuple(np.float32(each / 135135) for each in (62370, 3150, 28))
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, number: Any) -> None:
-        self.number = number
-        super().__init__(f"lanes of {number}")
+    def __init__(self, number: Any, n_reals: int = WIDTH) -> None:
+        self.number, self.n_reals = number, n_reals
+        super().__init__(f"{n_reals} lanes of {number}")
 
 
 def _vector_type(lanes: _LanesType) -> Any:
-    return _FLOATS if lanes.number == types.float32 else ir.VectorType(ir.DoubleType(), WIDTH)
+    return ir.VectorType(ir.FloatType() if lanes.number == types.float32 else ir.DoubleType(), lanes.n_reals)
 
 
 _LANES = _LanesType(types.float32)
@@ -73,20 +77,34 @@ def _vector(context: Any, builder: Any, lanes: _LanesType, value: Any, kind: Any
     if kind == lanes:
         return value
     number = context.cast(builder, value, kind, lanes.number)
+    if lanes.number == types.complex128:
+        pair = _vector_type(lanes)(None)
+        for part in (0, 1):
+            pair = builder.insert_element(pair, builder.extract_value(number, part), ir.IntType(32)(part))
+        return complex_lanes.picked(builder, pair, lambda index: index % 2)
     first = builder.insert_element(_vector_type(lanes)(None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTEGERS(None))
+    return complex_lanes.picked(builder, first, lambda _: 0)
 
 
-def _define(function: Callable[..., Lanes], arity: int, emit: Callable[..., Any], scalars_too: bool = False) -> None:
+def _define(
+    function: Callable[..., Lanes],
+    arity: int,
+    emit: Callable[..., Any],
+    scalars_too: bool = False,
+    emit_complex: Callable[..., Any] | None = None,
+) -> None:
     """Teach Numba a function of lanes, among whose arguments a plain number stands for itself in every lane."""
 
     def typer(*kinds: Any) -> Any:
         lanes = next((each for each in kinds if isinstance(each, _LanesType)), _LANES if scalars_too else None)
-        return lanes if all(each == lanes or isinstance(each, types.Float | types.Integer) for each in kinds) else None
+        is_complex = lanes is not None and lanes.number == types.complex128
+        numbers = types.Number if is_complex else types.Float | types.Integer
+        return lanes if all(each == lanes or isinstance(each, numbers) for each in kinds) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_vector(context, builder, signature.return_type, *each) for each in pairs))
+        own = emit_complex if emit_complex and signature.return_type.number == types.complex128 else emit
+        return own(builder, *(_vector(context, builder, signature.return_type, *each) for each in pairs))
 
     # Numba reads the number of arguments from the signature.
     typers = {1: lambda a: typer(a), 2: lambda a, b: typer(a, b), 4: lambda a, b, c, d: typer(a, b, c, d)}
@@ -113,7 +131,8 @@ def _arithmetic(instruction: str, builder: Any, left: Any, right: Any) -> Any:
 
 def _call(name: str, builder: Any, *values: Any) -> Any:
     vector = values[0].type
-    kind, name = ir.FunctionType(vector, [vector] * len(values)), f"llvm.{name}.v{WIDTH}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(vector, [vector] * len(values))
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
@@ -127,14 +146,38 @@ def _binary_exponent(builder: Any, values: Any) -> Any:
     return builder.sitofp(builder.sub(biased, _INTEGERS([_EXPONENT_BIAS] * WIDTH)), _FLOATS)
 
 
+def _complex_size(builder: Any, values: Any) -> Any:
+    sizes = _call("fabs", builder, values)
+    return builder.fadd(sizes, complex_lanes.swapped(builder, sizes))
+
+
+def _total(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, n_parts = values[0], 2 if lanes.number == types.complex128 else 1
+        while (half := vector.type.count // 2) >= n_parts:
+            halves = (complex_lanes.picked(builder, vector, partial(operator.add, start), half) for start in (0, half))
+            vector = builder.fadd(*halves)
+        parts = [builder.extract_element(vector, ir.IntType(32)(part)) for part in range(n_parts)]
+        return parts[0] if n_parts == 1 else cgutils.make_anonymous_struct(builder, parts)
+
+    return (lanes.number(lanes), generate) if isinstance(lanes, _LanesType) else None
+
+
+_OF_COMPLEX = {"mul": complex_lanes.product, "truediv": complex_lanes.quotient}
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _prefix in ("", "i"):
-        _define(getattr(operator, _prefix + _name), 2, partial(_arithmetic, _instruction))
+        _define(
+            getattr(operator, _prefix + _name), 2, partial(_arithmetic, _instruction), False, _OF_COMPLEX.get(_name)
+        )
 _define(operator.neg, 1, lambda builder, values: builder.fneg(values))
-_define(abs, 1, partial(_call, "fabs"))
+_define(abs, 1, partial(_call, "fabs"), emit_complex=_complex_size)
 
 full = _primitive(1, lambda builder, values: values)
 """`full(x)` has the number `x` in every lane."""
+full_like = _primitive(2, lambda builder, _, values: values)
+"""`full_like(lanes, x)` has the number `x` in every lane, and is of the same type as `lanes`."""
+total: Callable[[Lanes], Any] = intrinsic(_total)
+"""`total(lanes)` is the sum over the lanes, as a plain number."""
 if_above = _primitive(4, lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered(">", a, b), yes, no))
 """`if_above(a, b, yes, no)` is `yes` in the lanes where `a > b`, and `no` in the others, as where either is NaN."""
 sqrt = _primitive(1, partial(_call, "sqrt"))
@@ -184,26 +227,27 @@ def tanh(x: Lanes) -> Lanes:
     return tanh_of_twice(with_sign(if_above(abs(half), LARGEST_HALF, LARGEST_HALF, half), x))
 
 
-def _reinterpreted(_: Any, floats: Any) -> Any:
-    result = types.Array(_LanesType(floats.dtype), floats.ndim - 1, "C", aligned=False)
+def _reinterpreted(floats: Any, n_reals: int) -> Any:
+    result = types.Array(_LanesType(floats.dtype, n_reals), floats.ndim - 1, "C", aligned=False)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         old, new = context.make_array(floats)(context, builder, values[0]), context.make_array(result)(context, builder)
         shape, strides = (cgutils.unpack_tuple(builder, each)[:-1] for each in (old.shape, old.strides))
         data = builder.bitcast(old.data, new.data.type)
-        itemsize = WIDTH * floats.dtype.bitwidth // 8
+        itemsize = n_reals * (4 if floats.dtype == types.float32 else 8)
         context.populate_array(new, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=old.meminfo)
         if context.enable_nrt:
             context.nrt.incref(builder, floats, values[0])
         return new._getvalue()
 
-    return (
-        (result(floats), generate) if floats.dtype in (types.float32, types.float64) and floats.layout == "C" else None
-    )
+    suits = floats.dtype in (types.float32, types.float64, types.complex128) and floats.layout == "C"
+    return (result(floats), generate) if suits else None
 
 
-as_lanes: Callable[[Array], Array] = intrinsic(_reinterpreted)
+as_lanes: Callable[[Array], Array] = intrinsic(lambda _, floats: _reinterpreted(floats, WIDTH))
 """View contiguous floats, `(..., WIDTH)`, as an array of lanes."""
+as_short_lanes: Callable[[Array], Array] = intrinsic(lambda _, floats: _reinterpreted(floats, SHORT_WIDTH))
+"""Do so for float64, `(..., SHORT_WIDTH)`, or for half as many complex128."""
 
 
 @allocating

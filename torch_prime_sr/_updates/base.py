@@ -86,10 +86,15 @@ class UserUpdates(TorchUpdates):
 
 
 class CompiledUpdates:
-    """Updates whose `loops` do a whole sweep, or all ratios of a batch, in one call on the CPU."""
+    """Updates whose `loops` do a whole sweep, or all ratios of a batch, in one call on the CPU.
 
-    def __init__(self, loops: CompiledLoops, make_plain: Callable[[], TorchUpdates]) -> None:
-        self.loops, self._make_plain = loops, make_plain
+    All loops keep the conserved sums. Only those with `knows_exclusion` also refuse a forbidden double occupancy.
+    """
+
+    def __init__(
+        self, loops: CompiledLoops, make_plain: Callable[[], TorchUpdates], knows_exclusion: bool = False
+    ) -> None:
+        self.loops, self._make_plain, self.knows_exclusion = loops, make_plain, knows_exclusion
 
     @cached_property
     def plain(self) -> TorchUpdates:

@@ -54,7 +54,7 @@ class Offer:
 
     Args:
         widths: Those to which the moves will be padded. By default all have the widest shift's.
-        may_compile: Whether the caller can use compiled loops.
+        is_sweep: Whether the shifts are proposals, which may lead out of the space.
 
     Attributes:
         loops: The compiled twin of its updates.
@@ -68,13 +68,15 @@ class Offer:
         space: Space,
         shifts: Shifts,
         widths: Iterable[int] = (),
-        may_compile: bool = True,
+        is_sweep: bool = False,
     ) -> None:
         self._model, self._x, self._space = model, x, space
         # A walker's tables are taken to be no larger than its forward pass.
         self._rows = memory.chunks(len(x), wavefunction.profile(model, x).bytes_per_sample, x.device)
         first = updates_of(model, x[self._rows[0]], space)
-        self.loops = first.loops if may_compile and isinstance(first, CompiledUpdates) else None
+        self.loops = first.loops if isinstance(first, CompiledUpdates) else None
+        if is_sweep and space.is_exclusive and isinstance(first, CompiledUpdates) and not first.knows_exclusion:
+            self.loops = None
         self.has_updates = first is not None and self.loops is None
         if self.has_updates:
             self._first = first.plain if isinstance(first, CompiledUpdates) else first

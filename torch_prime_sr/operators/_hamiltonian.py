@@ -37,6 +37,10 @@ _LACK_OF_PHASES = (
     "This Hamiltonian has complex elements, so its ground state has phases. A real model will converge above the "
     "ground-state energy. Use a model with complex output (--complex on the command line)."
 )
+_OTHER_BASIS = (
+    "The model has another sign rule than this Hamiltonian, so it starts with the wrong signs, and may end far above "
+    "the ground-state energy. Build it on hamiltonian.space."
+)
 
 
 @dataclass(frozen=True)
@@ -195,3 +199,5 @@ class LatticeHamiltonian(Caveats, ABC):
             yield _LACK_OF_SIGNS
         elif self.connections.is_complex and not wavefunction.profile(model, samples).is_complex:
             yield _LACK_OF_PHASES
+        if getattr(model, "rotated_sites", self.rotated_sites) != self.rotated_sites:
+            yield _OTHER_BASIS

@@ -1,0 +1,123 @@
+"""The positive factor that multiplies a pair product: a Jastrow factor times a symmetric RBM."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._devices import CPU
+from torch_prime_sr.models._rbm.model import log_cosh
+
+# A site's state is 0 for a hole, 1 for spin up, 2 for spin down and 3 for a doublon.
+_SPIN, _CHARGE, _NOT_SINGLE = (0, 1, -1, 0), (-1, 0, 0, 1), (1, 0, 0, 1)
+FLIPPED = [0, 2, 1, 3]
+"""The state that each becomes when the spins are turned over."""
+# The spread of a new unit's angle. At zero it would have no gradient.
+_FIRST_ANGLE = 0.03
+_WEIGHT_SCALE = 8.0
+
+
+class SiteFactor(nn.Module):
+    """`log F = Σ_{i ≤ j} v[i, j] · (features of i and j) + Σ_{filters, symmetries} log cosh θ`, all real.
+
+    A site's features are its spin, and for electrons its charge and whether it is a hole or a doublon. Pairs of sites
+    that a symmetry joins share their `v`. Each symmetry applies every filter to the features in its own way, which
+    gives an angle `θ`. So `F` is unchanged by the symmetries, and by turning all spins over if `is_even`.
+
+    Args:
+        group: The permutations of the sites, `(n_symmetries, n_sites)`.
+        n_features: 1 for spins, 2 for electrons without doublons, and 3 with them.
+    """
+
+    features: Tensor
+    """The value of each feature in each state, `(n_features, 4)`."""
+    products: Tensor
+    """What each kind of `v` multiplies, by the states of the two sites, `(n_kinds, 4, 4)`."""
+    orbits: Tensor
+    """The row of `jastrow` for each pair of sites, `(n_sites, n_sites)`."""
+    places: Tensor
+    """Which row of `weights()` meets each site in each unit, `(n_sites, n_units)`."""
+
+    def __init__(self, group: Tensor, n_features: int, n_filters: int, is_even: bool, dtype: torch.dtype) -> None:
+        super().__init__()
+        n_sites = group.shape[1]
+        features = torch.tensor([_SPIN, _CHARGE, _NOT_SINGLE][:n_features], dtype=dtype, device=CPU)
+        products = features[:, :, None] * features[:, None]
+        if n_features == 3:
+            mixed = features[1, :, None] * features[2]
+            products = torch.cat([products, (mixed + mixed.T)[None]])
+        codes = torch.full((n_sites, n_sites), n_sites**2, device=CPU)
+        for row in group:
+            codes = torch.minimum(codes, row[:, None] * n_sites + row)
+        orbits = torch.minimum(codes, codes.T).unique(return_inverse=True)[1]
+        # A filter of spins alone has no bias, and is even as it stands. One of electrons is applied with both signs.
+        places = torch.cat([group.T, group.T + n_sites], dim=1) if is_even and n_features > 1 else group.T
+        tables = {"features": features, "products": products, "orbits": orbits, "places": places.contiguous()}
+        for name, table in tables.items():
+            self.register_buffer(name, table, persistent=False)
+        self.jastrow = nn.Parameter(features.new_zeros(int(orbits.max()) + 1, len(products)))
+        first = torch.randn(n_filters, n_sites, n_features, dtype=dtype, device=CPU)
+        # A weight acts in every unit. Unscaled, it would respond far more than a pair, and so shorten all steps.
+        self._scale = _WEIGHT_SCALE / places.shape[1] ** 0.5
+        self.filters = nn.Parameter(first * _FIRST_ANGLE / n_sites**0.5 / self._scale)
+        self.biases = nn.Parameter(features.new_zeros(n_filters * (n_features > 1)))
+
+    def couplings(self) -> Tensor:
+        """Return the Jastrow exponent of any two sites in any two states, `(n_sites, 4, n_sites, 4)`."""
+        return torch.einsum("ok,kst->ost", self.jastrow, self.products)[self.orbits].transpose(1, 2)
+
+    def weights(self) -> Tensor:
+        """Return what a site's state adds to `θ`, `(n_filters, 2 n_sites, 4)`. The second half flips the spins."""
+        weights = self.filters @ self.features
+        if len(self.biases):
+            weights = weights + self.biases[:, None, None] / weights.shape[1]
+        return self._scale * torch.cat([weights, weights[..., FLIPPED]], dim=1)
+
+    def forward(self, states: Tensor) -> Tensor:
+        """Return log F, `(n,)`, for the sites' states, `(n, n_sites)`."""
+        indicators, sites = self._indicators(states), torch.arange(len(self.orbits), device=states.device)
+        couplings = (self.couplings() * (sites[:, None] <= sites)[:, None, :, None]).flatten(0, 1).flatten(1)
+        return ((indicators @ couplings) * indicators).sum(1) + log_cosh(self._angles(indicators)).sum((1, 2))
+
+    def statistics(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the arguments of `derivatives`."""
+        indicators, n_sites = self._indicators(states), len(self.orbits)
+        walkers = torch.arange(len(states), device=states.device)[:, None]
+        first, second = torch.triu_indices(n_sites, n_sites, device=states.device)
+        counts = indicators.new_zeros(len(states), len(self.jastrow), 4, 4)
+        where = walkers, self.orbits[first, second], states[:, first], states[:, second]
+        counts.index_put_(where, counts.new_ones(()), accumulate=True)
+        met = indicators.new_zeros(len(states), self.places.shape[1], 2 * n_sites, 4)
+        units = torch.arange(self.places.shape[1], device=states.device)
+        met[walkers[..., None], units, self.places, states[..., None]] = met.new_ones(())
+        return counts, (self._angles(indicators).tanh() @ met.flatten(2)).unflatten(2, (-1, 4))
+
+    def derivatives(self, counts: Tensor, slopes: Tensor) -> Tensor:
+        """Return the derivatives of log F by `jastrow`, `filters` and `biases`, side by side.
+
+        Args:
+            counts: How many pairs of sites `i ≤ j` of each orbit are in each two states, `(n, n_orbits, 4, 4)`.
+            slopes: The derivatives by `weights()`, `(n, n_filters, 2 n_sites, 4)`.
+        """
+        features, n_sites = self.features.to(slopes.dtype), len(self.orbits)
+        by_filter = slopes[:, :, :n_sites] @ features.T
+        if len(self.biases):
+            by_filter = by_filter + slopes[:, :, n_sites:] @ features[:, FLIPPED].T
+        by_bias = slopes[:, : len(self.biases)].sum((2, 3)) / n_sites
+        by_orbit = counts.flatten(2) @ self.products.flatten(1).T.to(counts.dtype)
+        return torch.cat([by_orbit.flatten(1), self._scale * by_filter.flatten(1), self._scale * by_bias], dim=1)
+
+    @torch.no_grad()
+    def adopt(self, jastrow: Tensor, filters: Tensor, biases: Tensor) -> None:
+        """Take over another factor's `v` for every pair of sites, and its filters.
+
+        Filters beyond those keep their values.
+        """
+        sums = torch.zeros_like(self.jastrow).index_put_((self.orbits,), jastrow.to(self.jastrow), accumulate=True)
+        self.jastrow.copy_(sums / self.orbits.flatten().bincount()[:, None])
+        self.filters[: len(filters)], self.biases[: len(biases)] = filters, biases
+
+    def _indicators(self, states: Tensor) -> Tensor:
+        return (states[..., None] == torch.arange(4, device=states.device)).flatten(1).to(self.jastrow.dtype)
+
+    def _angles(self, indicators: Tensor) -> Tensor:
+        """Return `θ`, `(n, n_filters, n_units)`."""
+        return torch.einsum("nx,kxu->nku", indicators, self.weights()[:, self.places].transpose(2, 3).flatten(1, 2))
