@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from itertools import combinations
 
+from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._lattices.lattice import Lattice
 from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.pseudopotentials import is_tabulated
 from torch_prime_sr.operators._hamiltonian import Reference as Reference
 
-_VARBENCH = "exact; VarBench, Wu et al., Science 386, 296 (2024)"
+_DATA_SET = "VarBench, Wu et al., Science 386, 296 (2024)"
+_VARBENCH = f"exact; {_DATA_SET}"
 _CHEN_HEYL = "Chen and Heyl, Nature Physics (2024), doi:10.1038/s41567-024-02566-1"
 # docs/paper.md gives the command of these runs.
 _OWN_RUN = "variational, an upper bound; not published, but from a long run of this library's SymmetricRBM"
@@ -27,9 +29,14 @@ _LATTICES: dict[tuple[str, str, tuple[int, int], float], Reference] = {
     ("heisenberg", "square", (10, 10), 0.0): Reference(-268.62107, f"quantum Monte Carlo; as given by {_CHEN_HEYL}"),
     ("heisenberg", "square", (4, 4), 0.5): Reference(-33.831693405579, _VARBENCH),
     ("heisenberg", "square", (6, 6), 0.5): Reference(-72.548590160286, _VARBENCH),
+    ("heisenberg", "square", (6, 6), 0.4): Reference(-76.283280827996, _VARBENCH),
+    ("heisenberg", "square", (6, 6), 0.7): Reference(-76.320176597454, _VARBENCH),
+    ("heisenberg", "square", (8, 8), 0.5): Reference(-127.73465, f"variational, an upper bound; {_DATA_SET}"),
     ("heisenberg", "square", (10, 10), 0.5): Reference(-199.07684, f"variational, an upper bound; {_CHEN_HEYL}"),
     ("heisenberg", "triangular", (4, 4), 0.0): Reference(-34.222059670065, _VARBENCH),
     ("heisenberg", "triangular", (6, 6), 0.0): Reference(-80.693768961243, _VARBENCH),
+    ("heisenberg", "kagome", (2, 3), 0.0): Reference(-32.193083094165, _VARBENCH),
+    ("heisenberg", "kagome", (4, 4), 0.0): Reference(-84.231148254, _VARBENCH),
 }
 
 
@@ -37,7 +44,8 @@ def published_lattice_energy(model: str, lattice: Lattice, coupling: float, seco
     """Look up the ground state over all sectors, for exactly these bonds and this ratio of couplings."""
     for (name, kind, (lx, ly), ratio), known in _LATTICES.items():
         same_model = name == model and coupling > 0 and abs(second / coupling - ratio) < 1e-12
-        if not (same_model and lattice.n_sites == lx * ly and lattice == (listed := getattr(Lattice, kind)(lx, ly))):
+        n_sites = Crystal(kind, (lx, ly), True).n_sites
+        if not (same_model and lattice.n_sites == n_sites and lattice == (listed := getattr(Lattice, kind)(lx, ly))):
             continue
         if name == "ising" or ratio == 0 or lattice.next_bonds == listed.next_bonds:
             return Reference(coupling * known.energy, known.source)

@@ -68,6 +68,10 @@ class RunFolder:
         return self.path / "start.pt"
 
     @property
+    def stages(self) -> Path:
+        return self.path / "stages.pt"
+
+    @property
     def orbitals(self) -> Path:
         return self.path / "orbitals.pt"
 

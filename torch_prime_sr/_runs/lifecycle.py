@@ -12,6 +12,8 @@ from torch_prime_sr._runs.devices import choose_device
 from torch_prime_sr._runs.excited import built
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import within_minutes
+from torch_prime_sr._runs.search import refuse_if_too_short, search
+from torch_prime_sr._runs.stages import chosen_by_search
 from torch_prime_sr._runs.start import apply_start, packed_start
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.problem import Problem
@@ -27,9 +29,17 @@ def new_problem(config: Config) -> Problem:
     return problem
 
 
+def planned(problem: Problem, began: float) -> Problem:
+    """Fit a run that is yet to start into its minutes. One that searches does so later, when it knows its model."""
+    if problem.search_space is None:
+        return within_minutes(problem, began)
+    refuse_if_too_short(problem, began)
+    return problem
+
+
 def run(config: Config, began: float, root: Path = Path("runs")) -> RunFolder:
     """Start a run in a new folder. Its time counts from `began`."""
-    problem = within_minutes(new_problem(config), began)
+    problem = planned(new_problem(config), began)
     folder = RunFolder.create(problem, packed_start(config.run.start_from), root)
     with folder.locked(), _resume_hint(folder):
         print(f"Writing to {folder.path}", flush=True)
@@ -41,14 +51,14 @@ def finish(folder: RunFolder, config: Config, heading: str) -> None:
     """Take one of a study's runs to its end, unless it is there already or has diverged."""
     began = time.time()
     if config.run.minutes and not folder.config.exists():
-        config = within_minutes(new_problem(config), began).config
+        config = planned(new_problem(config), began).config
     folder.checkpoints.mkdir(parents=True, exist_ok=True)
     with folder.locked():
         if not folder.config.exists():
             folder.write_config(config, packed_start(config.run.start_from))
         stored, result = folder.read_config(), folder.read_result()
-        # A run keeps its own copies of others, and whatever length its minutes have been turned into.
-        own = {"start_from", "orthogonal_to", *(_LENGTHS if config.run.minutes else ())}
+        # A run keeps its own copies of others, and whatever its minutes and its search have been turned into.
+        own = {"start_from", "orthogonal_to", *(_LENGTHS if config.run.minutes else ()), *chosen_by_search(folder)}
         config = config.updated(**stored.flat(own))
         measured = stored.run.eval_batches >= config.run.eval_batches and result.get("observables", {}).keys() >= {
             *config.run.observe
@@ -70,7 +80,8 @@ def carry_on(folder: RunFolder, config: Config, began: float) -> None:
     elif folder.result.exists() or len(folder.read_metrics()) > stored.run.checkpoint_every:
         raise ValueError(f"{folder.path} has lost its checkpoints, and starting again would overwrite its results.")
     done = checkpoint["global_step"] if checkpoint else 0
-    problem = within_minutes(problem, began, is_new=not done) if config.run.minutes != stored.run.minutes else problem
+    if config.run.minutes != stored.run.minutes:
+        problem = within_minutes(problem, began, is_new=False) if done else planned(problem, began)
     if config.run.steps < done and not config.run.minutes:
         raise ValueError(f"{folder.path} is at step {done} already. --steps is the total, so give at least that.")
     for path in damaged:
@@ -103,6 +114,10 @@ def carry_on(folder: RunFolder, config: Config, began: float) -> None:
 def _train(problem: Problem, folder: RunFolder, began: float) -> None:
     if problem.heading:
         print(problem.heading, flush=True)
+    if problem.search_space and not folder.saved_checkpoints():
+        config, began = search(problem, folder, began)
+        problem = built(config, choose_device(config.run.accelerator, config.run.devices), folder)
+        folder.write_config(problem.config)
     if problem.config.run.devices > 1:
         processes.launch(
             partial(processes.train_as_a_rank, folder, began),

@@ -28,14 +28,14 @@ from torch_prime_sr.samplers._base import RandomSampler
 
 UNPLANNED_STEPS = 10**9
 """The length of a run whose minutes have not yet been turned into steps."""
-_FEWEST_STEPS, _FEWEST_BATCHES = 20, 10
+_FEWEST_STEPS, FEWEST_BATCHES = 20, 10
 # In default lengths. Beyond this the time is better spent on training.
 _MOST_EVALUATION = 10
 # Shares of the time that is left once a run is set up. The plan must come before the cooldown, which begins at 30%.
-_EVALUATION_SHARE, _PLANNING_SHARE = 0.12, 0.15
+EVALUATION_SHARE, _PLANNING_SHARE = 0.12, 0.15
 # In seconds: training before a forecast, and writing the plot and the result.
 _FIRST_LOOK, _WRITING = 10, 2
-# A machine's speed can change. At these shares of the budget, a plan is made anew if it misses by a tenth and by 20 s.
+# A machine's speed can change. At these shares of the training, a plan is made anew if it misses by a tenth and 20 s.
 _REVIEWS, _TOLERATED_SHARE, _TOLERATED_SECONDS = (0.45, 0.65, 0.8), 0.1, 20
 
 
@@ -51,7 +51,7 @@ def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Probl
     left = max(60 * config.run.minutes - spent, 0)
     if batch:
         most = _MOST_EVALUATION * default_of(type(config.system), "eval_batches")
-        n_batches = min(max(round(_EVALUATION_SHARE * left / batch), _FEWEST_BATCHES), most)
+        n_batches = min(max(round(EVALUATION_SHARE * left / batch), FEWEST_BATCHES), most)
         config = config.with_defaults("that fits the time", eval_batches=n_batches)
     preparing = 0
     if is_new and config.recipe:
@@ -157,7 +157,9 @@ class Pace(Callback):
             time.time(),
             Ranks.of_world(trainer.world_size),
         )
-        if not (budget and self._reviews and ranks.first_number(now > self._began + self._reviews[0] * budget, device)):
+        first = self._rows[0]["at"]
+        is_due = budget and self._reviews and now > first + self._reviews[0] * (self._began + budget - first)
+        if not (budget and self._reviews and ranks.first_number(float(bool(is_due)), device)):
             return
         step, done = (now - self._mark[0]) / (trainer.global_step - self._mark[1]), trainer.global_step
         self._reviews, self._mark = self._reviews[1:], (now, done)

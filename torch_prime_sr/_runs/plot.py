@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from torch_prime_sr._runs.observed import Observed, scaled_points
+from torch_prime_sr._runs.stages import Trial
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr.dynamics import Evolution
 
@@ -34,9 +35,17 @@ def trailing_mean(values: "Sequence[float] | np.ndarray[Any, Any]", window: int)
     return np.asarray((totals[ends] - totals[ends - widths]) / widths)
 
 
-def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference: float | None, unit: Unit) -> bytes:
-    """Return a PNG of the error (or the energy, without a reference), the variance, and what the optimizer used."""
+def convergence_plot(
+    rows: Sequence[Mapping[str, float]], title: str, reference: float | None, unit: Unit, winner: Trial | None = None
+) -> bytes:
+    """Return a PNG of the error (or the energy, without a reference), the variance, and what the optimizer used.
+
+    The stages of a search's `winner` come before step 1.
+    """
     steps, energy, variance = ([row[name] for row in rows] for name in ("step", "energy", "variance"))
+    if winner:
+        steps = [*range(1 - len(winner.energies), 1), *steps]
+        energy, variance = winner.energies + energy, winner.variances + variance
     shown = [name for name in STEP_PANELS if name in rows[-1]]
     figure = Figure(figsize=(12, 6.4), layout="constrained")
     figure.suptitle(literal(title))
@@ -46,7 +55,7 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
     left, right = panels["error"], panels["variance"]
     for name in shown:
         axes = panels[name]
-        axes.plot(steps, [row[name] for row in rows], linewidth=0.7)
+        axes.plot(steps[-len(rows) :], [row[name] for row in rows], linewidth=0.7)
         axes.set(ylabel=STEP_PANELS[name][0], yscale=STEP_PANELS[name][1])
     for values, style in (
         (np.asarray(energy), {"alpha": 0.25, "linewidth": 0.7, "label": "each step"}),
@@ -54,7 +63,10 @@ def convergence_plot(rows: Sequence[Mapping[str, float]], title: str, reference:
     ):
         scale = unit.error_scale(reference or 0)
         left.plot(steps, scale * np.abs(values - reference) if reference else values, color="C0", **style)
-    left.legend()
+    for number, (n_before, label) in enumerate(winner.marks if winner else (), 1):
+        for axes in (left, right):
+            axes.axvline(steps[0] + n_before, color=f"C{number}", linestyle="--", linewidth=1, label=label)
+    left.legend(fontsize="small" if winner else None)
     left.set(ylabel=unit.error_label if reference else f"energy ({unit.name})")
     right.plot(steps, variance, linewidth=0.7)
     right.set(ylabel="variance of the local energy")

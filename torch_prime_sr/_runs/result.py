@@ -6,6 +6,8 @@ import re
 import warnings
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from torch_prime_sr._estimates.lanczos import LanczosEstimate
 from torch_prime_sr._estimates.loop import HEAVY_TAILS, Energy, estimate_sparing
 from torch_prime_sr._estimates.statistics import Estimate, with_error
@@ -19,6 +21,8 @@ from torch_prime_sr._systems.units import HARTREE, Unit
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.caveats import caveat_of
 from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.samplers._chain import ChainSampler
+from torch_prime_sr.spaces._recognition import space_of
 from torch_prime_sr.training._metrics import energy_errors
 
 RESULT_VERSION = 1
@@ -29,6 +33,25 @@ _NOT_BELOW = (
     "The energy is not below that of Hartree-Fock, so this run has captured no correlation. Train it for longer, or "
     "start again with --model orbital-net."
 )
+_FROZEN = (
+    "Nearly all walkers ended the evaluation where they began it. Unless the state really is a single configuration, "
+    "the model has collapsed onto one, and neither its variance nor its error bar means anything. Train again with "
+    "another --seed, or with --power 1."
+)
+_MOST_UNMOVED = 0.95
+
+
+def _walkers(run: Problem) -> Tensor | None:
+    """Return those of a lattice's Markov chains, unless the space has a single state."""
+    is_chain = isinstance(run.sampler, ChainSampler) and (space := space_of(run.hamiltonian)) and space.n_states > 1
+    return run.sampler.state_dict()["walkers"] if is_chain else None
+
+
+def _are_frozen(before: Tensor | None, after: Tensor | None) -> bool:
+    """Turning all spins over does not count as a move, since it is always accepted."""
+    if before is None or after is None:
+        return False
+    return bool(((before == after).all(1) | (before == -after).all(1)).double().mean() > _MOST_UNMOVED)
 
 
 def lies_below(energy: float, error: float, reference: Reference) -> bool:
@@ -62,6 +85,7 @@ class Result:
         """Estimate the energy of a run's model, and its observables on the same samples."""
         measurements, hamiltonian = run.measurements(), run.hamiltonian
         wanted = {"energy": Energy(hamiltonian)} | {name: each.observable for name, each in measurements.items()}
+        before = _walkers(run)
         with warnings.catch_warnings():
             if caveat := caveat_of(hamiltonian, run.model):
                 warnings.filterwarnings("ignore", re.escape(caveat))  # It is printed with the result.
@@ -75,12 +99,13 @@ class Result:
         ranks = AnySampler(run.sampler).ranks
         files = {name: make(ranks) for each in measurements.values() for name, make in each.files.items()}
         energy, mean_field, trend = estimates["energy"], None, None
-        if run.hartree_fock_energy and ranks.index == 0:
-            mean_field = run.hartree_fock_energy()
+        if ranks.index == 0:
+            mean_field = run.hartree_fock_energy() if run.hartree_fock_energy else None
             trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
         doubt = f"{HEAVY_TAILS} Raise --eval-batches, or lower --power." if energy.heavy_tails else None
         is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
         caveats = run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None, doubt
+        caveats = *caveats, _FROZEN if _are_frozen(before, _walkers(run)) else None
         outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
         return cls(*outcome, observables, excitation, mean_field, trend, files)
 
@@ -114,7 +139,7 @@ class Result:
         }
         if self.unit is HARTREE:
             values["hartree_fock_energy"] = self.hartree_fock_energy
-            values["still_falling"] = self.trend and self.trend.is_falling
+        values["still_falling"] = self.trend and self.trend.is_falling
         values |= self.excitation.as_json() if self.excitation else {}
         if step := self.lanczos:
             names = (
@@ -163,7 +188,7 @@ class Result:
         if self.hartree_fock_energy is not None:
             lines.append(f"Hartree-Fock {self.hartree_fock_energy:.6f}; {self._beside_hartree_fock()}")
         if self.trend is not None:
-            lines.append(f"Training   {self.trend.as_text(1000, 'mHa')}")
+            lines.append(f"Training   {self.trend.as_text(*((1000, ' mHa') if self.unit is HARTREE else (1, '')))}")
         if step := self.lanczos:
             lines.append(
                 f"Lanczos    {with_error(step.mean, step.error)} after one step (variance {step.variance:.3g})"

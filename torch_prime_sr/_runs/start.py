@@ -9,7 +9,7 @@ import torch
 
 from torch_prime_sr._input import checks
 from torch_prime_sr._molecules.orbitals import FittedOrbitals
-from torch_prime_sr._runs.checkpoints import RUN_KEY, load_whole, newest_whole, read_orbitals
+from torch_prime_sr._runs.checkpoints import RUN_KEY, choices_in, load_whole, newest_whole, read_orbitals
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.defaults import with_choices_of
@@ -19,6 +19,8 @@ from torch_prime_sr.models import Symmetrized
 from torch_prime_sr.training._module import CHECKPOINT_KEY
 
 _START_VERSION = 1
+# New units keep this share of their first weights: enough to have a gradient, and too little to spoil the state.
+_NEW_UNITS = 0.3
 
 
 class MismatchError(ValueError):
@@ -46,6 +48,8 @@ def read_start(path: Path) -> dict[str, Any]:
         "parameters": {key.removeprefix("model."): each for key, each in checkpoint["state_dict"].items()},
         "sampler": checkpoint[CHECKPOINT_KEY]["sampler"],
         "orbitals": orbitals and orbitals.as_stored(),
+        "choices": choices_in(checkpoint),
+        "grows_from": checkpoint[RUN_KEY].get("grows_from"),
     }
 
 
@@ -55,7 +59,18 @@ def with_start(config: Config) -> tuple[Config, FittedOrbitals | None]:
         return config, None
     start = read_start(Path(config.run.start_from))
     orbitals = FittedOrbitals.from_stored(start["orbitals"]) if start.get("orbitals") else None
-    return with_choices_of(config, start["identity"]), orbitals
+    return _in_sector_of(start, with_choices_of(config, start["identity"])), orbitals
+
+
+def _in_sector_of(start: dict[str, Any], config: Config) -> Config:
+    """Keep a projected model in the sector that it was trained in, unless another is named."""
+    theirs = start["identity"]
+    is_alike = all(theirs.get(name) == config.model_identity.get(name) for name in ("model", "lattice", "electrons"))
+    if config.sector is None or config.names_sector or theirs.get("wavevector") is None or not is_alike:
+        return config
+    # Naming a sector would otherwise fix a magnetization that the other run left free.
+    free = {name: value for name, value in start.get("choices", {}).items() if value is None}
+    return config.with_defaults("the other run has that", **free, **{name: theirs[name] for name, _ in config.sector})
 
 
 def packed_start(start_from: str | None) -> bytes | None:
@@ -88,8 +103,29 @@ def apply_start(problem: Problem, path: Path) -> str:
     for name, value in identity.items():
         if (theirs := start["identity"].get(name)) != value:
             raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
+    if start.get("grows_from"):
+        _grow(problem, start["grows_from"], refusal)
+    else:
+        _copy_parameters(problem, start["parameters"], refusal)
+    adopted = AnySampler(problem.sampler).adopt_walkers(start["sampler"])
+    return f"Starting from the parameters of {start['origin']}, with {'its' if adopted else 'new'} walkers"
+
+
+def _grow(problem: Problem, smaller: dict[str, Any], refusal: str) -> None:
+    model: Any = problem.model
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(problem.config.run.seed)
+            model.start_from(smaller)
+    except ValueError as error:
+        raise MismatchError(f"{refusal}. {error}") from None
+
+
+def _copy_parameters(problem: Problem, parameters: dict[str, Any], refusal: str) -> None:
+    """If the recipe allows it, a parameter may have more rows than the saved one. They are an RBM's further units."""
+    may_grow = bool(problem.config.recipe and problem.config.recipe.growing)
     # Keeping a model to the symmetry of an FCIDUMP file does not change what its parameters mean.
-    saved = {name.removeprefix("unprojected."): value for name, value in start["parameters"].items()}
+    saved = {name.removeprefix("unprojected."): value for name, value in parameters.items()}
     model = getattr(problem.model, "unprojected", problem.model)
     if isinstance(model, Symmetrized) and not saved.keys() & model.state_dict().keys():
         model = model.model
@@ -97,12 +133,14 @@ def apply_start(problem: Problem, path: Path) -> str:
     if unmatched := (trainable.keys() - saved.keys()) | (saved.keys() - model.state_dict().keys()):
         raise MismatchError(f"{refusal}: only one of the two models has the parameter {min(unmatched)!r}.")
     for name, ours in trainable.items():
-        if saved[name].shape != ours.shape or saved[name].is_complex() > ours.is_complex():
+        shape = ours[: len(saved[name])].shape if may_grow and ours.ndim and "visible" not in name else ours.shape
+        if saved[name].shape != shape or saved[name].is_complex() > ours.is_complex():
             raise MismatchError(
                 f"{refusal}: its parameter {name!r} is {saved[name].dtype} of shape {tuple(saved[name].shape)}, and "
-                f"this model's is {ours.dtype} of shape {tuple(ours.shape)}. Build both models alike."
+                f"this model's is {ours.dtype} of shape {tuple(ours.shape)}. Build both models alike, or this one larger."
             )
     for name, ours in trainable.items():
-        ours.detach().copy_(saved[name])
-    adopted = AnySampler(problem.sampler).adopt_walkers(start["sampler"])
-    return f"Starting from the parameters of {start['origin']}, with {'its' if adopted else 'new'} walkers"
+        if saved[name].shape == ours.shape:
+            ours.detach().copy_(saved[name])
+        else:
+            ours.detach().mul_(_NEW_UNITS)[: len(saved[name])] = saved[name]

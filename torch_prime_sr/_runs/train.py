@@ -21,6 +21,8 @@ from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.pace import UNPLANNED_STEPS, Pace
 from torch_prime_sr._runs.plot import array_plot, convergence_plot
 from torch_prime_sr._runs.result import RESULT_VERSION, Result
+from torch_prime_sr._runs.search import take_over
+from torch_prime_sr._runs.stages import winner_of
 from torch_prime_sr._runs.start import apply_start
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.problem import Problem
@@ -61,9 +63,11 @@ def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
             callbacks.Checkpoints(folder, problem),
         ],
     )
-    device = trainer.strategy.root_device
+    device, winner = trainer.strategy.root_device, winner_of(folder)
     if not saved and config.run.start_from:
         print(apply_start(problem, folder.start), flush=True)
+    elif not saved and winner:
+        take_over(problem, winner)
     elif not saved and config.recipe:
         config.recipe.prepare(config, problem.model, device)
     module = _module(config, problem, steps)
@@ -95,7 +99,7 @@ def train(problem: Problem, folder: RunFolder, began: float) -> Result | None:
             write_atomically(folder.path / f"{name}.png", array_plot(observed, name, config.system.label))
     if rows := folder.read_metrics():
         title = f"{config.system.label}, {config.method.label}, lr {config.method.lr}"
-        write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit))
+        write_atomically(folder.plot, convergence_plot(rows, title, module.reference, problem.unit, winner))
     return result
 
 

@@ -37,7 +37,7 @@ class Trend(NamedTuple):
         return self.fall > 2 * self.error
 
     def as_text(self, scale: float, unit: str) -> str:
-        change = f"{with_error(-scale * self.fall, scale * self.error)} {unit} from the middle third to the last"
+        change = f"{with_error(-scale * self.fall, scale * self.error)}{unit} from the middle third to the last"
         if self.is_falling:
             return f"still falling ({change}), so a longer run will end lower"
         return f"no longer falling beyond its noise ({change})"

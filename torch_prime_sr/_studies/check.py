@@ -159,7 +159,11 @@ def _resume(settings: dict[str, Any], device: torch.device) -> Outcome:
 
 
 SETUPS: dict[str, tuple[Callable[[dict[str, Any], torch.device], Outcome], dict[str, Any]]] = {
-    "Symmetric RBM, 10x10 Heisenberg": (_training, {"system": "heisenberg", "lattice": "square:10x10"}),
+    "Symmetric RBM, 10x10 Heisenberg": (
+        _training,
+        {"system": "heisenberg", "lattice": "square:10x10", "model": "symmetric-rbm"},
+    ),
+    "Pair product, 6x6 J1-J2": (_training, {"system": "heisenberg", "lattice": "square:6x6", "j2": 0.5, "filters": 8}),
     "Projected RBM, 4x4 J1-J2": (_training, {"system": "heisenberg", "lattice": "square:4x4", "j2": 0.5}),
     "Backflow, Hubbard ring of 10": (_training, {"system": "hubbard", "lattice": "chain:10", "interaction": 4}),
     "RBM, 4x4 Bose-Hubbard": (_training, {"system": "bose-hubbard", "lattice": "square:4x4", "max_occupation": 3}),

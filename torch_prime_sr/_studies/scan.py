@@ -141,13 +141,16 @@ def _settled(config: Config, folder: RunFolder, previous: RunFolder | None) -> C
         return folder.read_config().updated(**config.flat(LOGISTICS & config.given))
     if previous is None:
         return new_problem(config).config
-    config = with_choices_of(config, previous.read_config().flat())
-    problem = new_problem(config.updated(start_from=None))
+    earlier = previous.read_config()
+    following = with_choices_of(config, earlier.flat()).updated(start_from=None)
+    # What a search has chosen may not even be built for the next point, which then makes a search of its own.
+    is_searched = bool(earlier.recipe and earlier.recipe.is_searched)
+    misfit = ValueError if is_searched else MismatchError
     try:
-        apply_start(problem, previous.path)
-    except MismatchError:
+        apply_start(problem := new_problem(following), previous.path)
+    except misfit:
         print(f"\nThe model of {previous.path.name} does not fit {folder.path.name}, which starts afresh.", flush=True)
-        return problem.config
+        return new_problem(config.updated(start_from=None) if is_searched else following).config
     return problem.config.updated(start_from=str(previous.path.absolute()))
 
 

@@ -12,8 +12,8 @@ from torch_prime_sr._input.errors import CommandError, NonFiniteError
 from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.checkpoints import RUN_KEY, newest_whole
 from torch_prime_sr._runs.folder import SCAN_FILE, RunFolder
-from torch_prime_sr._runs.lifecycle import finish, new_problem
-from torch_prime_sr._runs.pace import within_minutes
+from torch_prime_sr._runs.lifecycle import finish, new_problem, planned
+from torch_prime_sr._runs.stages import config_as_asked
 from torch_prime_sr._studies.comparison import Outcome, as_csv, as_table
 from torch_prime_sr._studies.comparison_plot import comparison_figure
 from torch_prime_sr._studies.grid import Grid, shared_settings
@@ -31,7 +31,7 @@ def sweep(config: Config, grid: Grid, name: str, reference: float | None) -> Non
         checks.finite("--reference", reference)
     _check_is_same_sweep(root, problem.config)
     # Under --minutes, all runs share the length of the evaluation.
-    n_batches = within_minutes(problem, time.time()).config.run.eval_batches
+    n_batches = planned(problem, time.time()).config.run.eval_batches
     runs = grid.runs(problem.config.updated(eval_batches=n_batches))
     sources = {label: _sources(each) for label, each in runs.items()}
     try:
@@ -87,7 +87,7 @@ def _sources(config: Config) -> tuple[object, ...]:
 
 def _as_begun(config: Config, root: Path) -> Config:
     """Return `config` with the defaults and the model that the sweep in `root` was begun with."""
-    stored = [shared_settings(folder.read_config()) for folder in _runs_in(root, depths=[1])]
+    stored = [shared_settings(config_as_asked(folder)) for folder in _runs_in(root, depths=[1])]
     if not stored:
         return config
     config = with_choices_of(as_begun(config, stored), stored[0])
@@ -105,7 +105,7 @@ def _check_is_same_sweep(root: Path, config: Config) -> None:
     for folder in _runs_in(root, depths=[1]):
         checkpoint = newest_whole(folder)[0] if config.user_code else None
         digest = checkpoint[RUN_KEY]["model_file"] if checkpoint else user_code.digest(config.user_code)
-        stored = shared_settings(folder.read_config()) | {"model file digest": digest}
+        stored = shared_settings(config_as_asked(folder)) | {"model file digest": digest}
         for name, value in wanted.items():
             if stored.get(name) != value:
                 raise FileExistsError(

@@ -35,6 +35,8 @@ def in_sector(task: Task, model: nn.Module) -> nn.Module:
     config, is_named = task.config, task.config.names_sector
     if not (is_named or (config.recipe and config.recipe.is_projected)):
         return model
+    if config.recipe and config.recipe.is_searched and not task.sectors.known:
+        return model  # The search will choose the sector too.
     sector = task.sectors.sector
     if config.user_code:
         with user_code.explained(config.user_code, "The model fails"), torch.no_grad():

@@ -121,7 +121,9 @@ class Config:
                 raise ValueError(f"{name} is for the built-in models. Pass settings to your own in model_args")
             raise ValueError(f"{name} is not a setting of the model {model!r}, which would ignore it")
         if self.names_sector and self.recipe and not self.recipe.is_projected:
-            projected = " or ".join(name for name, recipe in recipes.items() if recipe.unprojected)
+            projected = " or ".join(
+                name for name, recipe in recipes.items() if recipe.unprojected or recipe.is_searched
+            )
             raise ValueError(
                 f"{model!r} cannot be given a symmetry sector. Add --model {projected}, or set wavevector, "
                 "representation and spin_parity to null"
@@ -207,6 +209,7 @@ class Config:
         """Return the part of `model_identity` that a run must share for this one to start from it."""
         ours, free = self.model_identity, self.system.free_to_differ(theirs)
         plain = recipe.unprojected if (recipe := self.recipe) else None
+        free = *free, *(recipe.growing if recipe else ())
         # A symmetry may be added to a trained model.
         if self.names_sector and (not theirs.get("wavevector") if self.user_code else theirs.get("model") == plain):
             ours, free = ours | {"model": plain or ours["model"]}, (*free, "complex", *SectorSettings.model_fields)

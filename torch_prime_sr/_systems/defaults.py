@@ -85,6 +85,10 @@ def with_choices_of(config: Config, earlier: Mapping[str, Any]) -> Config:
     if recipe is None:
         return config
     sizes = {name: earlier[name] for name in recipe.model_fields if name in earlier and recipe.passes_on_sizes}
+    if recipe.is_searched and not config.names_sector:  # Its sizes suit its sector alone.
+        sizes |= {name: earlier.get(name) for name in dict(config.sector or {})}
+    if recipe.is_searched and config.model == recipe.name:
+        return config.with_defaults(reason, **sizes)
     if (own := config.recipe) and own.unprojected == recipe.name:
         return config.with_defaults(reason, **{name: size for name, size in sizes.items() if name != "complex"})
     if config.model != "auto" or not recipe.can_follow(config, sizes):

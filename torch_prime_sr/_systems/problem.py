@@ -16,6 +16,7 @@ from torch_prime_sr._lattices.lattice import merged_bonds
 from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._optim.system import solve_bytes
 from torch_prime_sr._systems.measurements import Measurement, Offers
+from torch_prime_sr._systems.search_space import SearchSpace
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions.caveats import caveat_of
@@ -73,6 +74,8 @@ class Problem:
     """For a molecule, whose result stands beside it."""
     choices: Mapping[str, Any] = field(default_factory=dict)
     """What the settings that stay `auto` in the config stand for, where a run cannot go on with anything else."""
+    search_space: SearchSpace | None = None
+    """What a run that has not begun chooses its start and size from. Until it has, `model` only stands in."""
 
     @property
     def reference(self) -> Reference | None:
@@ -147,7 +150,7 @@ class Task:
 
     @cached_property
     def sectors(self) -> Any:
-        """The `SectorChoice`, whose making may take minutes."""
+        """The `SectorChoice`. Asking for its `sector` may take minutes."""
         return self.make_sectors()
 
     @property

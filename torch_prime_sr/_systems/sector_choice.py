@@ -52,9 +52,24 @@ class SectorChoice:
         self._hamiltonian, self._lattice, self._space = hamiltonian, hamiltonian.lattice, hamiltonian.space
         self._crystal = replace(checked_crystal(self._lattice, "A sector"), has_point_group=not hamiltonian.twist)
         self._seed = seed
-        self.sector, self.reason = self._lowest(self._candidates(wavevector, representation, spin_parity))
+        self.candidates = self._candidates(wavevector, representation, spin_parity)
 
-    def _lowest(self, candidates: list[Sector]) -> tuple[Sector, str]:
+    @property
+    def sector(self) -> Sector:
+        return (self._certain or self._guessed)[0]
+
+    @property
+    def reason(self) -> str:
+        return (self._certain or self._guessed)[1]
+
+    @property
+    def known(self) -> Sector | None:
+        """The sector, if it is found without any trials."""
+        return self._certain[0] if self._certain else None
+
+    @cached_property
+    def _certain(self) -> tuple[Sector, str] | None:
+        candidates = self.candidates
         if len(candidates) == 1:
             return candidates[0], ""
         if (known := next(filter(self._holds_by_theorem, candidates), None)) is not None:
@@ -63,6 +78,11 @@ class SectorChoice:
             levels = [self._level(each) for each in candidates]
             best = next(each for each, level in zip(candidates, levels, strict=True) if self._ties(level, min(levels)))
             return best, f"; the lowest of {len(candidates)}, by exact diagonalisation"
+        return None
+
+    @cached_property
+    def _guessed(self) -> tuple[Sector, str]:
+        candidates = self.candidates
         key = repr((self._hamiltonian.connections.polynomials, self._space, list(map(str, candidates)), self._seed))
         if key not in _winners:
             print(f"Trying {len(candidates)} symmetry sectors. Name one with --wavevector to try fewer.", flush=True)
@@ -93,7 +113,7 @@ class SectorChoice:
 
     def projected(self, model: nn.Module, sector: Sector | None = None, is_even: bool = False) -> Symmetrized:
         """Project a model on a sector. One that `is_even` under spin inversion is spared those images."""
-        characters, parity = self._in_model_basis(sector := sector or self.sector)
+        characters, parity = self.in_model_basis(sector := sector or self.sector)
         inverts = parity == -1 or (parity == 1 and not is_even)
         numbers = {"symmetries": sector.symmetries, "characters": characters, "spin_parity": parity or 1}
         return Symmetrized(model, self._lattice, inverts, space=self._space, **numbers)  # type: ignore[arg-type]
@@ -101,7 +121,7 @@ class SectorChoice:
     @torch.no_grad()
     def projected_rbm(self, rbm: RBM, sector: Sector | None = None) -> Symmetrized:
         """Draw an RBM's first weights to suit a projection, and project it."""
-        is_even = self._in_model_basis(sector or self.sector)[1] == 1 and len(self._space.values) == 2
+        is_even = self.in_model_basis(sector or self.sector)[1] == 1 and len(self._space.values) == 2
         for name, parameter in rbm.named_parameters():
             parameter.normal_(std=_INITIAL_ANGLE / math.sqrt(rbm.weight.shape[1]))
             if is_even and "bias" in name:
@@ -161,7 +181,7 @@ class SectorChoice:
     def _identity(self) -> tuple[int, ...]:
         return tuple(range(self._lattice.n_sites))
 
-    def _in_model_basis(self, sector: Sector) -> tuple[Tensor, int | None]:
+    def in_model_basis(self, sector: Sector) -> tuple[Tensor, int | None]:
         """Return the characters and the spin parity of the model, whose ψ lacks the sign rule's factor."""
         factor = partial(rotation_character, self._labelled_space, self._hamiltonian.rotated_sites)
         factors = sector.characters.new_tensor([factor(tuple(row), 1) for row in sector.symmetries.tolist()])
@@ -191,7 +211,7 @@ class SectorChoice:
 
     def _holds_by_theorem(self, sector: Sector) -> bool:
         """A ground state that is positive in the model's basis is fully symmetric there."""
-        characters, parity = self._in_model_basis(sector)
+        characters, parity = self.in_model_basis(sector)
         return not self._hamiltonian.needs_signs and parity != -1 and bool((characters == 1).all())
 
     @cached_property
@@ -199,7 +219,7 @@ class SectorChoice:
         return ExactLevels(self._hamiltonian)
 
     def _level(self, sector: Sector) -> float:
-        characters, parity = self._in_model_basis(sector)
+        characters, parity = self.in_model_basis(sector)
         rows = zip(sector.symmetries.tolist(), characters.tolist(), strict=True)
         symmetries = [Symmetry(tuple(row), 1, character) for row, character in rows]
         return self._exact.lowest(symmetries + ([Symmetry(self._identity, -1, parity)] if parity else []))

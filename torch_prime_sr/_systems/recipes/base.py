@@ -23,8 +23,9 @@ class Strength(IntEnum):
 
     USUAL = 1
     BETTER = 2
-    ASKED_FOR = 3
-    NEEDED = 4
+    BEST = 3
+    ASKED_FOR = 4
+    NEEDED = 5
 
 
 class Claim(NamedTuple):
@@ -48,6 +49,10 @@ class Recipe(BaseModel):
     """For a model that is always projected on a symmetry sector, the name of the model inside it."""
     passes_on_sizes: ClassVar[bool] = True
     """Whether a run that takes this model over from another run also takes its settings."""
+    growing: ClassVar[tuple[str, ...]] = ()
+    """The settings in which a model may be larger than the one that it starts from."""
+    is_searched: ClassVar[bool] = False
+    """Whether `build` offers a `SearchSpace`, from which the run chooses the settings that are None, and the sector."""
 
     @property
     def is_projected(self) -> bool:

@@ -29,6 +29,7 @@ class PlainRecipe(Recipe):
 
     name = "rbm"
     families: ClassVar[tuple[str, ...]] = ("spins", "bosons", "fermions", "orbitals")
+    growing = ("alpha",)
 
     @classmethod
     def claim(cls, task: Task) -> Claim | None:

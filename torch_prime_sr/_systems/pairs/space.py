@@ -1,0 +1,244 @@
+"""The pair products of one Hamiltonian: the small ones that a search tries, and the larger ones that it grows into."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import chain, zip_longest
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._lattices import groups, pairing
+from torch_prime_sr._lattices.lattice import checked_crystal
+from torch_prime_sr._lattices.sectors import Sector
+from torch_prime_sr._systems.pairs.starts import Start, mean_field_starts
+from torch_prime_sr._systems.search_space import Candidate, Design
+from torch_prime_sr._systems.sector_choice import SectorChoice
+from torch_prime_sr.models import PairProduct
+from torch_prime_sr.models._pairs.cells import Cell, in_words
+from torch_prime_sr.models._pairs.images import PairSector, occupied_sites, site_states, spin_counts
+from torch_prime_sr.models._pairs.model import VanishingError
+
+_N_PROBES = 4
+# A sector that holds less than this share of what a start's largest holds would see only the noise.
+_LEAST_SHARE = 0.05
+_FILTERS = 8, 16
+# Seconds on one core of a server from 2021: for each term and walker by the number of pairs, for each hidden unit's
+# weight and walker, for an operation of the solve, and for a step itself.
+_PER_CUBE, _PER_SQUARE, _PER_WEIGHT, _PER_OPERATION, _PER_STEP = 5.7e-10, 5.5e-9, 1.4e-9, 5e-11, 6e-3
+_COMPLEX_FACTOR = 3.5
+
+
+class PairSpace:
+    """The `SearchSpace` of pair products.
+
+    Args:
+        asked: The recipe's settings. Those that are not None hold for the last model.
+    """
+
+    def __init__(self, hamiltonian: Any, sectors: SectorChoice, asked: Design, dtype: torch.dtype) -> None:
+        self._hamiltonian, self._choice, self._asked, self._dtype = hamiltonian, sectors, asked, dtype
+        self._crystal = checked_crystal(hamiltonian.lattice, "A pair product's search")
+        self._sectors = [sectors.known] if sectors.known else sectors.candidates
+        self._pair_sectors: dict[Sector, PairSector] = {}
+        self._last_cell = asked["cell"] and Cell.checked(self._crystal, asked["cell"], self._periodic)
+
+    def first_design(self) -> Design:
+        """Return one that has all the sizes which were asked for."""
+        flips = tuple(self._asked["antiperiodic"] or self._periodic)
+        designs = (self._smallest(sector, None, flips) for sector in self._sectors)
+        if design := next(filter(None, designs), None):
+            return self._as_asked(design)
+        # Building this raises the error that says what does not fit.
+        return self._as_asked(_numbers(self._sectors[0]) | dict.fromkeys(self._asked) | {"filters": 0})
+
+    def build(self, design: Design, pairs: Tensor | None = None) -> PairProduct:
+        sector, hamiltonian = self._pair_sector(self._sector(design)), self._hamiltonian
+        model = PairProduct(
+            hamiltonian.space,
+            hamiltonian.lattice,
+            cell=design["cell"],
+            n_filters=design["filters"],
+            singlet=design["singlet"],
+            antiperiodic=design["antiperiodic"] or (),
+            pairs=pairs,
+            symmetries=sector.group,
+            characters=sector.characters,
+            spin_parity=sector.spin_parity,
+            dtype=self._dtype.to_complex() if hamiltonian.connections.is_complex else self._dtype,
+        )
+        hamiltonian.note_symmetry(model, None)
+        return model
+
+    def candidates(self) -> Iterator[Candidate]:
+        """Yield each mean field in its likeliest sector, then random pairs, and then the other sectors."""
+        wanted = self._asked["antiperiodic"]
+        starts = [start for start in mean_field_starts(self._hamiltonian) if wanted in (None, list(start.antiperiodic))]
+        by_start = [self._in_sectors(start) for start in starts]
+        first = [next(candidates, None) for candidates in by_start]
+        rest = chain.from_iterable(zip_longest(self._random(), *by_start))
+        found = filter(None, chain(first, rest))
+        yield next(found, None) or Candidate("random pairs", design := self.first_design(), self.build(design), True)
+        yield from found
+
+    def larger(self, design: Design) -> list[Design]:
+        """For spins a larger cell gains more than filters do, and for electrons the filters come first."""
+        cells = [cell for cell in self._cells(tuple(design["antiperiodic"])) if cell.holds(design["cell"])]
+        by_cell: list[Design] = [{**design, "cell": list(cell.sides)} for cell in cells]
+        few, many = ({"filters": max(count, design["filters"])} for count in _FILTERS)
+        ladder = [rung for plain in by_cell for rung in (plain, {**plain, **few})]
+        if self._hamiltonian.space.is_fermionic:
+            ladder = [design, *ladder[1::2]]
+        ladder += [{**ladder[-1], "singlet": False}, {**ladder[-1], "singlet": False, **many}]
+        return [self._as_asked(rung) for rung in ladder]
+
+    def sector_of(self, design: Design) -> str:
+        return str(self._sector(design))
+
+    def size_of(self, design: Design) -> str:
+        filters = f", {design['filters']} filters" if design["filters"] else ""
+        return f"{'singlet pairs' if design['singlet'] else 'pairs'} in a {in_words(design['cell'])} cell{filters}"
+
+    def n_parameters(self, design: Design) -> int:
+        space = self._hamiltonian.space
+        n_pairs = self._n_cell_sites(design) * space.n_sites // (1 + design["singlet"])
+        n_weights = (1 + design["filters"]) * space.n_sites * (3 if space.is_fermionic else 1)
+        return int((1 + self._is_complex(design)) * n_pairs + n_weights)
+
+    def seconds(self, design: Design, n_walkers: int) -> float:
+        space, sector, is_complex = self._hamiltonian.space, self._sector(design), self._is_complex(design)
+        n_pairs, n_flips = max(spin_counts(space)), 1 + bool(sector.spin_parity)
+        n_terms = (
+            len(sector.symmetries) * self._n_cell_sites(design) / space.n_sites * (1 if design["singlet"] else n_flips)
+        )
+        per_term = (_PER_CUBE * n_pairs + _PER_SQUARE) * n_pairs**2 * (_COMPLEX_FACTOR if is_complex else 1)
+        n_weights = design["filters"] * len(sector.symmetries) * space.n_sites * (n_flips if space.is_fermionic else 1)
+        fewer, more = sorted([(1 + is_complex) * n_walkers, self.n_parameters(design)])
+        per_walker = max(n_terms, 8) * per_term + _PER_WEIGHT * n_weights
+        return float(_PER_STEP + n_walkers * per_walker + _PER_OPERATION * fewer**2 * (more + fewer))
+
+    def _in_sectors(self, start: Start) -> Iterator[Candidate]:
+        """Yield a start in the sectors that hold a fair part of it, with the largest part first."""
+        designs = {sector: self._smallest(sector, start, start.antiperiodic) for sector in self._sectors}
+        if not (fitting := [sector for sector, design in designs.items() if design]):
+            return
+        cell = self._own_cell(start, start.antiperiodic)
+        shares = dict(zip(fitting, self._shares(self._with_unpaired(start.pairs, cell), fitting), strict=True))
+        for sector in sorted(fitting, key=lambda sector: -round(shares[sector] / max(*shares.values(), 1e-300), 1)):
+            # A sector that is certain gets a trial in any case. Its state is then a small change to the mean field.
+            if (design := designs[sector]) and (
+                shares[sector] > _LEAST_SHARE * max(shares.values()) or len(designs) == 1
+            ):
+                yield from self._candidate(start.name, design, pairing.with_noise(start.pairs))
+
+    def _random(self) -> Iterator[Candidate]:
+        """Yield random pairs in each sector, with the cheapest first."""
+        flips = tuple(self._asked["antiperiodic"] or self._periodic)
+        designs = filter(None, (self._smallest(sector, None, flips) for sector in self._sectors))
+        for design in sorted(designs, key=lambda design: (self.n_parameters(design), -self.seconds(design, 1))):
+            yield from self._candidate("random pairs", design, None)
+
+    def _candidate(self, name: str, design: Design, pairs: Tensor | None) -> Iterator[Candidate]:
+        with suppress(VanishingError):
+            yield Candidate(name, design, self.build(design, pairs), is_random=pairs is None)
+
+    def _smallest(self, sector: Sector, start: Start | None, flips: tuple[bool, ...]) -> Design | None:
+        """Return the smallest design that holds a start and has a part in a sector, if the user's settings allow one."""
+        pairs, own = self._pair_sector(sector), self._own_cell(start, flips)
+        may_be_singlet = not pairs.excess and pairs.spin_parity in (None, pairs.singlet_parity)
+        is_singlet = may_be_singlet and (start.is_singlet if start else not pairs.space.is_fermionic)
+        cell = next((cell for cell in self._cells(flips) if cell.holds(own.sides) and not pairs.fault_of(cell)), None)
+        if cell is None or (self._asked["singlet"] and not (is_singlet or (may_be_singlet and start is None))):
+            return None
+        sizes = {"cell": list(cell.sides), "filters": 0, "singlet": bool(is_singlet or self._asked["singlet"])}
+        return _numbers(sector) | sizes | {"antiperiodic": list(flips)}
+
+    def _own_cell(self, start: Start | None, flips: tuple[bool, ...]) -> Cell:
+        """Return the smallest cell over which a start's pairs repeat, and which is wide if the user's cell is."""
+        last = self._cells(flips)[-1]
+        cells = (cell for cell in Cell.all_of(self._crystal, flips) if cell.is_wide or cell == last)
+        return next(cell for cell in cells if start is None or cell.repeats(start.pairs))
+
+    def _cells(self, flips: tuple[bool, ...]) -> list[Cell]:
+        return [
+            cell
+            for cell in Cell.all_of(self._crystal, flips)
+            if not self._last_cell or self._last_cell.holds(cell.sides)
+        ]
+
+    def _with_unpaired(self, pairs: Tensor, cell: Cell) -> Tensor:
+        """Add random orbitals that repeat over the cell, as a model would."""
+        n_up, n_down = spin_counts(self._hamiltonian.space)
+        if n_up == n_down:
+            return pairs
+        random = torch.randn(len(pairs), abs(n_up - n_down), dtype=pairs.dtype, device=CPU)
+        orbitals = random[torch.stack([sites for sites, _ in cell.translations()]).amin(0)]
+        whole = torch.nn.functional.pad(pairs, (0, random.shape[1], 0, random.shape[1]))
+        (whole if n_up > n_down else whole.T)[: len(pairs), len(pairs) :] = orbitals
+        return whole
+
+    def _shares(self, pairs: Tensor, sectors: Sequence[Sector]) -> list[float]:
+        """Return how much of the pairs' determinant lies in each sector, as seen on a few random states' images."""
+        if len(sectors) == 1:
+            return [1.0]
+        space, group = self._hamiltonian.space, self._space_group
+        ups, downs = occupied_sites(space, site_states(space, space.random_states(_N_PROBES)))
+        extra = torch.arange(space.n_sites, len(pairs), device=CPU)
+        sites = torch.cat([group.argsort(1), extra.expand(len(group), -1)], dim=1)
+        plain, flipped = (
+            torch.stack(
+                [_determinants(table, sites[:, up], sites[:, down]) for up, down in zip(ups, downs, strict=True)]
+            )
+            for table in (pairs, pairs.T if space.can_invert else pairs)
+        )
+        scales = (plain.abs().square() + flipped.abs().square()).mean(1).clamp(min=1e-300) / 2
+        shares = []
+        for sector in map(self._pair_sector, sectors):
+            terms = (plain + sector.spin_parity * sector.singlet_parity * flipped) / 2 if sector.spin_parity else plain
+            sums = (terms[:, groups.places(sector.group, group)] * sector.coefficients).mean(1)
+            shares.append(float((sums.abs().square() / scales).mean()))
+        return shares
+
+    def _as_asked(self, design: Design) -> Design:
+        asked = {**self._asked, "cell": self._last_cell and list(self._last_cell.sides)}
+        return {**design, **{name: value for name, value in asked.items() if value is not None}}
+
+    def _sector(self, design: Design) -> Sector:
+        return next(sector for sector in self._sectors if _numbers(sector).items() <= design.items())
+
+    def _pair_sector(self, sector: Sector) -> PairSector:
+        if sector not in self._pair_sectors:
+            numbers = self._choice.in_model_basis(sector)
+            self._pair_sectors[sector] = PairSector(self._hamiltonian.space, sector.symmetries, *numbers)
+        return self._pair_sectors[sector]
+
+    def _is_complex(self, design: Design) -> bool:
+        return self._hamiltonian.connections.is_complex or bool(self._sector(design).characters.imag.any())
+
+    def _n_cell_sites(self, design: Design) -> int:
+        return self._crystal.n_sites * math.prod(design["cell"]) // math.prod(self._crystal.shape)
+
+    @cached_property
+    def _space_group(self) -> Tensor:
+        return self._hamiltonian.lattice.symmetries()  # type: ignore[no-any-return]
+
+    @property
+    def _periodic(self) -> tuple[bool, ...]:
+        return (False,) * len(self._crystal.shape)
+
+
+def _numbers(sector: Sector) -> dict[str, Any]:
+    return {
+        "wavevector": list(sector.wavevector),
+        "representation": sector.representation,
+        "spin_parity": sector.spin_parity,
+    }
+
+
+def _determinants(pairs: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return them for each of the `rows` and `columns`, `(k, n_pairs)`, of pairs that are scaled to keep them in range."""
+    scale = torch.linalg.svdvals(pairs)[: rows.shape[1]].clamp(min=1e-6).log().mean().exp()
+    return torch.linalg.det(pairs[rows[:, :, None], columns[:, None]] / scale)  # type: ignore[no-any-return]
