@@ -67,7 +67,7 @@ def random_pairs(lattice: Lattice) -> Tensor:
 def signed_hoppings(crystal: Crystal, bonds: Sequence[Bond], flux: bool, antiperiodic: Sequence[bool]) -> list[Tensor]:
     """Return hopping matrices of ±1 on `bonds`, in which bonds that a translation joins have the same sign.
 
-    With `flux`, each primitive cell in the plane of the first two axes holds a further flux of π. The first matrix has
+    With `flux`, each primitive cell in the plane of the first two axes holds a further flux of π, which needs an even side. The first matrix has
     all signs alike. The others are all further choices, or if there are too many, some from torch's generator.
     """
     first, second = torch.tensor(bonds, device=CPU).T
@@ -80,7 +80,9 @@ def signed_hoppings(crystal: Crystal, bonds: Sequence[Bond], flux: bool, antiper
     both = [((i, j, *step), (j, i, *(-part for part in step))) for i, j, step in ways]
     kinds = sorted({max(pair) for pair in both})
     starts = torch.where(first.new_tensor([forward > back for forward, back in both]) > 0, first, second)
-    turns = (windings * first.new_tensor(antiperiodic)).sum(1) + (cells[starts, 0] * steps[:, 1] if flux else 0)
+    turns, even = (windings * first.new_tensor(antiperiodic)).sum(1), crystal.shape[0] % 2
+    if flux:
+        turns += cells[starts, even] * steps[:, 1 - even]
     choices = first.new_tensor(list(islice(product((0, 1), repeat=len(kinds)), _MOST_PATTERNS)))
     if 2 ** len(kinds) > _MOST_PATTERNS:
         choices[1:] = torch.randint(2, choices[1:].shape, device=CPU)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import torch
@@ -49,11 +49,11 @@ def _of_spins(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
     strengths = {name: max((abs(couplings[bond]) for bond in bonds), default=0) for name, bonds in shells.items()}
     shells = {name: bonds for name, bonds in shells.items() if strengths[name] > _WEAK * max(strengths.values())}
     order = pairing.collinear_order(couplings)
-    has_room = len(crystal.shape) > 1 and crystal.shape[0] % 2 == 0
+    has_room = len(crystal.shape) > 1 and math.prod(crystal.shape[:2]) % 2 == 0
     # Unpaired orbitals cannot be antiperiodic.
     boundaries = product(*((False, True)[: 1 + (wraps and counts[0] == counts[1])] for wraps in crystal.wraps))
     for flips, (shell, bonds) in product(_distinct(crystal, list(boundaries)), shells.items()):
-        boundary = "".join(f", antiperiodic along {'xyz'[axis]}" for axis, flip in enumerate(flips) if flip)
+        boundary = ", antiperiodic along " * any(flips) + " and ".join(compress("xyz", flips))
         plain = pairing.signed_hoppings(crystal, bonds, False, flips)
         fields = {"hopping": (_lowest(plain, counts), None)}
         if has_room:
