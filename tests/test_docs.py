@@ -78,7 +78,8 @@ def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch)
             ends = {"difference": "", "evolve": "--time 0.002 --every 0.002 --eval-batches 2"}
             status, output, errors = cli(f"{words} {ends.get(words.split()[0], small)}")
             assert (status, "failed" in errors) == (0, False), errors
-    assert len([*Path().glob("*/scan.png"), *Path().glob("*/evolution.png")]) + ("Difference" in output) == 1
+    n_figures = len([*Path().glob("*/scan.png"), *Path().glob("*/evolution.png")]) + ("Difference" in output)
+    assert n_figures == max(page.read_text().count("prime-sr scan "), 1)
 
 
 # A problem for `prime-sr run custom` is no script, and is tested with that command.

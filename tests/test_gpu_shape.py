@@ -13,7 +13,7 @@ from tests.updates.jastrow import Jastrow
 from torch_prime_sr import SPRING, Lattice, Molecule, PrimeSR, log_derivatives
 from torch_prime_sr._devices import ranks
 from torch_prime_sr.hamiltonians import BoseHubbard, ElectronicHamiltonian, Heisenberg, Hubbard
-from torch_prime_sr.models import RBM, Backflow, FermiNet, OrbitalNet, SymmetricRBM, Symmetrized
+from torch_prime_sr.models import RBM, Backflow, FermiNet, OrbitalNet, PairProduct, SymmetricRBM, Symmetrized
 from torch_prime_sr.samplers import ElectronSampler, FermionSampler, LatticeSampler, SpinSampler
 
 N_WALKERS = 16
@@ -78,6 +78,7 @@ SETUPS = {
     "symmetric RBM": (lambda: on_lattice(Heisenberg(SQUARE), SymmetricRBM(SQUARE, 8)), 2500),
     "projected RBM": (projected, 1200),
     "bosons": (lambda: on_lattice(BOSONS, SymmetricRBM(RING, space=BOSONS.space)), 1500),
+    "pair product": (lambda: on_lattice(HUBBARD, PairProduct(HUBBARD.space, RING, n_filters=2)), 5000),
     "projected backflow": (lambda: on_lattice(HUBBARD, Symmetrized(Backflow(RING, 5, 5), RING, True)), 3000),
     "backflow": (lambda: on_lattice(HUBBARD, Backflow(RING, 5, 5), FermionSampler, 2), 3000),
     "a user's updates": (lambda: on_lattice(Heisenberg(RING), Symmetrized(Jastrow(10), RING)), 1500),

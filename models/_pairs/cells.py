@@ -15,7 +15,7 @@ from torch_prime_sr._lattices.crystal import Crystal
 
 @dataclass(frozen=True)
 class Cell:
-    """A block of `sides` primitive cells that tiles a crystal. Pairs change sign across the `antiperiodic` axes' ends."""
+    """A block of `sides` primitive cells that tiles a crystal. Pairs change sign around `antiperiodic` axes."""
 
     crystal: Crystal
     sides: tuple[int, ...]
@@ -51,7 +51,7 @@ class Cell:
 
     @property
     def is_wide(self) -> bool:
-        """Whether it has two primitive cells or more along each axis that does, and so has room for a flux or an order."""
+        """Whether no side is 1 unless the lattice's is, so that it has room for a flux or an order."""
         return all(side >= min(whole, 2) for side, whole in zip(self.sides, self.crystal.shape, strict=True))
 
     def holds(self, sides: Sequence[int]) -> bool:

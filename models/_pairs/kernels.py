@@ -34,7 +34,7 @@ class PairTables(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """A table of shifts. Entry `i`, which belongs to a shift as in `Shifts`, flips the bits `masks[i]` of `sites[i]`."""
+    """A table of shifts. Entry `i`, of a shift as in `Shifts`, flips the bits `masks[i]` of `sites[i]`."""
 
     starts: Array
     sites: Array

@@ -66,7 +66,7 @@ class PairProduct(nn.Module):
         antiperiodic: For spins, whether the pairs change sign across the boundary, for each axis. ψ stays periodic.
         pairs: The first `f`, `(n_sites, n_sites)`, which is averaged over the cells. By default spins get random short
             pairs, and electrons those of a mean field.
-        symmetries: As for `Symmetrized`, and so are `wavevector` and `characters`. Under a twist, pass the translations.
+        symmetries: As for `Symmetrized`, and so are `wavevector` and `characters`. A twist keeps only translations.
         spin_parity: The eigenvalue under turning all spins over, or None to leave that open. `"auto"` is a singlet's,
             if there are as many spins up as down.
         dtype: That of the pairs. By default it is float64, or complex128 if the characters or `pairs` are complex.
@@ -171,7 +171,7 @@ class PairProduct(nn.Module):
         ):
             raise ValueError(
                 f"A model with filters of shape {tuple(self.factor.filters.shape)} cannot take over one with "
-                f"{tuple(start['filters'].shape)}. Give it the same lattice and particles, and at least as many filters."
+                f"{tuple(start['filters'].shape)}. Give it the same lattice and particles, and no fewer filters."
             )
         before = self.amplitudes.clone()
         self._set_pairs(start["pairs"], normalise=False)
@@ -306,7 +306,7 @@ class VanishingError(ValueError):
 
 
 def _as_rows(by_pairs: Tensor, by_factor: Tensor) -> Tensor:
-    """Return the rows of the Jacobian. Complex pairs give a sample two: for the real and the imaginary part of log ψ."""
+    """Return the rows of the Jacobian. With complex pairs, the real and the imaginary part of log ψ have one each."""
     if not by_pairs.is_complex():
         return torch.cat([by_pairs, by_factor], dim=1)
     real = torch.cat([as_real(by_pairs.conj()).flatten(1), by_factor], dim=1)

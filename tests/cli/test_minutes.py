@@ -87,3 +87,12 @@ def test_a_bad_budget_is_refused_before_the_run(cli, clock, words, message):
     status, _, errors = cli(f"run {RING} {words}")
     assert (status, errors.count("\n"), list(Path().iterdir())) == (2, 1, [])
     assert message in errors
+
+
+@pytest.mark.slow
+def test_few_minutes_lower_the_walkers_unless_those_are_given(cli, clock):
+    words = "run tfi --lattice chain:4 --alpha 1 --burn-in 4 --minutes 10"
+    assert "Chosen: walkers" in cli(f"{words} --out free")[1]
+    assert 50 < int(re.search(r"walkers: (\d+)", Path("free/config.yaml").read_text())[1]) < 600
+    cli(f"{words} --walkers 1000 --out given")
+    assert "walkers: 1000" in Path("given/config.yaml").read_text()

@@ -47,3 +47,20 @@ def test_determinants_and_inverses_bear_zeros_and_unequal_rows(size):
     torch.testing.assert_close(found[:, 1], logs, rtol=0, atol=1e-3)
     products = lanes.from_blocks(blocks, 20)[1:, size:] @ matrices[1:]
     torch.testing.assert_close(products, torch.eye(size).expand_as(products), rtol=0, atol=1e-3)
+
+
+@lanes.kernel
+def _short_arithmetic(left, right, found):
+    a, b = lanes.as_short_lanes(left)[0], lanes.as_short_lanes(right)[0]
+    lanes.as_short_lanes(found)[0] = lanes.if_above(abs(a), abs(b), a * b - left[0, 0], 2 / b + a / b)
+    return lanes.total(a)
+
+
+@pytest.mark.parametrize(("dtype", "width"), [(torch.float64, 8), (torch.complex128, 4)])
+def test_short_lanes_compute_as_torch_does(dtype, width):
+    a, b, found = torch.randn(3, 1, width, dtype=dtype, generator=torch.Generator().manual_seed(1))
+    total = _short_arithmetic(a.numpy(), b.numpy(), found.numpy())
+    is_larger = torch.gt(*(torch.view_as_real(each.cdouble()).abs().sum(-1) for each in (a, b)))
+    assert 0 < is_larger.sum() < width
+    torch.testing.assert_close(found, torch.where(is_larger, a * b - a[0, 0], (2 + a) / b))
+    assert total == pytest.approx(a.sum().item())

@@ -12,7 +12,15 @@ from torch_prime_sr import Lattice, Molecule, log_derivatives
 from torch_prime_sr._devices.precision import with_precision
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Heisenberg, Hubbard
-from torch_prime_sr.models import OrbitalNet, Product, Psiformer, SymmetricRBM, Symmetrized, VisionTransformer
+from torch_prime_sr.models import (
+    OrbitalNet,
+    PairProduct,
+    Product,
+    Psiformer,
+    SymmetricRBM,
+    Symmetrized,
+    VisionTransformer,
+)
 
 RING, LITHIUM = Lattice.chain(6), Molecule.named("Li")
 SPINS, FERMIONS, ELECTRONS = Heisenberg(RING), Hubbard(RING, 4.0, 1, 3), ElectronicHamiltonian(LITHIUM)
@@ -23,12 +31,17 @@ MODELS = {
     "projected rbm": (SPINS, lambda: Symmetrized(random_rbm(6, dtype=torch.complex128), RING)),
     "transformer": (SPINS, lambda: VisionTransformer(RING, 4, 1, 2, 2, dtype=torch.float64)),
     "backflow": (FERMIONS, lambda: random_backflow(RING, 1, 3, n_determinants=2)),
+    "pair product": (SPINS, lambda: PairProduct(SPINS.space, RING, n_filters=2)),
+    "pairs of electrons": (FERMIONS, lambda: PairProduct(FERMIONS.space, RING, cell=6, n_filters=2)),
     "ferminet": (ELECTRONS, lambda: small_ferminet(LITHIUM)),
     "psiformer": (ELECTRONS, lambda: Psiformer(LITHIUM, width=4, n_layers=1, n_heads=2, dtype=torch.float64)),
     "orbital net": (ELECTRONS, lambda: OrbitalNet(LITHIUM, width=8, dtype=torch.float64)),
     "product": (SPINS, lambda: Product(random_rbm(6), random_rbm(6, dtype=torch.complex128))),
 }
-PATHS = {name: "compiled" for name in MODELS if "rbm" in name} | {"orbital net": "updates", "product": "updates"}
+PATHS = {name: "compiled" for name in MODELS if "rbm" in name or "pair" in name} | {
+    "orbital net": "updates",
+    "product": "updates",
+}
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The model's symmetry"),
     pytest.mark.usefixtures("no_scratch_files"),

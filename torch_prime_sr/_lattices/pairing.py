@@ -67,8 +67,9 @@ def random_pairs(lattice: Lattice) -> Tensor:
 def signed_hoppings(crystal: Crystal, bonds: Sequence[Bond], flux: bool, antiperiodic: Sequence[bool]) -> list[Tensor]:
     """Return hopping matrices of ±1 on `bonds`, in which bonds that a translation joins have the same sign.
 
-    With `flux`, each primitive cell in the plane of the first two axes holds a further flux of π, which needs an even side. The first matrix has
-    all signs alike. The others are all further choices, or if there are too many, some from torch's generator.
+    With `flux`, each primitive cell in the plane of the first two axes holds a further flux of π, which needs one of
+    them to be even. The first matrix has all signs alike. The others are all further choices, or if there are too many,
+    some from torch's generator.
     """
     first, second = torch.tensor(bonds, device=CPU).T
     shape, per_cell = first.new_tensor(crystal.shape), crystal.n_sites // math.prod(crystal.shape)
@@ -93,7 +94,7 @@ def signed_hoppings(crystal: Crystal, bonds: Sequence[Bond], flux: bool, antiper
 
 
 def collinear_order(couplings: Tensor) -> Tensor | None:
-    """Return spins of ±1 that reach the lowest energy which classical spins can have with these couplings, if any do."""
+    """Return spins of ±1 that have the lowest energy of any classical spins with these couplings, if there are any."""
     levels, vectors = torch.linalg.eigh(couplings)
     lowest = vectors[:, levels < levels[0] + 1e-9]
     for _ in range(_ORDER_TRIES):

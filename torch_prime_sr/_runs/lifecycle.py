@@ -18,7 +18,7 @@ from torch_prime_sr._runs.start import apply_start, packed_start
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.problem import Problem
 
-_LENGTHS = "minutes", "steps", "eval_batches"
+_TIMED = "minutes", "steps", "eval_batches", "walkers"
 
 
 def new_problem(config: Config) -> Problem:
@@ -32,7 +32,10 @@ def new_problem(config: Config) -> Problem:
 def planned(problem: Problem, began: float) -> Problem:
     """Fit a run that is yet to start into its minutes. One that searches does so later, when it knows its model."""
     if problem.search_space is None:
-        return within_minutes(problem, began)
+        config = problem.config
+        # A molecule's network needs its walkers more than its steps, and takes long to build.
+        is_free = config.sector is not None and ("walkers" not in config.given or "walkers" in config.reasons)
+        return within_minutes(problem, began, rebuild=new_problem if is_free else None)
     refuse_if_too_short(problem, began)
     return problem
 
@@ -58,7 +61,7 @@ def finish(folder: RunFolder, config: Config, heading: str) -> None:
             folder.write_config(config, packed_start(config.run.start_from))
         stored, result = folder.read_config(), folder.read_result()
         # A run keeps its own copies of others, and whatever its minutes and its search have been turned into.
-        own = {"start_from", "orthogonal_to", *(_LENGTHS if config.run.minutes else ()), *chosen_by_search(folder)}
+        own = {"start_from", "orthogonal_to", *(_TIMED if config.run.minutes else ()), *chosen_by_search(folder)}
         config = config.updated(**stored.flat(own))
         measured = stored.run.eval_batches >= config.run.eval_batches and result.get("observables", {}).keys() >= {
             *config.run.observe

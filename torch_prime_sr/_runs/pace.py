@@ -20,7 +20,7 @@ from torch_prime_sr._estimates.loop import Energy, measured
 from torch_prime_sr._optim.control_equations import steps_to_next_probe
 from torch_prime_sr._runs.devices import choose_device, using_threads
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._systems.config import default_of
+from torch_prime_sr._systems.config import Config, default_of
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.samplers import FullSum
@@ -29,6 +29,7 @@ from torch_prime_sr.samplers._base import RandomSampler
 UNPLANNED_STEPS = 10**9
 """The length of a run whose minutes have not yet been turned into steps."""
 _FEWEST_STEPS, FEWEST_BATCHES = 20, 10
+_WANTED_STEPS, _FEWEST_WALKERS = 120, 50
 # In default lengths. Beyond this the time is better spent on training.
 _MOST_EVALUATION = 10
 # Shares of the time that is left once a run is set up. The plan must come before the cooldown, which begins at 30%.
@@ -39,8 +40,13 @@ _FIRST_LOOK, _WRITING = 10, 2
 _REVIEWS, _TOLERATED_SHARE, _TOLERATED_SECONDS = (0.45, 0.65, 0.8), 0.1, 20
 
 
-def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Problem:
-    """Size what comes before and after training by a trial batch, or refuse a budget that leaves no time to train."""
+def within_minutes(
+    problem: Problem, began: float, is_new: bool = True, rebuild: Callable[[Config], Problem] | None = None
+) -> Problem:
+    """Size what comes before and after training by a trial batch, or refuse a budget that leaves no time to train.
+
+    With `rebuild`, which makes a problem from a config, a run that would have few steps gets fewer walkers.
+    """
     config = problem.config
     # A user's own sampler may not bear copying. Its first steps will tell.
     if config.run.minutes is None or not isinstance(problem.sampler, RandomSampler | FullSum):
@@ -49,6 +55,12 @@ def within_minutes(problem: Problem, began: float, is_new: bool = True) -> Probl
     burn_in = is_new * sampling * (config.sampling.burn_in or 0) / (config.sampling.proposals or 1)
     spent, batch = time.time() - began + burn_in + _WRITING, _batch_seconds(problem, sampling, energy, observing)
     left = max(60 * config.run.minutes - spent, 0)
+    if rebuild and batch and config.sampling.walkers > _FEWEST_WALKERS:
+        share = (left + burn_in) / (burn_in + 2 * _WANTED_STEPS * (sampling + energy))
+        if share < 1:
+            fewer = max(round(share * config.sampling.walkers), _FEWEST_WALKERS)
+            reasons = {**config.reasons, "walkers": "more would leave too few steps in the time"}
+            return within_minutes(rebuild(replace(config.updated(walkers=fewer), reasons=reasons)), began)
     if batch:
         most = _MOST_EVALUATION * default_of(type(config.system), "eval_batches")
         n_batches = min(max(round(EVALUATION_SHARE * left / batch), FEWEST_BATCHES), most)

@@ -71,6 +71,8 @@ def search(problem: Problem, folder: RunFolder, began: float) -> tuple[Config, f
     """
     config = problem.config
     stages = Stages.read(folder) or Stages(_open_settings(config))
+    if stages.minutes != config.run.minutes:  # New minutes count from now.
+        stages.minutes, stages.spent, stages.setup, stages.slowness = config.run.minutes, 0, 0, 1
     began -= stages.spent if config.run.minutes else 0
     if stages.settled is None:
         with using_threads(config.run.threads), warnings.catch_warnings(action="ignore"):

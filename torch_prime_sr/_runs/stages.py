@@ -48,6 +48,8 @@ class Stages:
 
     asked: dict[str, Any]
     """The settings that the search may choose, with the values that they had before it."""
+    minutes: float | None = None
+    """The run's, from which `spent` was taken."""
     trials: list[Trial] = field(default_factory=list)
     n_jobs: int = 0
     """The number of pieces of work so far, which seeds the next."""

@@ -137,7 +137,7 @@ def _copy_parameters(problem: Problem, parameters: dict[str, Any], refusal: str)
         if saved[name].shape != shape or saved[name].is_complex() > ours.is_complex():
             raise MismatchError(
                 f"{refusal}: its parameter {name!r} is {saved[name].dtype} of shape {tuple(saved[name].shape)}, and "
-                f"this model's is {ours.dtype} of shape {tuple(ours.shape)}. Build both models alike, or this one larger."
+                f"this model's is {ours.dtype} of shape {tuple(ours.shape)}. Build this one alike or larger."
             )
     for name, ours in trainable.items():
         if saved[name].shape == ours.shape:

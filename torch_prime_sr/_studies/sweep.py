@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from torch_prime_sr._input import checks
@@ -31,7 +32,9 @@ def sweep(config: Config, grid: Grid, name: str, reference: float | None) -> Non
         checks.finite("--reference", reference)
     _check_is_same_sweep(root, problem.config)
     # Under --minutes, all runs share the length of the evaluation.
-    n_batches = planned(problem, time.time()).config.run.eval_batches
+    n_batches = planned(
+        replace(problem, config=_with_fixed_walkers(problem.config)), time.time()
+    ).config.run.eval_batches
     runs = grid.runs(problem.config.updated(eval_batches=n_batches))
     sources = {label: _sources(each) for label, each in runs.items()}
     try:
@@ -74,6 +77,11 @@ def plot(folders: Sequence[Path], out: Path, window: int | None, reference: floa
             raise FileNotFoundError(f"{folder} holds no run, either itself or in its folders.")
         runs |= {each.path.resolve(): each for each in found}
     _save_figure(list(runs.values()), out, window, reference)
+
+
+def _with_fixed_walkers(config: Config) -> Config:
+    """Runs that are to be compared have the same walkers, and a repeated sweep must find those again."""
+    return replace(config.updated(walkers=config.sampling.walkers), reasons={})
 
 
 def _runs_in(root: Path, depths: Iterable[int]) -> list[RunFolder]:

@@ -146,7 +146,7 @@ class PairSpace:
             yield Candidate(name, design, self.build(design, pairs), is_random=pairs is None)
 
     def _smallest(self, sector: Sector, start: Start | None, flips: tuple[bool, ...]) -> Design | None:
-        """Return the smallest design that holds a start and has a part in a sector, if the user's settings allow one."""
+        """Return the smallest design that holds a start and has a part in a sector, if the settings allow one."""
         pairs, own = self._pair_sector(sector), self._own_cell(start, flips)
         may_be_singlet = not pairs.excess and pairs.spin_parity in (None, pairs.singlet_parity)
         is_singlet = may_be_singlet and (start.is_singlet if start else not pairs.space.is_fermionic)
@@ -239,6 +239,6 @@ def _numbers(sector: Sector) -> dict[str, Any]:
 
 
 def _determinants(pairs: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """Return them for each of the `rows` and `columns`, `(k, n_pairs)`, of pairs that are scaled to keep them in range."""
+    """Return one for each of the `rows` and `columns`, `(k, n_pairs)`. The pairs are scaled to keep them in range."""
     scale = torch.linalg.svdvals(pairs)[: rows.shape[1]].clamp(min=1e-6).log().mean().exp()
     return torch.linalg.det(pairs[rows[:, :, None], columns[:, None]] / scale)  # type: ignore[no-any-return]

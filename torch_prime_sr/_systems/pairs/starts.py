@@ -43,7 +43,7 @@ def mean_field_starts(hamiltonian: Any) -> list[Start]:
 
 
 def _of_spins(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
-    """Spins are taken for electrons that hop on the coupled bonds, with a flux or a gap, and either kind of boundary."""
+    """Take the spins for electrons that hop on the coupled bonds, with a flux or a gap, and either boundary."""
     lattice, counts, couplings = hamiltonian.lattice, spin_counts(hamiltonian.space), _couplings(hamiltonian)
     shells = {"": lattice.bonds, " between next neighbours": lattice.next_bonds}
     strengths = {name: max((abs(couplings[bond]) for bond in bonds), default=0) for name, bonds in shells.items()}

@@ -17,7 +17,7 @@ _FEW_SPINS, _FEW_ELECTRON_SITES, _FEW_SPINS_WITHOUT_SIGNS = 16, 20, 24
 # Beyond these an RBM is so much cheaper that it gets further, if it need not learn any signs. Beyond the second number
 # even the smallest pair product takes several seconds for a step.
 _MOST_SITES_WITHOUT_SIGNS, _MOST_SITES = 144, 400
-_STEPS, _EVAL_BATCHES, _BURN_IN_SWEEPS = 300, 60, 5
+_STEPS, _EVAL_BATCHES, _BURN_IN_SWEEPS, _WALKERS = 300, 60, 5, 400
 
 
 def _sides(given: object) -> object:
@@ -86,8 +86,10 @@ class PairProductRecipe(Recipe):
                 "pair-product reaches an excited state by its quantum numbers, and not by --orthogonal-to. Name them "
                 "with --magnetization, --electrons, --wavevector or --spin-parity, or leave --model out."
             )
-        reason = "the search leaves a trained model"
+        reason = "this model is trained already when its last stage begins"
         task.fill(reason, burn_in=_BURN_IN_SWEEPS * task.space.n_modes)
+        if task.config.run.start_from:
+            task.fill("a sample of a pair product is costly, and has little noise", walkers=_WALKERS)
         if task.config.run.minutes is None:
             task.fill(reason, steps=_STEPS, eval_batches=_EVAL_BATCHES)
 
