@@ -1,7 +1,7 @@
 """The unit cell over which pairs repeat, and which entries of the pairs then share a parameter."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -59,10 +59,10 @@ class Cell:
         return all(own % other == 0 for own, other in zip(self.sides, sides, strict=True))
 
     def repeats(self, pairs: Tensor) -> bool:
-        """Return whether `pairs`, `(n_sites, n_sites)`, are the same in every cell."""
+        """Return whether `pairs` and any unpaired orbitals among them are the same in every cell."""
         return all(
             torch.allclose(pairs[sites[:, None], sites] * signs[:, None] * signs, pairs, atol=1e-3)
-            for sites, signs in self.translations()
+            for sites, signs in _with_unpaired(self.translations(), len(pairs))
         )
 
     def translations(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -81,21 +81,26 @@ def in_words(sides: Sequence[int]) -> str:
     return "x".join(map(str, sides))
 
 
+def _with_unpaired(translations: Iterable[tuple[Tensor, Tensor]], size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Extend translations to the unpaired orbitals, which they leave in place."""
+    for sites, signs in translations:
+        extra = torch.arange(len(sites), size, device=CPU)
+        yield torch.cat([sites, extra]), torch.cat([signs, torch.ones_like(extra)])
+
+
 def shared_entries(
     translations: Sequence[tuple[Tensor, Tensor]], excess: int, is_symmetric: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the parameter of each entry of the pairs, and its sign, which is 0 where symmetry makes it vanish.
 
-    Both are `(size, size)`, with `size = n_sites + |excess|`. An `excess` of spins up adds as many columns, each an
-    unpaired orbital. An excess of spins down adds rows.
+    Both are `(size, size)`, with `size = n_sites + |excess|`. An `excess` of rows adds as many columns, each an
+    unpaired orbital. A negative one adds rows.
     """
     n_sites = len(translations[0][0])
     size = n_sites + abs(excess)
-    extra = torch.arange(n_sites, size, device=CPU)
     # The lowest code that a symmetry leads to, with the sign + and with the sign -.
     lowest = torch.full((2, size, size), size**2, device=CPU)
-    for sites, signs in translations:
-        sites, signs = torch.cat([sites, extra]), torch.cat([signs, torch.ones_like(extra)])
+    for sites, signs in _with_unpaired(translations, size):
         codes = sites[:, None] * size + sites
         codes = torch.minimum(codes, codes.T) if is_symmetric else codes
         is_negative = signs[:, None] * signs < 0

@@ -10,15 +10,8 @@ from torch import Tensor
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._devices.precision import like
 from torch_prime_sr.models._pairs.factor import SiteFactor
-from torch_prime_sr.models._pairs.images import (
-    Images,
-    configurations_of,
-    site_states,
-    spin_counts,
-    with_signs,
-    without_signs,
-)
-from torch_prime_sr.spaces import Space
+from torch_prime_sr.models._pairs.images import Images, with_signs, without_signs
+from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.spaces._shifts import Shifts
 
 # The short lanes' width, which is repeated here so that a model can be built without loading Numba.
@@ -46,16 +39,16 @@ class Blocks(NamedTuple):
 class CompiledPairs:
     """The `CompiledLoops` of a pair product, at the present parameters."""
 
-    def __init__(self, space: Space, blocks: Blocks, amplitudes: Tensor, factor: SiteFactor) -> None:
+    def __init__(self, layout: Layout, blocks: Blocks, amplitudes: Tensor, factor: SiteFactor) -> None:
         from torch_prime_sr.models._pairs import kernels
 
-        self._space, self._blocks, self._factor = space, blocks, factor
+        self._layout, self._blocks, self._factor = layout, blocks, factor
         # The kernels' least pivot is for pairs of size 1.
         self._scale = float(amplitudes.detach().abs().max()) or 1.0
         values = with_signs(like(amplitudes.detach(), torch.float64) / self._scale)
         pairs = values.index_select(0, blocks.entries.flatten()).view(blocks.entries.shape)
         self._dtype, self._n_columns = pairs.dtype, len(values)
-        self._pairs = kernels.PairTables(pairs.numpy(), blocks.coefficients.numpy(), max(spin_counts(space)))
+        self._pairs = kernels.PairTables(pairs.numpy(), blocks.coefficients.numpy(), layout.n_pairs)
 
     @staticmethod
     @torch.no_grad()
@@ -83,7 +76,7 @@ class CompiledPairs:
         accepted, logs = torch.empty_like(bars, dtype=torch.bool), bars.new_empty(len(bars))
         shared = self._pairs, self._factor_tables, self._moves(shifts)
         _run(kernels.sweep, shared, states, choices.T.contiguous(), bars, accepted, logs)
-        return configurations_of(self._space, states, walkers.dtype), accepted.T, logs.to(walkers.dtype)
+        return self._layout.configurations(states, walkers.dtype), accepted.T, logs.to(walkers.dtype)
 
     def pair_derivatives(self, samples: Tensor) -> Tensor:
         """Return the holomorphic derivatives of log ψ by the pairs' parameters, `(n, n_parameters)`."""
@@ -109,14 +102,14 @@ class CompiledPairs:
         return counts, slopes.mT.flatten(1, 2)[:, : len(factor.filters)].unflatten(2, (-1, 4))
 
     def _states(self, samples: Tensor) -> Tensor:
-        return site_states(self._space, samples).to(torch.int8).contiguous()
+        return self._layout.states(samples).to(torch.int8).contiguous()
 
     def _moves(self, shifts: Shifts) -> Any:
         from torch_prime_sr.models._pairs import kernels
 
-        space, modes, steps = self._space, shifts.entries[:, 0], shifts.entries[:, 1]
+        space, modes, steps = self._layout.space, shifts.entries[:, 0], shifts.entries[:, 1]
         masks = (steps % 2) * (1 + modes // space.n_sites if space.is_fermionic else kernels.UP | kernels.DOWN)
-        forbidden = kernels.UP | kernels.DOWN if space.is_exclusive else -1
+        forbidden = (kernels.UP | kernels.DOWN) ^ self._layout.hole if space.is_exclusive else -1
         return kernels.Moves(shifts.starts.numpy(), (modes % space.n_sites).numpy(), masks.numpy(), forbidden)
 
     @cached_property
@@ -124,7 +117,7 @@ class CompiledPairs:
     def _factor_tables(self) -> Any:
         from torch_prime_sr.models._pairs.factor_kernels import FactorTables
 
-        factor, sites = self._factor, torch.arange(self._space.n_sites, device=CPU)
+        factor, sites = self._factor, torch.arange(self._layout.space.n_sites, device=CPU)
         couplings, weights = factor.couplings().double().contiguous(), factor.weights().double()
         potentials = couplings[sites, :, sites].diagonal(dim1=1, dim2=2) + weights.sum(0)[factor.places].sum(1)
         couplings[sites, :, sites] = 0

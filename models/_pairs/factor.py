@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._devices import CPU
+from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.models._rbm.model import log_cosh
 
-# A site's state is 0 for a hole, 1 for spin up, 2 for spin down and 3 for a doublon.
+# Of a hole, a spin up, a spin down and a doublon.
 _SPIN, _CHARGE, _NOT_SINGLE = (0, 1, -1, 0), (-1, 0, 0, 1), (1, 0, 0, 1)
 FLIPPED = [0, 2, 1, 3]
-"""The state that each becomes when the spins are turned over."""
+"""The state that each becomes when the spins are turned over. Order in the plane has no use for it."""
 # The spread of a new unit's angle. At zero it would have no gradient.
 _FIRST_ANGLE = 0.03
 _WEIGHT_SCALE = 8.0
@@ -24,7 +25,7 @@ class SiteFactor(nn.Module):
 
     Args:
         group: The permutations of the sites, `(n_symmetries, n_sites)`.
-        n_features: 1 for spins, 2 for electrons without doublons, and 3 with them.
+        layout: What the sites' states mean.
     """
 
     features: Tensor
@@ -36,10 +37,11 @@ class SiteFactor(nn.Module):
     places: Tensor
     """Which row of `weights()` meets each site in each unit, `(n_sites, n_units)`."""
 
-    def __init__(self, group: Tensor, n_features: int, n_filters: int, is_even: bool, dtype: torch.dtype) -> None:
+    def __init__(self, group: Tensor, layout: Layout, n_filters: int, is_even: bool, dtype: torch.dtype) -> None:
         super().__init__()
-        n_sites = group.shape[1]
-        features = torch.tensor([_SPIN, _CHARGE, _NOT_SINGLE][:n_features], dtype=dtype, device=CPU)
+        n_sites, n_features = group.shape[1], 1 + layout.space.is_fermionic * (2 - layout.space.is_exclusive)
+        features = torch.tensor([_SPIN, _CHARGE, _NOT_SINGLE], dtype=dtype, device=CPU)
+        features = features[:n_features, [state ^ layout.hole for state in range(4)]]
         products = features[:, :, None] * features[:, None]
         if n_features == 3:
             mixed = features[1, :, None] * features[2]
@@ -75,7 +77,8 @@ class SiteFactor(nn.Module):
         """Return log F, `(n,)`, for the sites' states, `(n, n_sites)`."""
         indicators, sites = self._indicators(states), torch.arange(len(self.orbits), device=states.device)
         couplings = (self.couplings() * (sites[:, None] <= sites)[:, None, :, None]).flatten(0, 1).flatten(1)
-        return ((indicators @ couplings) * indicators).sum(1) + log_cosh(self._angles(indicators)).sum((1, 2))
+        jastrow: Tensor = ((indicators @ couplings) * indicators).sum(1)
+        return jastrow + log_cosh(self._angles(indicators)).sum((1, 2))
 
     def statistics(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Return the arguments of `derivatives`."""

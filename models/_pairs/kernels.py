@@ -285,7 +285,7 @@ def _sweep_one(
 
 
 @on_lanes
-def _passing_sign(sites: Array, spin: int, start: int, end: int) -> int:
+def _passing_sign(sites: Array, spin: int, start: Any, end: int) -> int:
     """Return the sign of sorting the rows or columns after a hop, which passes those of its spin that lie between."""
     count = 0
     for site in range(min(start, end) + 1, max(start, end) if end != STAYS else 0):

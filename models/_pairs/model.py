@@ -22,14 +22,8 @@ from torch_prime_sr.models._inputs import Inputs
 from torch_prime_sr.models._pairs.cells import Cell, in_words
 from torch_prime_sr.models._pairs.compiled import Blocks, CompiledPairs
 from torch_prime_sr.models._pairs.factor import SiteFactor
-from torch_prime_sr.models._pairs.images import (
-    PairSector,
-    occupied_sites,
-    site_states,
-    spin_counts,
-    with_signs,
-    without_signs,
-)
+from torch_prime_sr.models._pairs.images import PairSector, with_signs, without_signs
+from torch_prime_sr.models._pairs.layout import Layout, spin_counts
 from torch_prime_sr.models._pairs.updates import PairUpdates, pair_derivatives
 from torch_prime_sr.models._sums import as_logarithm, signed_sum
 from torch_prime_sr.models._symmetry.model import checked_representation
@@ -63,6 +57,8 @@ class PairProduct(nn.Module):
             8 filters at a time.
         singlet: Whether `f` is symmetric, which makes the determinant a singlet and halves the sum. Magnetic order
             needs False. By default it is true for spins, where the sector allows it.
+        in_plane: Whether the columns are the sites *without* a spin down. The determinant is then one of orbitals that
+            mix the spins, and holds magnetic order in the xy plane in place of pairing. It has no spin parity.
         antiperiodic: For spins, whether the pairs change sign across the boundary, for each axis. ψ stays periodic.
         pairs: The first `f`, `(n_sites, n_sites)`, which is averaged over the cells. By default spins get random short
             pairs, and electrons those of a mean field.
@@ -92,6 +88,7 @@ class PairProduct(nn.Module):
         cell: int | Sequence[int] | None = None,
         n_filters: int = 0,
         singlet: bool | None = None,
+        in_plane: bool = False,
         antiperiodic: Sequence[bool] = (),
         pairs: Tensor | None = None,
         symmetries: Tensor | None = None,
@@ -106,8 +103,9 @@ class PairProduct(nn.Module):
         if symmetries is None and crystal_of(lattice) is None:
             symmetries = torch.arange(lattice.n_sites, device=CPU)[None]
         self.space, self.rotated_sites = space, space.rotated_sites or frozenset()
+        self._layout = layout = Layout(space, checks.flag("in_plane", in_plane))
         self._sector = sector = _sector(
-            space, *checked_representation(lattice, symmetries, wavevector, characters), spin_parity
+            layout, *checked_representation(lattice, symmetries, wavevector, characters), spin_parity
         )
         self.singlet = _checked_singlet(sector, singlet)
         self._cell = _checked_cell(sector, lattice, cell, antiperiodic)
@@ -117,9 +115,8 @@ class PairProduct(nn.Module):
         self.amplitudes = nn.Parameter(
             torch.zeros(self._images.n_parameters, dtype=dtype.to_complex() if is_complex else dtype, device=CPU)
         )
-        n_features = 1 + space.is_fermionic * (2 - space.is_exclusive)
         n_filters = checks.integer("n_filters", n_filters, minimum=0)
-        self.factor = SiteFactor(sector.group, n_features, n_filters, bool(sector.spin_parity), dtype.to_real())
+        self.factor = SiteFactor(sector.group, layout, n_filters, bool(sector.spin_parity), dtype.to_real())
         self._set_pairs(self._first_pairs(lattice) if pairs is None else pairs)
         self._refuse_zero()
 
@@ -151,18 +148,19 @@ class PairProduct(nn.Module):
     def _signed(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if x.shape[1:] != (self.space.n_modes,):
             raise ValueError(f"The model's space has {self.space.n_modes} modes, but the samples have shape {x.shape}.")
-        states = site_states(self.space, x)
+        states = self._layout.states(x)
         signs, logs = torch.linalg.slogdet(self._values()[self._entries(states)])
         signs, logs = signed_sum(self._coefficients() * signs, logs)
         dtype = self.amplitudes.dtype.to_real()
         return like(signs, dtype), logs.to(dtype) + self.factor(states)
 
     @torch.no_grad()
-    def start_from(self, other: "PairProduct | Mapping[str, Any]", noise: float = 0.04) -> None:
+    def start_from(self, other: "PairProduct | Mapping[str, Any]", noise: float = 0.1) -> None:
         """Take over the state of a smaller or equal model on the same sites, or what its `as_start` has returned.
 
         A small cell is a saddle point of a larger one, which training would hardly leave. So if this model has more
-        freedom in its pairs, they get random numbers of `noise` times the largest pair, from torch's generator.
+        freedom in its pairs, they get random numbers from torch's generator. A `noise` of 1 would mix the pairs
+        thoroughly.
         """
         start = other.as_start() if isinstance(other, PairProduct) else other
         if (
@@ -176,15 +174,18 @@ class PairProduct(nn.Module):
         before = self.amplitudes.clone()
         self._set_pairs(start["pairs"], normalise=False)
         theirs, ours = start["pairs"], self.pairs().cpu()
-        if theirs.shape != ours.shape or (ours - theirs).abs().max() > 1e-4 * theirs.abs().max():
+        is_alike = theirs.shape == ours.shape and start["in_plane"] == self._layout.in_plane
+        if not is_alike or (ours - theirs).abs().max() > 1e-4 * theirs.abs().max():
             self.amplitudes.copy_(before)
             raise ValueError(
                 "This model cannot hold the other's pairs. Each side of its cell must be a multiple of the other's, it "
-                "must be antiperiodic along the same axes, and it can be a singlet only if the other is."
+                "must be antiperiodic along the same axes, and it can be a singlet only if the other is. Both or "
+                "neither must have their order in the plane."
             )
         if len(self.amplitudes) > start["n_parameters"]:
             random = torch.randn(self.amplitudes.shape, dtype=self.amplitudes.dtype, device=CPU)
-            self.amplitudes += noise * self.amplitudes.abs().max() * random.to(self.amplitudes.device)
+            size = noise * pairing.noise_unit(ours, self._layout.n_pairs)
+            self.amplitudes.add_(size * random.to(self.amplitudes.device))
         self.factor.adopt(start["jastrow"], start["filters"], start["biases"])
         self._refuse_zero()
 
@@ -194,9 +195,8 @@ class PairProduct(nn.Module):
         factor = self.factor
         tensors = {"pairs": self.pairs(), "jastrow": factor.jastrow[factor.orbits]}
         tensors |= {"filters": factor.filters, "biases": factor.biases}
-        return {name: tensor.to(CPU, copy=True) for name, tensor in tensors.items()} | {
-            "n_parameters": len(self.amplitudes)
-        }
+        numbers = {"n_parameters": len(self.amplitudes), "in_plane": self._layout.in_plane}
+        return {name: tensor.to(CPU, copy=True) for name, tensor in tensors.items()} | numbers
 
     def allow_phases(self) -> None:
         self.amplitudes = nn.Parameter(self.amplitudes.detach().to(self.amplitudes.dtype.to_complex()))
@@ -218,7 +218,7 @@ class PairProduct(nn.Module):
 
         def plain() -> PairUpdates:
             tables = self._values().detach()[moved(self._images.tables, x.device)]
-            return PairUpdates(self, x, self.space, tables, self._coefficients(), self.factor)
+            return PairUpdates(self, x, self._layout, tables, self._coefficients(), self.factor)
 
         loops = self._compiled()
         return plain() if loops is None else CompiledUpdates(loops, plain, knows_exclusion=True)
@@ -228,10 +228,10 @@ class PairProduct(nn.Module):
         loops, factor, pieces = self._compiled(), self.factor, []
         n_bytes = 64 * (len(self.amplitudes) + 4 * factor.filters.numel() + 4 * len(factor.jastrow))
         if loops is None:
-            n_bytes += 80 * self.n_terms * max(spin_counts(self.space)) ** 2 + 80 * factor.places.numel()
+            n_bytes += 80 * self.n_terms * self._layout.n_pairs**2 + 80 * factor.places.numel()
         for rows in memory.chunks(len(x), n_bytes, x.device):
             if loops is None:
-                states = site_states(self.space, x[rows])
+                states = self._layout.states(x[rows])
                 by_pairs = without_signs(pair_derivatives(self._values(), self._entries(states), self._coefficients()))
                 statistics = factor.statistics(states)
             else:
@@ -251,7 +251,7 @@ class PairProduct(nn.Module):
 
     def _entries(self, states: Tensor) -> Tensor:
         """Return the entries of each image's matrix, `(n, n_terms, n_pairs, n_pairs)`."""
-        ups, downs = occupied_sites(self.space, states)
+        ups, downs = self._layout.rows_and_columns(states)
         return moved(self._images.tables, states.device)[:, ups[:, :, None], downs[:, None]].transpose(0, 1)
 
     @cached_property
@@ -265,12 +265,12 @@ class PairProduct(nn.Module):
             cure = "If training has made them so, lower the learning rate"
             fast_paths.say_lost(self, "its filters are so large that the compiled loops would overflow", cure)
             return None
-        return CompiledPairs(self.space, self._blocks, self.amplitudes, self.factor)
+        return CompiledPairs(self._layout, self._blocks, self.amplitudes, self.factor)
 
     def _first_pairs(self, lattice: Lattice) -> Tensor:
-        if not self.space.is_fermionic:
+        if not (self.space.is_fermionic or self._layout.in_plane):
             return pairing.random_pairs(lattice)
-        return pairing.simple_pairs(lattice, spin_counts(self.space), has_order=not self.singlet)
+        return pairing.simple_pairs(lattice, spin_counts(self.space), not self.singlet, self._layout.in_plane)
 
     @torch.no_grad()
     def _set_pairs(self, pairs: Tensor, normalise: bool = True) -> None:
@@ -314,22 +314,28 @@ def _as_rows(by_pairs: Tensor, by_factor: Tensor) -> Tensor:
     return torch.stack([real, imaginary], dim=1).flatten(0, 1)
 
 
-def _sector(space: Space, group: Tensor, characters: Tensor, spin_parity: int | str | None) -> PairSector:
+def _sector(layout: Layout, group: Tensor, characters: Tensor, spin_parity: int | str | None) -> PairSector:
+    space = layout.space
     if spin_parity == "auto":
-        spin_parity = PairSector(space, group, characters, None).singlet_parity if space.can_invert else None
+        has_parity = space.can_invert and not layout.in_plane
+        spin_parity = PairSector(layout, group, characters, None).singlet_parity if has_parity else None
     if spin_parity not in (1, -1, None):
         raise ValueError(f"spin_parity must be 1, -1, None or 'auto', got {spin_parity!r}.")
     if spin_parity and not space.can_invert:
         raise ValueError(f"Turning all spins over would lead out of {space}. Leave spin_parity out.")
-    return PairSector(space, group, characters, int(spin_parity) if spin_parity else None)
+    if spin_parity and layout.in_plane:
+        raise ValueError("Order in the plane has no spin parity. Leave out spin_parity or in_plane.")
+    return PairSector(layout, group, characters, int(spin_parity) if spin_parity else None)
 
 
 def _checked_singlet(sector: PairSector, singlet: bool | None) -> bool:
-    is_possible = not sector.excess and sector.spin_parity in (None, sector.singlet_parity)
     if singlet is None:
-        return is_possible and not sector.space.is_fermionic
-    if checks.flag("singlet", singlet) and not is_possible:
-        raise ValueError("A singlet has as many spins up as down, and not this spin parity. Set singlet to false.")
+        return sector.may_be_singlet and not sector.space.is_fermionic
+    if checks.flag("singlet", singlet) and not sector.may_be_singlet:
+        raise ValueError(
+            "A singlet has as many spins up as down, no order in the plane, and its own spin parity. Set singlet to "
+            "false."
+        )
     return bool(singlet)
 
 

@@ -13,9 +13,8 @@ from torch_prime_sr._devices.precision import like
 from torch_prime_sr._updates.base import TorchUpdates
 from torch_prime_sr.models._backflow.updates import DeterminantUpdates
 from torch_prime_sr.models._pairs.factor import SiteFactor
-from torch_prime_sr.models._pairs.images import site_states, spin_counts
+from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.models._sums import NO_MOVE, scaled_terms
-from torch_prime_sr.spaces import Space
 
 # Among hundreds of images, one is nearly always close to a node. Its term is then small, and needs few digits.
 _LOST_DIGITS = 0.6
@@ -25,10 +24,10 @@ class PairUpdates(TorchUpdates):
     """The updates of `F(x) Σ_g coefficients[g] det tables[g][ups, downs]`, where `F` is the `factor`."""
 
     def __init__(
-        self, model: nn.Module, start: Tensor, space: Space, tables: Tensor, coefficients: Tensor, factor: SiteFactor
+        self, model: nn.Module, start: Tensor, layout: Layout, tables: Tensor, coefficients: Tensor, factor: SiteFactor
     ) -> None:
         super().__init__(model, start)
-        self._space, self._factor, self._x = space, factor, start
+        self._layout, self._factor, self._x = layout, factor, start
         self._n_images, self._size = tables.shape[:2]
         # The alternating signs make up for the order of the holes among the columns.
         identity = torch.diag(1 - 2 * (torch.arange(self._size, device=start.device) % 2)).to(tables.dtype)
@@ -64,22 +63,23 @@ class PairUpdates(TorchUpdates):
 
     def _log_factor_at(self, x: Tensor) -> Tensor:
         with torch.no_grad():
-            logs: Tensor = self._factor(site_states(self._space, x))
+            logs: Tensor = self._factor(self._layout.states(x))
         return logs
 
     def _occupations(self, x: Tensor) -> Tensor:
-        """Return which rows of the orbitals are taken, `(n, 2 size)`: the spins up, and the sites without one down."""
-        states, (n_up, n_down) = site_states(self._space, x), spin_counts(self._space)
-        extra = x.new_full((len(x), self._size - states.shape[1]), n_down > n_up)
+        """Return which rows of the orbitals are taken, `(n, 2 size)`: the rows of `T`, and its unused columns."""
+        states, excess = self._layout.states(x), self._layout.excess
+        extra = x.new_full((len(x), self._size - states.shape[1]), excess < 0)
         return torch.cat([states & 1, extra, 1 - (states >> 1), extra], dim=1).to(x.dtype)
 
     def _as_hops(self, modes: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
         """Return the same move among the rows of the orbitals, for each image."""
-        if self._space.is_fermionic:
-            is_down = modes >= self._space.n_sites
-            modes, changes = modes + is_down * (self._size - self._space.n_sites), changes.where(~is_down, -changes)
-        else:
-            modes, changes = torch.cat([modes, modes + self._size], -1), torch.cat([changes, changes], -1) / 2
+        n_sites = self._layout.space.n_sites
+        if not self._layout.space.is_fermionic:
+            modes, changes = torch.cat([modes, modes + n_sites], -1), torch.cat([changes, -changes], -1) / 2
+        is_down = modes >= n_sites
+        modes = modes + is_down * (self._size - n_sites)
+        changes = changes if self._layout.in_plane else changes.where(~is_down, -changes)
         return modes.repeat_interleave(self._n_images, dim=0), changes.repeat_interleave(self._n_images, dim=0)
 
 

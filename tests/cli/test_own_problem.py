@@ -58,7 +58,7 @@ def test_a_config_names_a_model_class_and_the_run_resumes_from_anywhere(cli, mon
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--model cnn", "model must be projected-rbm, rbm, symmetric-rbm, vit or file.py:Class"),
+        ("--model cnn", "model must be pair-product, projected-rbm, rbm, symmetric-rbm, vit or file.py:Class"),
         ("--model other.py:Net", "No such file"),
         ("--model mine.py:Missing", "no attribute 'Missing'"),
         ("--model mine.py:Net --model-args depth=2", "unexpected keyword argument 'depth'"),

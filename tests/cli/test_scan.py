@@ -100,8 +100,8 @@ def test_a_scan_knows_its_start_and_outlives_it(cli):
     assert cli(f"{command} run0")[0] == 0
 
 
-def test_a_model_that_changes_its_size_starts_afresh(cli):
-    status, output, _ = cli(f"scan tfi --lattice chain:4 {SMALL} --vary alpha 1 2")
+def test_a_model_that_shrinks_starts_afresh(cli):
+    status, output, _ = cli(f"scan tfi --lattice chain:4 {SMALL} --vary alpha 2 1")
     assert (status, "starts afresh" in output) == (0, True)
 
 

@@ -32,7 +32,10 @@ MODELS = {
     "transformer": (SPINS, lambda: VisionTransformer(RING, 4, 1, 2, 2, dtype=torch.float64)),
     "backflow": (FERMIONS, lambda: random_backflow(RING, 1, 3, n_determinants=2)),
     "pair product": (SPINS, lambda: PairProduct(SPINS.space, RING, n_filters=2)),
-    "pairs of electrons": (FERMIONS, lambda: PairProduct(FERMIONS.space, RING, cell=6, n_filters=2)),
+    "pairs of electrons": (
+        FERMIONS,
+        lambda: PairProduct(FERMIONS.space, RING, n_filters=2, symmetries=torch.arange(6)[None]),
+    ),
     "ferminet": (ELECTRONS, lambda: small_ferminet(LITHIUM)),
     "psiformer": (ELECTRONS, lambda: Psiformer(LITHIUM, width=4, n_layers=1, n_heads=2, dtype=torch.float64)),
     "orbital net": (ELECTRONS, lambda: OrbitalNet(LITHIUM, width=8, dtype=torch.float64)),
@@ -49,6 +52,10 @@ pytestmark = [
 
 
 class Signed(Opaque):
+    def __init__(self, inner):
+        super().__init__(inner)
+        self.space = getattr(inner, "space", None)
+
     def signed(self, samples):
         return self.inner.signed(samples)
 

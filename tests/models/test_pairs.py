@@ -11,6 +11,7 @@ from tests.helpers import autograd_jacobian
 from torch_prime_sr import Lattice, log_derivatives
 from torch_prime_sr._kernels.switch import without_kernels
 from torch_prime_sr._lattices.lattice import crystal_of
+from torch_prime_sr._lattices.pairing import in_plane_pairs
 from torch_prime_sr._lattices.sectors import distinct_wavevectors, sectors_at
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions import wavefunction
@@ -37,7 +38,13 @@ CASES = {
         {"symmetries": RING.translations(), "dtype": torch.complex128, "n_filters": 1},
     ),
     "t-j": (TJ(RING, 0.5, 2, 2), {"n_filters": 2}),
+    "spins in plane": (Heisenberg(LADDER, magnetization=2), {"in_plane": True, "antiperiodic": [True, False]}),
+    "half filled in plane": (Hubbard(RING, 4.0, 3, 3), {"in_plane": True, "n_filters": 2}),
+    "holes in plane": (TJ(RING, 0.5, 2, 2), {"in_plane": True, "n_filters": 1, "cell": 6}),
+    "doublons in plane": (Hubbard(RING, 4.0, 4, 3), {"in_plane": True, "cell": 6}),
 }
+# The loops for complex numbers take long to compile.
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in ("momentum", "twist"))) for name in CASES]
 
 
 def made(name):
@@ -63,7 +70,7 @@ def support(model, hamiltonian):
 
 def expanded(pairs, space, rotated):
     """Multiply out `(Σ f[i, j] c†ᵢ↑ c†ⱼ↓)ⁿ` and the unpaired orbitals, by sorting the operators of every product."""
-    n_sites, found = space.n_sites, []
+    n_sites, pairs, found = space.n_sites, pairs.tolist(), []
     for state in space.states().tolist():
         if space.is_fermionic:
             ups, downs = ([site for site in range(n_sites) if state[site + shift]] for shift in (0, n_sites))
@@ -80,6 +87,18 @@ def expanded(pairs, space, rotated):
             total += (-1) ** swaps * math.prod(pairs[i][j] for i, j in paired)
         found.append(total * (-1) ** len(rotated.intersection(downs)))
     return torch.tensor(found, dtype=torch.complex128)
+
+
+def of_mixed_orbitals(pairs, space, rotated):
+    """Return the determinant of the orbitals `c†ⱼ↓ + Σ f[i, j] c†ᵢ↑`, with the unpaired ones added or taken out."""
+    n_sites, spins = space.n_sites, space.states()
+    orbitals = torch.cat([pairs[:n_sites], torch.eye(n_sites, len(pairs))])
+    if pairs[n_sites:].any():
+        orbitals = orbitals[:, :n_sites] @ torch.linalg.svd(pairs[n_sites:, :n_sites]).Vh[len(pairs) - n_sites :].mH
+    if space.is_fermionic:
+        return torch.linalg.det(orbitals[spins.nonzero()[:, 1].view(len(spins), -1)]).to(torch.complex128)
+    signs = spins[:, sorted(rotated)].prod(1)
+    return (signs * torch.linalg.det(orbitals[torch.arange(n_sites) + n_sites * (spins < 0)])).to(torch.complex128)
 
 
 def assert_parallel(found, expected):
@@ -104,7 +123,8 @@ def projected(model, space, vector):
 def test_it_is_the_projected_product_of_pairs_times_its_factor(name):
     model, hamiltonian = made(name)
     space, states = hamiltonian.space, hamiltonian.space.states()
-    expected = projected(model, space, expanded(model.pairs().tolist(), space, hamiltonian.rotated_sites))
+    expand = of_mixed_orbitals if "plane" in name else expanded
+    expected = projected(model, space, expand(model.pairs().detach(), space, hamiltonian.rotated_sites))
     with_factor = amplitudes(model, states)
     for parameter in model.factor.parameters():
         parameter.data.zero_()
@@ -128,7 +148,7 @@ def test_every_sector_has_its_projection_or_is_refused(hamiltonian, backend):
             if "vanishes" not in str(error):
                 raise
             continue
-        expected = projected(model, space, expanded(model.pairs().tolist(), space, hamiltonian.rotated_sites))
+        expected = projected(model, space, expanded(model.pairs().detach(), space, hamiltonian.rotated_sites))
         assert_parallel(amplitudes(model, space.states()), expected)
         check_fast_paths(model, hamiltonian)
         n_built += 1
@@ -148,7 +168,7 @@ def check_fast_paths(model, hamiltonian):
     assert kept.any()
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_local_energies_and_derivatives_are_those_of_the_matrix_and_of_autograd(name, backend):
     model, hamiltonian = made(name)
     check_fast_paths(model, hamiltonian)
@@ -164,7 +184,7 @@ class ByForwardPasses(torch.nn.Module):
         return self.inner[0](samples)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_all_three_sweeps_take_the_same_walk(name):
     model, hamiltonian = made(name)
 
@@ -209,7 +229,21 @@ def test_a_larger_model_takes_over_the_state_and_then_gets_noise(name, cell):
     assert_parallel(amplitudes(large, states), amplitudes(small, states))
     before = large.pairs().detach()
     large.start_from(small)
-    assert 0.02 < (large.pairs() - before).std() / before.abs().max() < 0.06
+    old, new = (amplitudes(model, states) for model in (small, large))
+    assert not torch.equal(large.pairs(), before)
+    assert 0.8 < abs(old @ new) / old.norm() / new.norm() < 0.9999
+
+
+@pytest.mark.parametrize("counts", [(3, 3), (2, 2), (4, 3)])
+def test_a_mean_field_in_the_plane_fills_the_lowest_orbitals_of_a_field_along_x(counts):
+    torch.manual_seed(0)
+    up, down = (matrix + matrix.T for matrix in torch.randn(2, 6, 6, dtype=torch.float64))
+    whole = torch.cat([torch.cat([up + down, up - down], 1), torch.cat([up - down, up + down], 1)])
+    filled, space = torch.linalg.eigh(whole).eigenvectors[:, : sum(counts)], Fermions(6, *counts)
+    expected = torch.linalg.det(filled[space.states().nonzero()[:, 1].view(-1, sum(counts))])
+    settings = {"in_plane": True, "cell": 6, "symmetries": torch.arange(6)[None]}
+    model = PairProduct(space, RING, pairs=in_plane_pairs(up, down, counts), **settings)
+    assert_parallel(amplitudes(model, space.states()), expected)
 
 
 @pytest.mark.parametrize(
@@ -226,6 +260,7 @@ def test_a_larger_model_takes_over_the_state_and_then_gets_noise(name, cell):
         (Spins(6, magnetization=2), RING, {"singlet": True}, "Set singlet to false"),
         (Spins(4, magnetization=0), Lattice.chain(4), {"wavevector": math.pi / 2}, "vanishes.* sector is empty"),
         (Fermions(6, 2, 2), RING, {"antiperiodic": [True]}, "is for spins"),
+        (Fermions(6, 2, 2), RING, {"in_plane": True, "spin_parity": 1}, "Leave out spin_parity or in_plane"),
         (Fermions(6, 2, 2), RING, {"pairs": torch.ones(2, 2)}, r"shape \(6, 6\)"),
     ],
 )

@@ -154,7 +154,8 @@ class Tracker(TorchDispatchMode):
             for key in (torch.DispatchKey.Conjugate, torch.DispatchKey.Negative, torch.DispatchKey.ZeroTensor):
                 excluded = excluded.remove(key)
             self._keys = torch_internals.included_keys(), excluded
-        return torch_internals.forcing_keys(*self._keys)
+        forced: AbstractContextManager[object] = torch_internals.forcing_keys(*self._keys)
+        return forced
 
     def _as_constant(self, results: Any) -> Any:
         if isinstance(results, tuple | list):

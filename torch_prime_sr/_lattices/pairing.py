@@ -17,8 +17,8 @@ from torch_prime_sr._lattices.lattice import Bond, Lattice, sublattice
 _LEAST_GAP = 0.05
 # A level that is surely filled has an infinite amplitude. It is cut to this many times that of the last filled level.
 _MOST_FILLED = 3
-# Relative to the largest pair. Without noise a mean field's pairs lie in one sector, and many determinants vanish.
-NOISE = 0.01
+# Without noise a mean field's pairs lie in one sector, and many determinants vanish.
+_NOISE = 0.03
 _MOST_PATTERNS, _ORDER_TRIES, _NEARLY = 32, 8, 0.85
 
 
@@ -45,16 +45,43 @@ def mean_field_pairs(up: Tensor, down: Tensor, counts: tuple[int, int], gap: Ten
     return pairs / pairs.abs().max()
 
 
-def with_noise(pairs: Tensor, size: float = NOISE) -> Tensor:
-    """Add random numbers from torch's generator."""
-    return pairs + size * torch.randn(pairs.shape, dtype=pairs.dtype, device=CPU)
+def in_plane_pairs(up: Tensor, down: Tensor, counts: tuple[int, int]) -> Tensor:
+    """Return the ground state of one-particle Hamiltonians for spins along ±x, as pairs of a particle and a hole.
+
+    Electrons beyond half filling add a column each, and missing ones a row.
+    """
+    levels, orbitals = (torch.cat(parts, -1) for parts in zip(*map(torch.linalg.eigh, (up, down)), strict=True))
+    size, filled = len(up), levels.argsort(stable=True)[: sum(counts)]
+    ups, downs = orbitals[:, filled], orbitals[:, filled] * (1 - 2 * (filled >= size))
+    # The pairs are `ups` times the inverse of `downs`. An orbital that both spins fill has no finite amplitude.
+    left, values, right = torch.linalg.svd(downs)
+    rank, whole = len(values), max(size, sum(counts))
+    pairs = up.new_zeros(size + whole - rank, size + whole - rank)
+    pairs[:size, :size] = ups @ right[:rank].mH / values.clamp(min=_LEAST_GAP) @ left[:, :rank].mH
+    pairs[size : 2 * size - rank, :size], pairs[:size, size:whole] = left[:, rank:].mH, ups @ right[rank:].mH
+    return pairs / pairs.abs().max()
 
 
-def simple_pairs(lattice: Lattice, counts: tuple[int, int], has_order: bool) -> Tensor:
+def noise_unit(pairs: Tensor, n_pairs: int) -> float:
+    """Return the size of random entries that would mix the `n_pairs` strongest pairs thoroughly with the others.
+
+    The largest entry says little about that, since the deepest levels of a mean field have huge amplitudes.
+    """
+    values = torch.linalg.svdvals(pairs)[: max(n_pairs, 1)]
+    return float((len(pairs) * values.clamp(min=1e-3 * values[0]).pow(-2).mean()).rsqrt())
+
+
+def with_noise(pairs: Tensor, n_pairs: int, size: float = _NOISE) -> Tensor:
+    """Add random numbers from torch's generator, of `size` times the `noise_unit`."""
+    return pairs + size * noise_unit(pairs, n_pairs) * torch.randn(pairs.shape, dtype=pairs.dtype, device=CPU)
+
+
+def simple_pairs(lattice: Lattice, counts: tuple[int, int], has_order: bool, in_plane: bool) -> Tensor:
     """Return the pairs of electrons that hop along the bonds, and if the lattice allows it may have Néel order."""
     hopping, half = hopping_matrix(lattice, 1.0), sublattice(lattice) if has_order else None
     order = torch.diag(hopping.new_tensor([(site in half) - 0.5 if half else 0 for site in range(lattice.n_sites)]))
-    return with_noise(mean_field_pairs(hopping + order, hopping - order, counts), 10 * NOISE)
+    pairs = (in_plane_pairs if in_plane else mean_field_pairs)(hopping + order, hopping - order, counts)
+    return with_noise(pairs, min(counts), 10 * _NOISE)
 
 
 def random_pairs(lattice: Lattice) -> Tensor:
@@ -98,7 +125,7 @@ def collinear_order(couplings: Tensor) -> Tensor | None:
     levels, vectors = torch.linalg.eigh(couplings)
     lowest = vectors[:, levels < levels[0] + 1e-9]
     for _ in range(_ORDER_TRIES):
-        spins = (lowest @ torch.randn(lowest.shape[1], dtype=lowest.dtype, device=CPU)).sign()
+        spins: Tensor = (lowest @ torch.randn(lowest.shape[1], dtype=lowest.dtype, device=CPU)).sign()
         # The lowest level of an open lattice is a little out of reach, since its edges have fewer bonds.
         if spins @ couplings @ spins < _NEARLY * levels[0] * len(spins):
             return spins

@@ -106,11 +106,11 @@ class Checkpoints(SaveOnSignal):
     def __init__(self, folder: RunFolder, problem: Problem) -> None:
         super().__init__()
         self._folder, self._every, self._record = folder, problem.config.run.checkpoint_every, run_record(problem)
-        self._growing = problem.model if problem.config.recipe and problem.config.recipe.is_searched else None
+        self._grows = bool(problem.config.recipe and problem.config.recipe.is_searched)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint[RUN_KEY] = self._record
-        if module.model is self._growing:
+        if self._grows:
             checkpoint[RUN_KEY] = self._record | {"grows_from": module.model.as_start()}
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:

@@ -104,8 +104,8 @@ class Result:
             trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
         doubt = f"{HEAVY_TAILS} Raise --eval-batches, or lower --power." if energy.heavy_tails else None
         is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
-        caveats = run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None, doubt
-        caveats = *caveats, _FROZEN if _are_frozen(before, _walkers(run)) else None
+        caveats = [run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None, doubt]
+        caveats.append(_FROZEN if _are_frozen(before, _walkers(run)) else None)
         outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
         return cls(*outcome, observables, excitation, mean_field, trend, files)
 

@@ -70,7 +70,8 @@ class Stages:
             raise ValueError(f"{folder.stages} is damaged. Restore it, or remove it to have the search made again.")
         checks.stored_version("a run's stages", stored, _VERSION)
         del stored["version"]
-        return cls(**stored | {"trials": [Trial(**trial) for trial in stored["trials"]]})
+        stored["trials"] = [Trial(**trial) for trial in stored["trials"]]
+        return cls(**stored)
 
     def write(self, folder: RunFolder) -> None:
         torch.save({"version": _VERSION, **asdict(self)}, file := io.BytesIO())

@@ -85,8 +85,9 @@ class LatticeSystem(System):
         task.require_memory(n_sites, 4 * n_sites)
         task.space, task.crystal, task.make_hamiltonian = self.space(n_sites), self.crystal, self.checked_hamiltonian
         wavevector = config.wavevector and [math.pi * component for component in config.wavevector]
+        has_parity = not getattr(config, "in_plane", None)
         task.make_sectors = lambda: SectorChoice(
-            task.hamiltonian, wavevector, config.representation, config.spin_parity, config.run.seed
+            task.hamiltonian, wavevector, config.representation, config.spin_parity, config.run.seed, has_parity
         )
         if config.model == "auto":  # Choosing looks at the Hamiltonian and the symmetries, which must fit first.
             task.require_memory(task.space.n_modes, task.space.n_modes**2 // config.sampling.walkers)

@@ -38,7 +38,10 @@ _winners: dict[str, Sector] = {}
 
 
 class SectorChoice:
-    """The `sector` of the lowest level that has the given numbers, a clause on the `reason`, and models in it."""
+    """The `sector` of the lowest level that has the given numbers, a clause on the `reason`, and models in it.
+
+    `has_parity` is false for a model that cannot be projected on a spin parity.
+    """
 
     def __init__(
         self,
@@ -47,11 +50,12 @@ class SectorChoice:
         representation: int | None,
         spin_parity: int | None,
         seed: int,
+        has_parity: bool = True,
     ) -> None:
         assert hamiltonian.lattice is not None
         self._hamiltonian, self._lattice, self._space = hamiltonian, hamiltonian.lattice, hamiltonian.space
         self._crystal = replace(checked_crystal(self._lattice, "A sector"), has_point_group=not hamiltonian.twist)
-        self._seed = seed
+        self._seed, self._has_parity = seed, has_parity
         self.candidates = self._candidates(wavevector, representation, spin_parity)
 
     @property
@@ -160,7 +164,7 @@ class SectorChoice:
                 listed = "; ".join(map(str, sectors))
                 raise ValueError(f"There is no representation {representation} here. The sectors are: {listed}.")
             sectors = [sectors[representation]]
-        parities = [spin_parity] if spin_parity or not inverts else [1, -1]
+        parities = [spin_parity] if spin_parity or not (inverts and self._has_parity) else [1, -1]
         sectors = [replace(sector, spin_parity=parity) for sector in sectors for parity in parities]
         filled = [
             each

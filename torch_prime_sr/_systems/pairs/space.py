@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain, zip_longest
 from typing import Any
@@ -19,13 +20,15 @@ from torch_prime_sr._systems.search_space import Candidate, Design
 from torch_prime_sr._systems.sector_choice import SectorChoice
 from torch_prime_sr.models import PairProduct
 from torch_prime_sr.models._pairs.cells import Cell, in_words
-from torch_prime_sr.models._pairs.images import PairSector, occupied_sites, site_states, spin_counts
+from torch_prime_sr.models._pairs.images import PairSector
+from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.models._pairs.model import VanishingError
 
 _N_PROBES = 4
 # A sector that holds less than this share of what a start's largest holds would see only the noise.
 _LEAST_SHARE = 0.05
 _FILTERS = 8, 16
+_PLAINEST = {"filters": 0, "in_plane": False}
 # Seconds on one core of a server from 2021: for each term and walker by the number of pairs, for each hidden unit's
 # weight and walker, for an operation of the solve, and for a step itself.
 _PER_CUBE, _PER_SQUARE, _PER_WEIGHT, _PER_OPERATION, _PER_STEP = 5.7e-10, 5.5e-9, 1.4e-9, 5e-11, 6e-3
@@ -42,27 +45,28 @@ class PairSpace:
     def __init__(self, hamiltonian: Any, sectors: SectorChoice, asked: Design, dtype: torch.dtype) -> None:
         self._hamiltonian, self._choice, self._asked, self._dtype = hamiltonian, sectors, asked, dtype
         self._crystal = checked_crystal(hamiltonian.lattice, "A pair product's search")
-        self._sectors = [sectors.known] if sectors.known else sectors.candidates
-        self._pair_sectors: dict[Sector, PairSector] = {}
+        possible = [sectors.known] if sectors.known else sectors.candidates
+        without_parity = list({str(each): each for each in (replace(s, spin_parity=None) for s in possible)}.values())
+        self._sectors = {False: possible, True: without_parity}  # By `in_plane`.
+        self._pair_sectors: dict[tuple[Sector, bool], PairSector] = {}
         self._last_cell = asked["cell"] and Cell.checked(self._crystal, asked["cell"], self._periodic)
 
     def first_design(self) -> Design:
         """Return one that has all the sizes which were asked for."""
-        flips = tuple(self._asked["antiperiodic"] or self._periodic)
-        designs = (self._smallest(sector, None, flips) for sector in self._sectors)
-        if design := next(filter(None, designs), None):
+        if design := next(self._without_start(), None):
             return self._as_asked(design)
         # Building this raises the error that says what does not fit.
-        return self._as_asked(_numbers(self._sectors[0]) | dict.fromkeys(self._asked) | {"filters": 0})
+        return self._as_asked(_numbers(self._sectors[False][0]) | dict.fromkeys(self._asked) | _PLAINEST)
 
     def build(self, design: Design, pairs: Tensor | None = None) -> PairProduct:
-        sector, hamiltonian = self._pair_sector(self._sector(design)), self._hamiltonian
+        sector, hamiltonian = self._pair_sector(self._sector(design), design["in_plane"]), self._hamiltonian
         model = PairProduct(
             hamiltonian.space,
             hamiltonian.lattice,
             cell=design["cell"],
             n_filters=design["filters"],
             singlet=design["singlet"],
+            in_plane=design["in_plane"],
             antiperiodic=design["antiperiodic"] or (),
             pairs=pairs,
             symmetries=sector.group,
@@ -75,9 +79,12 @@ class PairSpace:
 
     def candidates(self) -> Iterator[Candidate]:
         """Yield each mean field in its likeliest sector, then random pairs, and then the other sectors."""
-        wanted = self._asked["antiperiodic"]
-        starts = [start for start in mean_field_starts(self._hamiltonian) if wanted in (None, list(start.antiperiodic))]
-        by_start = [self._in_sectors(start) for start in starts]
+        by_start = [
+            self._in_sectors(start)
+            for start in mean_field_starts(self._hamiltonian)
+            if self._asked["antiperiodic"] in (None, list(start.antiperiodic))
+            and self._asked["in_plane"] in (None, start.in_plane)
+        ]
         first = [next(candidates, None) for candidates in by_start]
         rest = chain.from_iterable(zip_longest(self._random(), *by_start))
         found = filter(None, chain(first, rest))
@@ -100,7 +107,8 @@ class PairSpace:
 
     def size_of(self, design: Design) -> str:
         filters = f", {design['filters']} filters" if design["filters"] else ""
-        return f"{'singlet pairs' if design['singlet'] else 'pairs'} in a {in_words(design['cell'])} cell{filters}"
+        kind = "singlet pairs" if design["singlet"] else "order in the plane" if design["in_plane"] else "pairs"
+        return f"{kind} in a {in_words(design['cell'])} cell{filters}"
 
     def n_parameters(self, design: Design) -> int:
         space = self._hamiltonian.space
@@ -110,7 +118,7 @@ class PairSpace:
 
     def seconds(self, design: Design, n_walkers: int) -> float:
         space, sector, is_complex = self._hamiltonian.space, self._sector(design), self._is_complex(design)
-        n_pairs, n_flips = max(spin_counts(space)), 1 + bool(sector.spin_parity)
+        n_pairs, n_flips = Layout(space, design["in_plane"]).n_pairs, 1 + bool(sector.spin_parity)
         n_terms = (
             len(sector.symmetries) * self._n_cell_sites(design) / space.n_sites * (1 if design["singlet"] else n_flips)
         )
@@ -122,39 +130,42 @@ class PairSpace:
 
     def _in_sectors(self, start: Start) -> Iterator[Candidate]:
         """Yield a start in the sectors that hold a fair part of it, with the largest part first."""
-        designs = {sector: self._smallest(sector, start, start.antiperiodic) for sector in self._sectors}
+        designs = {sector: self._smallest(sector, start) for sector in self._sectors[start.in_plane]}
         if not (fitting := [sector for sector, design in designs.items() if design]):
             return
-        cell = self._own_cell(start, start.antiperiodic)
-        shares = dict(zip(fitting, self._shares(self._with_unpaired(start.pairs, cell), fitting), strict=True))
+        shares = dict(zip(fitting, self._shares(start, fitting), strict=True))
         for sector in sorted(fitting, key=lambda sector: -round(shares[sector] / max(*shares.values(), 1e-300), 1)):
             # A sector that is certain gets a trial in any case. Its state is then a small change to the mean field.
             if (design := designs[sector]) and (
                 shares[sector] > _LEAST_SHARE * max(shares.values()) or len(designs) == 1
             ):
-                yield from self._candidate(start.name, design, pairing.with_noise(start.pairs))
+                n_pairs = min(Layout(self._hamiltonian.space, start.in_plane).counts)
+                yield from self._candidate(start.name, design, pairing.with_noise(start.pairs, n_pairs))
 
     def _random(self) -> Iterator[Candidate]:
         """Yield random pairs in each sector, with the cheapest first."""
-        flips = tuple(self._asked["antiperiodic"] or self._periodic)
-        designs = filter(None, (self._smallest(sector, None, flips) for sector in self._sectors))
+        designs = self._without_start()
         for design in sorted(designs, key=lambda design: (self.n_parameters(design), -self.seconds(design, 1))):
             yield from self._candidate("random pairs", design, None)
+
+    def _without_start(self) -> Iterator[Design]:
+        return filter(None, (self._smallest(sector, None) for sector in self._sectors[bool(self._asked["in_plane"])]))
 
     def _candidate(self, name: str, design: Design, pairs: Tensor | None) -> Iterator[Candidate]:
         with suppress(VanishingError):
             yield Candidate(name, design, self.build(design, pairs), is_random=pairs is None)
 
-    def _smallest(self, sector: Sector, start: Start | None, flips: tuple[bool, ...]) -> Design | None:
+    def _smallest(self, sector: Sector, start: Start | None) -> Design | None:
         """Return the smallest design that holds a start and has a part in a sector, if the settings allow one."""
-        pairs, own = self._pair_sector(sector), self._own_cell(start, flips)
-        may_be_singlet = not pairs.excess and pairs.spin_parity in (None, pairs.singlet_parity)
-        is_singlet = may_be_singlet and (start.is_singlet if start else not pairs.space.is_fermionic)
+        flips = start.antiperiodic if start else tuple(self._asked["antiperiodic"] or self._periodic)
+        in_plane = start.in_plane if start else bool(self._asked["in_plane"])
+        pairs, own = self._pair_sector(sector, in_plane), self._own_cell(start, flips)
+        is_singlet = pairs.may_be_singlet and (start.is_singlet if start else not pairs.space.is_fermionic)
         cell = next((cell for cell in self._cells(flips) if cell.holds(own.sides) and not pairs.fault_of(cell)), None)
-        if cell is None or (self._asked["singlet"] and not (is_singlet or (may_be_singlet and start is None))):
+        if cell is None or (self._asked["singlet"] and not (is_singlet or (pairs.may_be_singlet and start is None))):
             return None
         sizes = {"cell": list(cell.sides), "filters": 0, "singlet": bool(is_singlet or self._asked["singlet"])}
-        return _numbers(sector) | sizes | {"antiperiodic": list(flips)}
+        return _numbers(sector) | sizes | {"in_plane": in_plane, "antiperiodic": list(flips)}
 
     def _own_cell(self, start: Start | None, flips: tuple[bool, ...]) -> Cell:
         """Return the smallest cell over which a start's pairs repeat, and which is wide if the user's cell is."""
@@ -169,34 +180,35 @@ class PairSpace:
             if not self._last_cell or self._last_cell.holds(cell.sides)
         ]
 
-    def _with_unpaired(self, pairs: Tensor, cell: Cell) -> Tensor:
-        """Add random orbitals that repeat over the cell, as a model would."""
-        n_up, n_down = spin_counts(self._hamiltonian.space)
-        if n_up == n_down:
+    def _with_unpaired(self, start: Start, layout: Layout) -> Tensor:
+        """Add any missing orbitals as a model would: random, and repeating over the cell."""
+        if len(pairs := start.pairs) == layout.space.n_sites + abs(layout.excess):
             return pairs
-        random = torch.randn(len(pairs), abs(n_up - n_down), dtype=pairs.dtype, device=CPU)
+        cell = self._own_cell(start, start.antiperiodic)
+        random = torch.randn(len(pairs), abs(layout.excess), dtype=pairs.dtype, device=CPU)
         orbitals = random[torch.stack([sites for sites, _ in cell.translations()]).amin(0)]
         whole = torch.nn.functional.pad(pairs, (0, random.shape[1], 0, random.shape[1]))
-        (whole if n_up > n_down else whole.T)[: len(pairs), len(pairs) :] = orbitals
+        (whole if layout.excess > 0 else whole.T)[: len(pairs), len(pairs) :] = orbitals
         return whole
 
-    def _shares(self, pairs: Tensor, sectors: Sequence[Sector]) -> list[float]:
-        """Return how much of the pairs' determinant lies in each sector, as seen on a few random states' images."""
+    def _shares(self, start: Start, sectors: Sequence[Sector]) -> list[float]:
+        """Return how much of a start's determinant lies in each sector, as seen on a few random states' images."""
         if len(sectors) == 1:
             return [1.0]
         space, group = self._hamiltonian.space, self._space_group
-        ups, downs = occupied_sites(space, site_states(space, space.random_states(_N_PROBES)))
+        pairs = self._with_unpaired(start, layout := Layout(space, start.in_plane))
+        ups, downs = layout.rows_and_columns(layout.states(space.random_states(_N_PROBES)))
         extra = torch.arange(space.n_sites, len(pairs), device=CPU)
         sites = torch.cat([group.argsort(1), extra.expand(len(group), -1)], dim=1)
         plain, flipped = (
             torch.stack(
                 [_determinants(table, sites[:, up], sites[:, down]) for up, down in zip(ups, downs, strict=True)]
             )
-            for table in (pairs, pairs.T if space.can_invert else pairs)
+            for table in (pairs, pairs.T if sectors[0].spin_parity else pairs)
         )
         scales = (plain.abs().square() + flipped.abs().square()).mean(1).clamp(min=1e-300) / 2
         shares = []
-        for sector in map(self._pair_sector, sectors):
+        for sector in (self._pair_sector(each, start.in_plane) for each in sectors):
             terms = (plain + sector.spin_parity * sector.singlet_parity * flipped) / 2 if sector.spin_parity else plain
             sums = (terms[:, groups.places(sector.group, group)] * sector.coefficients).mean(1)
             shares.append(float((sums.abs().square() / scales).mean()))
@@ -207,13 +219,15 @@ class PairSpace:
         return {**design, **{name: value for name, value in asked.items() if value is not None}}
 
     def _sector(self, design: Design) -> Sector:
-        return next(sector for sector in self._sectors if _numbers(sector).items() <= design.items())
+        return next(
+            sector for sector in self._sectors[design["in_plane"]] if _numbers(sector).items() <= design.items()
+        )
 
-    def _pair_sector(self, sector: Sector) -> PairSector:
-        if sector not in self._pair_sectors:
-            numbers = self._choice.in_model_basis(sector)
-            self._pair_sectors[sector] = PairSector(self._hamiltonian.space, sector.symmetries, *numbers)
-        return self._pair_sectors[sector]
+    def _pair_sector(self, sector: Sector, in_plane: bool) -> PairSector:
+        if (key := (sector, in_plane)) not in self._pair_sectors:
+            layout, numbers = Layout(self._hamiltonian.space, in_plane), self._choice.in_model_basis(sector)
+            self._pair_sectors[key] = PairSector(layout, sector.symmetries, *numbers)
+        return self._pair_sectors[key]
 
     def _is_complex(self, design: Design) -> bool:
         return self._hamiltonian.connections.is_complex or bool(self._sector(design).characters.imag.any())

@@ -13,7 +13,7 @@ from torch_prime_sr._lattices import pairing
 from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._lattices.lattice import Bond, checked_crystal, sublattice
 from torch_prime_sr._lattices.mean_field import MeanField
-from torch_prime_sr.models._pairs.images import spin_counts
+from torch_prime_sr.models._pairs.layout import spin_counts
 
 # In units of the hopping: the gap of a paired mean field, and the field that orders spins.
 _GAP_OF_SPINS, _GAP_OF_ELECTRONS, _ORDERING_FIELD = 0.6, 0.15, 0.5
@@ -24,11 +24,12 @@ _WEAK = 0.55
 
 
 class Start(NamedTuple):
-    """Pairs, `(n_sites, n_sites)`, and what to call them."""
+    """Pairs, with or without the unpaired orbitals, and what to call them."""
 
     name: str
     pairs: Tensor
     antiperiodic: tuple[bool, ...]
+    in_plane: bool = False
 
     @property
     def is_singlet(self) -> bool:
@@ -50,14 +51,19 @@ def _of_spins(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
     shells = {name: bonds for name, bonds in shells.items() if strengths[name] > _WEAK * max(strengths.values())}
     order = pairing.collinear_order(couplings)
     has_room = len(crystal.shape) > 1 and math.prod(crystal.shape[:2]) % 2 == 0
-    # Unpaired orbitals cannot be antiperiodic.
-    boundaries = product(*((False, True)[: 1 + (wraps and counts[0] == counts[1])] for wraps in crystal.wraps))
+    boundaries = product(*((False, True)[: 1 + wraps] for wraps in crystal.wraps))
     for flips, (shell, bonds) in product(_distinct(crystal, list(boundaries)), shells.items()):
         boundary = ", antiperiodic along " * any(flips) + " and ".join(compress("xyz", flips))
         plain = pairing.signed_hoppings(crystal, bonds, False, flips)
-        fields = {"hopping": (_lowest(plain, counts), None)}
+        fields: dict[str, tuple[Tensor, Tensor | None]] = {"hopping": (_lowest(plain, counts), None)}
         if has_room:
             fields["flux"] = _lowest(pairing.signed_hoppings(crystal, bonds, True, flips), counts), None
+        if order is not None:
+            hopping, field = [*fields.values()][-1][0], torch.diag(_ORDERING_FIELD * order)
+            pairs = pairing.in_plane_pairs(hopping + field, hopping - field, counts)
+            yield Start(f"magnetic order in the plane{shell}{boundary}", pairs, flips, in_plane=True)
+        if any(flips) and counts[0] != counts[1]:  # Unpaired orbitals cannot be antiperiodic.
+            continue
         if len(plain) > 2:
             fields["pairing"] = plain[0], _GAP_OF_SPINS * _best_gap(plain[0], plain)
         for name, (hopping, gap) in reversed(fields.items()):
@@ -78,6 +84,7 @@ def _of_electrons(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
     on_sites = -min(interaction, 0) * _ORDER_PER_INTERACTION * torch.eye(len(hopping), dtype=hopping.dtype, device=CPU)
     for name, field in _ordering_fields(hamiltonian, crystal) if interaction > 0 else ():
         up, down = (hopping + interaction * torch.diag(part) for part in field)
+        yield Start(f"{name} in the plane", pairing.in_plane_pairs(up, down, counts), periodic, in_plane=True)
         yield Start(name, pairing.mean_field_pairs(up, down, counts), periodic)
         if sum(counts) != len(hopping):
             yield Start(f"{name} with pairing", pairing.mean_field_pairs(up, down, counts, on_bonds), periodic)

@@ -10,13 +10,13 @@ from torch_prime_sr._systems.pairs.space import PairSpace
 from torch_prime_sr._systems.problem import Task
 from torch_prime_sr._systems.recipes.base import Claim, Recipe, Strength, unused_by
 from torch_prime_sr._systems.settings import words_of
-from torch_prime_sr.models._pairs.images import spin_counts
+from torch_prime_sr.models._pairs.layout import spin_counts
 
 # Up to these numbers of sites, a projected RBM or backflow is nearly exact.
 _FEW_SPINS, _FEW_ELECTRON_SITES, _FEW_SPINS_WITHOUT_SIGNS = 16, 20, 24
 # Beyond these an RBM is so much cheaper that it gets further, if it need not learn any signs. Beyond the second number
 # even the smallest pair product takes several seconds for a step.
-_MOST_SITES_WITHOUT_SIGNS, _MOST_SITES = 144, 400
+_MOST_SITES_WITHOUT_SIGNS, _MOST_SITES = 36, 400
 _STEPS, _EVAL_BATCHES, _BURN_IN_SWEEPS, _WALKERS = 300, 60, 5, 400
 
 
@@ -41,6 +41,8 @@ class PairProductRecipe(Recipe):
     singlet: bool | None = None
     """Whether the pairs are singlets, which halves their cost but leaves no room for magnetic order. By default the run
     tries both."""
+    in_plane: bool | None = None
+    """Whether a pair product holds magnetic order in the xy plane, and not pairing. By default the run tries both."""
     antiperiodic: Annotated[list[bool] | None, BeforeValidator(lambda given: words_of(given) or None)] = None
     """Whether the pairs of spins change sign across the boundary of each axis, as in true false. The state is periodic
     either way. By default the run tries both."""
@@ -86,6 +88,8 @@ class PairProductRecipe(Recipe):
                 "pair-product reaches an excited state by its quantum numbers, and not by --orthogonal-to. Name them "
                 "with --magnetization, --electrons, --wavevector or --spin-parity, or leave --model out."
             )
+        if self.in_plane and (self.singlet or task.config.spin_parity):
+            raise ValueError("Order in the plane is no singlet, and has no spin parity. Leave out --in-plane or those.")
         reason = "this model is trained already when its last stage begins"
         task.fill(reason, burn_in=_BURN_IN_SWEEPS * task.space.n_modes)
         if task.config.run.start_from:
@@ -95,7 +99,8 @@ class PairProductRecipe(Recipe):
 
     def build(self, task: Task) -> nn.Module:
         spin_counts(task.hamiltonian.space)
-        search = PairSpace(task.hamiltonian, task.sectors, dict(self), task.dtype)
+        asked = dict(self) | ({"in_plane": False} if task.config.spin_parity or self.singlet else {})
+        search = PairSpace(task.hamiltonian, task.sectors, asked, task.dtype)
         if task.config.run.start_from is None:
             task.findings["search_space"] = search
         return search.build(search.first_design())
