@@ -1,4 +1,4 @@
-"""The time of a pair product's step on the J1-J2 model: on one and two threads, in plain torch, and on larger lattices."""
+"""The time of a pair product's step on the J1-J2 model: by the threads, the code path and the lattice's size."""
 
 import harness
 

@@ -11,9 +11,10 @@ from torch_prime_sr.models._rbm.model import log_cosh
 _SPIN, _CHARGE, _NOT_SINGLE = (0, 1, -1, 0), (-1, 0, 0, 1), (1, 0, 0, 1)
 FLIPPED = [0, 2, 1, 3]
 """The state that each becomes when the spins are turned over. Order in the plane has no use for it."""
-# The spread of a new unit's angle. At zero it would have no gradient.
-_FIRST_ANGLE = 0.03
-_WEIGHT_SCALE = 8.0
+# A weak or widely spread filter is only a Jastrow factor, and training hardly leaves that saddle point. So a new one
+# has an angle of this spread, and its weights fall by this factor with each bond from its centre.
+_FIRST_ANGLE, _FIRST_DECAY = 0.35, 0.25
+_WEIGHT_SCALE = 16.0
 
 
 class SiteFactor(nn.Module):
@@ -25,6 +26,7 @@ class SiteFactor(nn.Module):
 
     Args:
         group: The permutations of the sites, `(n_symmetries, n_sites)`.
+        distances: The numbers of bonds between the sites, `(n_sites, n_sites)`.
         layout: What the sites' states mean.
     """
 
@@ -37,7 +39,9 @@ class SiteFactor(nn.Module):
     places: Tensor
     """Which row of `weights()` meets each site in each unit, `(n_sites, n_units)`."""
 
-    def __init__(self, group: Tensor, layout: Layout, n_filters: int, is_even: bool, dtype: torch.dtype) -> None:
+    def __init__(
+        self, group: Tensor, distances: Tensor, layout: Layout, n_filters: int, is_even: bool, dtype: torch.dtype
+    ) -> None:
         super().__init__()
         n_sites, n_features = group.shape[1], 1 + layout.space.is_fermionic * (2 - layout.space.is_exclusive)
         features = torch.tensor([_SPIN, _CHARGE, _NOT_SINGLE], dtype=dtype, device=CPU)
@@ -56,11 +60,11 @@ class SiteFactor(nn.Module):
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
         self.jastrow = nn.Parameter(features.new_zeros(int(orbits.max()) + 1, len(products)))
-        first = torch.randn(n_filters, n_sites, n_features, dtype=dtype, device=CPU)
         # A weight acts in every unit. Unscaled, it would respond far more than a pair, and so shorten all steps.
         self._scale = _WEIGHT_SCALE / places.shape[1] ** 0.5
-        self.filters = nn.Parameter(first * _FIRST_ANGLE / n_sites**0.5 / self._scale)
+        self.filters = nn.Parameter(_local_filters(distances, n_filters, n_features).to(dtype) / self._scale)
         self.biases = nn.Parameter(features.new_zeros(n_filters * (n_features > 1)))
+        self.adopt(self.jastrow[orbits], self.filters[:0], self.biases[:0])
 
     def couplings(self) -> Tensor:
         """Return the Jastrow exponent of any two sites in any two states, `(n_sites, 4, n_sites, 4)`."""
@@ -112,9 +116,13 @@ class SiteFactor(nn.Module):
     def adopt(self, jastrow: Tensor, filters: Tensor, biases: Tensor) -> None:
         """Take over another factor's `v` for every pair of sites, and its filters.
 
-        Filters beyond those keep their values.
+        Filters beyond those keep their values. `v` cancels their second order, so that they change the state little.
         """
-        sums = torch.zeros_like(self.jastrow).index_put_((self.orbits,), jastrow.to(self.jastrow), accumulate=True)
+        new, jastrow = self._scale * self.filters[len(filters) :], jastrow.to(self.jastrow, copy=True)
+        squares = (1 - _FIRST_ANGLE**2) * self.places.shape[1] * torch.einsum("kif,kjf->ijf", new, new)
+        squares.diagonal().div_(2)
+        jastrow[..., : new.shape[2]] -= squares
+        sums = torch.zeros_like(self.jastrow).index_put_((self.orbits,), jastrow, accumulate=True)
         self.jastrow.copy_(sums / self.orbits.flatten().bincount()[:, None])
         self.filters[: len(filters)], self.biases[: len(biases)] = filters, biases
 
@@ -124,3 +132,11 @@ class SiteFactor(nn.Module):
     def _angles(self, indicators: Tensor) -> Tensor:
         """Return `θ`, `(n, n_filters, n_units)`."""
         return torch.einsum("nx,kxu->nku", indicators, self.weights()[:, self.places].transpose(2, 3).flatten(1, 2))
+
+
+def _local_filters(distances: Tensor, n_filters: int, n_features: int) -> Tensor:
+    """Return weights from torch's generator, `(n_filters, n_sites, n_features)`. Each filter sees one feature."""
+    envelopes = _FIRST_DECAY ** distances[torch.randint(len(distances), (n_filters,), device=CPU)]
+    weights = envelopes * torch.randn_like(envelopes)
+    is_seen = torch.arange(n_filters, device=CPU)[:, None] % n_features == torch.arange(n_features, device=CPU)
+    return _FIRST_ANGLE * (weights / weights.norm(dim=1, keepdim=True))[..., None] * is_seen[:, None]

@@ -116,7 +116,8 @@ class PairProduct(nn.Module):
             torch.zeros(self._images.n_parameters, dtype=dtype.to_complex() if is_complex else dtype, device=CPU)
         )
         n_filters = checks.integer("n_filters", n_filters, minimum=0)
-        self.factor = SiteFactor(sector.group, layout, n_filters, bool(sector.spin_parity), dtype.to_real())
+        distances, is_even = pairing.bond_distances(lattice), bool(sector.spin_parity)
+        self.factor = SiteFactor(sector.group, distances, layout, n_filters, is_even, dtype.to_real())
         self._set_pairs(self._first_pairs(lattice) if pairs is None else pairs)
         self._refuse_zero()
 

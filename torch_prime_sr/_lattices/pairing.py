@@ -84,10 +84,15 @@ def simple_pairs(lattice: Lattice, counts: tuple[int, int], has_order: bool, in_
     return with_noise(pairs, min(counts), 10 * _NOISE)
 
 
-def random_pairs(lattice: Lattice) -> Tensor:
-    """Return pairs from torch's generator that fall with the square of the number of bonds between their sites."""
+def bond_distances(lattice: Lattice) -> Tensor:
+    """Return the number of bonds between every two sites, or `n_sites` if no path joins them."""
     bonds = hopping_matrix(lattice, -1.0).numpy()
-    distances = torch.from_numpy(scipy.sparse.csgraph.shortest_path(bonds, unweighted=True)).clamp(1, lattice.n_sites)
+    return torch.from_numpy(scipy.sparse.csgraph.shortest_path(bonds, unweighted=True)).clamp(max=lattice.n_sites)
+
+
+def random_pairs(lattice: Lattice) -> Tensor:
+    """Return pairs from torch's generator that fall with the square of the distance between their sites."""
+    distances = bond_distances(lattice).clamp(min=1)
     return (2 * torch.rand(distances.shape, dtype=torch.float64, device=CPU) - 1) / distances.square()
 
 

@@ -92,13 +92,13 @@ class PairSpace:
         yield from found
 
     def larger(self, design: Design) -> list[Design]:
-        """For spins a larger cell gains more than filters do, and for electrons the filters come first."""
+        """For paired spins a larger cell gains more than filters do. Otherwise the filters come first."""
         cells = [cell for cell in self._cells(tuple(design["antiperiodic"])) if cell.holds(design["cell"])]
         by_cell: list[Design] = [{**design, "cell": list(cell.sides)} for cell in cells]
         few, many = ({"filters": max(count, design["filters"])} for count in _FILTERS)
         ladder = [rung for plain in by_cell for rung in (plain, {**plain, **few})]
-        if self._hamiltonian.space.is_fermionic:
-            ladder = [design, *ladder[1::2]]
+        if self._hamiltonian.space.is_fermionic or design["in_plane"]:
+            ladder = [design, {**design, **few}, *({**plain, **many} for plain in by_cell)]
         ladder += [{**ladder[-1], "singlet": False}, {**ladder[-1], "singlet": False, **many}]
         return [self._as_asked(rung) for rung in ladder]
 

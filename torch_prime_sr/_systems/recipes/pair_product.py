@@ -16,7 +16,7 @@ from torch_prime_sr.models._pairs.layout import spin_counts
 _FEW_SPINS, _FEW_ELECTRON_SITES, _FEW_SPINS_WITHOUT_SIGNS = 16, 20, 24
 # Beyond these an RBM is so much cheaper that it gets further, if it need not learn any signs. Beyond the second number
 # even the smallest pair product takes several seconds for a step.
-_MOST_SITES_WITHOUT_SIGNS, _MOST_SITES = 36, 400
+_MOST_SITES_WITHOUT_SIGNS, _MOST_SITES = 100, 400
 _STEPS, _EVAL_BATCHES, _BURN_IN_SWEEPS, _WALKERS = 300, 60, 5, 400
 
 
@@ -75,7 +75,7 @@ class PairProductRecipe(Recipe):
         is_antiferromagnet = getattr(task.hamiltonian, "delta", None) == 1 and task.hamiltonian.rotated_sites
         is_planar = task.crystal is not None and len(task.crystal.shape) > 1
         if is_antiferromagnet and is_planar and _FEW_SPINS_WITHOUT_SIGNS < n_sites <= _MOST_SITES_WITHOUT_SIGNS:
-            return Claim(strength, "an isotropic antiferromagnet is nearly a sum of singlet pairs")
+            return Claim(strength, "a mean field describes an isotropic antiferromagnet well")
         return None
 
     @classmethod
