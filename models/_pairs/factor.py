@@ -13,8 +13,10 @@ FLIPPED = [0, 2, 1, 3]
 """The state that each becomes when the spins are turned over. Order in the plane has no use for it."""
 # A weak or widely spread filter is only a Jastrow factor, and training hardly leaves that saddle point. So a new one
 # has an angle of this spread, and its weights fall by this factor with each bond from its centre.
-_FIRST_ANGLE, _FIRST_DECAY = 0.35, 0.25
-_WEIGHT_SCALE = 16.0
+_FIRST_ANGLE, _FIRST_DECAY = 0.3, 0.25
+# A weight acts in every unit, and a coupling on many pairs of sites. Unscaled, they would respond far more than the
+# pairs, which the optimizer's damping would then hold still.
+_WEIGHT_SCALE, _JASTROW_SCALE = 2.0, 0.3
 
 
 class SiteFactor(nn.Module):
@@ -56,11 +58,11 @@ class SiteFactor(nn.Module):
         orbits = torch.minimum(codes, codes.T).unique(return_inverse=True)[1]
         # A filter of spins alone has no bias, and is even as it stands. One of electrons is applied with both signs.
         places = torch.cat([group.T, group.T + n_sites], dim=1) if is_even and n_features > 1 else group.T
-        tables = {"features": features, "products": products, "orbits": orbits, "places": places.contiguous()}
+        tables = {"features": features, "products": _JASTROW_SCALE * products}
+        tables |= {"orbits": orbits, "places": places.contiguous()}
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
         self.jastrow = nn.Parameter(features.new_zeros(int(orbits.max()) + 1, len(products)))
-        # A weight acts in every unit. Unscaled, it would respond far more than a pair, and so shorten all steps.
         self._scale = _WEIGHT_SCALE / places.shape[1] ** 0.5
         self.filters = nn.Parameter(_local_filters(distances, n_filters, n_features).to(dtype) / self._scale)
         self.biases = nn.Parameter(features.new_zeros(n_filters * (n_features > 1)))
@@ -121,7 +123,7 @@ class SiteFactor(nn.Module):
         new, jastrow = self._scale * self.filters[len(filters) :], jastrow.to(self.jastrow, copy=True)
         squares = (1 - _FIRST_ANGLE**2) * self.places.shape[1] * torch.einsum("kif,kjf->ijf", new, new)
         squares.diagonal().div_(2)
-        jastrow[..., : new.shape[2]] -= squares
+        jastrow[..., : new.shape[2]] -= squares / _JASTROW_SCALE
         sums = torch.zeros_like(self.jastrow).index_put_((self.orbits,), jastrow, accumulate=True)
         self.jastrow.copy_(sums / self.orbits.flatten().bincount()[:, None])
         self.filters[: len(filters)], self.biases[: len(biases)] = filters, biases

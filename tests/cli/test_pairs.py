@@ -189,7 +189,7 @@ def test_walkers_that_have_stopped_get_a_caveat(cli):
     assert "caveat" not in result("run")
     checkpoint = torch.load(path := RunFolder(Path("run")).saved_checkpoints()[-1], weights_only=True)
     # A Jastrow factor that allows nothing but the two Néel states.
-    checkpoint["state_dict"]["model.factor.jastrow"][1] = -9
+    checkpoint["state_dict"]["model.factor.jastrow"][1] = -30
     checkpoint["prime_sr"]["sampler"]["walkers"][:] = torch.tensor([1.0, -1] * 4)
     torch.save(checkpoint, path)
     found = json.loads(cli("evaluate run --json")[1])
