@@ -18,7 +18,7 @@ DEFAULTS = {
     "Ising ring of 10": ({"system": "tfi", "lattice": "chain:10"}, 200),
     "10×10 Ising": ({"system": "tfi", "lattice": "square:10x10", "field": 3}, 60),
     "10×10 Ising, the paper's rule": ({"system": "tfi", "lattice": "square:10x10", "field": 3, "lr": 0.02}, 60),
-    "10×10 Heisenberg": ({"system": "heisenberg", "lattice": "square:10x10"}, 60),
+    "10×10 Heisenberg": ({"system": "heisenberg", "lattice": "square:10x10", "model": "symmetric-rbm"}, 60),
     "4×4 J1-J2": (SQUARE | EVEN | {"lattice": "square:4x4"}, 40),
     "6×6 J1-J2": (SQUARE | EVEN | {"lattice": "square:6x6", "walkers": 200}, 30),
     "spin-1 ring of 10": ({"system": "heisenberg", "lattice": "chain:10", "spin": 1}, 60),

@@ -27,7 +27,7 @@ AXES = {
 # Each problem at about 100 and at about 1,000 sites.
 SET_UPS = {
     "tfi": ("chain:100", "chain:1000"),
-    "heisenberg": ("square:10x10", "square:32x32"),
+    "heisenberg --model symmetric-rbm": ("square:10x10", "square:32x32"),
     "heisenberg --spin 1": ("chain:100", "chain:1000"),
     "bose-hubbard --max-occupation 2": ("square:10x10", "square:32x32"),
     "bose-hubbard": ("square:8x8", "square:10x10"),

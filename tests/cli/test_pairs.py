@@ -41,6 +41,7 @@ def problem(words):
         ("heisenberg --lattice chain:24 --j2 0.4 --wavevector 1", "pair-product"),
         ("heisenberg --lattice chain:6 --cell 2", "pair-product"),
         ("hubbard --lattice chain:22", "pair-product"),
+        ("heisenberg --lattice square:6x6", "pair-product"),
         ("heisenberg --lattice chain:26", "symmetric-rbm"),
         ("heisenberg --lattice triangular:4x6 --alpha 1", "rbm"),
         ("heisenberg --lattice triangular:4x6 --lr 0.02", "rbm"),
@@ -80,6 +81,7 @@ def test_a_flux_threads_every_plaquette(lattice, flips):
         "heisenberg --lattice square:4x3 --boundary periodic open --j2 0.6 --magnetization 2",
         "heisenberg --lattice chain:8 --twist 0.5 --magnetization 0",
         "t-j --lattice chain:6 --electrons 2 2",
+        "hubbard --lattice chain:6 --in-plane",
     ],
 )
 def test_a_run_finds_the_ground_state_by_itself(cli, words):
@@ -205,6 +207,7 @@ def test_walkers_that_have_stopped_get_a_caveat(cli):
         ("tfi --lattice chain:6 --model pair-product", "magnetization"),
         ("heisenberg --lattice chain:6 --cell 2 --wavevector 1/3", "suits this sector is 3"),
         ("heisenberg --lattice chain:6 --magnetization 2 --singlet", "singlet to false"),
+        ("heisenberg --lattice chain:6 --in-plane --spin-parity -1", "Leave out --in-plane"),
         ("heisenberg --lattice chain:6 --model rbm --cell 2", "not a setting of the model"),
         ("heisenberg --lattice square:6x6 --j2 0.5 --minutes 0.001", r"Give --minutes \d"),
     ],

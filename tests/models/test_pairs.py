@@ -234,6 +234,17 @@ def test_a_larger_model_takes_over_the_state_and_then_gets_noise(name, cell):
     assert 0.8 < abs(old @ new) / old.norm() / new.norm() < 0.9999
 
 
+@pytest.mark.parametrize("hamiltonian", [Heisenberg(LADDER), Hubbard(RING, 4.0, 3, 3)], ids=["spins", "electrons"])
+def test_the_jastrow_factor_offsets_new_filters(hamiltonian):
+    torch.manual_seed(0)
+    small, large = (PairProduct(hamiltonian.space, hamiltonian.lattice, n_filters=count) for count in (0, 16))
+    large.start_from(small)
+    states = support(small, hamiltonian)
+    offset = (large(states) - small(states)).std()
+    large.factor.jastrow.data.zero_()
+    assert offset < 0.3 * (large(states) - small(states)).std()
+
+
 @pytest.mark.parametrize("counts", [(3, 3), (2, 2), (4, 3)])
 def test_a_mean_field_in_the_plane_fills_the_lowest_orbitals_of_a_field_along_x(counts):
     torch.manual_seed(0)
