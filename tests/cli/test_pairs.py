@@ -186,6 +186,14 @@ def test_minutes_choose_the_walkers_and_the_evaluation(cli, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_points_of_a_scan_choose_their_walkers_too(cli, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_TRIALS", 1)
+    cli(f"run {RING} --out compiled")
+    assert cli("scan heisenberg --model pair-product --vary lattice chain:8 --minutes 0.1 --out scan")[0] == 0
+    assert Stages.read(RunFolder(Path("scan/lattice-chain-8"))).asked.keys() >= {"walkers", "eval_batches"}
+
+
+@pytest.mark.slow
 def test_walkers_that_have_stopped_get_a_caveat(cli):
     cli(f"run {RING} --cell 2 --filters 0 --out run")
     assert "caveat" not in result("run")

@@ -62,7 +62,9 @@ def finish(folder: RunFolder, config: Config, heading: str) -> None:
         stored, result = folder.read_config(), folder.read_result()
         # A run keeps its own copies of others, and whatever its minutes and its search have been turned into.
         own = {"start_from", "orthogonal_to", *(_TIMED if config.run.minutes else ()), *chosen_by_search(folder)}
-        config = config.updated(**stored.flat(own))
+        # What has not changed must not count as given, or the search would leave it alone.
+        asked = config.flat(own)
+        config = config.updated(**{name: value for name, value in stored.flat(own).items() if value != asked[name]})
         measured = stored.run.eval_batches >= config.run.eval_batches and result.get("observables", {}).keys() >= {
             *config.run.observe
         }

@@ -50,6 +50,9 @@ def _of_spins(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
     strengths = {name: max((abs(couplings[bond]) for bond in bonds), default=0) for name, bonds in shells.items()}
     shells = {name: bonds for name, bonds in shells.items() if strengths[name] > _WEAK * max(strengths.values())}
     order = pairing.collinear_order(couplings)
+    if order is None and counts[0] != counts[1]:
+        # Order in the plane needs no unpaired orbitals, which are random in all other starts.
+        order = _neel_order(hamiltonian)
     has_room = len(crystal.shape) > 1 and math.prod(crystal.shape[:2]) % 2 == 0
     boundaries = product(*((False, True)[: 1 + wraps] for wraps in crystal.wraps))
     for flips, (shell, bonds) in product(_distinct(crystal, list(boundaries)), shells.items()):
@@ -95,8 +98,8 @@ def _of_electrons(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
 def _ordering_fields(hamiltonian: Any, crystal: Crystal) -> Iterator[tuple[str, tuple[Tensor, Tensor]]]:
     """Yield the potential of each spin, in units of the interaction: for Néel order, stripes and Hartree-Fock."""
     n_sites, counts = crystal.n_sites, spin_counts(hamiltonian.space)
-    if (half := sublattice(hamiltonian.lattice)) is not None:
-        neel = _ORDER_PER_INTERACTION * _tensor([1 - 2 * (site in half) for site in range(n_sites)])
+    if (order := _neel_order(hamiltonian)) is not None:
+        neel = _ORDER_PER_INTERACTION * order
         yield "Néel order", (neel, -neel)
         cells = torch.unravel_index(
             torch.arange(n_sites, device=CPU) * math.prod(crystal.shape) // n_sites, crystal.shape
@@ -108,7 +111,7 @@ def _ordering_fields(hamiltonian: Any, crystal: Crystal) -> Iterator[tuple[str, 
                 if 4 * n_periods <= side and side not in crystal.shape[:axis]:
                     stripes = neel * (2 * torch.cos(math.tau * n_periods * (cells[axis] + 0.5) / side)).clamp(-1, 1)
                     yield f"{2 * n_periods} stripes across {'xyz'[axis]}", (stripes, -stripes)
-    if half is None or sum(counts) != n_sites:
+    if order is None or sum(counts) != n_sites:
         up, down = (orbitals.abs().square().sum(1) for orbitals in hamiltonian.mean_field.orbitals())
         yield "Hartree-Fock", (down, up)
 
@@ -142,5 +145,9 @@ def _best_gap(hopping: Tensor, patterns: list[Tensor]) -> Tensor:
     return max(patterns, key=lambda gap: round(float(torch.linalg.svdvals(hopping + 1j * gap).sum()), 6))
 
 
-def _tensor(values: list[int]) -> Tensor:
-    return torch.tensor(values, dtype=torch.float64, device=CPU)
+def _neel_order(hamiltonian: Any) -> Tensor | None:
+    """Return ±1 for each site, by its sublattice, if the lattice has two."""
+    if (half := sublattice(hamiltonian.lattice)) is None:
+        return None
+    spins = [1 - 2 * (site in half) for site in range(hamiltonian.space.n_sites)]
+    return torch.tensor(spins, dtype=torch.float64, device=CPU)
