@@ -34,7 +34,7 @@ MODELS = {
     "pair product": (SPINS, lambda: PairProduct(SPINS.space, RING, n_filters=2)),
     "pairs of electrons": (
         FERMIONS,
-        lambda: PairProduct(FERMIONS.space, RING, n_filters=2, symmetries=torch.arange(6)[None]),
+        lambda: PairProduct(FERMIONS.space, RING, cell=6, n_filters=2, symmetries=torch.arange(6)[None]),
     ),
     "ferminet": (ELECTRONS, lambda: small_ferminet(LITHIUM)),
     "psiformer": (ELECTRONS, lambda: Psiformer(LITHIUM, width=4, n_layers=1, n_heads=2, dtype=torch.float64)),

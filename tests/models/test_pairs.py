@@ -230,8 +230,8 @@ def test_a_larger_model_takes_over_the_state_and_then_gets_noise(name, cell):
     before = large.pairs().detach()
     large.start_from(small)
     old, new = (amplitudes(model, states) for model in (small, large))
-    assert not torch.equal(large.pairs(), before)
-    assert 0.8 < abs(old @ new) / old.norm() / new.norm() < 0.9999
+    assert (large.pairs() - before).std() > 0.005 * before.std()
+    assert abs(old @ new) > 0.9 * old.norm() * new.norm()
 
 
 @pytest.mark.parametrize("hamiltonian", [Heisenberg(LADDER), Hubbard(RING, 4.0, 3, 3)], ids=["spins", "electrons"])
