@@ -83,8 +83,9 @@ class SiteFactor(nn.Module):
         """Return log F, `(n,)`, for the sites' states, `(n, n_sites)`."""
         indicators, sites = self._indicators(states), torch.arange(len(self.orbits), device=states.device)
         couplings = (self.couplings() * (sites[:, None] <= sites)[:, None, :, None]).flatten(0, 1).flatten(1)
-        jastrow: Tensor = ((indicators @ couplings) * indicators).sum(1)
-        return jastrow + log_cosh(self._angles(indicators)).sum((1, 2))
+        jastrow = ((indicators @ couplings) * indicators).sum(1)
+        log_factor: Tensor = jastrow + log_cosh(self._angles(indicators)).sum((1, 2))
+        return log_factor
 
     def statistics(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Return the arguments of `derivatives`."""
@@ -140,5 +141,6 @@ def _local_filters(distances: Tensor, n_filters: int, n_features: int) -> Tensor
     """Return weights from torch's generator, `(n_filters, n_sites, n_features)`. Each filter sees one feature."""
     envelopes = _FIRST_DECAY ** distances[torch.randint(len(distances), (n_filters,), device=CPU)]
     weights = envelopes * torch.randn_like(envelopes)
+    weights = weights / weights.norm(dim=1, keepdim=True)
     is_seen = torch.arange(n_filters, device=CPU)[:, None] % n_features == torch.arange(n_features, device=CPU)
-    return _FIRST_ANGLE * (weights / weights.norm(dim=1, keepdim=True))[..., None] * is_seen[:, None]
+    return torch.where(is_seen[:, None], _FIRST_ANGLE * weights[..., None], 0)
