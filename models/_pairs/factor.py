@@ -1,5 +1,7 @@
 """The positive factor that multiplies a pair product: a Jastrow factor times a symmetric RBM."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -63,7 +65,7 @@ class SiteFactor(nn.Module):
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
         self.jastrow = nn.Parameter(features.new_zeros(int(orbits.max()) + 1, len(products)))
-        self._scale = _WEIGHT_SCALE / places.shape[1] ** 0.5
+        self._scale = _WEIGHT_SCALE / math.sqrt(places.shape[1])
         self.filters = nn.Parameter(_local_filters(distances, n_filters, n_features).to(dtype) / self._scale)
         self.biases = nn.Parameter(features.new_zeros(n_filters * (n_features > 1)))
         self.adopt(self.jastrow[orbits], self.filters[:0], self.biases[:0])

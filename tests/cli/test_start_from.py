@@ -44,7 +44,7 @@ def test_electrons_follow_their_nucleus_and_nothing_is_pretrained(cli):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("alpha 1", "alpha 2", "it has alpha 1.0, and this run has 2.0"),
+        ("alpha 1", "alpha 0.5", "Build this one alike or larger"),
         ("chain:6", "square:2x3", "it has lattice 'chain:6'"),
         ("tfi", "heisenberg", "it has system 'tfi'"),
         ("--alpha", "--model symmetric-rbm --alpha", "it has model 'rbm'"),

@@ -121,9 +121,7 @@ class Config:
                 raise ValueError(f"{name} is for the built-in models. Pass settings to your own in model_args")
             raise ValueError(f"{name} is not a setting of the model {model!r}, which would ignore it")
         if self.names_sector and self.recipe and not self.recipe.is_projected:
-            projected = " or ".join(
-                name for name, recipe in recipes.items() if recipe.unprojected or recipe.is_searched
-            )
+            projected = " or ".join(name for name, recipe in recipes.items() if recipe.unprojected)
             raise ValueError(
                 f"{model!r} cannot be given a symmetry sector. Add --model {projected}, or set wavevector, "
                 "representation and spin_parity to null"
