@@ -18,6 +18,8 @@ from torch_prime_sr.models._sums import NO_MOVE, scaled_terms
 
 # Among hundreds of images, one is nearly always close to a node. Its term is then small, and needs few digits.
 _LOST_DIGITS = 0.6
+# A move of more modes, as when all spins are turned over, can make such a term the largest. It gets fresh tables.
+_WIDEST_UPDATE = 4
 
 
 class PairUpdates(TorchUpdates):
@@ -27,16 +29,12 @@ class PairUpdates(TorchUpdates):
         self, model: nn.Module, start: Tensor, layout: Layout, tables: Tensor, coefficients: Tensor, factor: SiteFactor
     ) -> None:
         super().__init__(model, start)
-        self._layout, self._factor, self._x = layout, factor, start
+        self._layout, self._factor, self._coefficients = layout, factor, coefficients
         self._n_images, self._size = tables.shape[:2]
         # The alternating signs make up for the order of the holes among the columns.
         identity = torch.diag(1 - 2 * (torch.arange(self._size, device=start.device) % 2)).to(tables.dtype)
-        orbitals = torch.cat([tables / tables.abs().max(), identity.expand_as(tables)], dim=1)
-        occupations = self._occupations(start).repeat_interleave(self._n_images, dim=0)
-        self._images = DeterminantUpdates(model, occupations, orbitals.repeat(len(start), 1, 1), _LOST_DIGITS)
-        signs, logs = (part.view(len(start), -1) for part in self._images.first_amplitudes())
-        self._terms = scaled_terms(coefficients * signs, logs)[0]
-        self._log_factor = self._log_factor_at(start)
+        self._orbitals = torch.cat([tables / tables.abs().max(), identity.expand_as(tables)], dim=1)
+        self._build(start)
 
     def ratios(self, modes: Tensor, changes: Tensor) -> Tensor:
         of_images = self._images.ratios(*self._as_hops(modes, changes)).unflatten(0, (-1, self._n_images))
@@ -46,6 +44,9 @@ class PairUpdates(TorchUpdates):
         return like(sums * (logs - self._log_factor[:, None]).exp(), self._x.dtype)
 
     def propose(self, modes: Tensor, changes: Tensor) -> Tensor:
+        self._is_wide = modes.shape[1] > _WIDEST_UPDATE
+        if self._is_wide:
+            self._build(self._x)
         terms = self._terms * self._images.propose(*self._as_hops(modes, changes)).view_as(self._terms)
         moved = self._x.scatter_add(1, modes, changes)
         self._proposed = moved, terms, self._log_factor_at(moved)
@@ -56,10 +57,20 @@ class PairUpdates(TorchUpdates):
 
     def accept(self, accepted: Tensor) -> None:
         moved, terms, log_factor = self._proposed
-        self._images.accept(accepted.repeat_interleave(self._n_images))
         self._x = torch.where(accepted[:, None], moved, self._x)
+        if self._is_wide:
+            self._build(self._x)
+            return
+        self._images.accept(accepted.repeat_interleave(self._n_images))
         self._terms = torch.where(accepted[:, None], terms / terms.abs().amax(1, keepdim=True), self._terms)
         self._log_factor = torch.where(accepted, log_factor, self._log_factor)
+
+    def _build(self, x: Tensor) -> None:
+        occupations = self._occupations(x).repeat_interleave(self._n_images, dim=0)
+        self._images = DeterminantUpdates(self.model, occupations, self._orbitals.repeat(len(x), 1, 1), _LOST_DIGITS)
+        signs, logs = (part.view(len(x), -1) for part in self._images.first_amplitudes())
+        self._x, self._terms = x, scaled_terms(self._coefficients * signs, logs)[0]
+        self._log_factor = self._log_factor_at(x)
 
     def _log_factor_at(self, x: Tensor) -> Tensor:
         with torch.no_grad():

@@ -201,6 +201,18 @@ def test_all_three_sweeps_take_the_same_walk(name):
     torch.testing.assert_close(walk(ByForwardPasses(model)), compiled, rtol=1e-5, atol=1e-6)
 
 
+def test_turning_all_spins_over_costs_the_plain_updates_no_digits():
+    torch.manual_seed(0)
+    hamiltonian = Heisenberg(Lattice.square(8), j2=0.5)
+    model, x = PairProduct(hamiltonian.space, hamiltonian.lattice), hamiltonian.space.random_states(4).double()
+    updates, modes = model.updates(x), torch.arange(64).expand(4, -1)
+    for _ in range(6):
+        updates.move(modes, -2 * x)
+        x = -x
+    ratios = updates.ratios(modes[:, None], -2 * x[:, None])
+    torch.testing.assert_close(ratios, torch.ones_like(ratios), rtol=0, atol=1e-8)
+
+
 def test_short_pairs_whose_images_are_mostly_singular_give_the_exact_state_of_majumdar_and_ghosh(backend):
     hamiltonian, dimers = Heisenberg(Lattice.chain(8), j2=0.5), torch.block_diag(*[1 - torch.eye(2)] * 4)
     model = PairProduct(hamiltonian.space, hamiltonian.lattice, pairs=dimers)
