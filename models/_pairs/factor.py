@@ -16,9 +16,9 @@ FLIPPED = [0, 2, 1, 3]
 # A weak or widely spread filter is only a Jastrow factor, and training hardly leaves that saddle point. So a new one
 # has an angle of this spread, and its weights fall by this factor with each bond from its centre.
 _FIRST_ANGLE, _FIRST_DECAY = 0.3, 0.25
-# A weight acts in every unit, and a coupling on many pairs of sites. Unscaled, they would respond far more than the
-# pairs, which the optimizer's damping would then hold still.
-_WEIGHT_SCALE, _JASTROW_SCALE = 2.0, 0.3
+# The optimizer's damping holds still whatever responds far less than the rest. These scales make the weights and the
+# couplings respond about as much as the pairs.
+_WEIGHT_SCALE, _JASTROW_SCALE = 8.0, 0.3
 
 
 class SiteFactor(nn.Module):
@@ -27,6 +27,10 @@ class SiteFactor(nn.Module):
     A site's features are its spin, and for electrons its charge and whether it is a hole or a doublon. Pairs of sites
     that a symmetry joins share their `v`. Each symmetry applies every filter to the features in its own way, which
     gives an angle `θ`. So `F` is unchanged by the symmetries, and by turning all spins over if `is_even`.
+
+    Most of a filter's effect is its second order, `θ²/2`, which is only another Jastrow factor. Its derivatives would
+    be a thousand times as large as those of the rest. So `v` is the parameter `jastrow` less that second order. This
+    changes the coordinates, and not the set of states.
 
     Args:
         group: The permutations of the sites, `(n_symmetries, n_sites)`.
@@ -40,6 +44,8 @@ class SiteFactor(nn.Module):
     """What each kind of `v` multiplies, by the states of the two sites, `(n_kinds, 4, 4)`."""
     orbits: Tensor
     """The row of `jastrow` for each pair of sites, `(n_sites, n_sites)`."""
+    shares: Tensor
+    """What a product of two sites' weights adds to the second order of their orbit, `(n_sites, n_sites)`."""
     places: Tensor
     """Which row of `weights()` meets each site in each unit, `(n_sites, n_units)`."""
 
@@ -60,19 +66,26 @@ class SiteFactor(nn.Module):
         orbits = torch.minimum(codes, codes.T).unique(return_inverse=True)[1]
         # A filter of spins alone has no bias, and is even as it stands. One of electrons is applied with both signs.
         places = torch.cat([group.T, group.T + n_sites], dim=1) if is_even and n_features > 1 else group.T
+        shares = places.shape[1] / _JASTROW_SCALE / orbits.flatten().bincount()[orbits].to(dtype)
+        shares.diagonal().div_(2)
         tables = {"features": features, "products": _JASTROW_SCALE * products}
-        tables |= {"orbits": orbits, "places": places.contiguous()}
+        tables |= {"orbits": orbits, "shares": shares, "places": places.contiguous()}
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
         self.jastrow = nn.Parameter(features.new_zeros(int(orbits.max()) + 1, len(products)))
         self._scale = _WEIGHT_SCALE / math.sqrt(places.shape[1])
         self.filters = nn.Parameter(_local_filters(distances, n_filters, n_features).to(dtype) / self._scale)
         self.biases = nn.Parameter(features.new_zeros(n_filters * (n_features > 1)))
-        self.adopt(self.jastrow[orbits], self.filters[:0], self.biases[:0])
 
     def couplings(self) -> Tensor:
         """Return the Jastrow exponent of any two sites in any two states, `(n_sites, 4, n_sites, 4)`."""
-        return torch.einsum("ok,kst->ost", self.jastrow, self.products)[self.orbits].transpose(1, 2)
+        exponents = self.jastrow
+        if len(self.filters):
+            weights = self._saturated()[0]
+            squares = torch.einsum("kif,kjf->ijf", weights, weights) * self.shares[..., None]
+            squares = nn.functional.pad(squares, (0, len(self.products) - len(self.features)))
+            exponents = exponents.index_put((self.orbits,), -squares, accumulate=True)
+        return torch.einsum("ok,kst->ost", exponents, self.products)[self.orbits].transpose(1, 2)
 
     def weights(self) -> Tensor:
         """Return what a site's state adds to `θ`, `(n_filters, 2 n_sites, 4)`. The second half flips the spins."""
@@ -115,21 +128,29 @@ class SiteFactor(nn.Module):
             by_filter = by_filter + slopes[:, :, n_sites:] @ features[:, FLIPPED].T
         by_bias = slopes[:, : len(self.biases)].sum((2, 3)) / n_sites
         by_orbit = counts.flatten(2) @ self.products.flatten(1).T.to(counts.dtype)
+        if len(self.filters):
+            weights, factors = (part.to(slopes.dtype) for part in self._saturated())
+            by_square = by_orbit[..., : len(features)].mT[..., self.orbits] * self.shares
+            by_saturated = 2 * torch.einsum("nfij,kjf->nkif", by_square, weights)
+            along = (by_saturated * weights).sum((2, 3), keepdim=True)
+            by_filter = by_filter - factors * by_saturated + factors**3 * along * weights
         return torch.cat([by_orbit.flatten(1), self._scale * by_filter.flatten(1), self._scale * by_bias], dim=1)
 
     @torch.no_grad()
     def adopt(self, jastrow: Tensor, filters: Tensor, biases: Tensor) -> None:
-        """Take over another factor's `v` for every pair of sites, and its filters.
-
-        Filters beyond those keep their values. `v` cancels their second order, so that they change the state little.
-        """
-        new, jastrow = self._scale * self.filters[len(filters) :], jastrow.to(self.jastrow, copy=True)
-        squares = (1 - _FIRST_ANGLE**2) * self.places.shape[1] * torch.einsum("kif,kjf->ijf", new, new)
-        squares.diagonal().div_(2)
-        jastrow[..., : new.shape[2]] -= squares / _JASTROW_SCALE
-        sums = torch.zeros_like(self.jastrow).index_put_((self.orbits,), jastrow, accumulate=True)
+        """Take over another factor's `jastrow` for every pair of sites, and its filters. Further ones are kept."""
+        sums = torch.zeros_like(self.jastrow).index_put_((self.orbits,), jastrow.to(self.jastrow), accumulate=True)
         self.jastrow.copy_(sums / self.orbits.flatten().bincount()[:, None])
         self.filters[: len(filters)], self.biases[: len(biases)] = filters, biases
+
+    def _saturated(self) -> tuple[Tensor, Tensor]:
+        """Return the weights that give the second order, in the shape of `filters`, and each filter's factor in them.
+
+        Over angles of variance `σ²`, the mean curvature of log cosh is close to `1 / √(1 + 2σ²)`.
+        """
+        weights = self._scale * self.filters
+        factors = (1 + 2 * weights.square().sum((1, 2), keepdim=True)) ** -0.25
+        return factors * weights, factors
 
     def _indicators(self, states: Tensor) -> Tensor:
         return (states[..., None] == torch.arange(4, device=states.device)).flatten(1).to(self.jastrow.dtype)

@@ -228,6 +228,7 @@ class PairProduct(nn.Module):
     def jacobian_blocks(self, x: Tensor) -> list[Block]:
         loops, factor, pieces = self._compiled(), self.factor, []
         n_bytes = 64 * (len(self.amplitudes) + 4 * factor.filters.numel() + 4 * len(factor.jastrow))
+        n_bytes += 48 * factor.orbits.numel() * bool(len(factor.filters))
         if loops is None:
             n_bytes += 80 * self.n_terms * self._layout.n_pairs**2 + 80 * factor.places.numel()
         for rows in memory.chunks(len(x), n_bytes, x.device):

@@ -17,6 +17,7 @@ from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import TJ, Heisenberg, Hubbard
 from torch_prime_sr.models import PairProduct
+from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.samplers import LatticeSampler
 from torch_prime_sr.spaces import Bosons, Fermions, Spins
 
@@ -247,14 +248,14 @@ def test_a_larger_model_takes_over_the_state_and_then_gets_noise(name, cell):
 
 
 @pytest.mark.parametrize("hamiltonian", [Heisenberg(LADDER), Hubbard(RING, 4.0, 3, 3)], ids=["spins", "electrons"])
-def test_the_jastrow_factor_offsets_new_filters(hamiltonian):
+def test_filters_act_without_their_second_order(hamiltonian):
     torch.manual_seed(0)
-    small, large = (PairProduct(hamiltonian.space, hamiltonian.lattice, n_filters=count) for count in (0, 16))
-    large.start_from(small)
-    states = support(small, hamiltonian)
-    offset = (large(states) - small(states)).std()
-    large.factor.jastrow.data.zero_()
-    assert offset < 0.3 * (large(states) - small(states)).std()
+    factor = PairProduct(hamiltonian.space, hamiltonian.lattice, n_filters=16).factor
+    states = Layout(hamiltonian.space).states(hamiltonian.space.states())
+    factor.filters.data /= 10
+    weak = factor(states).std().item()
+    factor.filters.data *= 2
+    assert factor(states).std().item() / weak == pytest.approx(2**4, rel=0.02)
 
 
 @pytest.mark.parametrize("counts", [(3, 3), (2, 2), (4, 3)])
