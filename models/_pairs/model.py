@@ -183,7 +183,7 @@ class PairProduct(nn.Module):
                 "must be antiperiodic along the same axes, and it can be a singlet only if the other is. Both or "
                 "neither must have their order in the plane."
             )
-        if len(self.amplitudes) > start["n_parameters"]:
+        if as_real(self.amplitudes).numel() > start["n_parameters"]:
             random = torch.randn(self.amplitudes.shape, dtype=self.amplitudes.dtype, device=CPU)
             size = noise * pairing.noise_unit(ours, self._layout.n_pairs)
             self.amplitudes.add_(size * random.to(self.amplitudes.device))
@@ -196,7 +196,7 @@ class PairProduct(nn.Module):
         factor = self.factor
         tensors = {"pairs": self.pairs(), "jastrow": factor.jastrow[factor.orbits]}
         tensors |= {"filters": factor.filters, "biases": factor.biases}
-        numbers = {"n_parameters": len(self.amplitudes), "in_plane": self._layout.in_plane}
+        numbers = {"n_parameters": as_real(self.amplitudes).numel(), "in_plane": self._layout.in_plane}
         return {name: tensor.to(CPU, copy=True) for name, tensor in tensors.items()} | numbers
 
     def allow_phases(self) -> None:

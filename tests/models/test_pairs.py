@@ -247,6 +247,13 @@ def test_a_larger_model_takes_over_the_state_and_then_gets_noise(name, cell):
     assert abs(old @ new) > 0.9 * old.norm() * new.norm()
 
 
+def test_real_pairs_get_noise_when_they_become_complex():
+    small, hamiltonian = made("singlet")
+    large = PairProduct(hamiltonian.space, hamiltonian.lattice, n_filters=2, dtype=torch.complex128)
+    large.start_from(small)
+    assert 0.005 < large.pairs().imag.norm() / large.pairs().real.norm() < 0.3
+
+
 @pytest.mark.parametrize("hamiltonian", [Heisenberg(LADDER), Hubbard(RING, 4.0, 3, 3)], ids=["spins", "electrons"])
 def test_filters_act_without_their_second_order(hamiltonian):
     torch.manual_seed(0)
