@@ -49,7 +49,8 @@ if __name__ == "__main__":
         jobs = {
             name: (
                 None,
-                {} if compiled else {"NUMBA_DISABLE_JIT": "1"},
+                {"GOMP_SPINCOUNT": "500"}
+                | ({} if compiled else {"NUMBA_DISABLE_JIT": "1"}),  # As the command line has it.
                 {"side": side, "cell": cell, "threads": threads},
             )
             for name, (side, cell, threads, compiled) in CONTENDERS.items()

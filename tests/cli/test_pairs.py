@@ -38,6 +38,8 @@ def problem(words):
     ("words", "model"),
     [
         ("heisenberg --lattice triangular:4x6", "pair-product"),
+        ("heisenberg --lattice square:3x5", "pair-product"),
+        ("heisenberg --lattice square:4x4 --j2 0.5", "projected-rbm"),
         ("heisenberg --lattice chain:24 --j2 0.4 --wavevector 1", "pair-product"),
         ("heisenberg --lattice chain:6 --cell 2", "pair-product"),
         ("hubbard --lattice chain:22", "pair-product"),
@@ -51,6 +53,16 @@ def problem(words):
 @pytest.mark.slow
 def test_the_default_model(words, model):
     assert problem(words).config.model == model
+
+
+def test_singlets_are_given_up_only_after_the_cell_and_the_filters_have_grown():
+    space = problem("heisenberg --lattice chain:8 --j2 0.3 --model pair-product").search_space
+    grown = space.larger(space.first_design())[-1]
+    last = space.larger(grown)[-1]
+    assert [(each["cell"], each["filters"], each["singlet"]) for each in (grown, last)] == [
+        ([8], 8, True),
+        ([8], 16, False),
+    ]
 
 
 def test_free_electrons_start_at_their_ground_state():

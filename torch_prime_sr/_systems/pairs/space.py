@@ -99,7 +99,9 @@ class PairSpace:
         ladder = [rung for plain in by_cell for rung in (plain, {**plain, **few})]
         if self._hamiltonian.space.is_fermionic or design["in_plane"]:
             ladder = [design, {**design, **few}, *({**plain, **many} for plain in by_cell)]
-        ladder += [{**ladder[-1], "singlet": False}, {**ladder[-1], "singlet": False, **many}]
+        # These cost much and gain little, so they are only for a run that has had time to train the rung before them.
+        if self._as_asked(ladder[-1]) == design:
+            ladder += [{**design, "singlet": False}, {**design, "singlet": False, **many}]
         return [self._as_asked(rung) for rung in ladder]
 
     def sector_of(self, design: Design) -> str:

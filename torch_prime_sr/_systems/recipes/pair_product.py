@@ -12,8 +12,9 @@ from torch_prime_sr._systems.recipes.base import Claim, Recipe, Strength, unused
 from torch_prime_sr._systems.settings import words_of
 from torch_prime_sr.models._pairs.layout import spin_counts
 
-# Up to these numbers of sites, a projected RBM or backflow is nearly exact.
-_FEW_SPINS, _FEW_ELECTRON_SITES, _FEW_SPINS_WITHOUT_SIGNS = 16, 20, 24
+# Up to these numbers of sites, a projected RBM or backflow is nearly exact. The ground state of an odd number of spins
+# has little symmetry to project on.
+_FEW_SPINS, _FEW_ODD_SPINS, _FEW_ELECTRON_SITES, _FEW_SPINS_WITHOUT_SIGNS = 16, 11, 20, 24
 # Beyond these an RBM is so much cheaper that it gets further, if it need not learn any signs. Beyond the second number
 # even the smallest pair product takes several seconds for a step.
 _MOST_SITES_WITHOUT_SIGNS, _MOST_SITES = 100, 400
@@ -70,8 +71,8 @@ class PairProductRecipe(Recipe):
             reason = f"the lattice has more than {_FEW_ELECTRON_SITES} sites, and pairs are cheap to project"
             return Claim(strength, reason) if n_sites > _FEW_ELECTRON_SITES else None
         if task.hamiltonian.needs_signs:
-            reason = f"the ground state may change sign, and on more than {_FEW_SPINS} sites an RBM cannot learn that"
-            return Claim(strength, reason) if n_sites > _FEW_SPINS else None
+            reason = "the ground state may change sign, which an RBM learns poorly on so many sites"
+            return Claim(strength, reason) if n_sites > (_FEW_ODD_SPINS if n_sites % 2 else _FEW_SPINS) else None
         is_antiferromagnet = getattr(task.hamiltonian, "delta", None) == 1 and task.hamiltonian.rotated_sites
         is_planar = task.crystal is not None and len(task.crystal.shape) > 1
         if is_antiferromagnet and is_planar and _FEW_SPINS_WITHOUT_SIGNS < n_sites <= _MOST_SITES_WITHOUT_SIGNS:
