@@ -77,6 +77,14 @@ class Cell:
             yield sites.roll([-steps for steps in shift], list(range(len(shape)))).flatten(), signs.flatten()
 
 
+def checked_flips(crystal: Crystal, antiperiodic: Sequence[bool], is_fermionic: bool) -> tuple[bool, ...]:
+    """Return whether the pairs are antiperiodic along each axis. By default they are not."""
+    flips = tuple(checks.flag("antiperiodic", each) for each in antiperiodic) or (False,) * len(crystal.shape)
+    if len(flips) != len(crystal.shape) or (any(flips) and is_fermionic):
+        raise ValueError(f"antiperiodic is for spins, and needs one truth value for each of {len(crystal.shape)} axes.")
+    return flips
+
+
 def in_words(sides: Sequence[int]) -> str:
     return "x".join(map(str, sides))
 

@@ -19,7 +19,7 @@ from torch_prime_sr._lattices.lattice import Lattice, checked_crystal, checked_l
 from torch_prime_sr._updates.base import CompiledUpdates
 from torch_prime_sr._wavefunctions import fast_paths
 from torch_prime_sr.models._inputs import Inputs
-from torch_prime_sr.models._pairs.cells import Cell, in_words
+from torch_prime_sr.models._pairs.cells import Cell, checked_flips, in_words
 from torch_prime_sr.models._pairs.compiled import Blocks, CompiledPairs
 from torch_prime_sr.models._pairs.factor import SiteFactor
 from torch_prime_sr.models._pairs.images import PairSector, with_signs, without_signs
@@ -347,9 +347,7 @@ def _checked_cell(
     if crystal_of(lattice) is None and sides is None and not antiperiodic:
         return None
     crystal = checked_crystal(lattice, "A cell")
-    flips = tuple(checks.flag("antiperiodic", each) for each in antiperiodic) or (False,) * len(crystal.shape)
-    if len(flips) != len(crystal.shape) or (any(flips) and sector.space.is_fermionic):
-        raise ValueError(f"antiperiodic is for spins, and needs one truth value for each of {len(crystal.shape)} axes.")
+    flips = checked_flips(crystal, antiperiodic, sector.space.is_fermionic)
     suitable = (cell for cell in Cell.all_of(crystal, flips) if sector.fault_of(cell) is None)
     if sides is None:
         return next(cell for cell in suitable if cell.is_wide)

@@ -65,6 +65,18 @@ def test_singlets_are_given_up_only_after_the_cell_and_the_filters_have_grown():
     ]
 
 
+@pytest.mark.parametrize(
+    "words",
+    ["chain:6 --cell 3 --wavevector 1/3", "square:6x2 --cell 3x1", "square:4x4 --antiperiodic false true"],
+)
+def test_mean_fields_are_tried_within_the_settings_that_are_given(words):
+    found = problem(f"heisenberg --lattice {words}")
+    first = next(found.search_space.candidates())
+    assert (first.is_random, found.search_space.seconds(found.search_space.first_design(), 1) > 0) == (False, True)
+    assert found.config.cell in (None, first.design["cell"])
+    assert found.config.antiperiodic in (None, first.design["antiperiodic"])
+
+
 def test_free_electrons_start_at_their_ground_state():
     found = problem("hubbard --lattice chain:6 --interaction 0 --model pair-product")
     hopping = found.hamiltonian.mean_field.matrix
@@ -142,6 +154,7 @@ def test_a_run_grows_to_the_sizes_that_are_given_and_another_from_there(cli):
     assert cli(f"run {RING} --cell 4 --filters 0 --singlet --out small")[0] == 0
     assert [label for _, label in Stages.read(RunFolder(Path("small"))).trials[0].marks] == [
         "singlet pairs in a 2 cell",
+        "singlet pairs in a 4 cell",
         "singlet pairs in a 4 cell, 16 walkers",
     ]
     words = "run heisenberg --lattice chain:8 --j2 0.7 --steps 2 --walkers 200 --eval-batches 2 --start-from small"
@@ -223,6 +236,7 @@ def test_walkers_that_have_stopped_get_a_caveat(cli):
     [
         ("heisenberg --lattice square:4x6 --cell 4", "Use one of 1x1, 2x1"),
         ("heisenberg --lattice chain:6 --cell two", "cell"),
+        ("heisenberg --lattice square:4x4 --antiperiodic true", "for each of 2 axes"),
         ("heisenberg --lattice chain:6 --spin 1 --model pair-product", "Use an RBM"),
         ("tfi --lattice chain:6 --model pair-product", "magnetization"),
         ("heisenberg --lattice chain:6 --cell 2 --wavevector 1/3", "suits this sector is 3"),

@@ -196,8 +196,8 @@ class _Search:
                 self._train(trial, min(n_left, _STEPS_PER_PIECE), n_walkers)
                 return
             ladder = self._space.larger(trial.design)
-            steps = self._config.run.steps if self._config.run.minutes is None else _FEWEST_STEPS
-            fitting = [rung for rung in ladder if self._last_steps(rung, self._least_walkers(rung)) >= steps]
+            # The first growth gains most. After it, more walkers are worth more than a model that barely fits.
+            fitting = list(filter(self._fits if len(trial.marks) == 1 else self._fits_easily, ladder))
             design = dict(fitting[-1] if fitting else ladder[0])
             n_walkers, is_larger = self._last_walkers(design), design != trial.design
             self._bar.write(f"Stage {len(trial.marks)} ends at {trial.energy:.6g}, with {trial.marks[-1][1]}")
@@ -205,7 +205,7 @@ class _Search:
                 model = self._space.build(design)
                 model.start_from(trial.start)  # type: ignore[operator]
                 trial.design, trial.start, trial.optimizer = design, model.as_start(), None  # type: ignore[operator]
-            if is_larger and n_walkers >= 2 * self._least_walkers(design):
+            if is_larger and self._fits_easily(design):
                 trial.marks.append((len(trial.energies), self._space.size_of(design)))
             else:
                 self._settle(trial, n_walkers)
@@ -313,10 +313,20 @@ class _Search:
         is_free = "eval_batches" in self._stages.asked
         return (1 - EVALUATION_SHARE) * n_steps if is_free else n_steps - _BATCH_COST * run.eval_batches
 
+    def _fits(self, design: Design) -> bool:
+        run = self._config.run
+        return self._last_steps(design, self._least_walkers(design)) >= (_FEWEST_STEPS if run.minutes else run.steps)
+
+    def _fits_easily(self, design: Design) -> bool:
+        return self._has_enough_steps(design, 2 * self._least_walkers(design))
+
+    def _has_enough_steps(self, design: Design, n_walkers: int) -> bool:
+        run = self._config.run
+        return self._last_steps(design, n_walkers) >= (_ENOUGH_STEPS if run.minutes else run.steps)
+
     def _last_walkers(self, design: Design) -> int:
         n_walkers = self._least_walkers(design)
-        n_steps = _ENOUGH_STEPS if self._config.run.minutes else self._config.run.steps
-        while not self._walkers and n_walkers < _MOST_WALKERS and self._last_steps(design, n_walkers + 20) >= n_steps:
+        while not self._walkers and n_walkers < _MOST_WALKERS and self._has_enough_steps(design, n_walkers + 20):
             n_walkers += 20
         return n_walkers
 

@@ -19,7 +19,7 @@ from torch_prime_sr._systems.pairs.starts import Start, mean_field_starts
 from torch_prime_sr._systems.search_space import Candidate, Design
 from torch_prime_sr._systems.sector_choice import SectorChoice
 from torch_prime_sr.models import PairProduct
-from torch_prime_sr.models._pairs.cells import Cell, in_words
+from torch_prime_sr.models._pairs.cells import Cell, checked_flips, in_words
 from torch_prime_sr.models._pairs.images import PairSector
 from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.models._pairs.model import VanishingError
@@ -49,7 +49,8 @@ class PairSpace:
         without_parity = list({str(each): each for each in (replace(s, spin_parity=None) for s in possible)}.values())
         self._sectors = {False: possible, True: without_parity}  # By `in_plane`.
         self._pair_sectors: dict[tuple[Sector, bool], PairSector] = {}
-        self._last_cell = asked["cell"] and Cell.checked(self._crystal, asked["cell"], self._periodic)
+        self._flips = checked_flips(self._crystal, asked["antiperiodic"] or (), hamiltonian.space.is_fermionic)
+        self._last_cell = asked["cell"] and Cell.checked(self._crystal, asked["cell"], self._flips)
 
     def first_design(self) -> Design:
         """Return one that has all the sizes which were asked for."""
@@ -81,9 +82,8 @@ class PairSpace:
         """Yield each mean field in its likeliest sector, then random pairs, and then the other sectors."""
         by_start = [
             self._in_sectors(start)
-            for start in mean_field_starts(self._hamiltonian)
-            if self._asked["antiperiodic"] in (None, list(start.antiperiodic))
-            and self._asked["in_plane"] in (None, start.in_plane)
+            for start in mean_field_starts(self._hamiltonian, self._asked["antiperiodic"])
+            if self._asked["in_plane"] in (None, start.in_plane)
         ]
         first = [next(candidates, None) for candidates in by_start]
         rest = chain.from_iterable(zip_longest(self._random(), *by_start))
@@ -159,21 +159,22 @@ class PairSpace:
 
     def _smallest(self, sector: Sector, start: Start | None) -> Design | None:
         """Return the smallest design that holds a start and has a part in a sector, if the settings allow one."""
-        flips = start.antiperiodic if start else tuple(self._asked["antiperiodic"] or self._periodic)
+        flips = start.antiperiodic if start else self._flips
         in_plane = start.in_plane if start else bool(self._asked["in_plane"])
         pairs, own = self._pair_sector(sector, in_plane), self._own_cell(start, flips)
         is_singlet = pairs.may_be_singlet and (start.is_singlet if start else not pairs.space.is_fermionic)
-        cell = next((cell for cell in self._cells(flips) if cell.holds(own.sides) and not pairs.fault_of(cell)), None)
+        holding = (cell for cell in self._cells(flips) if own and cell.holds(own.sides))
+        cell = next((cell for cell in holding if not pairs.fault_of(cell)), None)
         if cell is None or (self._asked["singlet"] and not (is_singlet or (pairs.may_be_singlet and start is None))):
             return None
         sizes = {"cell": list(cell.sides), "filters": 0, "singlet": bool(is_singlet or self._asked["singlet"])}
         return _numbers(sector) | sizes | {"in_plane": in_plane, "antiperiodic": list(flips)}
 
-    def _own_cell(self, start: Start | None, flips: tuple[bool, ...]) -> Cell:
-        """Return the smallest cell over which a start's pairs repeat, and which is wide if the user's cell is."""
-        last = self._cells(flips)[-1]
-        cells = (cell for cell in Cell.all_of(self._crystal, flips) if cell.is_wide or cell == last)
-        return next(cell for cell in cells if start is None or cell.repeats(start.pairs))
+    def _own_cell(self, start: Start | None, flips: tuple[bool, ...]) -> Cell | None:
+        """Return the smallest allowed cell over which a start's pairs repeat. It is wide if the user's cell is."""
+        *smaller, last = self._cells(flips)
+        cells = [*(cell for cell in smaller if cell.is_wide), last]
+        return next((cell for cell in cells if start is None or cell.repeats(start.pairs)), None)
 
     def _cells(self, flips: tuple[bool, ...]) -> list[Cell]:
         return [
@@ -187,6 +188,7 @@ class PairSpace:
         if len(pairs := start.pairs) == layout.space.n_sites + abs(layout.excess):
             return pairs
         cell = self._own_cell(start, start.antiperiodic)
+        assert cell is not None
         random = torch.randn(len(pairs), abs(layout.excess), dtype=pairs.dtype, device=CPU)
         orbitals = random[torch.stack([sites for sites, _ in cell.translations()]).amin(0)]
         whole = torch.nn.functional.pad(pairs, (0, random.shape[1], 0, random.shape[1]))
@@ -240,10 +242,6 @@ class PairSpace:
     @cached_property
     def _space_group(self) -> Tensor:
         return self._hamiltonian.lattice.symmetries()  # type: ignore[no-any-return]
-
-    @property
-    def _periodic(self) -> tuple[bool, ...]:
-        return (False,) * len(self._crystal.shape)
 
 
 def _numbers(sector: Sector) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Mean fields that follow from a Hamiltonian, as starts for a pair product. Random choices use torch's generator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import compress, product
 from typing import Any, NamedTuple
 
@@ -36,15 +36,16 @@ class Start(NamedTuple):
         return torch.allclose(self.pairs, self.pairs.T, atol=1e-6)
 
 
-def mean_field_starts(hamiltonian: Any) -> list[Start]:
-    """Return them with the likeliest first."""
+def mean_field_starts(hamiltonian: Any, antiperiodic: Sequence[bool] | None) -> list[Start]:
+    """Return them with the likeliest first. Spins get the boundary `antiperiodic`, or by default each in turn."""
     crystal = checked_crystal(hamiltonian.lattice, "A pair product's search")
-    starts = _of_electrons if hamiltonian.space.is_fermionic else _of_spins
-    return list(starts(hamiltonian, crystal))
+    if hamiltonian.space.is_fermionic:
+        return list(_of_electrons(hamiltonian, crystal))
+    return list(_of_spins(hamiltonian, crystal, [tuple(antiperiodic)] if antiperiodic else _boundaries(crystal)))
 
 
-def _of_spins(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
-    """Take the spins for electrons that hop on the coupled bonds, with a flux or a gap, and either boundary."""
+def _of_spins(hamiltonian: Any, crystal: Crystal, boundaries: list[tuple[bool, ...]]) -> Iterator[Start]:
+    """Take the spins for electrons that hop on the coupled bonds, with a flux or a gap."""
     lattice, counts, couplings = hamiltonian.lattice, spin_counts(hamiltonian.space), _couplings(hamiltonian)
     shells = {"": lattice.bonds, " between next neighbours": lattice.next_bonds}
     strengths = {name: max((abs(couplings[bond]) for bond in bonds), default=0) for name, bonds in shells.items()}
@@ -54,8 +55,7 @@ def _of_spins(hamiltonian: Any, crystal: Crystal) -> Iterator[Start]:
         # Order in the plane needs no unpaired orbitals, which are random in all other starts.
         order = _neel_order(hamiltonian)
     has_room = len(crystal.shape) > 1 and math.prod(crystal.shape[:2]) % 2 == 0
-    boundaries = product(*((False, True)[: 1 + wraps] for wraps in crystal.wraps))
-    for flips, (shell, bonds) in product(_distinct(crystal, list(boundaries)), shells.items()):
+    for flips, (shell, bonds) in product(boundaries, shells.items()):
         boundary = ", antiperiodic along " * any(flips) + " and ".join(compress("xyz", flips))
         plain = pairing.signed_hoppings(crystal, bonds, False, flips)
         fields: dict[str, tuple[Tensor, Tensor | None]] = {"hopping": (_lowest(plain, counts), None)}
@@ -129,8 +129,9 @@ def _couplings(hamiltonian: Any) -> Tensor:
     return couplings + couplings.T
 
 
-def _distinct(crystal: Crystal, boundaries: list[tuple[bool, ...]]) -> list[tuple[bool, ...]]:
+def _boundaries(crystal: Crystal) -> list[tuple[bool, ...]]:
     """Keep one of the boundaries that differ only by swapping equal axes. Those with one antiperiodic axis go first."""
+    boundaries = product(*((False, True)[: 1 + wraps] for wraps in crystal.wraps))
     kinds = {tuple(sorted(zip(crystal.shape, flips, strict=True))): flips for flips in boundaries}
     return sorted(kinds.values(), key=lambda flips: sum(flips) != 1)
 
