@@ -79,7 +79,7 @@ class SiteFactor(nn.Module):
 
     def couplings(self) -> Tensor:
         """Return the Jastrow exponent of any two sites in any two states, `(n_sites, 4, n_sites, 4)`."""
-        exponents = self.jastrow
+        exponents: Tensor = self.jastrow
         if len(self.filters):
             weights = self._saturated()[0]
             squares = torch.einsum("kif,kjf->ijf", weights, weights) * self.shares[..., None]

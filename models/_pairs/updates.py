@@ -25,6 +25,10 @@ _WIDEST_UPDATE = 4
 class PairUpdates(TorchUpdates):
     """The updates of `F(x) Σ_g coefficients[g] det tables[g][ups, downs]`, where `F` is the `factor`."""
 
+    _x: Tensor
+    _terms: Tensor
+    _log_factor: Tensor
+
     def __init__(
         self, model: nn.Module, start: Tensor, layout: Layout, tables: Tensor, coefficients: Tensor, factor: SiteFactor
     ) -> None:
