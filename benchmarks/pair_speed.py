@@ -46,11 +46,11 @@ if __name__ == "__main__":
     if options.worker:
         work(options.device, **options.worker)
     else:
+        shared = {"GOMP_SPINCOUNT": "500"}  # As the command line sets it.
         jobs = {
             name: (
                 None,
-                {"GOMP_SPINCOUNT": "500"}
-                | ({} if compiled else {"NUMBA_DISABLE_JIT": "1"}),  # As the command line has it.
+                shared | ({} if compiled else {"NUMBA_DISABLE_JIT": "1"}),
                 {"side": side, "cell": cell, "threads": threads},
             )
             for name, (side, cell, threads, compiled) in CONTENDERS.items()

@@ -314,19 +314,19 @@ class _Search:
         return (1 - EVALUATION_SHARE) * n_steps if is_free else n_steps - _BATCH_COST * run.eval_batches
 
     def _fits(self, design: Design) -> bool:
-        run = self._config.run
-        return self._last_steps(design, self._least_walkers(design)) >= (_FEWEST_STEPS if run.minutes else run.steps)
+        return self._has_time(design, self._least_walkers(design), _FEWEST_STEPS)
 
     def _fits_easily(self, design: Design) -> bool:
-        return self._has_enough_steps(design, 2 * self._least_walkers(design))
+        return self._has_time(design, 2 * self._least_walkers(design))
 
-    def _has_enough_steps(self, design: Design, n_walkers: int) -> bool:
+    def _has_time(self, design: Design, n_walkers: int, n_steps: int = _ENOUGH_STEPS) -> bool:
+        """Return whether so many steps of the last stage fit. Without `--minutes`, the run's own number must."""
         run = self._config.run
-        return self._last_steps(design, n_walkers) >= (_ENOUGH_STEPS if run.minutes else run.steps)
+        return self._last_steps(design, n_walkers) >= (n_steps if run.minutes else run.steps)
 
     def _last_walkers(self, design: Design) -> int:
         n_walkers = self._least_walkers(design)
-        while not self._walkers and n_walkers < _MOST_WALKERS and self._has_enough_steps(design, n_walkers + 20):
+        while not self._walkers and n_walkers < _MOST_WALKERS and self._has_time(design, n_walkers + 20):
             n_walkers += 20
         return n_walkers
 
