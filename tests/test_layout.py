@@ -21,6 +21,7 @@ LAYERS = [
     ["_studies", "runs", "ase"],
     ["_runs"],
     ["_systems"],
+    ["_gfmc"],
     ["training", "observables", "dynamics"],
     ["models", "hamiltonians", "samplers"],
     ["__init__"],

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torch_prime_sr._estimates.lanczos import lanczos_step
     from torch_prime_sr._estimates.loop import estimate_energy
     from torch_prime_sr._estimates.statistics import Estimate
+    from torch_prime_sr._gfmc.projection import gfmc
     from torch_prime_sr._input.errors import NonFiniteError
     from torch_prime_sr._jacobian.derivatives import log_derivatives
     from torch_prime_sr._jacobian.jacobian import Jacobian
@@ -40,6 +41,7 @@ __all__ = [
     "cooldown_schedule",
     "estimate_energy",
     "forward_laplacian",
+    "gfmc",
     "lanczos_step",
     "log_derivatives",
     "memory_budget",
@@ -50,6 +52,7 @@ __all__ = [
 _HOMES = {
     "estimate_energy": "_estimates.loop",
     "lanczos_step": "_estimates.lanczos",
+    "gfmc": "_gfmc.projection",
     "Estimate": "_estimates.statistics",
     "Lattice": "_lattices.lattice",
     "Molecule": "_molecules.molecule",

@@ -11,6 +11,7 @@ from torch.distributed import ProcessGroup
 
 if TYPE_CHECKING:
     from torch_prime_sr._jacobian.blocks import Block
+    from torch_prime_sr._updates.jumps import Terms, Walkers
     from torch_prime_sr.spaces._shifts import Shifts
 
 __all__ = ["ForwardLaplacian", "Hamiltonian", "Observable", "Sampler", "SpinShortcuts", "SpinSystem", "Updates"]
@@ -114,7 +115,19 @@ class SpinShortcuts(Protocol):
         ...
 
 
-class CompiledLoops(Protocol):
+class CompiledWalk(Protocol):
+    """The walk of Green's function Monte Carlo, compiled for the CPU, with one walker's tables kept between jumps."""
+
+    def can_walk(self, shifts: "Shifts") -> bool:
+        """Return whether `walk` serves an operator with these shifts."""
+        ...
+
+    def walk(self, terms: "Terms", shifts: "Shifts", walkers: "Walkers") -> None:
+        """Let the walkers jump by the operator's shifts, as `_gfmc.walk.walk_in_torch` does."""
+        ...
+
+
+class CompiledLoops(CompiledWalk, Protocol):
     """What the loops over `Updates` do, compiled for the CPU. A model offers them inside `CompiledUpdates`."""
 
     def ratios(self, samples: Tensor, shifts: "Shifts", wanted: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._devices.precision import like
+from torch_prime_sr._updates.jumps import Terms, Walkers
 from torch_prime_sr.models._pairs.factor import SiteFactor
 from torch_prime_sr.models._pairs.images import Images, with_signs, without_signs
 from torch_prime_sr.models._pairs.layout import Layout
@@ -40,7 +41,7 @@ class CompiledPairs:
     """The `CompiledLoops` of a pair product, at the present parameters."""
 
     def __init__(self, layout: Layout, blocks: Blocks, amplitudes: Tensor, factor: SiteFactor) -> None:
-        from torch_prime_sr.models._pairs import kernels
+        from torch_prime_sr.models._pairs.walker_kernels import PairTables
 
         self._layout, self._blocks, self._factor = layout, blocks, factor
         # The kernels' least pivot is for pairs of size 1.
@@ -48,7 +49,7 @@ class CompiledPairs:
         values = with_signs(like(amplitudes.detach(), torch.float64) / self._scale)
         pairs = values.index_select(0, blocks.entries.flatten()).view(blocks.entries.shape)
         self._dtype, self._n_columns = pairs.dtype, len(values)
-        self._pairs = kernels.PairTables(pairs.numpy(), blocks.coefficients.numpy(), layout.n_pairs)
+        self._pairs = PairTables(pairs.numpy(), blocks.coefficients.numpy(), layout.n_pairs)
 
     @staticmethod
     @torch.no_grad()
@@ -78,6 +79,18 @@ class CompiledPairs:
         _run(kernels.sweep, shared, states, choices.T.contiguous(), bars, accepted, logs)
         return self._layout.configurations(states, walkers.dtype), accepted.T, logs.to(walkers.dtype)
 
+    def can_walk(self, shifts: Shifts) -> bool:
+        """Return whether each shift moves at most one particle of each spin."""
+        species = shifts.entries[:, 0] // self._layout.space.n_sites
+        owners = torch.arange(len(shifts), device=CPU).repeat_interleave(shifts.sizes)
+        return int((2 * owners + species).bincount().max()) <= 2
+
+    def walk(self, terms: Terms, shifts: Shifts, walkers: Walkers) -> None:
+        from torch_prime_sr.models._pairs import walk_kernels
+
+        shared = self._pairs, self._factor_tables, self._moves(shifts), terms
+        _run(walk_kernels.walk, shared, self._states(walkers.configurations), *walkers)
+
     def pair_derivatives(self, samples: Tensor) -> Tensor:
         """Return the holomorphic derivatives of log ψ by the pairs' parameters, `(n, n_parameters)`."""
         from torch_prime_sr.models._pairs import kernels
@@ -105,12 +118,12 @@ class CompiledPairs:
         return self._layout.states(samples).to(torch.int8).contiguous()
 
     def _moves(self, shifts: Shifts) -> Any:
-        from torch_prime_sr.models._pairs import kernels
+        from torch_prime_sr.models._pairs.walker_kernels import DOWN, UP, Moves
 
         space, modes, steps = self._layout.space, shifts.entries[:, 0], shifts.entries[:, 1]
-        masks = (steps % 2) * (1 + modes // space.n_sites if space.is_fermionic else kernels.UP | kernels.DOWN)
-        forbidden = (kernels.UP | kernels.DOWN) ^ self._layout.hole if space.is_exclusive else -1
-        return kernels.Moves(shifts.starts.numpy(), (modes % space.n_sites).numpy(), masks.numpy(), forbidden)
+        masks = (steps % 2) * (1 + modes // space.n_sites if space.is_fermionic else UP | DOWN)
+        forbidden = (UP | DOWN) ^ self._layout.hole if space.is_exclusive else -1
+        return Moves(shifts.starts.numpy(), (modes % space.n_sites).numpy(), masks.numpy(), forbidden)
 
     @cached_property
     @torch.no_grad()

@@ -30,20 +30,20 @@ def size_of(lanes: Lanes) -> float:
 
 
 @inlined
-def _add(row: Array, factor: Lanes, other: Array) -> None:
+def add(row: Array, factor: Lanes, other: Array) -> None:
     for index in range(len(row)):
         row[index] += factor * other[index]
 
 
 @inlined
-def _add_two(row: Array, factor: Lanes, other: Array, second_factor: Lanes, second: Array) -> None:
+def add_two(row: Array, factor: Lanes, other: Array, second_factor: Lanes, second: Array) -> None:
     for index in range(len(row)):
         row[index] = row[index] + factor * other[index] + second_factor * second[index]
 
 
 @inlined
-def _add_two_to_two(upper: Array, lower: Array, factors: Any, first: Array, second: Array) -> None:
-    """Do `_add_two` for two rows, which then share their loads. `factors` has two for `upper`, and two for `lower`."""
+def add_two_to_two(upper: Array, lower: Array, factors: Any, first: Array, second: Array) -> None:
+    """Do `add_two` for two rows, which then share their loads. `factors` has two for `upper`, and two for `lower`."""
     a, b, c, d = factors
     for index in range(len(upper)):
         x, y = first[index], second[index]
@@ -51,7 +51,7 @@ def _add_two_to_two(upper: Array, lower: Array, factors: Any, first: Array, seco
 
 
 @inlined
-def _taken(row: Array, index: int) -> Lanes:
+def taken(row: Array, index: int) -> Lanes:
     """Return an entry, and leave zero in its place."""
     value = row[index]
     row[index] = full_like(value, 0)
@@ -113,15 +113,15 @@ def invert(pairs: Array, ups: Array, downs: Array, numbers: Array, partners: Arr
             # The partner of a row that has none is every other row.
             for a in range(step if last > step else 0, last + 1):
                 if a != own:
-                    _add(matrix[a], -_taken(matrix[a], own), matrix[own])
+                    add(matrix[a], -taken(matrix[a], own), matrix[own])
         for a in range(0, size - 1 if last > step else 0, 2):
             if a != step:
                 upper, lower = matrix[a], matrix[a + 1]
-                factors = -_taken(upper, step), -_taken(upper, last), -_taken(lower, step), -_taken(lower, last)
-                _add_two_to_two(upper, lower, factors, first, second)
+                factors = -taken(upper, step), -taken(upper, last), -taken(lower, step), -taken(lower, last)
+                add_two_to_two(upper, lower, factors, first, second)
         if size % 2 and last > step:
             row = matrix[size - 1]
-            _add_two(row, -_taken(row, step), first, -_taken(row, last), second)
+            add_two(row, -taken(row, step), first, -taken(row, last), second)
         if (step + 2) % _PIVOTS_PER_RESCALING == 0:
             scale = size_of(determinant)
             determinant, logarithm = determinant * (1 / scale), logarithm + math.log(scale)
@@ -228,9 +228,9 @@ def update(inverse: Array, pairs: Array, ups: Array, downs: Array, move: Any, so
     else:
         source = pairs[up]
         for row in range(0, size - 1, 2):
-            _add_two(y, source[downs[row]], inverse[row], source[downs[row + 1]], inverse[row + 1])
+            add_two(y, source[downs[row]], inverse[row], source[downs[row + 1]], inverse[row + 1])
         if size % 2:
-            _add(y, source[downs[size - 1]], inverse[size - 1])
+            add(y, source[downs[size - 1]], inverse[size - 1])
         if down != STAYS:
             rest = _overlaps(inverse, source, downs, a, down, solved)[1]
     own, corner, q_a, p_b = inverse[b], inverse[b, a], y[a], solved[b]
@@ -241,8 +241,8 @@ def update(inverse: Array, pairs: Array, ups: Array, downs: Array, move: Any, so
     x[a], y[a] = -corner * scale, -p_b * scale
     for row in range(0, size - 1, 2):
         upper, lower = inverse[row], inverse[row + 1]
-        _add_two_to_two(upper, lower, (solved[row], -_taken(upper, a), solved[row + 1], -_taken(lower, a)), x, y)
+        add_two_to_two(upper, lower, (solved[row], -taken(upper, a), solved[row + 1], -taken(lower, a)), x, y)
     if size % 2:
-        _add_two(inverse[size - 1], solved[size - 1], x, -_taken(inverse[size - 1], a), y)
+        add_two(inverse[size - 1], solved[size - 1], x, -taken(inverse[size - 1], a), y)
     for index in range(size):
         own[index] = -x[index]

@@ -18,6 +18,7 @@ from torch_prime_sr._devices import memory
 from torch_prime_sr._devices.precision import like, widest_float
 from torch_prime_sr._devices.transfers import read
 from torch_prime_sr._updates.base import TorchUpdates
+from torch_prime_sr._updates.jumps import Terms, Walkers
 from torch_prime_sr.models._rbm.rungs import Rungs
 from torch_prime_sr.spaces._shifts import Shifts
 
@@ -174,6 +175,17 @@ class CompiledRBM:
         logs = logs - 2 * down[:, :-1].double() @ self._weights.visible_bias.real
         return self._rungs.configurations(down, walkers.dtype), accepted, logs
 
+    def can_walk(self, shifts: Shifts) -> bool:
+        return self._weights.n_safe_moves > 0
+
+    def walk(self, terms: Terms, shifts: Shifts, walkers: Walkers) -> None:
+        from torch_prime_sr._kernels.lanes import run_on_blocks
+        from torch_prime_sr.models._rbm import walk_kernels
+
+        shared = walk_kernels.FlipTables(*(table.numpy() for table in self._walk_tables)), terms
+        for rows, state in self._states(self._rungs.down(walkers.configurations)):
+            run_on_blocks(walk_kernels.walk, shared, *state[:3], *(part[rows] for part in walkers))
+
     def _states(self, down: Tensor) -> Iterator[tuple[slice, tuple[Tensor, ...]]]:
         weights = self._weights
         for rows in memory.chunks(len(down), 4 * weights.hidden_bias.nbytes, down.device):
@@ -187,6 +199,11 @@ class CompiledRBM:
         row of ones serves the padding, -1.
         """
         return _flip_factors(self._weights.weight.T), _flip_factors(self._weights.visible_bias)
+
+    @cached_property
+    def _walk_tables(self) -> tuple[Tensor, Tensor]:
+        weight = self._weights.weight
+        return _flip_factors(2 * weight.T), _flip_factors(self._weights.visible_bias - weight.sum(0))
 
 
 def _flip_factors(slopes: Tensor) -> Tensor:

@@ -8,7 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_prime_sr._kernels.by_reference import by_reference, keep_alive
 from torch_prime_sr._kernels.compiled import Array, compiled, run
+from torch_prime_sr._kernels.lanes import kernel
+from torch_prime_sr._updates import jump_kernels as jumps
+from torch_prime_sr._updates.jumps import Terms
 from torch_prime_sr.models._rbm.kernels import flipped_rungs
 from torch_prime_sr.models._sums import NO_MOVE, NO_RATIO
 from torch_prime_sr.spaces._shifts import Shifts
@@ -120,6 +124,35 @@ def _sweep(
                     spins[rung] ^= 1
                 present, accepted[move, walker] = new, True
         magnitudes[walker] = present
+
+
+@kernel
+def walk(
+    all_up: Array, tables: Array, all_terms: Terms, down: Array, configurations: Array, uniforms: Array, totals: Array
+) -> None:
+    """Do what `CompiledWalk.walk` does, for walkers with the rungs `down`."""
+    held = jumps.new_walker(all_terms, np.empty(0, np.complex128))
+    terms, walker, starts, entries = by_reference(all_terms), by_reference(held), all_terms.starts, all_terms.entries
+    images, rungs = np.empty((2, all_up.shape[2])), np.empty(down.shape[1], np.int64)
+    for index in range(len(down)):
+        spins, state = down[index], _state(down[index], all_up, tables)
+        present = _amplitude(state, tables[0, -1], tables[0, -1], images[0], images[1], _NO_RATIO)
+        jumps.begin(terms, walker, configurations[index])
+        while True:
+            inverse = 1 / present if present != 0 else np.nan
+            for shift in range(len(starts) - 1):
+                count = flipped_rungs(spins, starts, entries, shift, rungs) if held.elements[shift] else 0
+                new = _shifted(state, spins, tables, rungs, count, images, _NO_MOVE) if count else 0j
+                held.ratios[shift] = new * inverse
+            shift = jumps.next_jump(terms, walker, uniforms[index], totals[index])
+            if shift == jumps.NO_JUMP:
+                break
+            for rung in rungs[: flipped_rungs(spins, starts, entries, shift, rungs)]:
+                _flip(state, tables[spins[rung], rung])
+                spins[rung] ^= 1
+            present = _amplitude(state, tables[0, -1], tables[0, -1], images[0], images[1], _NO_RATIO)
+            jumps.jump(terms, walker, configurations[index], shift)
+    keep_alive(held)
 
 
 @compiled(parallel=True)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_prime_sr._devices import memory
 from torch_prime_sr._devices.precision import like, widest_float
 from torch_prime_sr._jacobian.blocks import Block, DenseBlock, LinearBlock, as_real, factors_pay
+from torch_prime_sr._updates.jumps import Terms, Walkers
 from torch_prime_sr.models._rbm.model import RBM, log_cosh
 from torch_prime_sr.models._rbm.rungs import Rungs
 from torch_prime_sr.models._rbm.updates import Weights
@@ -84,6 +85,16 @@ class ProjectedRBM:
         down = self._rungs.down(walkers)
         accepted, logs = kernels.sweep(down, self._all_up, self._tables, shifts, choices, thresholds)
         return self._rungs.configurations(down, walkers.dtype), accepted, logs
+
+    def can_walk(self, shifts: Shifts) -> bool:
+        return True
+
+    def walk(self, terms: Terms, shifts: Shifts, walkers: Walkers) -> None:
+        from torch_prime_sr._kernels.lanes import run_on_blocks
+        from torch_prime_sr.models._symmetry import kernels
+
+        shared = self._all_up.numpy(), self._tables.numpy(), terms
+        run_on_blocks(kernels.walk, shared, self._rungs.down(walkers.configurations), *walkers)
 
     def shares(self, spins: Tensor) -> Tensor:
         """Return what `_shares` does."""

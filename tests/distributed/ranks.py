@@ -36,11 +36,13 @@ from torch_prime_sr import (
     PrimeSR,
     cooldown_schedule,
     estimate_energy,
+    gfmc,
     log_derivatives,
     memory_budget,
 )
 from torch_prime_sr.hamiltonians import Orthogonal, TransverseFieldIsing
 from torch_prime_sr.models import Symmetrized
+from torch_prime_sr.observables import Magnetization, SpinCorrelation
 from torch_prime_sr.samplers import AutoregressiveSampler, FermionSampler, FullSum, LatticeSampler, SpinSampler
 from torch_prime_sr.training import VMC
 
@@ -186,6 +188,17 @@ def check_excited():
     torch.testing.assert_close(trained(dist.group.WORLD), trained(None))
 
 
+def check_gfmc():
+    torch.manual_seed(0)
+    wanted = {"zz": SpinCorrelation(ISING, 0, 1, "z"), "x": Magnetization(ISING, "x")}
+    model, sampler = random_rbm(6, scale=0.1), SpinSampler(ISING, 61, seed=0, process_group=dist.group.WORLD)
+    torch.manual_seed(dist.get_rank())
+    result = gfmc(model, ISING, sampler, n_jumps=40_000, observables=wanted)
+    assert_same_on_all_ranks(torch.tensor([result.mean, *(found.mean for found in result.observables.values())]))
+    assert abs(result.mean - ISING.ground_state_energy()) < 4 * result.error
+    assert (result.kind, result.observables.keys()) == ("exact", wanted.keys())
+
+
 def check_lightning(folder):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
     together = quiet | {"devices": dist.get_world_size(), "strategy": "ddp"}
@@ -228,5 +241,6 @@ if __name__ == "__main__":
     check_samplers()
     check_hard_lattices()
     check_excited()
+    check_gfmc()
     check_lightning(sys.argv[1])
     dist.destroy_process_group()

@@ -20,6 +20,9 @@ from torch_prime_sr._devices import FIRST_PROCESS
 Array = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+REORDERING = {"reassoc", "contract", "arcp", "nsz"}
+"""The flags that let sums and products vectorise. Those that assume finite values stay off."""
+
 # Without TBB or OpenMP, Numba uses a queue that aborts the process if two threads enter it at once.
 _WORKQUEUE_LOCK = threading.Lock()
 
@@ -50,12 +53,7 @@ def jitted(function: Function, **options: Any) -> Function:
 
 
 def compiled(parallel: bool, inline: bool = True) -> Callable[[Function], Function]:
-    # Reordering lets the products vectorise. The flags that assume finite values stay off.
-    options: dict[str, Any] = {
-        "parallel": parallel,
-        "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-        "error_model": "numpy",
-    }
+    options: dict[str, Any] = {"parallel": parallel, "fastmath": REORDERING, "error_model": "numpy"}
     # Inlining spares each call the reference counting of its arrays, which threads would contend for. But each copy
     # is compiled anew, which costs seconds for a long function. One that allocates nothing can do without the counts.
     options["inline"] = "always" if inline and not parallel else "never"

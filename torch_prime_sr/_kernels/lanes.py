@@ -24,7 +24,7 @@ from torch import Tensor
 
 from torch_prime_sr._devices import memory
 from torch_prime_sr._kernels import complex_lanes
-from torch_prime_sr._kernels.compiled import Array, Function, compiled, jitted
+from torch_prime_sr._kernels.compiled import REORDERING, Array, Function, compiled, jitted
 
 WIDTH, SHORT_WIDTH = 16, 8
 Lanes = Any
@@ -58,7 +58,7 @@ def kernel(function: Function) -> Function:
     return jitted(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
-def allocating(function: Function, **options: bool) -> Function:
+def allocating(function: Function, **options: Any) -> Function:
     """Let kernels call a function. Unlike `njit`, this does not compile it anew for each constant argument."""
     return cast(Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
@@ -71,6 +71,11 @@ def on_lanes(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Do so for one that is also too short to repay a call."""
     return allocating(function, _nrt=False, forceinline=True)
+
+
+def reordering(function: Function) -> Function:
+    """Do what `on_lanes` does for a loop over plain numbers, whose sums and products may be reordered to vectorise."""
+    return allocating(function, _nrt=False, fastmath=REORDERING)
 
 
 def _vector(context: Any, builder: Any, lanes: _LanesType, value: Any, kind: Any) -> Any:

@@ -144,13 +144,13 @@ class Connections:
             return self._ratios_by_forward_passes(model, samples, elements)
         pieces = []
         for rows, updates in offer.chunks():
-            found = None if updates is None else self._ratios_by_updates(updates, samples[rows], elements[rows] != 0)
+            found = None if updates is None else self.ratios_by_updates(updates, samples[rows], elements[rows] != 0)
             pieces.append(
                 self._ratios_by_forward_passes(model, samples[rows], elements[rows]) if found is None else found
             )
         return torch.cat(pieces)
 
-    def _ratios_by_updates(self, updates: TorchUpdates, samples: Tensor, wanted: Tensor) -> Tensor | None:
+    def ratios_by_updates(self, updates: TorchUpdates, samples: Tensor, wanted: Tensor) -> Tensor | None:
         """Return the `wanted` amplitude ratios from the model's fast updates, or None if those have failed."""
         terms = torch.arange(len(self.modes), device=samples.device).expand_as(wanted)
         if samples.is_cpu:  # Leaving out the zeros saves up to half of the work, but a GPU would have to stop for it.

@@ -1,0 +1,1 @@
+"""Green's function Monte Carlo: the walk, its population, and the estimates that come of them."""

@@ -1,0 +1,180 @@
+"""Observables in the projected state φ, which are measured once in each sweep.
+
+The walkers are distributed as `ψ φ`, where ψ is the guide, and a mean over them is only a *mixed* estimate.
+"""
+
+import time
+import warnings
+from collections import deque
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_prime_sr._devices import CPU, memory
+from torch_prime_sr._devices.precision import like
+from torch_prime_sr._estimates.loop import linearised, measured
+from torch_prime_sr._estimates.statistics import Estimate
+from torch_prime_sr._gfmc.estimates import ProjectedObservable, mean_of
+from torch_prime_sr._gfmc.population import drawn, shared
+from torch_prime_sr._gfmc.walk import as_samples
+from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.observables import Fidelity, Renyi2, VScore
+from torch_prime_sr.operators import Operator
+from torch_prime_sr.protocols import Observable
+
+# In sweeps. The result is that after the first, unless the second differs from it by so many error bars.
+LAGS, _SIGNIFICANT = (8, 16), 4
+_FEWEST_MEASUREMENTS = 8
+_N_PROBES, _FEWEST_MEASURED, _MOST_MEASURED = 32, 8, 1024
+
+
+def refuse_unmeasurable(name: str, observable: object) -> None:
+    """Refuse a quantity that is no expectation value of an operator."""
+    if isinstance(observable, Fidelity | Renyi2 | VScore):
+        raise ValueError(
+            f"GFMC cannot measure {name}, which needs the amplitudes of the projected state. Leave it out, and measure "
+            "it on the model, with estimate_observables or 'prime-sr evaluate'."
+        )
+
+
+class _Probe(nn.Module):
+    """A wavefunction with no special property."""
+
+    def __init__(self, n_modes: int, seed: int) -> None:
+        super().__init__()
+        generator = torch.Generator(CPU).manual_seed(seed)
+        self._slopes = 0.3 * torch.randn(n_modes, dtype=torch.complex128, generator=generator, device=CPU)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.sin().to(self._slopes.dtype) @ self._slopes
+
+
+def is_diagonal(observable: Observable, model: nn.Module, samples: Tensor) -> bool:
+    """Return whether an observable's local values do not depend on the wavefunction."""
+    if isinstance(observable, Operator):
+        return not len(observable.connections.modes)
+    x = samples[:_N_PROBES].double()
+    with warnings.catch_warnings(action="ignore"):  # Whatever is said about the probes is of no interest.
+        try:
+            first, second = (measured(observable, _Probe(x.shape[1], seed), x) for seed in range(2))
+        except (AttributeError, RuntimeError):  # It needs its own model, or that model's device.
+            return False
+    return torch.allclose(first, second, rtol=1e-10, atol=1e-12)
+
+
+def _values(observable: Observable, model: nn.Module, configurations: Tensor) -> Tensor:
+    """Return the real parts of the local values in float64, `(n, *shape)`."""
+    x = as_samples(model, configurations)
+    runs = memory.chunks(len(x), 64 * x.shape[1], x.device)
+    return like(torch.cat([measured(observable, model, x[run]).real.cpu() for run in runs]), torch.float64)
+
+
+def _mean(observable: Observable, series: Tensor, weights: Tensor | None = None) -> Estimate:
+    """Return the estimate from a series of mean local values, of which the observable may be a function."""
+    weights = series.new_ones(len(series)) if weights is None else weights
+    return mean_of(linearised(observable, series, weights), weights)
+
+
+class Series:
+    """An observable's measurements, each with the number of the interval after which it was taken."""
+
+    def __init__(self, observable: Observable, model: nn.Module, source: AnySampler) -> None:
+        self._observable, self._model, self._source = observable, model, source
+        self.numbers, self.rows = list[int](), list[Tensor]()
+
+    def _rows_from(self, first: int) -> Tensor | None:
+        rows = [row for number, row in zip(self.numbers, self.rows, strict=True) if number >= first]
+        return torch.stack(rows) if len(rows) >= _FEWEST_MEASUREMENTS else None
+
+
+class ForwardWalking(Series):
+    """A diagonal observable. A walker's number of descendants tends to `φ/ψ`, which turns `ψ φ` into `φ²`."""
+
+    def __init__(self, observable: Observable, model: nn.Module, source: AnySampler) -> None:
+        super().__init__(observable, model, source)
+        # For each earlier sweep, newest first: its local values, and which of them each present walker descends from.
+        self._values: deque[Tensor] = deque(maxlen=max(LAGS))
+        self._ancestors = torch.empty(0, 0, dtype=torch.long, device=CPU)
+        self._parents: Tensor | None = None
+
+    def follow(self, parents: Tensor) -> None:
+        """Take note of a resampling."""
+        self._parents = parents if self._parents is None else self._parents[parents]
+
+    def measure(self, walkers: Tensor, number: int, intervals_per_sweep: int) -> None:
+        ancestors = list(self._ancestors[:, self._parents]) if self._values else []
+        for age, own in enumerate(ancestors):
+            # The comb keeps the order, and most lines die out.
+            survivors, ancestors[age] = own.unique_consecutive(return_inverse=True)
+            self._values[age] = self._values[age][survivors]
+        if len(ancestors) == max(LAGS):
+            means = [
+                torch.tensordot(ancestors[lag - 1].bincount().double() / len(walkers), self._values[lag - 1], dims=1)
+                for lag in LAGS
+            ]
+            self.numbers.append(number - min(LAGS) * intervals_per_sweep)
+            self.rows.append(torch.stack(means))
+        (values,) = shared(self._source.ranks, lambda own: (_values(self._observable, self._model, own),), walkers)
+        self._values.appendleft(values)
+        self._ancestors = torch.stack([torch.arange(len(walkers), device=CPU), *ancestors[: max(LAGS) - 1]])
+        self._parents = None
+
+    def estimate(self, first: int, bias_factor: float) -> ProjectedObservable | None:
+        """Return the result from the interval `first` on. It is not `mixing` if it still changes with the lag."""
+        if (rows := self._rows_from(first)) is None:
+            return None
+        weights = rows.new_ones(len(rows))
+        sooner, later = (linearised(self._observable, part, weights) for part in rows.unbind(1))
+        change = mean_of(later - sooner)
+        drift, doubt = torch.as_tensor(change.mean).abs(), torch.as_tensor(change.error)
+        has_settled = bool((drift <= _SIGNIFICANT * doubt + 1e-12 * rows.abs().max()).all())
+        found = mean_of(sooner if has_settled else later)
+        error = ((bias_factor * found.error) ** 2 + (0 if has_settled else change.mean) ** 2) ** 0.5
+        return ProjectedObservable(**vars(replace(found, error=error, mixing=has_settled)), method="forward walking")
+
+
+class Extrapolation(Series):
+    """Any other observable, as twice its mixed value less the model's own, in which the model's error cancels."""
+
+    def __init__(self, observable: Observable, model: nn.Module, source: AnySampler) -> None:
+        super().__init__(observable, model, source)
+        self._samples = torch.empty(0, device=CPU)
+        self._seconds_per_sample: float | None = None
+
+    def measure(
+        self, walkers: Tensor, guide: nn.Module, number: int, seconds: float | None, generator: torch.Generator
+    ) -> None:
+        """Measure on some of the walkers, and on as many samples of the model, in about so many `seconds`."""
+        ranks, start = self._source.ranks, time.perf_counter()
+        affordable = _MOST_MEASURED if seconds is None else int(seconds / (self._seconds_per_sample or seconds))
+        n = min(max(affordable, _FEWEST_MEASURED, ranks.size), _MOST_MEASURED, len(walkers))
+        if len(self._samples) < n:
+            self._samples = drawn(self._model, self._source, None if n == _FEWEST_MEASURED else n, generator)
+        samples, self._samples = self._samples[:n], self._samples[n:]
+
+        def work(own: Tensor) -> tuple[Tensor, Tensor]:
+            logs = [
+                wavefunction.evaluate(part, as_samples(part, own)).real.cpu() for part in {self._model: 0, guide: 0}
+            ]
+            return _values(self._observable, self._model, own), logs[0].double() - logs[-1]
+
+        some = walkers[torch.randperm(len(walkers), generator=generator, device=CPU)[:n]]
+        (mixed, logs), (own, _) = shared(ranks, work, some), shared(ranks, work, samples)
+        # Under another guide, the weights make the model the left side of the mixed estimate.
+        means = torch.tensordot(logs.softmax(0), mixed.nan_to_num(), dims=1), own.mean(0)
+        self.numbers.append(number)
+        self.rows.append(torch.stack([*means, logs.logsumexp(0).expand_as(means[0])]))
+        self._seconds_per_sample = ranks.first_number(time.perf_counter() - start, CPU) / n
+
+    def estimate(self, first: int, bias_factor: float) -> ProjectedObservable | None:
+        """Return the result from the interval `first` on."""
+        if (rows := self._rows_from(first)) is None:
+            return None
+        weights = rows[:, 2].reshape(len(rows), -1)[:, 0].softmax(0)
+        mixed, own = _mean(self._observable, rows[:, 0], weights), _mean(self._observable, rows[:, 1])
+        error = ((2 * bias_factor * mixed.error) ** 2 + own.error**2) ** 0.5
+        found: dict[str, Any] = vars(mixed) | {"mean": 2 * mixed.mean - own.mean, "error": error}
+        return ProjectedObservable(**found, method="extrapolated")
