@@ -11,6 +11,7 @@ from torch_prime_sr._runs.evolution import evolve
 from torch_prime_sr._runs.excited import open_run
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.lifecycle import carry_on, run
+from torch_prime_sr._runs.projection import gfmc
 from torch_prime_sr._runs.result import Result
 from torch_prime_sr._studies.check import check
 from torch_prime_sr._studies.difference import difference
@@ -20,7 +21,7 @@ from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 
-__all__ = ["check", "difference", "evaluate", "evolve", "plot", "resume", "run", "scan", "sweep"]
+__all__ = ["check", "difference", "evaluate", "evolve", "gfmc", "plot", "resume", "run", "scan", "sweep"]
 
 
 def resume(folder: Path, began: float, **changes: Any) -> None:

@@ -16,6 +16,7 @@ from torch_prime_sr._output.reporting import run_plainly
 
 # How long an idle thread of GNU OpenMP waits actively. At its default of 300,000 it takes the cores from other runs.
 _SPINS = "500"
+_TIMED = ("run", "resume", "gfmc")
 _ACCELERATORS = ("auto", "cpu", "cuda")
 
 
@@ -64,7 +65,7 @@ def _command(words: list[str]) -> Callable[[], object]:
     # Imported late, so that help and bad settings answer quickly.
     from torch_prime_sr._cli import commands
 
-    return partial(getattr(commands, name), **options, **({"began": began} if name in ("run", "resume") else {}))
+    return partial(getattr(commands, name), **options, **({"began": began} if name in _TIMED else {}))
 
 
 def _list_presets() -> None:
@@ -120,9 +121,18 @@ def _parser() -> Parser:
     evolve.add_argument("--eval-batches", type=int, help="batches in each measurement; by default 100")
     evolve.add_argument("--seed", type=int, default=0, help="picks the random stream")
     evolve.add_argument("--out", type=Path, help="the folder. Repeat the command to continue in it, or to go further")
-    evolve.add_argument("--devices", type=int, default=1, help="processes that share the walkers")
-    evolve.add_argument("--threads", type=int, help="threads of each process")
-    evolve.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
+
+    about = "project a lattice run's state onto the ground state, by Green's function Monte Carlo"
+    gfmc = commands.add_parser("gfmc", help=about, description=f"{about[0].upper()}{about[1:]}. Repeat it to go on.")
+    gfmc.add_argument("run", type=Path, metavar="RUN")
+    gfmc.add_argument("--minutes", type=float, default=1.0, help="how long to go on for; by default 1")
+    gfmc.add_argument("--observe", metavar="NAME", help="what to measure beside the energy, as for run", **several)
+    gfmc.add_argument("--seed", type=int, help="picks the random stream. Another seed starts afresh")
+
+    for each in (evolve, gfmc):
+        each.add_argument("--devices", type=int, default=1, help="processes that share the walkers")
+        each.add_argument("--threads", type=int, help="threads of each process")
+        each.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
 
     difference = commands.add_parser("difference", help="a reaction, ionisation or binding energy, from finished runs")
     difference.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="added; name one twice to count it twice")

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from torch_prime_sr._gfmc.estimates import GfmcEstimate
 from torch_prime_sr._runs.observed import Observed, scaled_points
 from torch_prime_sr._runs.stages import Trial
 from torch_prime_sr._systems.units import Unit
@@ -20,6 +21,7 @@ STEP_PANELS = {
     "learning_rate": ("learning rate", "log"),
     "damping": ("damping", "log"),
 }
+_N_BLOCKS = 25
 
 
 def literal(text: str) -> str:
@@ -128,6 +130,36 @@ def evolution_plot(result: Evolution, units: Mapping[str, str], title: str, is_i
     if result.trusted_until < times[-1]:
         rows[-1].legend()
     figure.suptitle(literal(title))
+    return as_png(figure)
+
+
+def projection_plot(result: GfmcEstimate, levels: Mapping[str, Any], title: str, unit: Unit) -> bytes:
+    """Return a PNG of the energy against imaginary time: its fall from the start, and the part that is kept.
+
+    Each of `levels` that is not None is an energy to draw a line at.
+    """
+    times, energies = result.times.numpy(), result.energies.numpy()
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure.suptitle(literal(f"{title}, GFMC: {result}"))
+    whole, late = figure.subplots(1, 2)
+    whole.plot(times, energies, linewidth=0.7, label="each interval")
+    whole.axvspan(times[0], result.dropped_time, color="grey", alpha=0.15, label="left out")
+    whole.set(xscale="log", ylabel=f"energy ({unit.name})")
+    kept = np.flatnonzero(times > result.dropped_time * (1 + 1e-9))
+    blocks = np.array_split(kept, min(len(kept), _N_BLOCKS))
+    means = np.array([energies[block].mean() for block in blocks]) - result.population_bias
+    late.plot([times[block].mean() for block in blocks], means, "o", markersize=4, label="blocks of intervals")
+    for axes in (whole, late):
+        axes.axhspan(result.mean - result.error, result.mean + result.error, color="C1", alpha=0.3)
+        axes.axhline(result.mean, color="C1", linewidth=1, label="result")
+        for number, (name, level) in enumerate(levels.items(), 2):
+            # A level far from the late part would squeeze it into a line.
+            if level is not None and (axes is whole or abs(level - result.mean) < 2 * np.ptp(means)):
+                axes.axhline(level, color=f"C{number}", linestyle="--", linewidth=1, label=name)
+        axes.set_xlabel("imaginary time")
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize="small")
     return as_png(figure)
 
 

@@ -111,11 +111,13 @@ def for_spins(hamiltonian: LatticeHamiltonian, axes: str) -> Offers:
         f"magnetization-{axis}": lambda axis=axis: Measurement(Magnetization(hamiltonian, axis)) for axis in "xyz"
     }
 
-    def correlation(i: int, j: int) -> Operator:
-        return in_own_unit(hamiltonian, [(1.0, 2 * axis, (i, j)) for axis in axes.upper()])
+    def pairs(axes: str) -> _Pairs:
+        def correlation(i: int, j: int) -> Operator:
+            return in_own_unit(hamiltonian, [(1.0, 2 * axis, (i, j)) for axis in axes.upper()])
 
-    unit = f"{spin_unit(hamiltonian)}, {' + '.join(2 * axis for axis in axes)}"
-    return {**offers, **_of_pairs(_Pairs(hamiltonian, correlation, unit))}
+        return _Pairs(hamiltonian, correlation, f"{spin_unit(hamiltonian)}, {' + '.join(2 * axis for axis in axes)}")
+
+    return {**offers, **_of_pairs(pairs(axes)), **_of_pairs(pairs("z"), "-z")}
 
 
 def _for_particles(hamiltonian: LatticeHamiltonian) -> Offers:
@@ -139,6 +141,9 @@ def _for_particles(hamiltonian: LatticeHamiltonian) -> Offers:
 
     unit = "spin operators, xx + yy + zz" if has_spin else "particles squared"
     offers |= _of_pairs(_Pairs(hamiltonian, correlation, unit))
+    if has_spin:
+        along_z = _Pairs(hamiltonian, lambda i, j: sz(space, i) * sz(space, j), "spin operators, zz")
+        offers |= _of_pairs(along_z, "-z")
     momenta = _of_pairs(_Pairs(hamiltonian, hops, "particles", is_directed=True)).get("structure-factor")
     if crystal := _crystal(hamiltonian):
         offers["charge-structure-factor"] = partial(_charge_structure_factor, crystal, hamiltonian)
@@ -165,12 +170,12 @@ def _charge_structure_factor(crystal: Crystal, hamiltonian: LatticeHamiltonian) 
     return Measurement(factors, {"wavevectors": wavevectors})
 
 
-def _of_pairs(pairs: _Pairs) -> Offers:
+def _of_pairs(pairs: _Pairs, suffix: str = "") -> Offers:
     if (crystal := _crystal(pairs.hamiltonian)) is None:
         return {}
     return {
-        "correlations": partial(_correlations, crystal, pairs),
-        "structure-factor": partial(_fourier_transform, crystal, pairs),
+        f"correlations{suffix}": partial(_correlations, crystal, pairs),
+        f"structure-factor{suffix}": partial(_fourier_transform, crystal, pairs),
     }
 
 

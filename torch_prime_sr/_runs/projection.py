@@ -1,0 +1,223 @@
+"""`prime-sr gfmc`: Green's function Monte Carlo on a run's model, with files beside the run's own."""
+
+import hashlib
+import io
+import json
+import time
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._estimates.statistics import with_error
+from torch_prime_sr._gfmc.estimates import GfmcEstimate
+from torch_prime_sr._gfmc.measuring import refuse_unmeasurable
+from torch_prime_sr._gfmc.plan import Budget
+from torch_prime_sr._gfmc.projection import Projection, check_problem
+from torch_prime_sr._input import checks
+from torch_prime_sr._output.files import write_atomically
+from torch_prime_sr._runs import processes
+from torch_prime_sr._runs.checkpoints import load_whole
+from torch_prime_sr._runs.devices import choose_device, say_path, using_threads
+from torch_prime_sr._runs.excited import open_run
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.observed import Observed
+from torch_prime_sr._runs.plot import array_plot, projection_plot
+from torch_prime_sr._systems import user_code
+from torch_prime_sr._systems.problem import Problem
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
+
+_VERSION = 1
+_RESULT, _STATE, _PLOT = "gfmc.json", "gfmc.pt", "gfmc.png"
+_SECONDS_BETWEEN_SAVES = 10.0
+_MEANINGS = {
+    "exact": "the ground-state energy, up to its error bar",
+    "fixed-node": "an upper bound on the ground-state energy, with the model's signs",
+    "fixed-phase": "an upper bound on the ground-state energy, with the model's phases",
+}
+
+
+@dataclass(frozen=True)
+class _Job:
+    folder: RunFolder
+    observe: list[str]
+    seed: int
+    digest: str
+    """That of the model's parameters. The walkers of another model are of no use."""
+    minutes: float
+    began: float
+    """When the minutes would have begun, if the command had never been interrupted."""
+    threads: int | None
+    accelerator: str
+
+
+def gfmc(
+    run: Path,
+    minutes: float,
+    observe: list[str],
+    seed: int | None,
+    devices: int,
+    threads: int | None,
+    accelerator: str,
+    began: float,
+) -> None:
+    """Project a run's model for so many minutes, going on from any earlier projection of it."""
+    folder, names = RunFolder(run), " ".join(observe).replace(",", " ").split()
+    checks.positive("--minutes", minutes)
+    seed = None if seed is None else checks.integer("--seed", seed, minimum=0)
+    threads = None if threads is None else checks.integer("--threads", threads)
+    device = choose_device(accelerator, checks.integer("--devices", devices))
+    folder.read_config()  # Refuses a folder that is no run, before a lock is made in it.
+    with folder.locked():
+        stored = _stored_state(folder)
+        names = list(dict.fromkeys([*stored.get("observe", ()), *names]))
+        problem = _opened(folder, names, device if devices == 1 else CPU)
+        digest = _digest(problem.model)
+        if stored and (stored["digest"] != digest or seed not in (None, stored["projection"]["seed"])):
+            cause = (
+                "has another seed" if stored["digest"] == digest else "was of the model before it was trained further"
+            )
+            print(f"The earlier projection {cause}, and is kept as previous-gfmc.*", flush=True)
+            for path in filter(Path.exists, (folder.path / name for name in (_RESULT, _PLOT, _STATE))):
+                path.replace(path.with_name(f"previous-{path.name}"))
+            stored = {}
+        spent = stored["unfinished_seconds"] if stored.get("minutes") == minutes else 0
+        job = _Job(folder, names, seed or 0, digest, minutes, began - spent, threads, accelerator)
+        print(f"{'Going on with' if stored else 'Writing to'} {folder.path / _RESULT}", flush=True)
+        try:
+            if devices > 1:
+                processes.launch(partial(_project_as_a_rank, job), devices, accelerator)
+            else:
+                _project(job, problem)
+        except (KeyboardInterrupt, SystemExit, OSError) as error:
+            error.add_note(f"{folder.path / _STATE} keeps what has been done. Repeat the command to go on.")
+            raise
+
+
+def _stored_state(folder: RunFolder) -> dict[str, Any]:
+    if not (path := folder.path / _STATE).exists():
+        return {}
+    if (state := load_whole(path)) is None:
+        raise ValueError(f"{path} is damaged. Remove it to start again.")
+    checks.stored_version("a state of GFMC", state, _VERSION)
+    return state
+
+
+def _opened(folder: RunFolder, observe: list[str], device: torch.device) -> Problem:
+    """Return a run's parts, if they can be projected."""
+    with warnings.catch_warnings(action="ignore"):  # The run has said what there is to say about itself.
+        problem = open_run(folder, device, observe=observe)[0]
+    if problem.is_excited:
+        raise ValueError(
+            f"{folder.path} is a run of an excited state, which GFMC would lead down towards the ground state. Project "
+            "the ground state's run, or one that differs from it in --magnetization or in its numbers of particles."
+        )
+    if not isinstance(problem.hamiltonian, LatticeHamiltonian):
+        raise ValueError(
+            f"GFMC is for lattices, and {folder.path} is a run in real space, or has no operator as its Hamiltonian. "
+            f"To come closer to the exact energy, train it further: {folder.resume_command} --minutes 10"
+        )
+    check_problem(problem.hamiltonian)
+    for name, measurement in problem.measurements().items():
+        refuse_unmeasurable(name, measurement.observable)
+    return problem
+
+
+def _digest(model: torch.nn.Module) -> str:
+    digest = hashlib.sha256()
+    for parameter in model.parameters():
+        digest.update(parameter.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _project_as_a_rank(job: _Job) -> None:
+    problem = _opened(job.folder, job.observe, choose_device(job.accelerator))
+    AnySampler(problem.sampler).share(torch.distributed.group.WORLD)
+    _project(job, problem)
+
+
+def _project(job: _Job, problem: Problem) -> None:
+    source, stored = AnySampler(problem.sampler), _stored_state(job.folder)
+    # Each command draws other samples of the model.
+    source.reseed(job.seed + (len(stored["projection"]["energies"]) << 32 if stored else 0))
+    observables = {name: measurement.observable for name, measurement in problem.measurements().items()}
+    with using_threads(job.threads), user_code.explained(problem.config.user_code):
+        projection = Projection(problem.model, problem.hamiltonian, problem.sampler, observables, job.seed)
+        if stored:
+            projection.load_state_dict(stored["projection"])
+
+        def save(unfinished_seconds: float) -> None:
+            if source.ranks.index == 0:
+                state = {"version": _VERSION, "digest": job.digest, "observe": job.observe, "minutes": job.minutes}
+                state |= {"unfinished_seconds": unfinished_seconds, "projection": projection.state_dict()}
+                torch.save(state, file := io.BytesIO())
+                write_atomically(job.folder.path / _STATE, file.getvalue())
+
+        budget, saved = Budget.until(job.began + 60 * job.minutes), -_SECONDS_BETWEEN_SAVES
+        for _ in projection.intervals(budget, shows_progress=True):
+            if (seconds := time.time() - job.began) > saved + _SECONDS_BETWEEN_SAVES:
+                save(saved := seconds)
+        save(0)
+        result = projection.result()
+    say_path(projection.path, choose_device(job.accelerator))
+    if source.ranks.index == 0:
+        _report(job.folder, problem, result)
+
+
+def _report(folder: RunFolder, problem: Problem, result: GfmcEstimate) -> None:
+    """Write the result and its plots, and print it."""
+    measurements, trained, reference = problem.measurements(), folder.read_result(), problem.reference
+    observed = {
+        name: Observed(estimate, f"{measurements[name].unit}; {estimate.method}", measurements[name].points)
+        for name, estimate in result.observables.items()
+    }
+    caveats = [*result.caveats, *filter(None, [problem.own_caveat])]
+    record = {
+        "version": _VERSION,
+        "energy": result.mean,
+        "error": result.error,
+        "kind": result.kind,
+        "caveats": caveats,
+        "unit": problem.unit.name,
+        "reference": reference and reference.energy,
+        "reference_source": reference and reference.source,
+        "population_bias": result.population_bias,
+        "guide": result.guide,
+        "walkers": result.n_walkers,
+        "jumps": result.n_jumps,
+        "time": float(result.times[-1]),
+        "dropped_time": result.dropped_time,
+        "observables": {
+            name: found.as_json() | {"unit": measurements[name].unit, "method": result.observables[name].method}
+            for name, found in observed.items()
+        },
+    }
+    write_atomically(folder.path / _RESULT, f"{json.dumps(record, indent=2)}\n".encode())
+    label, levels = problem.config.system.label, {"trained": trained.get("energy"), "reference": record["reference"]}
+    write_atomically(folder.path / _PLOT, projection_plot(result, levels, label, problem.unit))
+    for name in (name for name in observed if observed[name].points):
+        write_atomically(folder.path / f"gfmc-{name}.png", array_plot(observed[name], name, f"{label}, GFMC"))
+
+    lines = [
+        f"Energy     {with_error(result.mean, result.error)}",
+        f"Kind       {result.kind}: {_MEANINGS[result.kind]}",
+    ]
+    if trained:
+        lines.append(f"Trained    {with_error(trained['energy'], trained['error'])}")
+    if reference:
+        lines.append(f"Reference  {reference.energy:.10g} ({reference.source})")
+    lines += filter(None, [problem.unit.error_line(result.mean, result.error, reference.energy if reference else None)])
+    guide = "the model" if result.guide == "model" else "a Jastrow factor fitted to the model"
+    lines.append(
+        f"Walk       {result.n_walkers} walkers, guided by {guide}, made {result.n_jumps:.2g} jumps in an imaginary "
+        f"time of {result.times[-1]:.3g}"
+    )
+    lines.append(f"Bias       {result.population_bias:.2g} from the finite population, which has been subtracted")
+    lines += [found.as_text(name) for name, found in observed.items()]
+    lines += [f"Caveat     {caveat}" for caveat in caveats]
+    print("\n".join([*lines, f"Energies are {problem.unit.phrase}."]), flush=True)
