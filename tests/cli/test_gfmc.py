@@ -37,6 +37,7 @@ def test_it_writes_its_result_and_plots_and_goes_on_when_it_is_repeated(cli):
     assert all(words in output for words in ("exact: the ground-state energy", "forward walking", "extrapolated"))
     methods = {name: found["method"] for name, found in first["observables"].items()}
     assert methods == {"structure-factor-z": "forward walking", "magnetization-x": "extrapolated"}
+    assert first["observables"]["magnetization-x"]["mixed"]["mean"] > 0.5
     assert all(Path("run", name).stat().st_size for name in ("gfmc.png", "gfmc-structure-factor-z.png"))
 
     assert "Going on" in cli("gfmc run --minutes 0.02")[1]
@@ -49,12 +50,12 @@ def test_it_writes_its_result_and_plots_and_goes_on_when_it_is_repeated(cli):
 def test_another_seed_or_more_training_starts_afresh_and_keeps_the_earlier_result(cli):
     cli(ISING)
     cli("gfmc run --minutes 0.01")
-    for change, cause in (("", "another seed"), ("resume run --steps 16", "trained further")):
+    for number, change, cause in ((1, "", "another seed"), (2, "resume run --steps 16", "trained further")):
         earlier = result()
         if change:
             cli(change)
         assert cause in cli("gfmc run --minutes 0.01 --seed 3")[1]
-        assert result("previous-gfmc.json") == earlier != result()
+        assert result(f"previous-gfmc-{number}/gfmc.json") == earlier != result()
 
 
 @pytest.mark.slow

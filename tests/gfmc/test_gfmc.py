@@ -2,6 +2,8 @@
 
 import math
 from functools import cache
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -164,12 +166,12 @@ def test_arrays_functions_of_means_and_complex_means_keep_their_form():
     wanted = {
         "dimers": DimerCorrelation(hamiltonian, (0, 1), [(2, 3), (3, 4)]),
         "imaginary": 1j * sz(space, 0) * sz(space, 1),
-        "nothing": sx(space, 0) * sy(space, 1) - sy(space, 0) * sx(space, 1),
+        "hop": (sx(space, 0) + 1j * sy(space, 0)) * (sx(space, 1) - 1j * sy(space, 1)),
     }
     found = gfmc(model, hamiltonian, FullSum(hamiltonian), n_jumps=400_000, seed=0, observables=wanted).observables
     assert found["dimers"].mean[0] > 0.2 > -0.1 > found["dimers"].mean[1]
     assert found["imaginary"].mean == pytest.approx(1j * hamiltonian.ground_state_energy() / 96, abs=0.02)
-    assert found["nothing"].mean == pytest.approx(0, abs=1e-12)
+    assert found["hop"].mean == pytest.approx(hamiltonian.ground_state_energy() / 48, abs=0.02)
 
 
 @pytest.mark.parametrize("depth", [math.inf, 30, 7], ids=["zero", "nearly zero", "small"])
@@ -237,8 +239,34 @@ def test_a_population_that_collapses_gets_a_caveat():
 def test_too_short_a_run_gets_a_caveat_and_no_observables():
     model, hamiltonian = roughly_trained("ising")
     wanted = {"z": Magnetization(hamiltonian)}
-    result = with_caveat("only", model, hamiltonian, FullSum(hamiltonian), n_jumps=1, observables=wanted)
-    assert (result.observables, result.caveats[-1]) == ({}, "There was no time to measure z. Run for longer.")
+    result = with_caveat("so short", model, hamiltonian, FullSum(hamiltonian), n_jumps=1, observables=wanted)
+    assert (result.observables, "too few finite measurements of z" in result.caveats[-1]) == ({}, True)
+
+
+def test_an_observable_that_is_not_finite_does_not_cost_the_energy():
+    model, hamiltonian = roughly_trained("ising")
+    wanted = {"bad": SimpleNamespace(local_values=lambda _, x: (x[:, 0] + 1).log())}
+    assert (
+        with_caveat("measurements of bad", model, hamiltonian, FullSum(hamiltonian), observables=wanted).kind == "exact"
+    )
+
+
+@pytest.mark.slow
+def test_a_magnet_that_points_against_its_field_is_not_called_exact():
+    ordered = TransverseFieldIsing(Lattice.chain(30), 0.3)
+    tilted = ordered + 0.04 * sum(sz(ordered.space, site) for site in range(30))
+    model = Custom(lambda _, x: 1.3 * x.sum(1))
+    assert with_caveat("turned over", model, tilted, LatticeSampler(tilted, 64, seed=0)).kind == "fixed-node"
+    mirrored = Custom(lambda _, x: -1.3 * x.sum(1))
+    assert gfmc(mirrored, tilted, LatticeSampler(tilted, 64, seed=0), n_jumps=150_000, seed=0).kind == "exact"
+
+
+def test_walkers_that_are_lost_to_overflow_now_and_then_get_a_caveat():
+    inner, _ = roughly_trained("ising")
+    rare = torch.tensor([1.0, -1] * 4, dtype=torch.float64)
+    model = Custom(lambda own, x: torch.where((x == rare).all(1), math.nan, own.inner(x)), inner=inner)
+    with mock.patch("torch_prime_sr._gfmc.projection._MOST_LOST", 1):
+        assert with_caveat("were lost", model, ISING, LatticeSampler(ISING, 64, seed=0)).kind == "fixed-node"
 
 
 @pytest.mark.slow

@@ -23,7 +23,11 @@ class ProjectedObservable(Estimate):
     """An observable in the projected state. Its `variance`, `tau` and `r_hat` refer to the population's mean."""
 
     method: Literal["forward walking", "extrapolated"] = field(kw_only=True)
-    """Forward walking is as exact as the energy. An extrapolation keeps an error of second order in the model's."""
+    """Forward walking has no systematic error if the energy is exact. An extrapolation keeps one, which falls as the
+    square of the model's distance from the projected state."""
+    mixed: Estimate | None = field(default=None, kw_only=True)
+    """For an extrapolation, the value between the model and the projected state. Prefer it if the observable commutes
+    with the Hamiltonian, since it then has no systematic error."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,8 @@ class Energy(NamedTuple):
     def bias_factor(self) -> float:
         """By how much to widen an observable's error bar for the population's bias.
 
-        That bias is the covariance with the log weights, and so at most `T error` of the observable's own error bars.
+        That bias is a covariance with the log weights. So it is at most the product of three things: the observable's
+        error bar, the energy's error bar, and the whole time.
         """
         return math.hypot(1, 2 * self.bias / self.statistical_error) if self.statistical_error else 1.0
 

@@ -21,6 +21,8 @@ _N_RANDOM_STATES, _N_SUSPECTS = 128, 2048
 _TOO_SMALL, _WALL = 0.1, 1e-4
 # A sum of determinants comes that close to zero by chance on fewer of the random jumps than this.
 _CHANCE_WALLS = 1e-3
+# In error bars.
+_SIGNIFICANT = 5
 
 
 class Neighbours(NamedTuple):
@@ -87,6 +89,18 @@ def has_walls(model: nn.Module, connections: Connections, energy: float) -> bool
     found = Neighbours.of(model, connections, states)
     n_walls = (shortfalls(found, connections, energy)[0] < _WALL).sum()
     return bool(n_walls > _CHANCE_WALLS * found.elements.count_nonzero())
+
+
+def is_above_its_mirror_image(connections: Connections, walkers: Tensor, error: float) -> bool:
+    """Return whether turning all spins over lowers the diagonal, as for an ordered magnet that points against a field.
+
+    Walkers would take an exponentially long time to turn such a state over.
+    """
+    if not connections.space.can_invert or connections.space.is_fermionic:
+        return False
+    x = walkers[:_N_RANDOM_STATES].double()
+    gains = (connections.matrix_elements(x)[0] - connections.matrix_elements(-x)[0]).real
+    return bool(gains.mean() > error + _SIGNIFICANT * gains.std() / len(gains) ** 0.5 + 1e-9 * connections.norm_bound)
 
 
 def is_connected(hamiltonian: LatticeHamiltonian) -> bool:

@@ -6,7 +6,7 @@ The walkers are distributed as `ψ φ`, where ψ is the guide, and a mean over t
 import time
 import warnings
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._devices.precision import like
+from torch_prime_sr._estimates.binding import Parts
 from torch_prime_sr._estimates.loop import linearised, measured
 from torch_prime_sr._estimates.statistics import Estimate
 from torch_prime_sr._gfmc.estimates import ProjectedObservable, mean_of
@@ -52,10 +53,10 @@ class _Probe(nn.Module):
         return x.sin().to(self._slopes.dtype) @ self._slopes
 
 
-def is_diagonal(observable: Observable, model: nn.Module, samples: Tensor) -> bool:
+def _is_diagonal(observable: Observable, samples: Tensor) -> bool:
     """Return whether an observable's local values do not depend on the wavefunction."""
-    if isinstance(observable, Operator):
-        return not len(observable.connections.modes)
+    if isinstance(operator := observable.operator if isinstance(observable, Parts) else observable, Operator):
+        return not len(operator.connections.modes)
     x = samples[:_N_PROBES].double()
     with warnings.catch_warnings(action="ignore"):  # Whatever is said about the probes is of no interest.
         try:
@@ -63,6 +64,30 @@ def is_diagonal(observable: Observable, model: nn.Module, samples: Tensor) -> bo
         except (AttributeError, RuntimeError):  # It needs its own model, or that model's device.
             return False
     return torch.allclose(first, second, rtol=1e-10, atol=1e-12)
+
+
+@dataclass(frozen=True)
+class _HermitianParts:
+    """The `A` and `B` of an operator `A + iB`. Only for such does the model's error cancel in an extrapolation."""
+
+    parts: tuple[Operator, Operator]
+    shape = (2,)
+
+    def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
+        return torch.stack([part.local_values(model, samples).real for part in self.parts], dim=1)
+
+
+def series_of(
+    name: str, observable: Observable, model: nn.Module, source: AnySampler, samples: Tensor
+) -> "ForwardWalking | Extrapolation":
+    """Return an empty series of the kind that suits an observable."""
+    if _is_diagonal(observable, samples):
+        return ForwardWalking(observable, model, source)
+    if isinstance(observable, Parts):
+        if not isinstance(operator := observable.operator, Operator):
+            raise ValueError(f"GFMC cannot measure {name}, which is not Hermitian. Measure its two Hermitian parts.")
+        observable = _HermitianParts((0.5 * (operator + operator.adjoint()), 0.5j * (operator.adjoint() - operator)))
+    return Extrapolation(observable, model, source)
 
 
 def _values(observable: Observable, model: nn.Module, configurations: Tensor) -> Tensor:
@@ -87,6 +112,7 @@ class Series:
 
     def _rows_from(self, first: int) -> Tensor | None:
         rows = [row for number, row in zip(self.numbers, self.rows, strict=True) if number >= first]
+        rows = [row for row in rows if row.isfinite().all()]
         return torch.stack(rows) if len(rows) >= _FEWEST_MEASUREMENTS else None
 
 
@@ -164,7 +190,7 @@ class Extrapolation(Series):
         some = walkers[torch.randperm(len(walkers), generator=generator, device=CPU)[:n]]
         (mixed, logs), (own, _) = shared(ranks, work, some), shared(ranks, work, samples)
         # Under another guide, the weights make the model the left side of the mixed estimate.
-        means = torch.tensordot(logs.softmax(0), mixed.nan_to_num(), dims=1), own.mean(0)
+        means = torch.tensordot(logs.softmax(0), mixed, dims=1), own.mean(0)
         self.numbers.append(number)
         self.rows.append(torch.stack([*means, logs.logsumexp(0).expand_as(means[0])]))
         self._seconds_per_sample = ranks.first_number(time.perf_counter() - start, CPU) / n
@@ -175,6 +201,7 @@ class Extrapolation(Series):
             return None
         weights = rows[:, 2].reshape(len(rows), -1)[:, 0].softmax(0)
         mixed, own = _mean(self._observable, rows[:, 0], weights), _mean(self._observable, rows[:, 1])
-        error = ((2 * bias_factor * mixed.error) ** 2 + own.error**2) ** 0.5
+        mixed = replace(mixed, error=bias_factor * mixed.error)
+        error = ((2 * mixed.error) ** 2 + own.error**2) ** 0.5
         found: dict[str, Any] = vars(mixed) | {"mean": 2 * mixed.mean - own.mean, "error": error}
-        return ProjectedObservable(**found, method="extrapolated")
+        return ProjectedObservable(**found, method="extrapolated", mixed=mixed)

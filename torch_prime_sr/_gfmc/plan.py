@@ -90,7 +90,9 @@ class Plan:
     @property
     def intervals_per_sweep(self) -> int:
         """An interval is never so short that a walker makes less than one jump in it."""
-        return math.ceil(min(max(self.variance / _VARIANCE_PER_INTERVAL, 1), self.n_sites))
+        # Over a share Δ of a sweep, the variance is about `variance Δ² / (Δ + ¼)`.
+        allowed = _VARIANCE_PER_INTERVAL / (self.variance + 1e-30)
+        return math.ceil(1 / max((allowed + math.sqrt(allowed**2 + allowed)) / 2, 1 / self.n_sites))
 
     @property
     def interval(self) -> float:

@@ -18,7 +18,7 @@ from torch_prime_sr._estimates.binding import checked_observables
 from torch_prime_sr._estimates.loop import with_complex_means
 from torch_prime_sr._gfmc import exactness, jastrow, verdict
 from torch_prime_sr._gfmc.estimates import Energy, GfmcEstimate, growth_energy
-from torch_prime_sr._gfmc.measuring import Extrapolation, ForwardWalking, is_diagonal, refuse_unmeasurable
+from torch_prime_sr._gfmc.measuring import Extrapolation, ForwardWalking, refuse_unmeasurable, series_of
 from torch_prime_sr._gfmc.plan import Budget, Plan, sweep_length
 from torch_prime_sr._gfmc.population import MOST_DRAWN, comb, drawn, shared
 from torch_prime_sr._gfmc.walk import Walk, as_samples
@@ -71,12 +71,13 @@ def gfmc(
     Args:
         model: The trained wavefunction.
         hamiltonian: A lattice Hamiltonian. Molecules in real space and `Orthogonal` are not supported.
-        sampler: Draws the first walkers, which advances its own.
+        sampler: Draws the first walkers from the model. Its own Markov chains advance.
         minutes: How long to run.
         n_jumps: In place of `minutes`, about how many jumps all walkers make together. The default is two million.
         seed: Picks the random stream. With `n_jumps`, the same seed and sampler state give the same result.
         observables: What to measure, by name. A diagonal observable is measured by forward walking. Any other is
-            extrapolated, which keeps an error of second order in the model's. Each estimate's `method` says which.
+            extrapolated from the model, which leaves a small systematic error. Each estimate's `method` says which.
+            Under a fixed node, both belong to the fixed-node state, which is not the ground state.
         progress: Whether to show a progress bar.
 
     Example:
@@ -144,7 +145,7 @@ class Projection:
         bound = checked_observables(observables, sampler, training_basis(hamiltonian, sampler))
         for name, observable in observables.items():
             refuse_unmeasurable(name, observable)
-        self._energies, self._opening, self._n_jumps = list[float](), list[float](), 0.0
+        self._energies, self._opening, self._n_jumps, self._lost_share = list[float](), list[float](), 0.0, 0.0
         # The first interval that had the present number of walkers.
         self._first, self._walkers = 0, torch.empty(0, device=CPU)
         with full_precision(self._device):
@@ -152,10 +153,7 @@ class Projection:
             with warnings.catch_warnings(action="ignore"):  # The result gives any caveat that still holds for it.
                 hamiltonian.local_energy(model, as_samples(model, self._samples[:8]))
             self._series = {
-                name: (ForwardWalking if is_diagonal(own, model, self._samples) else Extrapolation)(
-                    own, model, self._source
-                )
-                for name, own in bound.items()
+                name: series_of(name, own, model, self._source, self._samples) for name, own in bound.items()
             }
 
     @property
@@ -280,6 +278,7 @@ class Projection:
                 "Check the model for overflow."
             )
         energy, weights = growth_energy(integrals, length)
+        self._lost_share += n_lost / len(walkers)
         self._walkers, self._n_jumps = walkers, self._n_jumps + float(n_jumps.sum())
         self._resample(weights, len(walkers), part)
         return energy
@@ -309,7 +308,8 @@ class Projection:
         # The check costs about as much as a jump for each walker that it looks at.
         some = self._walkers[:: math.ceil(len(self._walkers) / MOST_DRAWN)]
         with full_precision(self._device):
-            kind, caveats = verdict.of_walk(self._model, self._walk, self._hamiltonian, some, energy, self._has_phases)
+            found = some, energy, self._has_phases, self._lost_share / (len(energies) * plan.interval)
+            kind, caveats = verdict.of_walk(self._model, self._walk, self._hamiltonian, *found)
         caveats += verdict.of_statistics(energy, plan, len(energies) - first, estimates)
         measured: Any = {name: estimate for name, estimate in estimates.items() if estimate}
         times = torch.tensor([*accumulate(_OPENING), *range(2, len(energies) + 1)], dtype=torch.float64, device=CPU)
@@ -342,6 +342,7 @@ class Projection:
             "opening": self._opening,
             "first": self._first,
             "n_jumps": self._n_jumps,
+            "lost_share": self._lost_share,
             "observables": {
                 name: {"numbers": list(series.numbers), "rows": torch.stack(series.rows)}
                 for name, series in self._series.items()
@@ -354,7 +355,7 @@ class Projection:
         checks.stored_version("a state of GFMC", state, STATE_VERSION)
         self._seed, self._plan, self._has_phases = state["seed"], Plan(**state["plan"]), state["has_phases"]
         self._walkers, self._first, self._n_jumps = state["walkers"], state["first"], state["n_jumps"]
-        self._energies, self._opening = list(state["energies"]), state["opening"]
+        self._energies, self._opening, self._lost_share = list(state["energies"]), state["opening"], state["lost_share"]
         with full_precision(self._device):
             if state["jastrow"] is None:
                 self._walk = Walk(self._model, self._hamiltonian.connections, self._samples)

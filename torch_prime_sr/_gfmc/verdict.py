@@ -30,26 +30,44 @@ _CONSERVED = (
     "The Hamiltonian may conserve a quantity that its space does not fix. The walkers then stay in the sectors that "
     f"they began in, {_BOUND}. Fix that quantity, such as the magnetization, and compare its values."
 )
+_TRAPPED = (
+    f"The state seems to lie above its own image with all spins turned over, which the walkers cannot reach, {_BOUND}. "
+    "Train the model again from another start."
+)
+_LOST = f"Walkers were lost on states where the model is not finite, {_BOUND}. Check the model for overflow."
 _COLLAPSED = (
-    "The population has collapsed: all walkers descend from one within a few sweeps, so the energy may be too high by "
-    "more than its error bar. Train the model further, or run for several times as long, which gives more walkers."
+    "The population has collapsed: a few walkers keep replacing all others, so the energy may be too high by more than "
+    "its error bar. Train the model further. Or get more walkers, with one run five times as long as all so far."
 )
 _FALLING = "The energy was still falling, so it may be too high by more than its error bar. Run for longer."
 
 
 def of_walk(
-    model: nn.Module, walk: Walk, hamiltonian: LatticeHamiltonian, walkers: Tensor, energy: Energy, has_phases: bool
+    model: nn.Module,
+    walk: Walk,
+    hamiltonian: LatticeHamiltonian,
+    walkers: Tensor,
+    energy: Energy,
+    has_phases: bool,
+    loss_rate: float,
 ) -> tuple[Kind, list[str]]:
-    """Return the kind of result, and why it is not exact if the Hamiltonian would allow that."""
-    guide, connections = walk.guide, walk.connections
+    """Return the kind of result, and why it is not exact if the Hamiltonian would allow that.
+
+    `loss_rate` is the share of the walkers that were lost in unit time, which is what they add to the energy.
+    """
+    guide, connections, caveats = walk.guide, walk.connections, [_LOST] * (loss_rate > energy.error / 3)
     bound: Kind = "fixed-phase" if has_phases and guide is model else "fixed-node"
     if hamiltonian.needs_signs or wavefunction.can_change_sign(guide, as_samples(guide, walkers)):
-        return bound, list(filter(None, [hamiltonian.find_caveat(model), _SIGNED * (not hamiltonian.needs_signs)]))
+        return bound, [
+            *filter(None, [hamiltonian.find_caveat(model), _SIGNED * (not hamiltonian.needs_signs)]),
+            *caveats,
+        ]
     # A guide that was fitted to the model knows only the part of the space that the model has let it see.
     is_starved = exactness.has_walls(model, connections, energy.mean) or exactness.starves_walkers(
         guide, connections, walkers, energy.mean, energy.error
     )
-    caveats = [_STARVED] * is_starved + [_CONSERVED] * (not exactness.is_connected(hamiltonian))
+    caveats += [_STARVED] * is_starved + [_CONSERVED] * (not exactness.is_connected(hamiltonian))
+    caveats += [_TRAPPED] * exactness.is_above_its_mirror_image(connections, walkers, energy.error)
     return bound if caveats else "exact", caveats
 
 
@@ -60,12 +78,14 @@ def of_statistics(
     caveats = [_COLLAPSED] * (2 * energy.bias * plan.sweep * _SHORTEST_ANCESTRY > 1) + [_FALLING] * energy.is_falling
     if (n_sweeps := n_intervals // plan.intervals_per_sweep) < _FEWEST_SWEEPS:
         caveats.append(
-            f"The result rests on only {n_sweeps} sweeps, so neither it nor its error bar is reliable. Run for at "
+            "The walk was so short that neither the result nor its error bar is reliable. Run for at "
             f"least {-(-2 * _FEWEST_SWEEPS // max(n_sweeps, 1))} times as long."
         )
     for name, estimate in observables.items():
         if estimate is None:
-            caveats.append(f"There was no time to measure {name}. Run for longer.")
+            caveats.append(
+                f"There are too few finite measurements of {name}. Run for longer, or check it for overflow."
+            )
         elif not estimate.mixing:
             caveats.append(
                 f"Forward walking had not settled for {name}, which may be wrong by more than its error bar. Use a "

@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-import json
+import itertools
 import time
 import warnings
 from dataclasses import dataclass
@@ -13,8 +13,6 @@ from typing import Any
 import torch
 
 from torch_prime_sr._devices import CPU
-from torch_prime_sr._estimates.statistics import with_error
-from torch_prime_sr._gfmc.estimates import GfmcEstimate
 from torch_prime_sr._gfmc.measuring import refuse_unmeasurable
 from torch_prime_sr._gfmc.plan import Budget
 from torch_prime_sr._gfmc.projection import Projection, check_problem
@@ -25,21 +23,15 @@ from torch_prime_sr._runs.checkpoints import load_whole
 from torch_prime_sr._runs.devices import choose_device, say_path, using_threads
 from torch_prime_sr._runs.excited import open_run
 from torch_prime_sr._runs.folder import RunFolder
-from torch_prime_sr._runs.observed import Observed
-from torch_prime_sr._runs.plot import array_plot, projection_plot
+from torch_prime_sr._runs.projection_report import RESULT, report
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 
 _VERSION = 1
-_RESULT, _STATE, _PLOT = "gfmc.json", "gfmc.pt", "gfmc.png"
+_STATE = "gfmc.pt"
 _SECONDS_BETWEEN_SAVES = 10.0
-_MEANINGS = {
-    "exact": "the ground-state energy, up to its error bar",
-    "fixed-node": "an upper bound on the ground-state energy, with the model's signs",
-    "fixed-phase": "an upper bound on the ground-state energy, with the model's phases",
-}
 
 
 @dataclass(frozen=True)
@@ -75,20 +67,18 @@ def gfmc(
     folder.read_config()  # Refuses a folder that is no run, before a lock is made in it.
     with folder.locked():
         stored = _stored_state(folder)
-        names = list(dict.fromkeys([*stored.get("observe", ()), *names]))
+        names = list(dict.fromkeys([*(stored["projection"]["observables"] if stored else ()), *names]))
         problem = _opened(folder, names, device if devices == 1 else CPU)
         digest = _digest(problem.model)
         if stored and (stored["digest"] != digest or seed not in (None, stored["projection"]["seed"])):
             cause = (
                 "has another seed" if stored["digest"] == digest else "was of the model before it was trained further"
             )
-            print(f"The earlier projection {cause}, and is kept as previous-gfmc.*", flush=True)
-            for path in filter(Path.exists, (folder.path / name for name in (_RESULT, _PLOT, _STATE))):
-                path.replace(path.with_name(f"previous-{path.name}"))
+            print(f"The earlier projection {cause}, and is kept in {_set_aside(folder)}", flush=True)
             stored = {}
         spent = stored["unfinished_seconds"] if stored.get("minutes") == minutes else 0
         job = _Job(folder, names, seed or 0, digest, minutes, began - spent, threads, accelerator)
-        print(f"{'Going on with' if stored else 'Writing to'} {folder.path / _RESULT}", flush=True)
+        print(f"{'Going on with' if stored else 'Writing to'} {folder.path / RESULT}", flush=True)
         try:
             if devices > 1:
                 processes.launch(partial(_project_as_a_rank, job), devices, accelerator)
@@ -106,6 +96,16 @@ def _stored_state(folder: RunFolder) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged. Remove it to start again.")
     checks.stored_version("a state of GFMC", state, _VERSION)
     return state
+
+
+def _set_aside(folder: RunFolder) -> Path:
+    """Move a projection's files into a new folder inside the run's, and return that."""
+    target = next(path for n in itertools.count(1) if not (path := folder.path / f"previous-gfmc-{n}").exists())
+    target.mkdir()
+    # The state goes last, so that a kill leaves no result of one projection beside the state of another.
+    for path in filter(Path.exists, (*folder.path.glob("gfmc*.png"), folder.path / RESULT, folder.path / _STATE)):
+        path.replace(target / path.name)
+    return target
 
 
 def _opened(folder: RunFolder, observe: list[str], device: torch.device) -> Problem:
@@ -153,7 +153,7 @@ def _project(job: _Job, problem: Problem) -> None:
 
         def save(unfinished_seconds: float) -> None:
             if source.ranks.index == 0:
-                state = {"version": _VERSION, "digest": job.digest, "observe": job.observe, "minutes": job.minutes}
+                state = {"version": _VERSION, "digest": job.digest, "minutes": job.minutes}
                 state |= {"unfinished_seconds": unfinished_seconds, "projection": projection.state_dict()}
                 torch.save(state, file := io.BytesIO())
                 write_atomically(job.folder.path / _STATE, file.getvalue())
@@ -166,58 +166,4 @@ def _project(job: _Job, problem: Problem) -> None:
         result = projection.result()
     say_path(projection.path, choose_device(job.accelerator))
     if source.ranks.index == 0:
-        _report(job.folder, problem, result)
-
-
-def _report(folder: RunFolder, problem: Problem, result: GfmcEstimate) -> None:
-    """Write the result and its plots, and print it."""
-    measurements, trained, reference = problem.measurements(), folder.read_result(), problem.reference
-    observed = {
-        name: Observed(estimate, f"{measurements[name].unit}; {estimate.method}", measurements[name].points)
-        for name, estimate in result.observables.items()
-    }
-    caveats = [*result.caveats, *filter(None, [problem.own_caveat])]
-    record = {
-        "version": _VERSION,
-        "energy": result.mean,
-        "error": result.error,
-        "kind": result.kind,
-        "caveats": caveats,
-        "unit": problem.unit.name,
-        "reference": reference and reference.energy,
-        "reference_source": reference and reference.source,
-        "population_bias": result.population_bias,
-        "guide": result.guide,
-        "walkers": result.n_walkers,
-        "jumps": result.n_jumps,
-        "time": float(result.times[-1]),
-        "dropped_time": result.dropped_time,
-        "observables": {
-            name: found.as_json() | {"unit": measurements[name].unit, "method": result.observables[name].method}
-            for name, found in observed.items()
-        },
-    }
-    write_atomically(folder.path / _RESULT, f"{json.dumps(record, indent=2)}\n".encode())
-    label, levels = problem.config.system.label, {"trained": trained.get("energy"), "reference": record["reference"]}
-    write_atomically(folder.path / _PLOT, projection_plot(result, levels, label, problem.unit))
-    for name in (name for name in observed if observed[name].points):
-        write_atomically(folder.path / f"gfmc-{name}.png", array_plot(observed[name], name, f"{label}, GFMC"))
-
-    lines = [
-        f"Energy     {with_error(result.mean, result.error)}",
-        f"Kind       {result.kind}: {_MEANINGS[result.kind]}",
-    ]
-    if trained:
-        lines.append(f"Trained    {with_error(trained['energy'], trained['error'])}")
-    if reference:
-        lines.append(f"Reference  {reference.energy:.10g} ({reference.source})")
-    lines += filter(None, [problem.unit.error_line(result.mean, result.error, reference.energy if reference else None)])
-    guide = "the model" if result.guide == "model" else "a Jastrow factor fitted to the model"
-    lines.append(
-        f"Walk       {result.n_walkers} walkers, guided by {guide}, made {result.n_jumps:.2g} jumps in an imaginary "
-        f"time of {result.times[-1]:.3g}"
-    )
-    lines.append(f"Bias       {result.population_bias:.2g} from the finite population, which has been subtracted")
-    lines += [found.as_text(name) for name, found in observed.items()]
-    lines += [f"Caveat     {caveat}" for caveat in caveats]
-    print("\n".join([*lines, f"Energies are {problem.unit.phrase}."]), flush=True)
+        report(job.folder, problem, result)
