@@ -14,7 +14,9 @@ from torch_prime_sr._estimates.statistics import Estimate, with_error
 from torch_prime_sr._output.files import write_atomically
 from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.model_error import ModelError, model_error
 from torch_prime_sr._runs.observed import Observed
+from torch_prime_sr._runs.stages import has_chosen_sector
 from torch_prime_sr._runs.trend import Trend
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.units import HARTREE, Unit
@@ -28,7 +30,6 @@ from torch_prime_sr.training._metrics import energy_errors
 RESULT_VERSION = 1
 # In Hartree. Hartree-Fock is exact for one electron, and for hydrogen atoms far apart.
 _SAME_ENERGY = 1e-4
-_STATISTICAL = "The error bar is statistical. It does not show how far the model lies above the exact energy."
 _NOT_BELOW = (
     "The energy is not below that of Hartree-Fock, so this run has captured no correlation. Train it for longer, or "
     "start again with --model orbital-net."
@@ -78,6 +79,8 @@ class Result:
     trend: Trend | None = None
     files: dict[str, bytes] = field(default_factory=dict)
     """What the observables have gathered beside their means, by name."""
+    model_error: ModelError | str = "it was not estimated"
+    """How far the energy lies above the exact one, or a clause on why there is no telling."""
     lanczos: LanczosEstimate | None = None
 
     @classmethod
@@ -104,10 +107,16 @@ class Result:
             trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
         doubt = f"{HEAVY_TAILS} Raise --eval-batches, or lower --power." if energy.heavy_tails else None
         is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
-        caveats = [run.caveat, excitation.caveat if excitation else None, _NOT_BELOW if is_high else None, doubt]
-        caveats.append(_FROZEN if _are_frozen(before, _walkers(run)) else None)
+        faults = [_NOT_BELOW if is_high else None, doubt, _FROZEN if _are_frozen(before, _walkers(run)) else None]
+        caveats = [run.caveat, excitation.caveat if excitation else None, *faults]
+        if run.is_excited:
+            distance: ModelError | str = "this is an excited state"
+        elif any(ranks.gather_objects(any(faults))) or run.own_caveat or (run.caveat and not has_chosen_sector(folder)):
+            distance = "of the caveat below"
+        else:
+            distance = model_error(run, energy, steps)
         outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
-        return cls(*outcome, observables, excitation, mean_field, trend, files)
+        return cls(*outcome, observables, excitation, mean_field, trend, files, distance)
 
     def write_files(self, folder: RunFolder) -> None:
         for name, contents in self.files.items():
@@ -140,6 +149,7 @@ class Result:
         if self.unit is HARTREE:
             values["hartree_fock_energy"] = self.hartree_fock_energy
         values["still_falling"] = self.trend and self.trend.is_falling
+        values["model_error"] = self.model_error.as_json() if isinstance(self.model_error, ModelError) else None
         values |= self.excitation.as_json() if self.excitation else {}
         if step := self.lanczos:
             names = (
@@ -179,7 +189,12 @@ class Result:
         return f"{text}, {gain / whole:.1%} of the way to the reference" if gain > 0 and whole > 0.001 else text
 
     def __str__(self) -> str:
+        distance = self.model_error
         lines = [f"Energy     {self.estimate}"]
+        if isinstance(distance, ModelError):
+            lines.append(f"Accuracy   {distance.as_text(self.unit)}")
+        else:
+            lines.append(f"Accuracy   cannot tell how far this lies from the exact energy, because {distance}")
         if self.reference is not None:
             lines.append(f"Reference  {self.reference.energy:.10g} ({self.reference.source})")
         reference = self.reference.energy if self.reference else None
@@ -201,4 +216,4 @@ class Result:
             lines.append(f"Recoveries {self.recoveries}: training blew up, and went back to an earlier state")
         if self.caveat:
             lines.append(f"Caveat     {self.caveat}")
-        return "\n".join([*lines, _STATISTICAL, f"Energies are {self.unit.phrase}."])
+        return "\n".join([*lines, f"Energies are {self.unit.phrase}."])

@@ -89,6 +89,12 @@ def chosen_by_search(folder: RunFolder) -> dict[str, Any]:
     return stages.asked if (stages := Stages.read(folder)) else {}
 
 
+def has_chosen_sector(folder: RunFolder) -> bool:
+    """Return whether a run's symmetry sector has won against the others in its search, with no part of it named."""
+    asked = chosen_by_search(folder)
+    return all(name in asked and asked[name] is None for name in ("wavevector", "representation", "spin_parity"))
+
+
 def config_as_asked(folder: RunFolder) -> Config:
     """Return a run's config without what its search has chosen."""
     return folder.read_config().updated(**chosen_by_search(folder))

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from torch_prime_sr._estimates.statistics import with_error
 from torch_prime_sr._lattices.crystal import Crystal
 from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._runs.model_error import ModelError
 from torch_prime_sr._runs.observed import column_heading, named_points
 from torch_prime_sr._runs.plot import as_png, literal
 from torch_prime_sr._studies import geometry_curve, sizes
@@ -25,6 +26,7 @@ PASSES = ("forward", "reverse", "independent")
 _MARKERS = dict(zip(PASSES, "os^", strict=True))
 # An array with more components than this is left to the files.
 _MOST_COLUMNS = 3
+_MODEL_ERROR_COLUMNS = {"estimate": "", "low": "_low", "high": "_high"}
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class Point:
     @property
     def label(self) -> str:
         return str(self.value) if self.crystal else f"{self.value:g}"
+
+    @property
+    def model_error(self) -> dict[str, Any]:
+        """The result's, or nothing if it cannot tell or is of an earlier release."""
+        return self.result.get("model_error") or {}
 
     def per_site(self, name: str) -> Any:
         """Return an entry of the result divided by the number of sites if the scan varies that, and else as it is."""
@@ -90,6 +97,7 @@ def as_csv(points: Sequence[Point], setting: str) -> str:
         if each.crystal:
             row |= {"sites": each.crystal.n_sites, "length": lengths[each.value]}
             row |= {f"{name}_per_site": each.per_site(name) for name in ("energy", "error")}
+        row |= {f"model_error{suffix}": each.model_error.get(key) for key, suffix in _MODEL_ERROR_COLUMNS.items()}
         row |= {"status": each.status, "pass": each.order, "run": each.folder.path.name}
         # Without commas, since NumPy's readers do not know quoted cells.
         row["caveat"] = each.result.get("caveat", "").replace(",", ";")
@@ -116,6 +124,7 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
             row[f"energy ({unit.name})"] = with_error(result["energy"], result["error"])
             if each.crystal:
                 row["per site"] = with_error(each.per_site("energy"), each.per_site("error"))
+            row[f"above exact ({unit.error_unit or unit.name})"] = _distance(each.model_error, unit)
             if result["reference"] is not None:
                 off = unit.error_scale(result["reference"]) * (result["energy"] - result["reference"])
                 row |= {"reference": f"{result['reference']:.6f}", unit.error_label: f"{off:.2g}"}
@@ -134,6 +143,13 @@ def as_table(points: Sequence[Point], setting: str, unit: Unit) -> str:
     return "\n".join(
         [*aligned([[*names, "status"], *cells]), *legend, *doubts, *_hysteresis(points, setting, unit), *minima]
     )
+
+
+def _distance(model_error: dict[str, Any], unit: Unit) -> str:
+    if not model_error:
+        return "cannot tell"
+    estimate, low, high = ModelError(**model_error).rounded(unit)
+    return f"about {estimate} ({low} to {high})"
 
 
 def _hysteresis(points: Sequence[Point], setting: str, unit: Unit) -> list[str]:
@@ -175,6 +191,7 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
         exact = all(each.result["reference_source"].startswith("exact") for each in known)
         places = [(each.value, each.per_site("reference")) for each in known]
         axes.plot(*zip(*places, strict=True), "kx", markersize=9, label="exact" if exact else "reference")
+    _draw_exact_ranges(axes, points)
     geometry_curve.draw_slopes(axes, slopes)
     axes.legend()
     if len(known) > 1:
@@ -195,6 +212,17 @@ def as_picture(points: Sequence[Point], setting: str, unit: Unit, title: str) ->
         axes.grid(alpha=0.3)
         axes.locator_params("x", integer=all(isinstance(each.value, int) for each in points))
     return as_png(figure)
+
+
+def _draw_exact_ranges(axes: Axes, points: Sequence[Point]) -> None:
+    """Mark where each point's `model_error` puts the exact energy."""
+    ranges = [
+        (point.value, *((point.result["energy"] - found[end]) / n_sites for end in ("low", "high")))
+        for point in points
+        if (found := point.model_error) and (n_sites := point.crystal.n_sites if point.crystal else 1)
+    ]
+    if ranges:
+        axes.vlines(*np.array(ranges).T, color="grey", alpha=0.5, linewidth=6, zorder=1, label="likely exact energy")
 
 
 def _at_shared_places(points: Sequence[Point]) -> list[Point]:
