@@ -137,8 +137,15 @@ def log_ratio(tables: FactorTables, state: FactorState, old: Array, new: Array, 
         if len(touched) == 2:  # The usual move, without a loop over its sites.
             i, j = touched[0], touched[1]
             first, second, of_i, of_j = changes[old[i], new[i]], changes[old[j], new[j]], places[i], places[j]
-            for image in range(len(p)):
-                product += product * (p[image] * (first[of_i[image]] * second[of_j[image]] - 1))
+            # Two products at a time keep the processor's multipliers busy.
+            other = product
+            for image in range(len(p) // 2):
+                even, odd = np.uint32(2 * image), np.uint32(2 * image + 1)
+                product *= 1 + p[even] * (first[of_i[even]] * second[of_j[even]] - 1)
+                other *= 1 + p[odd] * (first[of_i[odd]] * second[of_j[odd]] - 1)
+            if len(p) % 2:
+                other *= 1 + p[-1] * (first[of_i[-1]] * second[of_j[-1]] - 1)
+            product *= other
         else:
             for image in range(len(p)):
                 product += product * (p[image] * (_change(changes, places, old, new, touched, image) - 1))

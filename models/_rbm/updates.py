@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -182,9 +183,10 @@ class CompiledRBM:
         from torch_prime_sr._kernels.lanes import run_on_blocks
         from torch_prime_sr.models._rbm import walk_kernels
 
-        shared = walk_kernels.FlipTables(*(table.numpy() for table in self._walk_tables)), terms
-        for rows, state in self._states(self._rungs.down(walkers.configurations)):
-            run_on_blocks(walk_kernels.walk, shared, *state[:3], *(part[rows] for part in walkers))
+        down, shared = self._rungs.down(walkers.configurations), (self._walk_tables, terms)
+        for rows in memory.chunks(len(down), 8 * self._weights.hidden_bias.nbytes, down.device):
+            shares = walk_kernels.in_lanes(torch.stack(self._weights.shares(1 - 2 * down[rows, :-1]), dim=1), 0.5)
+            run_on_blocks(walk_kernels.walk, shared, down[rows], shares, *(part[rows] for part in walkers))
 
     def _states(self, down: Tensor) -> Iterator[tuple[slice, tuple[Tensor, ...]]]:
         weights = self._weights
@@ -201,9 +203,13 @@ class CompiledRBM:
         return _flip_factors(self._weights.weight.T), _flip_factors(self._weights.visible_bias)
 
     @cached_property
-    def _walk_tables(self) -> tuple[Tensor, Tensor]:
-        weight = self._weights.weight
-        return _flip_factors(2 * weight.T), _flip_factors(self._weights.visible_bias - weight.sum(0))
+    def _walk_tables(self) -> Any:
+        from torch_prime_sr.models._rbm.walk_kernels import FlipTables, in_lanes
+
+        weight, visible = self._weights.weight, self._weights.visible_bias
+        return FlipTables(
+            in_lanes(_flip_factors(2 * weight.T), 1).numpy(), _flip_factors(visible - weight.sum(0)).numpy()
+        )
 
 
 def _flip_factors(slopes: Tensor) -> Tensor:

@@ -156,12 +156,17 @@ def _complex_size(builder: Any, values: Any) -> Any:
     return builder.fadd(sizes, complex_lanes.swapped(builder, sizes))
 
 
-def _total(_: Any, lanes: Any) -> Any:
+def _folded(name: str, lanes: Any) -> Any:
+    """Add or multiply all lanes, half of them at a time."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, n_parts = values[0], 2 if lanes.number == types.complex128 else 1
         while (half := vector.type.count // 2) >= n_parts:
             halves = (complex_lanes.picked(builder, vector, partial(operator.add, start), half) for start in (0, half))
-            vector = builder.fadd(*halves)
+            if name == "mul" and n_parts == 2:
+                vector = complex_lanes.product(builder, *halves)
+            else:
+                vector = getattr(builder, f"f{name}")(*halves)
         parts = [builder.extract_element(vector, ir.IntType(32)(part)) for part in range(n_parts)]
         return parts[0] if n_parts == 1 else cgutils.make_anonymous_struct(builder, parts)
 
@@ -181,8 +186,10 @@ full = _primitive(1, lambda builder, values: values)
 """`full(x)` has the number `x` in every lane."""
 full_like = _primitive(2, lambda builder, _, values: values)
 """`full_like(lanes, x)` has the number `x` in every lane, and is of the same type as `lanes`."""
-total: Callable[[Lanes], Any] = intrinsic(_total)
+total: Callable[[Lanes], Any] = intrinsic(lambda _, lanes: _folded("add", lanes))
 """`total(lanes)` is the sum over the lanes, as a plain number."""
+product_of: Callable[[Lanes], Any] = intrinsic(lambda _, lanes: _folded("mul", lanes))
+"""`product_of(lanes)` is their product."""
 if_above = _primitive(4, lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered(">", a, b), yes, no))
 """`if_above(a, b, yes, no)` is `yes` in the lanes where `a > b`, and `no` in the others, as where either is NaN."""
 sqrt = _primitive(1, partial(_call, "sqrt"))

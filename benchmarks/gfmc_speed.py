@@ -1,0 +1,72 @@
+"""The cost of a jump of GFMC, beside a plain loop that finds every ratio afresh, and the gain from a second thread.
+
+Give the folders of finished lattice runs. Each is timed with its own model as the guide, in one process.
+"""
+
+import time
+
+import harness
+import torch
+
+from torch_prime_sr import gfmc
+from torch_prime_sr._gfmc.exactness import Neighbours
+from torch_prime_sr._gfmc.plan import sweep_length
+from torch_prime_sr._gfmc.population import drawn
+from torch_prime_sr._gfmc.walk import Walk, as_samples
+from torch_prime_sr._wavefunctions.any_sampler import AnySampler
+from torch_prime_sr.runs import load_run
+
+
+def afresh(model, connections, x, length):
+    """Walk for that long with the local energy's own compiled ratios, and return the number of jumps."""
+    left, n_jumps = torch.full((len(x),), length, dtype=x.dtype, device=x.device), 0
+    while True:
+        elements = connections.matrix_elements(x)[1]
+        rates = (-(elements * connections.ratios(model, x, elements)).real).clamp(min=0)
+        left -= torch.empty_like(left).exponential_() / rates.sum(1)
+        x, rates, left = (part[left > 0] for part in (x, rates, left))
+        if not len(x):
+            return n_jumps
+        moves = connections.table.padded(torch.multinomial(rates, 1)[:, 0], connections.table.width)
+        x, n_jumps = connections.space.shifted(x, *moves), n_jumps + len(x)
+
+
+def microseconds(work, device):
+    """Return those for each jump that `work` says it has made."""
+    seconds, n_jumps = harness.seconds(work, device)
+    return 1e6 * seconds / n_jumps
+
+
+def jumps_per_second(run, seconds):
+    start = time.time()
+    result = gfmc(run.model, run.hamiltonian, run.sampler, minutes=seconds / 60, seed=0)
+    return result.n_jumps / (time.time() - start), result.guide
+
+
+@torch.no_grad()
+def compare(folder, device, seconds):
+    run, generator = load_run(folder, device), torch.Generator().manual_seed(0)
+    connections, n_sites = run.hamiltonian.connections, run.hamiltonian.space.n_sites
+    walkers = drawn(run.model, AnySampler(run.sampler), 1000, generator)
+    sweep = sweep_length(Neighbours.of(run.model, connections, walkers[:100]), n_sites)
+    walk, x = Walk(run.model, connections, walkers), as_samples(run.model, walkers)
+    torch.set_num_threads(1)
+    walk.advance(walkers[:2], sweep / 10, n_sites / sweep, generator)
+    plain = microseconds(lambda: afresh(run.model, connections, x.clone(), sweep / 10), device)
+    ours = microseconds(lambda: int(walk.advance(walkers[:200], sweep, n_sites / sweep, generator)[2].sum()), device)
+    print(f"{folder}: {plain:.1f} µs a jump afresh, {ours:.1f} µs from tables, ratio {plain / ours:.1f}", flush=True)
+    if seconds:
+        jumps_per_second(run, 1)  # This compiles.
+        one, guide = jumps_per_second(run, seconds)
+        torch.set_num_threads(2)
+        two = jumps_per_second(run, seconds)[0]
+        print(f"  All of gfmc, guided by the {guide}: {1e6 / one:.2f} µs a jump. Two threads gain {two / one:.2f}")
+
+
+if __name__ == "__main__":
+    parser = harness.parser(__doc__)
+    parser.add_argument("runs", nargs="+", metavar="RUN")
+    parser.add_argument("--seconds", type=float, default=30, help="of each whole projection, or 0 for none")
+    options = parser.parse_args()
+    for folder in options.runs:
+        compare(folder, options.device, options.seconds)
