@@ -15,7 +15,7 @@ from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 
 _FEWEST_SWEEPS = 30
 # Two walkers have a common ancestor about `1 / (2 bias)` back in time. This is the least that will do, in sweeps.
-_SHORTEST_ANCESTRY = 10
+_SHORTEST_ANCESTRY = 20
 
 _BOUND = "so the energy is only an upper bound"
 _SIGNED = (
