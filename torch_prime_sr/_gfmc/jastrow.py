@@ -15,6 +15,8 @@ from torch_prime_sr.spaces._shifts import Shifts
 _N_ITERATIONS = 40
 # Beside a node the ratios are huge, and say little about the state.
 _LARGEST_WEIGHT = 10
+# The modes of independent spins have a variance of 1. A whole step overshoots, since a wider mode responds more.
+_SOFT_VARIANCE, _STEP_LENGTH = 4, 0.6
 
 
 class Jastrow(nn.Module):
@@ -118,3 +120,21 @@ def fitted(x: Tensor, shifts: Shifts, elements: Tensor, ratios: Tensor) -> Jastr
     targets = torch.xlogy(roots, sizes).flatten().numpy()
     couplings, fields = parts(torch.from_numpy(scipy.sparse.linalg.lsqr(design, targets, iter_lim=_N_ITERATIONS)[0]))
     return Jastrow(couplings, fields.clone())
+
+
+def widened(factor: Jastrow, own: Tensor, projected: Tensor) -> Jastrow:
+    """Return a factor whose order parameters spread more as they do in the ground state.
+
+    `own` are samples of the factor, and `projected` are walkers that it has guided. A fit of ratios hardly sees the few
+    collective modes that vary most, and leaves them too narrow. The rare walkers in their tails would then carry the
+    whole population. So each such mode's square gets a step of Newton's method towards the projected mean.
+    """
+    centre = torch.cat([own, projected]).mean(0)
+    variances, modes = torch.linalg.eigh(torch.cat([own, projected]).T.cov())
+    modes = modes[:, variances > max(_SOFT_VARIANCE, float(variances[-1]) / 2)]
+    if not modes.shape[1]:
+        return factor
+    before, after = (((x - centre) @ modes).square() for x in (own, projected))
+    steps = _STEP_LENGTH * (after.mean(0) - before.mean(0)) / ((after.var(0) + before.var(0)) / 2 + 1)
+    change = 2 * (modes * steps) @ modes.T
+    return Jastrow(factor.couplings + change.triu(1) + change.triu(1).T, factor.fields - change @ centre)

@@ -19,8 +19,7 @@ from torch_prime_sr._estimates.loop import linearised, measured
 from torch_prime_sr._estimates.statistics import Estimate
 from torch_prime_sr._gfmc.estimates import ProjectedObservable, mean_of
 from torch_prime_sr._gfmc.population import drawn, shared
-from torch_prime_sr._gfmc.walk import as_samples
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._gfmc.walk import as_samples, log_quotients
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.observables import Fidelity, Renyi2, VScore
 from torch_prime_sr.operators import Operator
@@ -181,14 +180,12 @@ class Extrapolation(Series):
             self._samples = drawn(self._model, self._source, None if n == _FEWEST_MEASURED else n, generator)
         samples, self._samples = self._samples[:n], self._samples[n:]
 
-        def work(own: Tensor) -> tuple[Tensor, Tensor]:
-            logs = [
-                wavefunction.evaluate(part, as_samples(part, own)).real.cpu() for part in {self._model: 0, guide: 0}
-            ]
-            return _values(self._observable, self._model, own), logs[0].double() - logs[-1]
+        def values(own: Tensor) -> Tensor:
+            return _values(self._observable, self._model, own)
 
         some = walkers[torch.randperm(len(walkers), generator=generator, device=CPU)[:n]]
-        (mixed, logs), (own, _) = shared(ranks, work, some), shared(ranks, work, samples)
+        mixed, logs = shared(ranks, lambda own: (values(own), log_quotients(self._model, guide, own)), some)
+        (own,) = shared(ranks, lambda own: (values(own),), samples)
         # Under another guide, the weights make the model the left side of the mixed estimate.
         means = torch.tensordot(logs.softmax(0), mixed, dims=1), own.mean(0)
         self.numbers.append(number)

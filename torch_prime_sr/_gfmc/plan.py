@@ -103,9 +103,14 @@ class Plan:
     def noise(self) -> float:
         """The variance for each sweep that the population will have in effect.
 
-        Copies of one walker share their fate for about a tenth of a sweep, during which the weights' spread compounds.
+        Copies of one walker share their fate for a part of a sweep, during which the weights' spread compounds.
         """
-        return self.variance * math.exp(min(self.variance / 10, 100))
+        return self.variance * math.exp(min(self.variance / 5, 100))
+
+    @property
+    def cost(self) -> float:
+        """A number in proportion to the time that it takes to reach a given error."""
+        return self.noise * self.seconds
 
     def population(self, work: float, n_modes: int) -> int:
         """Return the number of walkers for a `work` of so many sweeps of one walker.

@@ -13,18 +13,19 @@ import torch
 from torch import Tensor, nn
 
 from torch_prime_sr._devices import CPU
-from torch_prime_sr._devices.precision import full_precision, widest_float
+from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._estimates.binding import checked_observables
 from torch_prime_sr._estimates.loop import with_complex_means
-from torch_prime_sr._gfmc import exactness, jastrow, verdict
+from torch_prime_sr._gfmc import verdict
 from torch_prime_sr._gfmc.estimates import Energy, GfmcEstimate, growth_energy
+from torch_prime_sr._gfmc.guide import Guides
+from torch_prime_sr._gfmc.jastrow import Jastrow
 from torch_prime_sr._gfmc.measuring import Extrapolation, ForwardWalking, refuse_unmeasurable, series_of
-from torch_prime_sr._gfmc.plan import Budget, Plan, sweep_length
+from torch_prime_sr._gfmc.plan import Budget, Plan
 from torch_prime_sr._gfmc.population import MOST_DRAWN, comb, drawn, shared
 from torch_prime_sr._gfmc.walk import Walk, as_samples
 from torch_prime_sr._input import checks
 from torch_prime_sr._input.errors import NonFiniteError
-from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._output.progress import progress_bar
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
@@ -37,10 +38,6 @@ _DEFAULT_JUMPS = 2_000_000
 _FEWEST_INTERVALS, _N_SAMPLES = 10, 256
 # The first interval is walked in these parts, so that a plot can show how the energy falls.
 _OPENING = 1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2
-# A model with less than this share of wrong signs stands for a positive state.
-_FEW_WRONG_SIGNS = 0.01
-# The Jastrow factor guides if it promises to be this many times as fast.
-_CLEAR_GAIN = 2
 # Observables that are not diagonal get this share of the walk's time.
 _MEASURING_SHARE = 0.3
 _REVIEW_SHARE, _WORTHWHILE_CHANGE = 0.04, 1.5
@@ -127,7 +124,6 @@ class Projection:
     # These are known once a guide has been chosen, or a state loaded.
     _walk: Walk
     _plan: Plan
-    _has_phases: bool
 
     def __init__(
         self,
@@ -149,12 +145,11 @@ class Projection:
         # The first interval that had the present number of walkers.
         self._first, self._walkers = 0, torch.empty(0, device=CPU)
         with full_precision(self._device):
-            self._samples = drawn(model, self._source, _N_SAMPLES, self._generator("samples"))
+            samples = drawn(model, self._source, _N_SAMPLES, self._generator("samples"))
             with warnings.catch_warnings(action="ignore"):  # The result gives any caveat that still holds for it.
-                hamiltonian.local_energy(model, as_samples(model, self._samples[:8]))
-            self._series = {
-                name: series_of(name, own, model, self._source, self._samples) for name, own in bound.items()
-            }
+                hamiltonian.local_energy(model, as_samples(model, samples[:8]))
+            self._guides = Guides(model, hamiltonian, self._source, samples)
+            self._series = {name: series_of(name, own, model, self._source, samples) for name, own in bound.items()}
 
     @property
     def path(self) -> str:
@@ -165,7 +160,7 @@ class Projection:
         """Walk until the budget is spent, and yield after each interval, when the state can be saved."""
         with full_precision(self._device):
             if not self._energies:
-                self._choose_guide(budget)
+                self._walk, self._plan = self._guides.best(budget, self._generator)
             budget = budget.after_setting_up()
             self._size_population(budget.work(self._plan, self._ranks))
         shares = self._by_count(budget) if budget.deadline is None else self._by_clock(budget)
@@ -216,35 +211,6 @@ class Projection:
         digest = hashlib.sha256(repr((self._seed, len(self._energies), purpose)).encode()).digest()
         return torch.Generator(CPU).manual_seed(int.from_bytes(digest[:7]))
 
-    def _choose_guide(self, budget: Budget) -> None:
-        """Without signs any positive guide gives the exact energy, so take the one that gives it soonest."""
-        model, connections, space = self._model, self._hamiltonian.connections, self._hamiltonian.space
-        found = self._neighbours(self._samples)
-        is_positive = not wavefunction.can_change_sign(model, as_samples(model, self._samples))
-        may_fit = space.is_spin_half and not self._hamiltonian.needs_signs and found.wrong_share < _FEW_WRONG_SIGNS
-        may_fit = may_fit and not self._hamiltonian.find_caveat(model)  # Such as a symmetry of excited states.
-        walks = [Walk(model, connections, self._samples)] if is_positive or not may_fit else []
-        if may_fit and not (is_positive and budget.deadline is None):
-            more = self._neighbours(drawn(model, self._source, 4 * max(space.n_sites, 128), self._generator("fit")))
-            guide = jastrow.fitted(more.x, connections.table, more.elements, more.ratios)
-            walks.append(self._jastrow_walk(self._ranks.first(guide.couplings), self._ranks.first(guide.fields)))
-        trial = sweep_length(found, space.n_sites), budget, self._ranks, self._generator("trial", self._ranks.index)
-        plans = [Plan.by_trial(walk, self._samples, *trial) for walk in walks]
-        costs = [plan.noise * plan.seconds for plan in plans]
-        best = -1 if _CLEAR_GAIN * costs[-1] < costs[0] else 0
-        self._walk, self._plan, self._has_phases = walks[best], plans[best], found.has_phases
-
-    def _neighbours(self, configurations: Tensor) -> exactness.Neighbours:
-        def work(own: Tensor) -> tuple[Tensor, ...]:
-            return exactness.Neighbours.of(self._model, self._hamiltonian.connections, own)
-
-        return exactness.Neighbours(*shared(self._ranks, work, configurations))
-
-    def _jastrow_walk(self, couplings: Tensor, fields: Tensor) -> Walk:
-        guide, connections = jastrow.Jastrow(couplings, fields), self._hamiltonian.connections
-        compiled = jastrow.CompiledJastrow(guide, connections.table) if use_kernels(self._device) else None
-        return Walk(guide.to(widest_float(self._device)).to(self._device), connections, self._samples, compiled)
-
     def _size_population(self, work: float) -> None:
         """Draw the walkers for so many sweeps of one, or change their number if little is lost by starting again."""
         wanted = max(self._plan.population(work, self._hamiltonian.space.n_modes), self._ranks.size)
@@ -252,12 +218,11 @@ class Projection:
             done, change = len(self._walkers) * self._n_counted, wanted / len(self._walkers)
             if work * self._plan.intervals_per_sweep < 4 * done or max(change, 1 / change) < _WORTHWHILE_CHANGE:
                 return
-        elif wanted > len(self._samples):
-            self._walkers = drawn(self._model, self._source, min(wanted, MOST_DRAWN), self._generator("walkers"))
+            weights = torch.ones(len(self._walkers), dtype=torch.float64, device=CPU)
         else:
-            self._walkers = self._samples
+            self._walkers, weights = self._guides.first_walkers(self._walk, wanted, self._generator("walkers"))
         self._first = len(self._energies)
-        self._resample(torch.ones(len(self._walkers), dtype=torch.float64, device=CPU), wanted, -1)
+        self._resample(weights, wanted, -1)
 
     def _walk_interval(self) -> None:
         if self._energies:
@@ -308,7 +273,8 @@ class Projection:
         # The check costs about as much as a jump for each walker that it looks at.
         some = self._walkers[:: math.ceil(len(self._walkers) / MOST_DRAWN)]
         with full_precision(self._device):
-            found = some, energy, self._has_phases, self._lost_share / (len(energies) * plan.interval)
+            has_phases = self._guides.neighbours(self._guides.samples).has_phases
+            found = some, energy, has_phases, self._lost_share / (len(energies) * plan.interval)
             kind, caveats = verdict.of_walk(self._model, self._walk, self._hamiltonian, *found)
         caveats += verdict.of_statistics(energy, plan, len(energies) - first, estimates)
         measured: Any = {name: estimate for name, estimate in estimates.items() if estimate}
@@ -336,7 +302,6 @@ class Projection:
             "seed": self._seed,
             "plan": asdict(self._plan),
             "jastrow": None if guide is self._model else {key: part.cpu() for key, part in guide.state_dict().items()},
-            "has_phases": self._has_phases,
             "walkers": self._walkers,
             "energies": list(self._energies),
             "opening": self._opening,
@@ -353,14 +318,14 @@ class Projection:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a state of the same model and Hamiltonian. Observables that it lacks are measured from now on."""
         checks.stored_version("a state of GFMC", state, STATE_VERSION)
-        self._seed, self._plan, self._has_phases = state["seed"], Plan(**state["plan"]), state["has_phases"]
+        self._seed, self._plan = state["seed"], Plan(**state["plan"])
         self._walkers, self._first, self._n_jumps = state["walkers"], state["first"], state["n_jumps"]
         self._energies, self._opening, self._lost_share = list(state["energies"]), state["opening"], state["lost_share"]
         with full_precision(self._device):
             if state["jastrow"] is None:
-                self._walk = Walk(self._model, self._hamiltonian.connections, self._samples)
+                self._walk = self._guides.of_model()
             else:
-                self._walk = self._jastrow_walk(**state["jastrow"])
+                self._walk = self._guides.of_jastrow(Jastrow(**state["jastrow"]))
         for name in self._series.keys() & state["observables"].keys():
             stored = state["observables"][name]
             self._series[name].numbers, self._series[name].rows = list(stored["numbers"]), list(stored["rows"])

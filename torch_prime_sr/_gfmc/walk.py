@@ -92,6 +92,16 @@ def as_samples(model: nn.Module, configurations: Tensor) -> Tensor:
     return configurations.to(dtype).to(device)
 
 
+def log_quotients(first: nn.Module, second: nn.Module, configurations: Tensor) -> Tensor:
+    """Return `log |ψ₁ / ψ₂|` of two models, in float64 on the CPU."""
+    if first is second:
+        return torch.zeros(len(configurations), dtype=torch.float64, device=CPU)
+    above, below = (
+        wavefunction.evaluate(part, as_samples(part, configurations)).real.cpu() for part in (first, second)
+    )
+    return above.double() - below
+
+
 def walk_in_torch(guide: nn.Module, connections: Connections, walkers: Walkers, has_updates: bool) -> None:
     """Let all walkers jump in step, on the guide's device. This is the plain twin of `CompiledWalk.walk`."""
     x = as_samples(guide, walkers.configurations)
