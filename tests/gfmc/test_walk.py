@@ -182,7 +182,7 @@ def test_the_fit_recovers_a_state_that_is_a_jastrow_factor(hamiltonian):
     assert (guide(states) - model(states)).std() < 1e-4 < model(states).std()
 
 
-def test_widening_moves_an_order_parameters_spread_towards_the_projected_one():
+def test_matching_moves_an_order_parameters_spread_towards_the_projected_one():
     states, ferromagnet = Spins(14).states(), 1 - torch.eye(14, dtype=torch.float64)
     narrow, wide = (jastrow.Jastrow(strength * ferromagnet, torch.zeros(14).double()) for strength in (0.035, 0.06))
 
@@ -192,8 +192,9 @@ def test_widening_moves_an_order_parameters_spread_towards_the_projected_one():
     def spread(factor):
         return (2 * factor(states)).softmax(0) @ states.sum(1).square()
 
-    factor = narrow
+    factor, waves = narrow, jastrow.waves_of(TransverseFieldIsing(Lattice.chain(14)).connections)
     for _ in range(6):
-        factor = jastrow.widened(factor, samples(2 * factor(states)), samples(factor(states) + wide(states)))
+        factor = jastrow.matched(
+            factor, waves, samples(2 * factor(states)), samples(factor(states) + wide(states)), 0.6
+        )
     assert abs(spread(factor) - spread(wide)) < 0.1 * (spread(wide) - spread(narrow))
-    assert jastrow.widened(narrow, samples(0 * states[:, 0]), samples(0 * states[:, 0])) is narrow

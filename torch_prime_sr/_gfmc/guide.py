@@ -23,10 +23,11 @@ from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 # A model with less than this share of wrong signs stands for a positive state.
 _FEW_WRONG_SIGNS = 0.01
 # The Jastrow factor must promise to be this many times as fast, since a short trial flatters a rough guide.
-_CLEAR_GAIN = 8
-# It is widened in so many rounds, in each of which two populations walk so many sweeps, for this share of the work.
-_N_ROUNDS, _N_SWEEPS, _WIDENING_SHARE = 3, 6, 0.03
-_FEWEST_TO_WIDEN, _MOST_TO_WIDEN = 200, 2000
+_CLEAR_GAIN = 4
+# It is matched to the ground state in rounds with these steps. A whole step would overshoot, since a wave responds more
+# as it widens. In each round two populations walk so many sweeps, for this share of the work in all.
+_STEPS, _N_SWEEPS, _MATCHING_SHARE = (0.6, 0.6, 0.6, 0.6, 0.4, 0.3), 4, 0.06
+_FEWEST_TO_MATCH, _MOST_TO_MATCH = 200, 4000
 
 
 @dataclass(frozen=True)
@@ -76,23 +77,24 @@ class Guides:
         walk, plan = tried(self.of_jastrow(factor))
         if is_positive and (own := tried(self.of_model()))[1].cost < _CLEAR_GAIN * plan.cost:
             return own
-        n_walkers = int(_WIDENING_SHARE * budget.work(plan, ranks) / (2 * _N_ROUNDS * _N_SWEEPS))
-        if n_walkers < _FEWEST_TO_WIDEN:
+        n_walkers = int(_MATCHING_SHARE * budget.work(plan, ranks) / (2 * len(_STEPS) * _N_SWEEPS))
+        if n_walkers < _FEWEST_TO_MATCH:
             return walk, plan
-        return tried(self._widened(factor, plan, min(n_walkers, _MOST_TO_WIDEN), stream))
+        return tried(self._matched(factor, plan, min(n_walkers, _MOST_TO_MATCH), stream))
 
-    def _widened(
+    def _matched(
         self, factor: jastrow.Jastrow, plan: Plan, n_walkers: int, stream: Callable[..., torch.Generator]
     ) -> Walk:
         """Compare the factor's own distribution with the projected one, and correct it, a few times over."""
-        ranks, for_all, rate = self.source.ranks, stream("widening"), plan.n_sites / plan.sweep
-        for_this_rank = stream("widening", ranks.index)
+        ranks, for_all, rate = self.source.ranks, stream("matching"), plan.n_sites / plan.sweep
+        for_this_rank = stream("matching", ranks.index)
 
         def advanced(walk: Walk, walkers: Tensor, length: float) -> list[Tensor]:
             return shared(ranks, lambda some: walk.advance(some, length, rate, for_this_rank), walkers)
 
         own = projected = self.samples[torch.arange(n_walkers, device=CPU) % len(self.samples)]
-        for _ in range(_N_ROUNDS):
+        waves = jastrow.waves_of(self.hamiltonian.connections)
+        for step in _STEPS:
             walk, history = self.of_jastrow(factor), []
             for _ in range(_N_SWEEPS):
                 own = advanced(walk, own, plan.sweep)[0]
@@ -100,7 +102,8 @@ class Guides:
                     projected, integrals, _ = advanced(walk, projected, plan.interval)
                     projected = projected[comb(growth_energy(integrals, plan.interval)[1], n_walkers, for_all)]
                 history.append(torch.stack([own, projected]))
-            factor = jastrow.widened(factor, *torch.cat(history[_N_SWEEPS // 3 :], dim=1).double())
+            seen = torch.cat(history[1:], dim=1).double()
+            factor = jastrow.matched(factor, waves, seen[0], seen[1], step)
         return self.of_jastrow(factor)
 
     def first_walkers(self, walk: Walk, n_walkers: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -10,13 +10,12 @@ from torch import Tensor, nn
 from torch_prime_sr._devices import CPU
 from torch_prime_sr._updates.base import TorchUpdates
 from torch_prime_sr._updates.jumps import Terms, Walkers
+from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.spaces._shifts import Shifts
 
 _N_ITERATIONS = 40
 # Beside a node the ratios are huge, and say little about the state.
 _LARGEST_WEIGHT = 10
-# The modes of independent spins have a variance of 1. A whole step overshoots, since a wider mode responds more.
-_SOFT_VARIANCE, _STEP_LENGTH = 4, 0.6
 
 
 class Jastrow(nn.Module):
@@ -122,19 +121,27 @@ def fitted(x: Tensor, shifts: Shifts, elements: Tensor, ratios: Tensor) -> Jastr
     return Jastrow(couplings, fields.clone())
 
 
-def widened(factor: Jastrow, own: Tensor, projected: Tensor) -> Jastrow:
-    """Return a factor whose order parameters spread more as they do in the ground state.
+def waves_of(connections: Connections) -> Tensor:
+    """Return the eigenvectors of the graph of an operator's bonds, as columns. On a crystal they are plane waves."""
+    graph = torch.zeros((connections.space.n_modes,) * 2, dtype=torch.float64, device=CPU)
+    for term in (*connections.polynomials, *connections.polynomials[()]):
+        if len(term) == 2:
+            graph[term[0][0], term[1][0]] = graph[term[1][0], term[0][0]] = 1
+    return torch.linalg.eigh(graph).eigenvectors  # type: ignore[no-any-return]
 
-    `own` are samples of the factor, and `projected` are walkers that it has guided. A fit of ratios hardly sees the few
-    collective modes that vary most, and leaves them too narrow. The rare walkers in their tails would then carry the
-    whole population. So each such mode's square gets a step of Newton's method towards the projected mean.
+
+def matched(factor: Jastrow, waves: Tensor, own: Tensor, projected: Tensor, step: float) -> Jastrow:
+    """Return a factor under which each of the `waves` fluctuates more nearly as it does in the ground state.
+
+    `own` are samples of the factor, and `projected` are walkers that it has guided. A fit of ratios hardly sees the
+    slow collective waves, such as the order parameter, because they cost little energy. But if one is too narrow, a
+    finite population never reaches its tails. So each wave's square gets this `step` of Newton's method.
     """
     centre = torch.cat([own, projected]).mean(0)
-    variances, modes = torch.linalg.eigh(torch.cat([own, projected]).T.cov())
-    modes = modes[:, variances > max(_SOFT_VARIANCE, float(variances[-1]) / 2)]
-    if not modes.shape[1]:
-        return factor
-    before, after = (((x - centre) @ modes).square() for x in (own, projected))
-    steps = _STEP_LENGTH * (after.mean(0) - before.mean(0)) / ((after.var(0) + before.var(0)) / 2 + 1)
-    change = 2 * (modes * steps) @ modes.T
+    before, after = (((x - centre) @ waves).square() for x in (own, projected))
+    covariance = torch.cat([before, after]).T.cov()
+    # The extra diagonal is against noise, and for a wave that is conserved.
+    covariance = 0.8 * covariance + (0.2 * covariance.diagonal() + 1e-3).diag()
+    steps = step * torch.linalg.solve(covariance, after.mean(0) - before.mean(0))
+    change = 2 * (waves * steps) @ waves.T
     return Jastrow(factor.couplings + change.triu(1) + change.triu(1).T, factor.fields - change @ centre)
