@@ -2,7 +2,7 @@
 
 The constants of `model_error` were chosen on the set "calibration", and are scored on the set "test". A run counts if
 its true error is more than twice its statistical one. Runs are kept in --out, so the same command continues after an
-interruption, and two processes with `--share 0` and `--share 1` divide the work.
+interruption.
 """
 
 import contextlib
@@ -95,6 +95,11 @@ SETS = {
 }
 # Quantum Monte Carlo, from Sandvik, arXiv:2601.20189, at second hand.
 REFERENCES = {"heisenberg --lattice square:8x8": -172.413453}
+FAMILIES = {
+    "spins and bosons": ("tfi", "heisenberg", "bose-hubbard"),
+    "lattice fermions": ("hubbard", "t-j"),
+    "molecules": ("molecule",),
+}
 
 
 def result_of(problem, words, out):
@@ -124,43 +129,31 @@ def scored(rows):
     )
 
 
-def draw(rows_by_set, path):
-    whole, panels = harness.figure(1, len(rows_by_set))
-    whole.set_size_inches(11, 5)
-    for axes, (name, rows) in zip(panels, rows_by_set.items(), strict=True):
-        for number, (label, systems) in enumerate(FAMILIES.items()):
-            own = [(error, found) for problem, error, found in rows if found and problem.split()[0] in systems]
-            ranges = [[abs(found[end] - found["estimate"]) for _, found in own] for end in ("low", "high")]
-            points = [error for error, _ in own], [found["estimate"] for _, found in own]
-            axes.errorbar(*points, ranges, fmt="o", color=f"C{number}", markersize=4, linewidth=0.8, label=label)
-        axes.set(xscale="log", yscale="log", title=f"The {name} set")
-        axes.plot(ends := axes.get_xlim(), ends, color="black", linewidth=0.8)
-        axes.set(xlabel="true error, in the run's unit", ylabel="model_error, with its range")
-        axes.legend()
+def draw(rows, path):
+    whole, axes = harness.figure(1, 1)
+    whole.set_size_inches(6.5, 5)
+    for number, (label, systems) in enumerate(FAMILIES.items()):
+        own = [(error, found) for problem, error, found in rows if found and problem.split()[0] in systems]
+        ranges = [[abs(found[end] - found["estimate"]) for _, found in own] for end in ("low", "high")]
+        points = [error for error, _ in own], [found["estimate"] for _, found in own]
+        axes.errorbar(*points, ranges, fmt="o", color=f"C{number}", markersize=4, linewidth=0.8, label=label)
+    axes.set(xscale="log", yscale="log", xlabel="true error, in the run's unit", ylabel="model_error, with its range")
+    axes.plot(ends := axes.get_xlim(), ends, color="black", linewidth=0.8, label="estimate = truth")
+    axes.legend()
     whole.savefig(path)
 
 
-FAMILIES = {
-    "spins and bosons": ("tfi", "heisenberg", "bose-hubbard"),
-    "lattice fermions": ("hubbard", "t-j"),
-    "molecules": ("molecule",),
-}
-
 if __name__ == "__main__":
-    parser = harness.parser(__doc__, plot="docs/figures/model-error.png")
-    parser.add_argument("sets", nargs="*", default=list(SETS))
+    parser = harness.parser(__doc__, plot="model-error.png")
+    parser.add_argument("set", nargs="?", choices=SETS, default="test")
     parser.add_argument("--out", type=Path, default=Path("runs/model-error"), help="where the runs are kept")
-    parser.add_argument("--share", type=int, choices=(0, 1), help="do only every second run, and draw nothing")
-    options, rows_by_set = parser.parse_args(), {}
-    for name in options.sets:
-        runs = [(problem, words) for problem, listed in SETS[name].items() for words in listed]
-        rows = rows_by_set[name] = []
-        for problem, words in runs if options.share is None else runs[options.share :: 2]:
+    options, rows = parser.parse_args(), []
+    for problem, listed in SETS[options.set].items():
+        for words in listed:
             if found := result_of(problem, f"{words} --accelerator {options.device}", options.out):
                 error, told = found["energy"] - (found["reference"] or REFERENCES[problem]), found["model_error"]
                 rows += [(problem, error, told)] * (error > 2 * found["error"])
                 verdict = f"{error / told['estimate']:.2f} times the estimate" if told else "cannot tell"
                 print(f"{problem} {words}: {error:.2e} ± {found['error']:.1e}, {verdict}", flush=True)
-        print(f"{name}: {scored(rows)}")
-    if options.share is None and len(rows_by_set) > 1:
-        draw(rows_by_set, options.plot)
+    print(scored(rows))
+    draw(rows, options.plot)

@@ -26,7 +26,7 @@ _FEW_WRONG_SIGNS = 0.01
 _CLEAR_GAIN = 4
 # It is matched to the ground state in rounds with these steps. A whole step would overshoot, since a wave responds more
 # as it widens. In each round two populations walk so many sweeps, for this share of the work in all.
-_STEPS, _N_SWEEPS, _MATCHING_SHARE = (0.6, 0.6, 0.6, 0.6, 0.4, 0.3), 4, 0.06
+_STEPS, _N_SWEEPS, _MATCHING_SHARE = (0.8, 0.7, 0.6, 0.6, 0.5, 0.4), 4, 0.06
 _FEWEST_TO_MATCH, _MOST_TO_MATCH = 200, 4000
 
 

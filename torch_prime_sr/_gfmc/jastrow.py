@@ -16,6 +16,8 @@ from torch_prime_sr.spaces._shifts import Shifts
 _N_ITERATIONS = 40
 # Beside a node the ratios are huge, and say little about the state.
 _LARGEST_WEIGHT = 10
+# Independent spins give each wave a variance of 1. Above this, its square aims so many standard deviations higher.
+_SOFT_VARIANCE, _MARGIN = 4, 0.3
 
 
 class Jastrow(nn.Module):
@@ -135,13 +137,15 @@ def matched(factor: Jastrow, waves: Tensor, own: Tensor, projected: Tensor, step
 
     `own` are samples of the factor, and `projected` are walkers that it has guided. A fit of ratios hardly sees the
     slow collective waves, such as the order parameter, because they cost little energy. But if one is too narrow, a
-    finite population never reaches its tails. So each wave's square gets this `step` of Newton's method.
+    finite population never reaches its tails. So each wave's square gets this `step` of Newton's method. The
+    widest waves aim beyond the projected walkers, since those are a finite population themselves.
     """
     centre = torch.cat([own, projected]).mean(0)
     before, after = (((x - centre) @ waves).square() for x in (own, projected))
     covariance = torch.cat([before, after]).T.cov()
     # The extra diagonal is against noise, and for a wave that is conserved.
     covariance = 0.8 * covariance + (0.2 * covariance.diagonal() + 1e-3).diag()
-    steps = step * torch.linalg.solve(covariance, after.mean(0) - before.mean(0))
+    targets = after.mean(0) + _MARGIN * after.std(0) * (after.mean(0) > _SOFT_VARIANCE)
+    steps = step * torch.linalg.solve(covariance, targets - before.mean(0))
     change = 2 * (waves * steps) @ waves.T
     return Jastrow(factor.couplings + change.triu(1) + change.triu(1).T, factor.fields - change @ centre)
