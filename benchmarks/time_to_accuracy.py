@@ -60,7 +60,7 @@ PROBLEMS = {
         "tfi --lattice square:10x10 --field 3 --model rbm --power 2 --moves simple --eval-batches 30",
         (100, 200, 400),
         # The reference is a long run of ours, and so a little high.
-        *(-319.61502, 319.61502, (2e-3, 1e-3)),
+        *(-319.6152, 319.6152, (2e-3, 1e-3)),
         *("NetKet", ((0.005, 1e-4, 0.8), (0.01, 1e-3, 0.5), (0.02, 1e-4, 0.0), (0.04, 1e-4, 0.0)), 20, 20),
     ),
     "heisenberg": Problem(

@@ -13,15 +13,15 @@ from torch_prime_sr.operators._hamiltonian import Reference as Reference
 _DATA_SET = "VarBench, Wu et al., Science 386, 296 (2024)"
 _VARBENCH = f"exact; {_DATA_SET}"
 _CHEN_HEYL = "Chen and Heyl, Nature Physics (2024), doi:10.1038/s41567-024-02566-1"
-# docs/paper.md gives the command of these runs.
-_OWN_RUN = "variational, an upper bound; not published, but from a long run of this library's SymmetricRBM"
+# From the Ising cases of benchmarks/gfmc_accuracy.py.
+_OWN_GFMC = "Green's function Monte Carlo, with an error bar of {}; not published, but from this library"
 
 # By model, periodic lattice, and the second coupling (h or J₂), all at J = 1 and in Pauli matrices.
 _LATTICES: dict[tuple[str, str, tuple[int, int], float], Reference] = {
     ("ising", "square", (6, 6), 3.0): Reference(-115.232707303718, _VARBENCH),
-    ("ising", "square", (10, 10), 2.0): Reference(-251.13074, _OWN_RUN),
-    ("ising", "square", (10, 10), 3.0): Reference(-319.61502, _OWN_RUN),
-    ("ising", "square", (10, 10), 4.0): Reference(-413.38412, _OWN_RUN),
+    ("ising", "square", (10, 10), 2.0): Reference(-251.13063, _OWN_GFMC.format("0.00011")),
+    ("ising", "square", (10, 10), 3.0): Reference(-319.61520, _OWN_GFMC.format("0.00016")),
+    ("ising", "square", (10, 10), 4.0): Reference(-413.384126, _OWN_GFMC.format("0.000012")),
     ("heisenberg", "square", (20, 1), 0.0): Reference(-35.617546119506, _VARBENCH),
     ("heisenberg", "square", (100, 1), 0.0): Reference(-177.2918283004, "exact; Bethe ansatz"),
     ("heisenberg", "square", (4, 4), 0.0): Reference(-44.9139328, _VARBENCH),

@@ -13,6 +13,7 @@ import pytest
 
 import torch_prime_sr
 from torch_prime_sr._cli.arguments import run_config, scan_options, sweep_options
+from torch_prime_sr._gfmc.plan import Budget
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,6 +67,7 @@ def test_commands_configs_and_links_in_the_manual_are_valid(page, tmp_path, monk
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
 def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr(Budget, "until", lambda _: Budget(n_jumps=200_000))
     names = {}
     for language, text in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
         if file := re.match(r"# (\w+\.py)\n", text):
@@ -74,10 +76,10 @@ def test_a_tutorial_runs_from_its_question_to_its_figure(page, cli, monkeypatch)
             exec(text, names)
         else:
             small = "--steps 2 --walkers 12 --burn-in 2 --eval-batches 2" + " --pretrain-steps 2" * ("h2" in text)
-            words = re.sub(r"--minutes \S+", "", text.removeprefix("prime-sr"))
-            ends = {"difference": "", "evolve": "--time 0.002 --every 0.002 --eval-batches 2"}
-            status, output, errors = cli(f"{words} {ends.get(words.split()[0], small)}")
-            assert (status, "failed" in errors) == (0, False), errors
+            ends = {"difference": "", "gfmc": "", "evolve": "--time 0.002 --every 0.002 --eval-batches 2"}
+            for words in re.sub(r"--minutes \S+", "", text).split("prime-sr ")[1:]:
+                status, output, errors = cli(f"{words} {ends.get(words.split()[0], small)}")
+                assert (status, "failed" in errors) == (0, False), errors
     n_figures = len([*Path().glob("*/scan.png"), *Path().glob("*/evolution.png")]) + ("Difference" in output)
     assert n_figures == max(page.read_text().count("prime-sr scan "), 1)
 

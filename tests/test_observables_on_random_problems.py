@@ -128,8 +128,12 @@ def expected_values(hamiltonian, factor, dense, psi):
         else:
             pairs = of_pairs(lambda i, j: dense.mean(numbers[i][0], numbers[j][0]))
     shifts = sites if len(hamiltonian.lattice.translations()) > 1 else [0]
-    exact["correlations"] = [np.mean([pairs[i, (i + j) % n_sites] for i in shifts]) for j in sites]
-    exact["structure-factor"] = transformed(pairs)
+    tables = {"": pairs}
+    if isinstance(space, Spins) or space.is_fermionic:
+        tables["-z"] = factor**2 * of_pairs(lambda i, j: dense.mean(spins[i]["z"], spins[j]["z"]))
+    for suffix, table in tables.items():
+        exact[f"correlations{suffix}"] = [np.mean([table[i, (i + j) % n_sites] for i in shifts]) for j in sites]
+        exact[f"structure-factor{suffix}"] = transformed(table)
 
     matrix = hamiltonian.to_sparse().toarray()
     energy, mean_level = (psi.conj() @ matrix @ psi).real, np.trace(matrix).real / len(matrix)

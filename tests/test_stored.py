@@ -183,6 +183,21 @@ def test_an_evolution_goes_on_from_its_checkpoint(cli):
     assert Path("quench/evolution.csv").read_text().splitlines()[:-1] == before.splitlines()
 
 
+@pytest.mark.slow
+def test_a_projection_goes_on_from_its_state(cli):
+    shutil.copytree(STORED / "v4/gfmc", "run")
+    before = torch.load("run/gfmc.pt", weights_only=True)["projection"]
+    assert "Going on" in cli("gfmc run --minutes 0.001")[1]
+    after, result = (
+        torch.load("run/gfmc.pt", weights_only=True)["projection"],
+        json.loads(Path("run/gfmc.json").read_text()),
+    )
+    assert after["energies"][: len(before["energies"])] == before["energies"] != after["energies"]
+    torch.testing.assert_close(after["jastrow"], before["jastrow"])
+    assert after["observables"].keys() == {"correlations", "magnetization-x"}
+    assert result["energy"] == pytest.approx(result["reference"], abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("module", "names"),
     {

@@ -83,7 +83,7 @@ def test_without_signs_the_energy_is_exact_and_the_model_is_left_alone(name):
 
 def test_a_seed_repeats_a_result_and_another_does_not():
     model, hamiltonian = roughly_trained("ising")
-    means = [gfmc(model, hamiltonian, FullSum(hamiltonian), n_jumps=20_000, seed=seed).mean for seed in (0, 0, 1)]
+    means = [gfmc(model, hamiltonian, FullSum(hamiltonian), n_jumps=60_000, seed=seed).mean for seed in (0, 0, 1)]
     assert means[0] == means[1] != means[2]
 
 
@@ -280,7 +280,7 @@ def test_the_bias_of_a_small_population_is_corrected(monkeypatch):
 def test_the_early_part_is_dropped_and_an_energy_that_still_falls_is_noticed():
     times, noise = torch.arange(1000.0).double(), 0.01 * torch.randn(1000).double()
     quick, slow, falling = (Energy.of(noise + (-times / scale).exp(), 0.01) for scale in (5, 40, 400))
-    assert (quick.n_dropped, quick.is_falling, slow.is_falling, falling.is_falling) == (100, False, False, True)
+    assert (quick.n_dropped, quick.is_drifting, slow.is_drifting, falling.is_drifting) == (100, False, False, True)
     assert slow.n_dropped >= 200
     assert max(abs(quick.mean), abs(slow.mean)) < 3 * slow.error < 2e-3
 

@@ -12,7 +12,7 @@ from torch_prime_sr._gfmc.exactness import Kind
 
 # The early part is at least a tenth of the series, and grows by tenths up to a half.
 _N_PARTS, _MOST_DROPPED = 10, 5
-# In error bars: an excess at the start that is dropped, and a fall between the halves that is reported.
+# In error bars: a departure at the start that is dropped, and a change between the halves that is reported.
 _SUSPECT, _SIGNIFICANT = 2.5, 4
 # The share of the bias that goes into the error bar. Its estimate is a variance, and leaves out higher orders.
 _UNCERTAIN_SHARE = 0.5
@@ -72,7 +72,7 @@ class Energy(NamedTuple):
     statistical_error: float
     bias: float
     n_dropped: int
-    is_falling: bool
+    is_drifting: bool
 
     @classmethod
     def of(cls, energies: Tensor, interval: float) -> "Energy":
@@ -82,20 +82,21 @@ class Energy(NamedTuple):
         the logarithm of its mean by half of its variance. So over a time `T`, the energy is too high by `T error² / 2`.
         """
         part = max(len(energies) // _N_PARTS, 1)
-        # The scatter of one interval, from the differences of later blocks, so that a fall does not count as noise.
+        # The scatter of one interval, from the differences of later blocks, so that a drift does not count as noise.
         blocks = energies[2 * part :].unfold(0, length := math.ceil(part / 2), length).mean(1)
         noise = (length * blocks.diff().square().mean() / 2).sqrt() + 1e-13 * blocks[-1].abs()
 
-        def excess(first: int, middle: int) -> float:
-            difference = energies[first:middle].mean() - energies[middle:].mean()
+        def departure(first: int, middle: int) -> float:
+            # Under another guide than the model, the energy can also settle from below.
+            difference = (energies[first:middle].mean() - energies[middle:].mean()).abs()
             return float(difference / (noise * math.sqrt(1 / (middle - first) + 1 / (len(energies) - middle))))
 
         first = part
-        while first < _MOST_DROPPED * part and excess(first, first + part) > _SUSPECT:
+        while first < _MOST_DROPPED * part and departure(first, first + part) > _SUSPECT:
             first += part
-        kept, is_falling = mean_of(energies[first:]), excess(first, (first + len(energies)) // 2) > _SIGNIFICANT
+        kept, is_drifting = mean_of(energies[first:]), departure(first, (first + len(energies)) // 2) > _SIGNIFICANT
         bias = (len(energies) - first) * interval * kept.error**2 / 2
-        return cls(kept.mean - bias, kept.error, bias, first, is_falling)
+        return cls(kept.mean - bias, kept.error, bias, first, is_drifting)
 
     @property
     def error(self) -> float:

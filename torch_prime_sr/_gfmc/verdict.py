@@ -39,7 +39,7 @@ _COLLAPSED = (
     "The population has collapsed: a few walkers keep replacing all others, so the energy may be too high by more than "
     "its error bar. Train the model further. Or get more walkers, with one run five times as long as all so far."
 )
-_FALLING = "The energy was still falling, so it may be too high by more than its error bar. Run for longer."
+_DRIFTING = "The energy was still changing, so it may be wrong by more than its error bar. Run for longer."
 
 
 def of_walk(
@@ -75,7 +75,7 @@ def of_statistics(
     energy: Energy, plan: Plan, n_intervals: int, observables: Mapping[str, Estimate | None]
 ) -> list[str]:
     """Return the reasons why an error bar may be too small, or an observable is missing."""
-    caveats = [_COLLAPSED] * (2 * energy.bias * plan.sweep * _SHORTEST_ANCESTRY > 1) + [_FALLING] * energy.is_falling
+    caveats = [_COLLAPSED] * (2 * energy.bias * plan.sweep * _SHORTEST_ANCESTRY > 1) + [_DRIFTING] * energy.is_drifting
     if (n_sweeps := n_intervals // plan.intervals_per_sweep) < _FEWEST_SWEEPS:
         caveats.append(
             "The walk was so short that neither the result nor its error bar is reliable. Run for at "
