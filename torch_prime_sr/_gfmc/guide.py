@@ -22,10 +22,8 @@ from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 
 # A model with less than this share of wrong signs stands for a positive state.
 _FEW_WRONG_SIGNS = 0.01
-# The Jastrow factor must promise to be this many times as fast, since a short trial flatters a rough guide.
-_CLEAR_GAIN = 4
-# It is matched to the ground state in rounds with these steps. A whole step would overshoot, since a wave responds more
-# as it widens. In each round two populations walk so many sweeps, for this share of the work in all.
+# The Jastrow factor is matched to the ground state in rounds with these steps. A whole step would overshoot, since a
+# wave responds more as it widens. In each round two populations walk so many sweeps, for this share of all work.
 _STEPS, _N_SWEEPS, _MATCHING_SHARE = (0.8, 0.7, 0.6, 0.6, 0.5, 0.4), 4, 0.06
 _FEWEST_TO_MATCH, _MOST_TO_MATCH = 200, 4000
 
@@ -75,7 +73,7 @@ class Guides:
         more = self.neighbours(drawn(model, self.source, 4 * max(space.n_sites, 128), stream("fit")))
         factor = jastrow.fitted(more.x, hamiltonian.connections.table, more.elements, more.ratios)
         walk, plan = tried(self.of_jastrow(factor))
-        if is_positive and (own := tried(self.of_model()))[1].cost < _CLEAR_GAIN * plan.cost:
+        if is_positive and (own := tried(self.of_model()))[1].cost < plan.cost:
             return own
         n_walkers = int(_MATCHING_SHARE * budget.work(plan, ranks) / (2 * len(_STEPS) * _N_SWEEPS))
         if n_walkers < _FEWEST_TO_MATCH:
