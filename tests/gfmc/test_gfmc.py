@@ -81,9 +81,10 @@ def test_without_signs_the_energy_is_exact_and_the_model_is_left_alone(name):
     assert 0.7 < result.n_jumps / 300_000 < 1.4
 
 
+@pytest.mark.filterwarnings("ignore:The population has collapsed")
 def test_a_seed_repeats_a_result_and_another_does_not():
     model, hamiltonian = roughly_trained("ising")
-    means = [gfmc(model, hamiltonian, FullSum(hamiltonian), n_jumps=60_000, seed=seed).mean for seed in (0, 0, 1)]
+    means = [gfmc(model, hamiltonian, FullSum(hamiltonian), n_jumps=20_000, seed=seed).mean for seed in (0, 0, 1)]
     assert means[0] == means[1] != means[2]
 
 

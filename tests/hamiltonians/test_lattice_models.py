@@ -88,7 +88,7 @@ def test_references_beyond_lanczos_need_the_exact_problem():
 @pytest.mark.parametrize(("field", "side"), [(2.0, 4), (3.0, 6), (4.0, 4)])
 def test_our_own_references_say_so_and_lie_just_above_a_smaller_lattices(field, side):
     own, exact = (TransverseFieldIsing(Lattice.square(each), field).reference_energy() for each in (10, side))
-    assert own.source.startswith("variational")
+    assert "not published, but from this library" in own.source
     assert 0 < own.energy / 100 - exact.energy / side**2 < 0.006
 
 
