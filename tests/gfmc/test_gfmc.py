@@ -172,7 +172,10 @@ def test_arrays_functions_of_means_and_complex_means_keep_their_form():
     found = gfmc(model, hamiltonian, FullSum(hamiltonian), n_jumps=400_000, seed=0, observables=wanted).observables
     assert found["dimers"].mean[0] > 0.2 > -0.1 > found["dimers"].mean[1]
     assert found["imaginary"].mean == pytest.approx(1j * hamiltonian.ground_state_energy() / 96, abs=0.02)
-    assert found["hop"].mean == pytest.approx(hamiltonian.ground_state_energy() / 48, abs=0.02)
+    hop = wanted["hop"].in_basis(hamiltonian.rotated_sites).to_sparse().toarray().real
+    psi, phi = model(space.states()).exp().detach().numpy(), ground_state(hamiltonian)
+    expected = psi @ (hop + hop.T) @ phi / (psi @ phi) - psi @ hop @ psi / (psi @ psi)
+    assert abs(found["hop"].mean - expected) < 3.5 * found["hop"].error < 0.04
 
 
 @pytest.mark.parametrize("depth", [math.inf, 30, 7], ids=["zero", "nearly zero", "small"])
