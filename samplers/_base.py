@@ -224,7 +224,7 @@ class RandomSampler(SharedSampler):
 
     def reseed(self, seed: int) -> None:
         """Start a new random stream, determined by `seed` and the original seed. The walkers stay where they are."""
-        self._seed = _mix(self._seed, checks.integer("seed", seed, 0))
+        self._seed = mixed_seed(self._seed, checks.integer("seed", seed, 0))
         self._saved_streams, self._stream = [], None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -248,7 +248,7 @@ class RandomSampler(SharedSampler):
                 self._stream.set_state(self._saved_streams[self._ranks.index])
             else:
                 history = [stream.numpy().tobytes() for stream in self._saved_streams]
-                self._stream.manual_seed(_mix(self._seed, self._ranks.index, history))
+                self._stream.manual_seed(mixed_seed(self._seed, self._ranks.index, history))
         return self._stream
 
     def _uniform(self, *shape: int) -> Tensor:
@@ -274,6 +274,6 @@ class RandomSampler(SharedSampler):
         return self._walkers
 
 
-def _mix(*parts: object) -> int:
+def mixed_seed(*parts: object) -> int:
     """Derive a seed, so that neighbouring seeds and ranks get unrelated streams."""
     return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:7])

@@ -1,6 +1,5 @@
 """Projecting a model onto the ground state, interval by interval."""
 
-import hashlib
 import math
 import time
 import warnings
@@ -31,6 +30,7 @@ from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.protocols import Observable, Sampler
+from torch_prime_sr.samplers._base import mixed_seed
 from torch_prime_sr.spaces._recognition import check_same_space, training_basis
 
 STATE_VERSION = 1
@@ -208,8 +208,7 @@ class Projection:
 
     def _generator(self, *purpose: object) -> torch.Generator:
         """Return a stream that depends on nothing but the seed and these words, so that none has to be saved."""
-        digest = hashlib.sha256(repr((self._seed, len(self._energies), purpose)).encode()).digest()
-        return torch.Generator(CPU).manual_seed(int.from_bytes(digest[:7]))
+        return torch.Generator(CPU).manual_seed(mixed_seed(self._seed, len(self._energies), purpose))
 
     def _size_population(self, work: float) -> None:
         """Draw the walkers for so many sweeps of one, or change their number if little is lost by starting again."""
