@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch_prime_sr._estimates.lanczos import LanczosEstimate, lanczos_step
+from torch_prime_sr._estimates.lanczos import lanczos_step
 from torch_prime_sr._runs import evolution
 from torch_prime_sr._runs.devices import choose_device, using_threads
 from torch_prime_sr._runs.evolution import evolve
@@ -18,7 +18,6 @@ from torch_prime_sr._studies.difference import difference
 from torch_prime_sr._studies.scan import scan
 from torch_prime_sr._studies.sweep import plot, sweep
 from torch_prime_sr._systems import user_code
-from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 
 __all__ = ["check", "difference", "evaluate", "evolve", "gfmc", "plot", "resume", "run", "scan", "sweep"]
@@ -43,19 +42,11 @@ def evaluate(folder: Path, seed: int, accelerator: str, json: bool, lanczos: boo
     problem, *counts = open_run(files := RunFolder(folder), choose_device(accelerator), **changes)
     AnySampler(problem.sampler).reseed(seed)
     with using_threads(problem.config.run.threads), user_code.explained(problem.config.user_code):
-        step = _lanczos(problem, changes.get("eval_batches") is not None) if lanczos else None
+        parts = problem.model, problem.hamiltonian, problem.sampler, problem.config.run.eval_batches
+        step = lanczos_step(*parts, progress=True) if lanczos else None
         result = replace(Result.measure(problem, files, *counts), lanczos=step)
     # The run's own files are replaced only on request.
     result = result if changes.get("observe") else replace(result, files={})
     result.write_files(files)
     result.warn_if_impossible()
     print(result.as_json().rstrip() if json else f"After {result.steps} steps\n{result}")
-
-
-def _lanczos(problem: Problem, is_length_given: bool) -> LanczosEstimate:
-    # A batch costs as much as one for each connected state, and there are about as many of those as modes.
-    n_modes = getattr(getattr(problem.hamiltonian, "space", None), "n_modes", 1)
-    n_batches = (
-        problem.config.run.eval_batches if is_length_given else max(4 * problem.config.run.eval_batches // n_modes, 4)
-    )
-    return lanczos_step(problem.model, problem.hamiltonian, problem.sampler, n_batches, progress=True)

@@ -8,19 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._devices import CPU, memory
-from torch_prime_sr._devices.precision import full_precision, like, widest_float
-from torch_prime_sr._estimates.loop import estimate_all
+from torch_prime_sr._devices import CPU
+from torch_prime_sr._devices.precision import full_precision
+from torch_prime_sr._estimates.loop import Energy, estimate_all
+from torch_prime_sr._estimates.powers import Powers, exp_or_zero
 from torch_prime_sr._estimates.replicas import complex_log_psi
 from torch_prime_sr._estimates.statistics import Estimate, moments, with_error
+from torch_prime_sr._input import checks
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.operators._hamiltonian import LatticeHamiltonian
 from torch_prime_sr.operators._symmetries import can_diagonalise
 from torch_prime_sr.protocols import Sampler
 
-# Of the share of the variance that the samples miss: in error bars, a large one, and the most that gives a result.
-_SIGNIFICANT, _LARGE_SHARE, _MOST_MISSED = 5, 0.05, 0.2
+_NAME = "Lanczos step"
+# Of the variance, on the zeros of ψ. The nodes of a generic state stay below this share.
+_LARGE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,9 @@ def lanczos_step(
     The result is an `Estimate` with two more attributes, each an energy and its error: `before` is that of ψ, and
     `extrapolated` is the extrapolation to zero variance, which is not variational.
 
-    Each sample costs one local energy for every state that `H` connects it to. `⟨H³⟩` has heavy tails, so give the
-    sampler `power="auto"`. Samples never reach the states on which ψ vanishes, though the step puts weight there. If
-    that matters, a small problem is summed exactly, and a large one gets a warning or an error.
+    Each sample costs about eight local energies, since only a few samples get one for each of their neighbours. If ψ
+    vanishes on much of the space, a small problem is summed exactly, and a large one gets a warning that the variance
+    and the extrapolation are unreliable.
 
     Args:
         model: The wavefunction.
@@ -61,103 +64,65 @@ def lanczos_step(
             f"A Lanczos step needs the plain Hamiltonian of a lattice, got {type(hamiltonian).__name__}. It is not "
             "for molecules, where ⟨H³⟩ diverges, nor for an excited state, which it would lead down to the others."
         )
-    source = AnySampler(sampler)
+    source, connections, is_small = AnySampler(sampler), hamiltonian.connections, can_diagonalise(hamiltonian)
     with source.frozen():
         samples = source.draw(model)
+        is_exact = source.is_exact(model, samples, checks.integer("n_batches", n_batches))
     centre = moments(hamiltonian.local_energy(model, samples), samples.weights, source.ranks)[0]
-    wanted = {"Lanczos step": (step := _Moments(hamiltonian, centre))}
-    (found,) = estimate_all(model, wanted, sampler, n_batches, "Lanczos step" if progress else None).values()
-    values = zip(*(torch.as_tensor(part).tolist() for part in (found.mean, found.error)), strict=True)
-    *pairs, (missed, doubt), (through_zeros, _) = values
-    # The share is noisy, so a large one counts sooner, and any counts if ψ is seen to flow into an exact zero.
-    is_missed = missed > (2 if missed > _LARGE_SHARE else _SIGNIFICANT) * doubt + 1e-6
-    can_sum = can_diagonalise(hamiltonian) or (samples.kind == "exact" and hamiltonian.space.can_list)
-    if can_sum and (is_missed or through_zeros > 1e-4):
-        pairs = [(value, 0.0) for value in step.summed_exactly(model)]
-    elif is_missed or through_zeros > _LARGE_SHARE:
-        _report_missed_states(missed if is_missed else min(through_zeros, _MOST_MISSED))
-    before, (mean, error), extrapolated, (variance, _) = pairs
-    own: dict[str, Any] = vars(found) | {"mean": mean, "error": error, "variance": max(variance, 0)}
+    sizes = connections.matrix_elements(hamiltonian.space.checked(model, samples))[1].abs().sum(1)
+    generator = torch.Generator(CPU).manual_seed(source.ranks.index)
+    step = _Step(hamiltonian, Powers(connections, centre, moments(sizes, None, source.ranks)[0] or 1.0, generator))
+    # One random jump would have to stand for all samples of a state that is counted many times.
+    if (is_exact and hamiltonian.space.can_list) or (is_small and samples.kind == "counts"):
+        return step.summed_exactly(model, estimate_all(model, {_NAME: Energy(hamiltonian)}, sampler, n_batches)[_NAME])
+    found = estimate_all(model, {_NAME: step}, sampler, n_batches, _NAME if progress else None)[_NAME]
+    means, errors = (torch.as_tensor(part).tolist() for part in (found.mean, found.error))
+    if (on_zeros := means[-1]) > _LARGE_SHARE:
+        if is_small:
+            return step.summed_exactly(model, found)
+        warnings.warn(
+            f"About {on_zeros:.0%} of the variance of the energy lies on states where ψ is zero or nearly so. The "
+            "energy after the Lanczos step holds, but its variance and the extrapolation may be wrong by more than "
+            "their error bars. For those, use a model without such zeros.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return _estimate(found, means, errors)
+
+
+def _estimate(sampled: Estimate, means: list[float], errors: list[float]) -> LanczosEstimate:
+    """Join what `_Step._results` gives with the diagnostics of the samples."""
+    before, (mean, error), extrapolated, (variance, _), _ = zip(means, errors, strict=True)
+    own: dict[str, Any] = vars(sampled) | {"mean": mean, "error": error, "variance": max(variance, 0)}
     return LanczosEstimate(**own, before=before, extrapolated=extrapolated)
 
 
-def _report_missed_states(share: float) -> None:
-    message = (
-        f"About {share:.0%} of the variance of the energy lies on states where ψ is zero or nearly so, which the "
-        'samples do not reach, and so a Lanczos step on them is wrong. Sample with power="auto" if ψ is only small '
-        "there, or use a model without such zeros."
-    )
-    if share > _MOST_MISSED:
-        raise ValueError(message)
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
-
-
 @dataclass(frozen=True)
-class _Moments:
-    """The local values of the first four powers of `h = H − centre`, each applied half to either side.
-
-    That leaves out the states on which ψ vanishes and `hψ` does not. A fifth value, `h²ψ / ψ`, counts them, and so
-    shows how much is missed. The sixth is the size of its terms that pass through exact zeros.
-    """
+class _Step:
+    """The step's results as functions of the means of `powers`."""
 
     hamiltonian: LatticeHamiltonian
-    centre: float
-    shape = (6,)
+    powers: Powers
+    shape = (7,)
 
     @property
     def model_basis(self) -> frozenset[int]:
         return self.hamiltonian.rotated_sites
 
     def local_values(self, model: nn.Module, samples: Tensor) -> Tensor:
-        connections, dtype = self.hamiltonian.connections, widest_float(samples.device)
-        n_bytes, pieces = connections.bytes_per_sample + 16 * len(connections.modes) * samples.shape[1], []
-        with full_precision(samples.device):
-            for chunk in memory.chunks(len(samples), n_bytes, samples.device):
-                x = wavefunction.checked_samples(model, samples[chunk])
-                diagonal, elements = connections.matrix_elements(x)
-                diagonal, pulls = (
-                    like(diagonal, dtype) - self.centre,
-                    like(elements * connections.ratios(model, x, elements), dtype),
-                )
-                reached, vanishing = pulls != 0, (pulls == 0) & (elements != 0)
-                further = torch.zeros_like(pulls)
-                if reached.any():
-                    theirs = like(connections.local_values(model, connections.neighbours(x)[reached]), dtype)
-                    further = further.to(theirs.dtype).masked_scatter(
-                        reached, (theirs - self.centre).nan_to_num(0, 0, 0)
-                    )
-                once = diagonal + pulls.sum(1)
-                twice = diagonal * once + (pulls * further).sum(1)
-                through_zeros = torch.zeros_like(once.real)
-                if vanishing.any():
-                    rows = vanishing.nonzero()[:, 0]
-                    inflows = self._applied(model, connections.neighbours(x)[vanishing], x[rows])
-                    twice = twice.to(inflows.dtype).index_add(0, rows, elements[vanishing] * inflows)
-                    through_zeros.index_add_(0, rows, (elements[vanishing] * inflows).abs())
-                powers = once, once.conj() * once, once.conj() * twice, twice.conj() * twice, twice, through_zeros
-                pieces.append(torch.stack([power.real for power in powers], 1))
-        return torch.cat(pieces)
+        return self.powers.local_values(model, samples)
 
-    def _applied(self, model: nn.Module, zeros: Tensor, origins: Tensor) -> Tensor:
-        """Return `(Hψ)(z) / ψ(x)` for states `z` on which ψ vanishes, each with its own `x`."""
-        pieces, n_bytes = [], 16 * len(self.hamiltonian.connections.modes) * zeros.shape[1]
-        for chunk in memory.chunks(len(zeros), n_bytes, zeros.device):
-            states, elements = self.hamiltonian.connected_states(zeros[chunk])
-            logs = complex_log_psi(model, states.flatten(0, 1)).view_as(elements)
-            pieces.append((elements * _exp(logs - complex_log_psi(model, origins[chunk])[:, None])).sum(1))
-        return torch.cat(pieces)
-
-    def summed_exactly(self, model: nn.Module) -> list[float]:
-        """Return the first four of `_results`, from the Hamiltonian's matrix and all amplitudes."""
-        dtype, device = wavefunction.placement(model)
+    def summed_exactly(self, model: nn.Module, sampled: Estimate) -> LanczosEstimate:
+        """Return the step from the Hamiltonian's matrix and all amplitudes."""
+        (dtype, device), centre = wavefunction.placement(model), self.powers.centre
         with full_precision(device):
             logs = complex_log_psi(model, self.hamiltonian.basis_states(dtype).to(device)).cpu().to(torch.complex128)
-        psi, matrix = _exp(logs - logs.real.max()).numpy(), self.hamiltonian.to_sparse()
-        once = matrix @ psi - self.centre * psi
-        twice = matrix @ once - self.centre * once
-        sides = (psi, once), (once, once), (once, twice), (twice, twice), (psi, twice), (psi, 0 * psi)
-        raw = torch.tensor([(np.vdot(left, right) / np.vdot(psi, psi)).real for left, right in sides], device=CPU)
-        return self._results(raw)[:4].tolist()
+        psi, matrix = exp_or_zero(logs - logs.real.max()).numpy(), self.hamiltonian.to_sparse()
+        once = matrix @ psi - centre * psi
+        twice = matrix @ once - centre * once
+        sides = (psi, psi), (psi, once), (once, once), (psi, 0 * psi), (once, once), (once, twice), (twice, twice)
+        means = self._results(torch.tensor([np.vdot(*pair).real for pair in sides], device=CPU)).tolist()
+        return _estimate(sampled, means, [0.0] * len(means))
 
     def linearise(self, values: Tensor, weights: Tensor) -> Tensor:
         means = weights @ values
@@ -165,23 +130,20 @@ class _Moments:
             slopes: Tensor = torch.func.jacrev(self._results)(means.clone())
         return self._results(means) + (values - means) @ slopes.T
 
-    def _results(self, raw: Tensor) -> Tensor:
-        """Return the energy before, after and at zero variance, the variance after, and the share that is missed."""
-        mean, energy = raw[0], self.centre + raw[0]
-        second, third = raw[1] - mean**2, raw[2] - 3 * mean * raw[1] + 2 * mean**3
-        fourth = raw[3] - 4 * mean * raw[2] + 6 * mean**2 * raw[1] - 3 * mean**4
-        # The floor keeps the round-off of an eigenstate from counting as a large share of nothing.
-        floor = (1e-3 * self.hamiltonian.connections.norm_bound / self.hamiltonian.space.n_modes) ** 2
-        shares = torch.stack([raw[4] - raw[1], raw[5]]) / ((raw[4] - mean**2).abs().maximum(second) + floor + 1e-30)
+    def _results(self, means: Tensor) -> Tensor:
+        """Return the energy before, after and at zero variance, the variance after, and its share on zeros before."""
+        mean, squared, on_zeros = means[1:4] / means[0]
+        cubed, quartic = squared * means[5:] / means[4]
+        energy, second = self.powers.centre + mean, squared - mean**2
+        third = cubed - 3 * mean * squared + 2 * mean**3
+        fourth = quartic - 4 * mean * cubed + 6 * mean**2 * squared - 3 * mean**4
         if not second > (1e-12 * energy) ** 2:  # An eigenstate already.
-            return torch.stack([energy, energy, energy, 0 * energy, *shares])
+            return torch.stack([energy, energy, energy, 0 * energy, 0 * energy])
         half = third / second / 2
         gain = half - (half**2 + second).sqrt()
         alpha = gain / second
         variance = (second + 2 * alpha * third + alpha**2 * fourth) / (1 + alpha**2 * second) - gain**2
-        return torch.stack([energy, energy + gain, energy + gain * second / (second - variance), variance, *shares])
-
-
-def _exp(logs: Tensor) -> Tensor:
-    """Return zero where the real part is -inf, whatever the phase is there."""
-    return torch.polar(logs.real.exp(), logs.imag.nan_to_num(0, 0, 0))
+        extrapolated = energy + gain * second / (second - variance)
+        # The floor keeps the round-off of an eigenstate from counting as a large share of nothing.
+        floor = (1e-3 * self.hamiltonian.connections.norm_bound / self.hamiltonian.space.n_modes) ** 2
+        return torch.stack([energy, energy + gain, extrapolated, variance, on_zeros / (second + floor)])

@@ -113,6 +113,11 @@ class Connections:
         modes, shifts = (moved(each, samples.device).expand(len(samples), -1, -1) for each in (self.modes, self.shifts))
         return self.space.shifted(samples[:, None].expand(-1, len(self.modes), -1), modes.clamp(min=0), shifts)
 
+    def shifted(self, samples: Tensor, terms: Tensor) -> Tensor:
+        """Return where one shift of each sample leads. `terms`, `(n,)`, are the shifts' numbers."""
+        modes, shifts = (moved(each, samples.device).index_select(0, terms) for each in (self.modes, self.shifts))
+        return self.space.shifted(samples, modes.clamp(min=0), shifts)
+
     def local_values(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return `Σ_x' ⟨x|A|x'⟩ ψ(x') / ψ(x)` for each sample, `(n,)`."""
         samples = self.space.checked(model, samples)
@@ -164,14 +169,11 @@ class Connections:
         rows, terms = elements.nonzero(as_tuple=True)
         if len(rows) == 0:
             return torch.zeros_like(elements)
-        modes, shifts = moved(self.modes, samples.device).clamp(min=0), moved(self.shifts, samples.device)
         sign, log_psi = wavefunction.evaluate_signed(model, samples)
         found = log_psi.new_empty(len(rows))
         for chunk in memory.chunks(len(rows), wavefunction.profile(model, samples).bytes_per_sample, samples.device):
-            own, shift = rows[chunk], terms[chunk]
-            others = self.space.shifted(
-                samples.index_select(0, own), modes.index_select(0, shift), shifts.index_select(0, shift)
-            )
+            own = rows[chunk]
+            others = self.shifted(samples.index_select(0, own), terms[chunk])
             new_sign, new = (None, model(others)) if sign is None else wavefunction.signed(model, others)
             found[chunk] = (new - log_psi[own]).exp()
             if sign is not None and new_sign is not None:
