@@ -17,18 +17,13 @@ from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.runs import load_run
 
 
-def afresh(model, connections, x, length):
-    """Walk for that long with the local energy's own compiled ratios, and return the number of jumps."""
-    left, n_jumps = torch.full((len(x),), length, dtype=x.dtype, device=x.device), 0
-    while True:
+def afresh(model, connections, x, n_steps):
+    """Let all walkers jump so often, with the local energy's own compiled ratios, and return the number of jumps."""
+    for _ in range(n_steps):
         elements = connections.matrix_elements(x)[1]
         rates = (-(elements * connections.ratios(model, x, elements)).real).clamp(min=0)
-        left -= torch.empty_like(left).exponential_() / rates.sum(1)
-        x, rates, left = (part[left > 0] for part in (x, rates, left))
-        if not len(x):
-            return n_jumps
-        moves = connections.table.padded(torch.multinomial(rates, 1)[:, 0], connections.table.width)
-        x, n_jumps = connections.space.shifted(x, *moves), n_jumps + len(x)
+        x = connections.shifted(x, torch.multinomial(rates, 1)[:, 0])
+    return n_steps * len(x)
 
 
 def microseconds(work, device):
@@ -52,7 +47,7 @@ def compare(folder, device, seconds):
     walk, x = Walk(run.model, connections, walkers), as_samples(run.model, walkers)
     torch.set_num_threads(1)
     walk.advance(walkers[:2], sweep / 10, n_sites / sweep, generator)
-    plain = microseconds(lambda: afresh(run.model, connections, x.clone(), sweep / 10), device)
+    plain = microseconds(lambda: afresh(run.model, connections, x, 10), device)
     ours = microseconds(lambda: int(walk.advance(walkers[:200], sweep, n_sites / sweep, generator)[2].sum()), device)
     print(f"{folder}: {plain:.1f} µs a jump afresh, {ours:.1f} µs from tables, ratio {plain / ours:.1f}", flush=True)
     if seconds:

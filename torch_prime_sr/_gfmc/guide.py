@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -55,10 +56,14 @@ class Guides:
             *shared(self.source.ranks, lambda own: Neighbours.of(self.model, connections, own), configurations)
         )
 
+    @cached_property
+    def around_samples(self) -> Neighbours:
+        return self.neighbours(self.samples)
+
     def best(self, budget: Budget, stream: Callable[..., torch.Generator]) -> tuple[Walk, Plan]:
         """Return the walk to take, and its plan. `stream` gives a generator for any words."""
         model, hamiltonian, ranks = self.model, self.hamiltonian, self.source.ranks
-        found, space = self.neighbours(self.samples), hamiltonian.space
+        found, space = self.around_samples, hamiltonian.space
         is_positive = not wavefunction.can_change_sign(model, as_samples(model, self.samples))
         may_fit = space.is_spin_half and not hamiltonian.needs_signs and found.wrong_share < _FEW_WRONG_SIGNS
         may_fit = may_fit and not hamiltonian.find_caveat(model)  # Such as a symmetry of excited states.
@@ -106,7 +111,8 @@ class Guides:
 
     def first_walkers(self, walk: Walk, n_walkers: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return some of the model's samples, with weights under which they are distributed as the guide times it."""
-        is_enough = n_walkers <= len(self.samples)
+        # Under another guide the first intervals say little about the model, and its samples cost far more than jumps.
+        is_enough = n_walkers <= len(self.samples) or walk.guide is not self.model
         walkers = self.samples if is_enough else drawn(self.model, self.source, min(n_walkers, MOST_DRAWN), generator)
         (logs,) = shared(self.source.ranks, lambda own: (log_quotients(walk.guide, self.model, own),), walkers)
         return walkers, logs.nan_to_num(-math.inf, -math.inf, -math.inf).softmax(0)

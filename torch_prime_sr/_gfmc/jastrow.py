@@ -14,6 +14,8 @@ from torch_prime_sr.operators._connections import Connections
 from torch_prime_sr.spaces._shifts import Shifts
 
 _N_ITERATIONS = 40
+# A call of this walk is short, and a thread that starts late would leave the other idle for a good part of it.
+_N_TURNS = 6
 # Beside a node the ratios are huge, and say little about the state.
 _LARGEST_WEIGHT = 10
 # Independent spins give each wave a variance of 1. Above this, its square aims so many standard deviations higher.
@@ -77,7 +79,7 @@ class CompiledJastrow:
         from torch_prime_sr._gfmc import jastrow_kernels
         from torch_prime_sr._kernels.lanes import run_on_blocks
 
-        run_on_blocks(jastrow_kernels.walk, (self._tables, terms), *walkers)
+        run_on_blocks(jastrow_kernels.walk, (self._tables, terms), *walkers, n_turns=_N_TURNS)
 
     @cached_property
     def _tables(self) -> Any:

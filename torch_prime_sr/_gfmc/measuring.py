@@ -25,8 +25,10 @@ from torch_prime_sr.observables import Fidelity, Renyi2, VScore
 from torch_prime_sr.operators import Operator
 from torch_prime_sr.protocols import Observable
 
-# In sweeps. The result is that after the first, unless the second differs from it by so many error bars.
-LAGS, _SIGNIFICANT = (8, 16), 4
+# In sweeps. The order parameter of a large magnet turns over in a time that grows as its number of sites.
+_SHORTEST_LAG, _SITES_PER_LAG = 8, 16
+# The result is that after one lag, unless that after two differs from it by so many error bars.
+_SIGNIFICANT = 4
 _FEWEST_MEASUREMENTS = 8
 _N_PROBES, _FEWEST_MEASURED, _MOST_MEASURED = 32, 8, 1024
 
@@ -77,11 +79,11 @@ class _HermitianParts:
 
 
 def series_of(
-    name: str, observable: Observable, model: nn.Module, source: AnySampler, samples: Tensor
+    name: str, observable: Observable, model: nn.Module, source: AnySampler, samples: Tensor, n_sites: int
 ) -> "ForwardWalking | Extrapolation":
     """Return an empty series of the kind that suits an observable."""
     if _is_diagonal(observable, samples):
-        return ForwardWalking(observable, model, source)
+        return ForwardWalking(observable, model, source, max(_SHORTEST_LAG, n_sites // _SITES_PER_LAG))
     if isinstance(observable, Parts):
         if not isinstance(operator := observable.operator, Operator):
             raise ValueError(f"GFMC cannot measure {name}, which is not Hermitian. Measure its two Hermitian parts.")
@@ -118,11 +120,13 @@ class Series:
 class ForwardWalking(Series):
     """A diagonal observable. A walker's number of descendants tends to `φ/ψ`, which turns `ψ φ` into `φ²`."""
 
-    def __init__(self, observable: Observable, model: nn.Module, source: AnySampler) -> None:
+    def __init__(self, observable: Observable, model: nn.Module, source: AnySampler, lag: int) -> None:
         super().__init__(observable, model, source)
-        # For each earlier sweep, newest first: its local values, and which of them each present walker descends from.
-        self._values: deque[Tensor] = deque(maxlen=max(LAGS))
-        self._ancestors = torch.empty(0, 0, dtype=torch.long, device=CPU)
+        self._lag = lag
+        # For each earlier sweep, newest first: its walkers that still have descendants, and from which of them each
+        # present walker descends. Most lines die out, so walkers give way to their local values only after one lag.
+        self._forebears: deque[Tensor] = deque(maxlen=2 * lag)
+        self._lines = torch.empty(0, 0, dtype=torch.long, device=CPU)
         self._parents: Tensor | None = None
 
     def follow(self, parents: Tensor) -> None:
@@ -130,22 +134,27 @@ class ForwardWalking(Series):
         self._parents = parents if self._parents is None else self._parents[parents]
 
     def measure(self, walkers: Tensor, number: int, intervals_per_sweep: int) -> None:
-        ancestors = list(self._ancestors[:, self._parents]) if self._values else []
-        for age, own in enumerate(ancestors):
-            # The comb keeps the order, and most lines die out.
-            survivors, ancestors[age] = own.unique_consecutive(return_inverse=True)
-            self._values[age] = self._values[age][survivors]
-        if len(ancestors) == max(LAGS):
+        lines = list(self._lines[:, self._parents]) if self._forebears else []
+        for age, own in enumerate(lines):
+            survivors, lines[age] = own.unique_consecutive(return_inverse=True)  # The comb keeps the order.
+            self._forebears[age] = self._forebears[age].index_select(0, survivors)
+        if len(lines) >= (lag := self._lag):
+            self._forebears[lag - 1] = self._local_values(self._forebears[lag - 1])
+        if len(lines) == 2 * lag:
             means = [
-                torch.tensordot(ancestors[lag - 1].bincount().double() / len(walkers), self._values[lag - 1], dims=1)
-                for lag in LAGS
+                torch.tensordot(lines[age].bincount().double() / len(walkers), self._forebears[age], dims=1)
+                for age in (lag - 1, 2 * lag - 1)
             ]
-            self.numbers.append(number - min(LAGS) * intervals_per_sweep)
+            self.numbers.append(number - lag * intervals_per_sweep)
             self.rows.append(torch.stack(means))
-        (values,) = shared(self._source.ranks, lambda own: (_values(self._observable, self._model, own),), walkers)
-        self._values.appendleft(values)
-        self._ancestors = torch.stack([torch.arange(len(walkers), device=CPU), *ancestors[: max(LAGS) - 1]])
+        self._forebears.appendleft(walkers)
+        self._lines = torch.stack([torch.arange(len(walkers), device=CPU), *lines[: 2 * lag - 1]])
         self._parents = None
+
+    def _local_values(self, walkers: Tensor) -> Tensor:
+        ranks = self._source.ranks
+        enough = walkers.repeat(-(-ranks.size // len(walkers)), 1)
+        return shared(ranks, lambda own: (_values(self._observable, self._model, own),), enough)[0][: len(walkers)]
 
     def estimate(self, first: int, bias_factor: float) -> ProjectedObservable | None:
         """Return the result from the interval `first` on. It is not `mixing` if it still changes with the lag."""

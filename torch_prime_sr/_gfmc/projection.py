@@ -149,7 +149,8 @@ class Projection:
             with warnings.catch_warnings(action="ignore"):  # The result gives any caveat that still holds for it.
                 hamiltonian.local_energy(model, as_samples(model, samples[:8]))
             self._guides = Guides(model, hamiltonian, self._source, samples)
-            self._series = {name: series_of(name, own, model, self._source, samples) for name, own in bound.items()}
+            known = model, self._source, samples, hamiltonian.space.n_sites
+            self._series = {name: series_of(name, own, *known) for name, own in bound.items()}
 
     @property
     def path(self) -> str:
@@ -182,16 +183,19 @@ class Projection:
 
     def _by_clock(self, budget: Budget) -> Iterator[float]:
         """Do so until the deadline. Early on, the population is fitted once more, to the speed of the whole loop."""
-        whole, marks = max(budget.seconds_left(self._ranks), 1e-3), list[float]()
-        is_reviewed = False
-        while not marks or marks[-1] > 0 or self._n_counted < _FEWEST_INTERVALS:
+        whole, is_reviewed = max(budget.seconds_left(self._ranks), 1e-3), False
+        self._step(is_timed=True)  # The first interval may compile, and is left out of the speed.
+        start = left = budget.seconds_left(self._ranks)
+        n_before = len(self._energies)
+        yield 1 - left / whole
+        while left > 0 or self._n_counted < _FEWEST_INTERVALS:
             self._step(is_timed=True)
-            marks.append(budget.seconds_left(self._ranks))
-            if not is_reviewed and marks[0] - marks[-1] > _REVIEW_SHARE * whole:
-                work = len(self._walkers) * (len(marks) - 1) / self._plan.intervals_per_sweep
-                self._plan, is_reviewed = replace(self._plan, seconds=(marks[0] - marks[-1]) / work), True
+            left = budget.seconds_left(self._ranks)
+            if not is_reviewed and start - left > _REVIEW_SHARE * whole:
+                work = len(self._walkers) * (len(self._energies) - n_before) / self._plan.intervals_per_sweep
+                self._plan, is_reviewed = replace(self._plan, seconds=(start - left) / work), True
                 self._size_population(budget.work(self._plan, self._ranks))
-            yield 1 - marks[-1] / whole
+            yield 1 - left / whole
 
     def _step(self, is_timed: bool) -> None:
         """Walk one interval, and measure the observables if that ends a sweep."""
@@ -272,8 +276,7 @@ class Projection:
         # The check costs about as much as a jump for each walker that it looks at.
         some = self._walkers[:: math.ceil(len(self._walkers) / MOST_DRAWN)]
         with full_precision(self._device):
-            has_phases = self._guides.neighbours(self._guides.samples).has_phases
-            found = some, energy, has_phases, self._lost_share / (len(energies) * plan.interval)
+            found = some, energy, self._guides.around_samples.has_phases, self._lost_share / (len(energies) * plan.interval)
             kind, caveats = verdict.of_walk(self._model, self._walk, self._hamiltonian, *found)
         caveats += verdict.of_statistics(energy, plan, len(energies) - first, estimates)
         measured: Any = {name: estimate for name, estimate in estimates.items() if estimate}

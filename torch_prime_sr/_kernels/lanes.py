@@ -267,16 +267,23 @@ def empty(shape: tuple[int, ...]) -> Array:
     return as_lanes(np.empty(shape + (WIDTH,), np.float32))  # noqa: RUF005
 
 
-def run_on_blocks(function: Callable[..., None], shared: tuple[object, ...], *blocks: Tensor) -> None:
+def run_on_blocks(function: Callable[..., None], shared: tuple[object, ...], *blocks: Tensor, n_turns: int = 1) -> None:
     """Call `function(*shared, *blocks)` on a share of the blocks in each of as many threads as torch uses.
 
-    Numba's own parallel loops would compile the whole kernel three times over.
+    Numba's own parallel loops would compile the whole kernel three times over. With several `n_turns`, each share is
+    cut into so many runs, and a thread that is ahead takes on those of another.
     """
-    arrays = [each.numpy() for each in blocks]
-    first, *others = memory.split(len(arrays[0]), -(-len(arrays[0]) // torch.get_num_threads()))
-    with ThreadPoolExecutor(len(others) + 1) as pool:
-        pending = [pool.submit(function, *shared, *(each[run] for each in arrays)) for run in others]
-        function(*shared, *(each[first] for each in arrays))
+    arrays, n_threads = [each.numpy() for each in blocks], torch.get_num_threads()
+    runs = memory.split(len(arrays[0]), -(-len(arrays[0]) // (n_threads * n_turns if n_threads > 1 else 1)))
+    waiting = iter(runs)
+
+    def work() -> None:
+        for run in waiting:
+            function(*shared, *(each[run] for each in arrays))
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        pending = [pool.submit(work) for _ in range(min(n_threads, len(runs)) - 1)]
+        work()
         for each in pending:
             each.result()
 
