@@ -17,6 +17,7 @@ CASES = {
     "ring-100": ("heisenberg --lattice chain:100", 2, 5, None),
     "square-10": ("heisenberg --lattice square:10x10", 2, 5, None),
     "square-16": ("heisenberg --lattice square:16x16", 2, 5, -686.056038),
+    "haldane-80": ("heisenberg --lattice chain:80 --spin 1", 1, 3, -112.118723),
     "ising-2": ("tfi --lattice square:10x10 --field 2", 1, 2, None),
     "ising-3": ("tfi --lattice square:10x10 --field 3", 1, 2, None),
     "ising-4": ("tfi --lattice square:10x10 --field 4", 1, 2, None),

@@ -23,7 +23,7 @@ def test_every_set_up_agrees_with_the_plain_path(cli, accelerator, request, monk
     if accelerator == "cuda":
         request.getfixturevalue("cuda")
         # The stand-in is slow, and the waits of these sizes are counted elsewhere.
-        setups = {name: setups[name] for name in setups if re.search("Bose|ccECP|Quench|resume", name)}
+        setups = {name: setups[name] for name in setups if re.search("Bose|ccECP|Quench|GFMC|resume", name)}
     monkeypatch.setattr(check, "SETUPS", setups)
     status, output, errors = cli(f"check --accelerator {accelerator}")
     assert (status, errors) == (0, "")

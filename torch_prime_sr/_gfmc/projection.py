@@ -276,7 +276,8 @@ class Projection:
         # The check costs about as much as a jump for each walker that it looks at.
         some = self._walkers[:: math.ceil(len(self._walkers) / MOST_DRAWN)]
         with full_precision(self._device):
-            found = some, energy, self._guides.around_samples.has_phases, self._lost_share / (len(energies) * plan.interval)
+            loss_rate = self._lost_share / (len(energies) * plan.interval)
+            found = some, energy, self._guides.around_samples.has_phases, loss_rate
             kind, caveats = verdict.of_walk(self._model, self._walk, self._hamiltonian, *found)
         caveats += verdict.of_statistics(energy, plan, len(energies) - first, estimates)
         measured: Any = {name: estimate for name, estimate in estimates.items() if estimate}

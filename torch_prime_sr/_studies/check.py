@@ -21,6 +21,8 @@ from torch import Tensor, nn
 
 from torch_prime_sr import PrimeSR, __version__, log_derivatives
 from torch_prime_sr._devices import CPU
+from torch_prime_sr._gfmc.projection import check_problem
+from torch_prime_sr._gfmc.walk import Walk
 from torch_prime_sr._input import checks
 from torch_prime_sr._input.errors import CommandError
 from torch_prime_sr._jacobian.blocks import as_real
@@ -34,7 +36,7 @@ from torch_prime_sr._systems.table import validate
 from torch_prime_sr.dynamics import evolve
 from torch_prime_sr.models._phases import made_complex
 
-_N_COMPARED, _N_TIMED = 32, 3
+_N_COMPARED, _N_TIMED, _WALK_LENGTH = 32, 3, 1.0
 # Of a relative difference. Round-off leaves at least ten times less.
 _TOLERANCES = {torch.float32: 1e-2, torch.float64: 1e-6}
 _PHASES = "sampling", "energy", "Jacobian", "update"
@@ -144,6 +146,24 @@ def _quench(settings: dict[str, Any], device: torch.device) -> Outcome:
     return Outcome(problem.path, torch.float64, differences, problem.config.sampling.walkers, {})
 
 
+def _projection(settings: dict[str, Any], device: torch.device) -> Outcome:
+    """Let the same walkers of GFMC jump with the same random numbers, on the device and by the plain path."""
+    problem = _built(settings, device)
+    model, connections = problem.model, check_problem(problem.hamiltonian).connections
+    walkers = problem.sampler.draw(model).configurations[:_N_COMPARED].cpu().int()
+    with torch.no_grad():
+        walk = Walk(model, connections, walkers)
+        found = walk.advance(walkers, _WALK_LENGTH, 1, torch.Generator(CPU).manual_seed(0))
+        with without_kernels():
+            twin = Walk(Plain(model), connections, walkers)
+            expected = twin.advance(walkers, _WALK_LENGTH, 1, torch.Generator(CPU).manual_seed(0))
+    differences = {
+        name: _difference(found[part].double(), expected[part].double(), torch.float64)
+        for part, name in enumerate(("walkers", "weights"))
+    }
+    return Outcome(walk.path, torch.float64, differences, len(walkers), {})
+
+
 def _resume(settings: dict[str, Any], device: torch.device) -> Outcome:
     """Compare a run that was saved and resumed on the device with one that ran through on the CPU, without Numba."""
     settings = settings | {"schedule": "inverse-time", "eval_batches": 2}
@@ -174,6 +194,7 @@ SETUPS: dict[str, tuple[Callable[[dict[str, Any], torch.device], Outcome], dict[
     ),
     "FermiNet, LiH": (_training, {"system": "molecule", "molecule": "LiH", "pretrain_steps": 0}),
     "Quench, Ising ring of 8": (_quench, _SMALL_RING),
+    "GFMC, Ising ring of 8": (_projection, _SMALL_RING),
     "Save and resume, Ising ring of 8": (_resume, _SMALL_RING),
 }
 """Each is the function that checks it, and the settings of `prime-sr run`. A new default model gets a row here."""
