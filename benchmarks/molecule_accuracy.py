@@ -2,6 +2,8 @@
 
 A case is a name, or NAME:MINUTES, where 0 minutes leaves the length to the defaults. Flags that this script does not
 know go to every run. Runs are kept in --out, so the same command continues after an interruption.
+
+Each of the `DIFFERENCES` is printed at the end, if all of its cases were asked for.
 """
 
 import json
@@ -16,8 +18,28 @@ from pathlib import Path
 import harness
 
 BOHR = 0.529177210903
+
+
+def chain(symbol, count, spacing):
+    """Return atoms on a line, `spacing` Bohr apart."""
+    return [(symbol, 0, 0, spacing * BOHR * index) for index in range(count)]
+
+
+def methylene(length, degrees):
+    x, z = (length * part(math.radians(degrees) / 2) for part in (math.sin, math.cos))
+    return [("C", 0, 0, 0), ("H", x, 0, z), ("H", -x, 0, z)]
+
+
+# In ångström.
 GEOMETRIES = {
-    "H10": [("H", 0, 0, 1.8 * BOHR * index) for index in range(10)],
+    "H10": chain("H", 10, 1.8),
+    "H6": chain("H", 6, 3.6),
+    "H3": chain("H", 3, 1.757),
+    "H4": [("H", x * BOHR, y * BOHR, 0) for x in (0, 2.4) for y in (0, 2.4)],
+    "N2-stretched": chain("N", 2, 4),
+    "F2": chain("F", 2, 2.668),
+    "CH2-singlet": methylene(1.107, 102.1),
+    "CH2-triplet": methylene(1.075, 133.9),
     "benzene": [
         (symbol, radius * math.cos(turn * math.pi / 3), radius * math.sin(turn * math.pi / 3), 0)
         for symbol, radius in (("C", 1.391), ("H", 1.391 + 1.080))
@@ -28,20 +50,44 @@ GEOMETRIES = {
 CASES = {
     **{name: (name, 10) for name in ("N2", "CO")},
     **{name: (name, 3) for name in ("B", "C", "N", "O", "F", "Ne")},
-    **{f"{name}+": (f"{name} --charge 1 --model orbital-net", 3) for name in "CNO"},
-    "LiH": ("LiH --model orbital-net", 1),
+    **{f"{name}+": (f"{name} --charge 1", 3) for name in "CNO"},
+    **{name: (name, 1) for name in ("H2", "Li", "Be", "LiH")},
+    **{name: (f"{name}.xyz", 3) for name in ("H3", "H4", "H6", "N2-stretched", "CH2-singlet")},
+    "CH2-triplet": ("CH2-triplet.xyz --multiplicity 3", 3),
+    "C-singlet": ("C --total-spin 0", 3),
+    "F2-ccecp": ("F2.xyz --ecp ccecp", 10),
+    "F-ccecp": ("F --ecp ccecp", 3),
     "water": ("H2O", 5),
     "water-ccecp": ("H2O --ecp ccecp", 5),
     "H10": ("H10.xyz", 5),
     "benzene-ccecp": ("benzene.xyz --ecp ccecp", 60),
 }
+# The cases to add and to subtract, the unit, and the reference. docs/results.md gives the sources.
+DIFFERENCES = {
+    "H + H2 barrier": (["H3"], ["H2", -0.5], "kcal/mol", 9.61),
+    "CH2 gap": (["CH2-singlet"], ["CH2-triplet"], "kcal/mol", 9.29),
+    "C gap": (["C-singlet"], ["C"], "eV", 1.26),
+    **{
+        f"{name} ionisation": ([f"{name}+"], [name], "eV", ev)
+        for name, ev in (("C", 11.26), ("N", 14.53), ("O", 13.62))
+    },
+    "F2 binding": (["F-ccecp", "F-ccecp"], ["F2-ccecp"], "kcal/mol", 39.04),
+    "LiH binding": (["Li", -0.5], ["LiH"], "mHa", 92.488),
+    "N2 binding": (["N", "N"], ["N2"], "mHa", 363.9),
+    "CO binding": (["C", "O"], ["CO"], "mHa", 413.2),
+    "Water binding": (["O", -0.5, -0.5], ["water"], "mHa", 370.7),
+}
 # Variational, from FiRE (arXiv:2504.06087). The library has the others' references.
 BENZENE = -37.6786
 
 
+def folder_of(name, minutes, flags, options):
+    return options.out / "_".join([name, f"{minutes:g}", *(each.lstrip("-") for each in flags)])
+
+
 def measured(name, minutes, flags, options):
     """Return a run's result, with its wall time and any forecast of that."""
-    folder = options.out / "_".join([name, f"{minutes:g}", *(each.lstrip("-") for each in flags)])
+    folder = folder_of(name, minutes, flags, options)
     if not (record := folder / "measured.json").exists():
         words = [*CASES[name][0].split(), *flags, *(["--minutes", str(minutes)] if minutes else [])]
         command = [sys.executable, "-m", "torch_prime_sr", "run", "molecule", *words, "--out", folder.name]
@@ -66,7 +112,21 @@ def describe(name, found):
         share = (found["energy"] - reference) / (found["hartree_fock_energy"] - reference)
         text += f", {1000 * (found['energy'] - reference):.1f} mHa high, {share:.1%} of Hartree-Fock's error"
     times = f"{found['steps']} steps in {found['seconds']:.0f} s (forecast {found['forecast']})"
-    return f"{text}; variance {found['variance']:.3f}; {times}; at most {found['memory']:.1f} GB"
+    spin = f"S² {found['spin_squared']['mean']:.3f} ± {found['spin_squared']['error']:.3f}"
+    return f"{text}; variance {found['variance']:.3f}; {spin}; {times}; at most {found['memory']:.1f} GB"
+
+
+def describe_difference(name, folders, file):
+    *sides, unit, reference = DIFFERENCES[name]
+    added, subtracted = ([str(folders.get(each, each)) for each in side] for side in sides)
+    words = ["difference", *added, "--minus", *subtracted, "--unit", unit, "--out", file]
+    subprocess.run([sys.executable, "-m", "torch_prime_sr", *words], check=True, capture_output=True)
+    found = json.loads(file.read_text())
+    text = f"{name}: {found['difference']:.3f} ± {found['error']:.3f} {unit}, for {reference}"
+    if not (distance := found["model_error"]):
+        return text
+    low, high = (found["difference"] - distance[end] for end in ("high", "low"))
+    return f"{text}; corrected {found['corrected']:.3f} ({low:.3f} to {high:.3f})"
 
 
 def write_geometries(folder):
@@ -81,5 +141,11 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, default=Path("runs/molecule-accuracy"), help="where the runs are kept")
     options, flags = parser.parse_known_args()
     write_geometries(options.out)
-    for name, _, minutes in (each.partition(":") for each in options.cases):
-        print(describe(name, measured(name, float(minutes or CASES[name][1]), flags, options)), *flags, flush=True)
+    folders = {}
+    for name, _, given in (each.partition(":") for each in options.cases):
+        run = name, float(given or CASES[name][1]), flags, options
+        folders[name] = folder_of(*run)
+        print(describe(name, measured(*run)), *flags, flush=True)
+    for name, (added, subtracted, *_) in DIFFERENCES.items():
+        if all(each in folders for each in added + subtracted if isinstance(each, str)):
+            print(describe_difference(name, folders, options.out / "difference.json"), flush=True)

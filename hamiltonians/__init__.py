@@ -7,12 +7,14 @@ from torch_prime_sr.hamiltonians._lattice_models import Heisenberg, TransverseFi
 from torch_prime_sr.hamiltonians._orthogonal import Orthogonal
 from torch_prime_sr.hamiltonians._pauli import PauliHamiltonian
 from torch_prime_sr.hamiltonians._references import Reference
+from torch_prime_sr.hamiltonians._total_spin import FixedSpin
 
 __all__ = [
     "TJ",
     "BoseHubbard",
     "ElectronicHamiltonian",
     "FermionHamiltonian",
+    "FixedSpin",
     "Heisenberg",
     "Hubbard",
     "Orthogonal",

@@ -20,15 +20,11 @@ from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr._wavefunctions.samples import Batch, configurations_of, from_samples, weighting_of
 from torch_prime_sr.hamiltonians._electronic import checked_electrons
+from torch_prime_sr.hamiltonians._penalty import Penalty
 from torch_prime_sr.protocols import Hamiltonian, Penalised, Sampler
 from torch_prime_sr.spaces._recognition import basis_of, check_same_space
 
 _STATE_VERSION = 1
-# What says which states there are, and so is the plain Hamiltonian's.
-_PASSED_ON = {
-    *("space", "molecule", "lattice", "connections", "rotated_sites", "find_caveat"),
-    *("n_sites", "magnetization", "exchange_pairs", "n_modes", "n_particles", "connecting_modes"),
-}
 # The penalty that "auto" settles on, in gaps. Below 1 the state would fall back.
 _GAPS = 2.5
 # A squared overlap above this is too large for a state that has converged, or for a penalty that is large enough.
@@ -68,7 +64,7 @@ class _Progress:
         )
 
 
-class Orthogonal:
+class Orthogonal(Penalty):
     """A Hamiltonian for excited states, `H + penalty Σ |φ⟩⟨φ|`, which penalises overlap with lower states `φ`.
 
     Its ground state is the lowest level of `H` that is orthogonal to all `φ`. Train on it as on any Hamiltonian.
@@ -100,15 +96,9 @@ class Orthogonal:
         self._group: ProcessGroup | None = None
         self.process_group = process_group
         self._progress: _Progress | None = None
-        self._batch: tuple[Tensor, int] | None = None
         self._anchored: list[Anchored] = []
         self._latest: Tensor | None = None
         self._warned = False
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _PASSED_ON:
-            raise AttributeError(f"Orthogonal has no attribute {name!r}. The plain Hamiltonian is its unpenalised.")
-        return getattr(self.unpenalised, name)
 
     @property
     def penalty(self) -> float | None:
@@ -130,10 +120,8 @@ class Orthogonal:
         """Return the local energy of `H`, plus `penalty Σ φ(x) ⟨φ|ψ⟩ / (ψ(x) ⟨φ|φ⟩)`, `(n,)`."""
         given, samples = samples, configurations_of(samples)
         energies, ranks = self.unpenalised.local_energy(model, samples), Ranks(self._group)
-        # The probes of lr="auto" come back with the same tensor, and must meet the same function.
-        is_new = self._batch is None or self._batch[0] is not samples or self._batch[1] != _version(samples)
         with full_precision(samples.device):
-            if is_new:
+            if is_new := self._is_new(samples):
                 self._draw(model, samples)
             projections = [each.projection(model, ranks) for each in self._anchored]
             if is_new:
@@ -208,7 +196,7 @@ class Orthogonal:
                 stacklevel=3,
             )
         self._anchored = [Anchored.drawn(lower, sampler, samples) for lower, sampler in self.states]
-        self._batch = samples, _version(samples)
+        self._remember(samples)
 
     def _advanced(self, energies: Tensor, projections: list[Tensor], weights: Tensor | None, ranks: Ranks) -> _Progress:
         energy, variance = moments(energies, weights, ranks)
@@ -237,10 +225,6 @@ def collapse(overlaps: list[Estimate]) -> str | None:
         f"The state {finding} lower state {place + 1}: their squared overlap is {overlaps[place].mean:.2g}, so the "
         "energy is too low for the excited level. Train for longer, with a penalty above the gap or a larger model."
     )
-
-
-def _version(samples: Tensor) -> int:
-    return 0 if samples.is_inference() else samples._version
 
 
 def _checked_states(hamiltonian: Hamiltonian, states: Any) -> list[tuple[nn.Module, Sampler]]:

@@ -9,7 +9,7 @@ import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any, Self
 
 import torch
@@ -20,9 +20,8 @@ from torch_prime_sr._devices.precision import full_precision
 from torch_prime_sr._estimates.loop import estimate_observables
 from torch_prime_sr._estimates.replicas import Fidelity, Renyi2
 from torch_prime_sr._lattices.lattice import ARRAYS, checked_sites
-from torch_prime_sr._molecules.antisymmetry import require_sign
 from torch_prime_sr._molecules.molecule import Molecule, checked_molecule
-from torch_prime_sr._wavefunctions import wavefunction
+from torch_prime_sr._molecules.spin_swaps import raised
 from torch_prime_sr._wavefunctions.samples import Batch, configurations_of
 from torch_prime_sr.hamiltonians._electronic import ElectronicHamiltonian, checked_electrons
 from torch_prime_sr.hamiltonians._forces import core_forces, coulomb_forces, pulay_forces
@@ -412,21 +411,12 @@ class SpinSquared(_OfOperators):
 
     def _by_swaps(self, model: nn.Module, samples: Batch) -> Tensor:
         """Return a molecule's `Sᶻ (Sᶻ + 1) + n_down − Σ ψ(x with two opposite spins swapped) / ψ(x)`, `(n,)`."""
-        n_up, n_down = self._molecule.n_up, self._molecule.n_down
-        samples = checked_electrons(self._molecule, model, samples)
-        total = torch.full_like(samples[:, 0, 0], (n_up - n_down) * (n_up - n_down + 2) / 4 + n_down)
-        if n_down == 0:
-            return total
-        require_sign(self._molecule, model, samples, "SpinSquared")
-        with full_precision(samples.device):
-            signs, logs = wavefunction.evaluate_signed(model, samples)
-            for up, down in product(range(n_up), range(n_up, n_up + n_down)):
-                exchanged = samples.clone()
-                exchanged[:, up], exchanged[:, down] = samples[:, down], samples[:, up]
-                new_signs, new_logs = wavefunction.evaluate_signed(model, exchanged)
-                total = total - (new_logs - logs).exp() * (
-                    1 if signs is None or new_signs is None else signs * new_signs
-                )
+        molecule, spin = self._molecule, (self._molecule.n_up - self._molecule.n_down) / 2
+        x = checked_electrons(molecule, model, samples)
+        total = torch.full_like(x[:, 0, 0], spin * (spin + 1))
+        with full_precision(x.device):
+            for down in range(molecule.n_down):
+                total = total + raised(molecule, model, x, torch.full((len(x),), down, device=x.device))
         return total
 
 

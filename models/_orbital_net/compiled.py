@@ -76,6 +76,10 @@ class CompiledOrbitalNet:
                 ratios[chosen] = self._run(kernel, (points.shape[1],), some, points[chosen], settings=(first,))
         return ratios
 
+    def swap_ratios(self, electrons: Tensor) -> Tensor:
+        """Return `ψ'/ψ`, `(n, n_up)`, where each electron of spin up changes places with the last one of spin down."""
+        return self._run(move_kernels.swaps, (self._net.n_up,), electrons)
+
     def gradient_and_laplacian(self, electrons: Tensor) -> tuple[Tensor, Tensor]:
         results = self._run(laplacian_kernels.differentiate, (self._net.n_electrons + 1, 3), electrons)
         return results[:, :-1], results[:, -1, 0]

@@ -29,6 +29,10 @@ _CUSP_RANGE = 0.3
 _N_SCALES = 4
 # Brings the largest value of a vector feature of the longest range to about one.
 _VECTOR_GAIN = 3.5
+_PER_DETERMINANT = (
+    *("occupied", "signs", "output_offsets", "output_scales"),
+    *("log_weights", "outputs.0.weight", "outputs.1.weight"),
+)
 
 
 class OrbitalNet(nn.Module):
@@ -41,15 +45,15 @@ class OrbitalNet(nn.Module):
     Args:
         molecule: The nuclei and electrons.
         mean_field: A finished PySCF calculation (RHF, ROHF, UHF, Kohn-Sham or CASSCF), or the path of its `chkfile`. By
-            default a mean field that suits the molecule is computed.
+            default it is Hartree-Fock, or a small active space where one determinant is a poor start.
         width: The number of features of each electron. The messages and the number of determinants grow with it.
-        n_determinants: The number of terms in the sum. By default about `width / 8`.
+        n_determinants: The number of terms in the sum. By default about `width / 8`, or those of the active space.
         jastrow: Whether to include the Jastrow factor `J`.
         backflow: Whether to include the backflow terms `a` and `b`.
         dtype: The parameters' dtype. On the CPU, float32 is several times faster, since its passes are compiled.
 
     Attributes:
-        hartree_fock_energy: The energy of the mean field's leading determinant, in Hartree.
+        hartree_fock_energy: The Hartree-Fock energy, or that of a given mean field's leading determinant, in Hartree.
 
     Reference:
         The architecture follows Scherbela et al., arXiv:2504.06087.
@@ -69,6 +73,8 @@ class OrbitalNet(nn.Module):
     nuclear_scales: Tensor
     pair_scales: Tensor
     signs: Tensor
+    # The tensors whose sizes follow from the default mean field, and so may have been others in an earlier version.
+    _resizable: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -87,8 +93,11 @@ class OrbitalNet(nn.Module):
         jastrow, backflow = checks.flag("jastrow", jastrow), checks.flag("backflow", backflow)
         if n_determinants is not None:
             checks.integer("n_determinants", n_determinants)
-        orbitals = orbitals_of(molecule, mean_field)
+        # Without a Jastrow factor and a backflow, the default is the Hartree-Fock state and no more.
+        orbitals = orbitals_of(molecule, mean_field, most=n_determinants if jastrow or backflow else 1)
         self.n_determinants = n_determinants or usual_determinants(width, orbitals)
+        if mean_field is None:
+            self._resizable = ("coefficients", *(() if n_determinants else _PER_DETERMINANT))
         self.hartree_fock_energy = orbitals.hartree_fock_energy
         self.cusp_range, self.cusp_strength = _CUSP_RANGE, float(jastrow)
 
@@ -155,6 +164,21 @@ class OrbitalNet(nn.Module):
         fits = len(samples) * sum(weight.nbytes for weight in weights) <= memory.budget(samples.device)
         fast = self.electron_shortcuts() if fits and len(set(weights)) == len(weights) else None
         return None if fast is None else fast.jacobian(samples)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **keywords: Any) -> None:
+        """Take on the stored mean field, if the state is of the same electrons, basis and width."""
+        own = dict(self.named_buffers()) | dict(self.named_parameters())
+        shapes = {name: getattr(state_dict.get(prefix + name), "shape", None) for name in own}
+        is_alike = all(shapes.values()) and all(
+            shapes[name] == own[name].shape for name in own.keys() - self._resizable
+        )
+        if is_alike and state_dict[prefix + "occupied"].shape[-1] == self.molecule.n_up:
+            for name in (name for name in self._resizable if shapes[name] != own[name].shape):
+                own[name].data = own[name].new_empty(state_dict[prefix + name].shape)
+            self.n_determinants = len(self.log_weights)
+            for layer in self.outputs:
+                vars(layer)["out_features"] = len(self.output_offsets)
+        super()._load_from_state_dict(state_dict, prefix, *others, **keywords)
 
 
 def usual_determinants(width: int, orbitals: FittedOrbitals) -> int:

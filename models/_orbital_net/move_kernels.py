@@ -82,3 +82,26 @@ def ratios(network: Network, electron: int, walkers: Array, points: Array, resul
             as_lanes(results)[block, point] = sign * new_sign * exp(new - logarithm + removed + added)
             _copy_move(saved, state, electron, full(1))
     keep_alive(states)
+
+
+@kernel
+def swaps(network: Network, walkers: Array, results: Array) -> None:
+    """Write ψ after each electron of spin up has changed places with the last electron, over ψ."""
+    states = new_state(network, 1), new_state(network, 1)
+    net, state, saved = by_reference(network), by_reference(states[0]), by_reference(states[1])
+    last = net.n_electrons - 1
+    for block in range(len(walkers)):
+        places = as_lanes(walkers)[block]
+        begin(net, state, places)
+        sign, logarithm = finish(net, state, 0)
+        removed = exchange_messages(net, state, last, last, -1.0)
+        for electron in range(net.n_up):
+            _copy_move(state, saved, electron, full(1))
+            change = removed + exchange_messages(net, state, electron, last, -1.0)
+            copy(places[last], state.electrons[electron])
+            place_electron(net, state, electron)
+            change += exchange_messages(net, state, electron, last, 1.0)
+            new_sign, new, added = _arrive(net, state, last, places[electron])
+            as_lanes(results)[block, electron] = sign * new_sign * exp(new - logarithm + change + added)
+            _copy_move(saved, state, electron, full(1))
+    keep_alive(states)

@@ -64,9 +64,48 @@ def test_an_ionisation_is_shown_in_the_usual_units_with_what_is_known_against_it
         ("cation --minus H2 --unit volts", "Use one of"),
         ("cation --minus H2 --out H/result.json", "left alone"),
         ("cation", "--minus"),
+        ("H2 -0.5 --minus H", "1 more H before --minus"),
+        ("-0.5 --minus -0.4", "at least one run"),
+        ("H --minus nan", "not a run folder"),
     ],
 )
 def test_what_has_no_difference_is_refused(cli, words, message):
     status, output, errors = cli(f"difference {words}")
     assert (status, output, errors.count("\n")) == (2, "", 1)
     assert message in errors
+
+
+@pytest.mark.parametrize("number", ["-0.5", "\N{MINUS SIGN}0.5", "-5e-1", "-.5"])
+def test_a_number_stands_for_the_atoms_that_its_side_lacks(cli, number):
+    assert cli(f"difference H {number} --minus H2 --out bond.json")[0] == 0
+    found = json.loads(Path("bond.json").read_text())
+    assert (found["difference"], found["error"]) == pytest.approx((0.17, (0.002**2 + 0.003**2) ** 0.5))
+    assert (found["model_error"], found["corrected"]) == (None, None)
+
+
+def trained(name, settings, exact, variance, guess, error=1e-4):
+    """Write a run whose energy lies a tenth of its variance above the `exact` one throughout."""
+    own = {"estimate": guess, "low": guess / 3, "high": 4 * guess, "method": "v-score"}
+    result = {"energy": exact + variance / 10, "error": error, "variance": variance, "steps": 400, "model_error": own}
+    write(name, f"system: molecule\n{settings}", unit="Hartree", **result)
+    variances = (variance * max(3 - step / 150, 1) for step in range(400))
+    lines = (f"{step},{exact + each / 10},{each}\n" for step, each in enumerate(variances, 1))
+    Path(name, "metrics.csv").write_text("step,energy,variance\n" + "".join(lines))
+
+
+@pytest.mark.parametrize(("words", "sign"), [("ion --minus atom", 1), ("atom --minus ion", -1)])
+def test_runs_of_unequal_quality_are_corrected_along_their_curves(cli, words, sign):
+    trained("atom", "molecule: C", -37.845, 0.08, guess=0.005)
+    trained("ion", "molecule: C\ncharge: 1", -37.431, 0.02, guess=0.002)
+    output = cli(f"difference {words} --unit mha --out found.json")[1]
+    found = json.loads(Path("found.json").read_text())
+    assert (found["difference"], found["corrected"]) == pytest.approx((sign * 408, sign * 414), abs=0.1)
+    distance = found["model_error"]
+    assert found["difference"] - distance["high"] < sign * 414 < found["difference"] - distance["low"]
+    assert [each in output for each in ("variance 0.08 after 400 steps", "atom needs more time")] == [True, True]
+
+
+def test_between_runs_of_like_quality_the_noisier_needs_more_time(cli):
+    trained("atom", "molecule: C", -37.845, 0.05, guess=0.005)
+    trained("ion", "molecule: C\ncharge: 1", -37.431, 0.05, guess=0.005, error=1e-3)
+    assert "ion needs more time, since it adds the most noise" in cli("difference ion --minus atom")[1]

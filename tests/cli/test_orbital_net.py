@@ -27,14 +27,14 @@ HYDROGEN = "H 0 0 0; H 0 0.3 0.7"
     [
         ("molecule B", "OrbitalNet"),
         ("molecule B --width 8 --determinants 2", "OrbitalNet"),
-        ("molecule Be", "FermiNet"),
+        ("molecule H", "OrbitalNet"),
         ("molecule B --layers 2", "FermiNet"),
         ("molecule B --pretrain-steps 1000", "FermiNet"),
         ("molecule B --no-cusp", "FermiNet"),
         ("--preset C", "FermiNet"),
     ],
 )
-def test_it_is_the_default_beyond_four_electrons(words, model):
+def test_it_is_the_default_unless_another_is_asked_for(words, model):
     assert type(run_config(words.split()).build(torch.device("cpu")).model).__name__ == model
 
 
@@ -123,8 +123,38 @@ def test_a_scan_carries_the_network_to_new_orbitals(cli):
     output = cli(
         f"scan molecule bond.xyz --model orbital-net {SMALL} --determinants 2 --steps 2 --vary frame --out scan"
     )[1]
-    assert (output.count("Starting from the parameters"), output.count("from unrestricted")) == (2, 1)
+    assert (output.count("Starting from the parameters"), output.count("spin-coupled")) == (2, 1)
     assert result("scan/frame-2")["energy"] == pytest.approx(-1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_run_grows_into_a_wider_network_with_more_determinants(cli):
+    cli(f"run molecule N {SMALL} --walkers 100 --steps 20 --out small")
+    command = f"run molecule N {SMALL} --steps 1 --lr 1e-9 --start-from small"
+    assert "new backflow" not in cli(f"{command} --width 20 --determinants 1 --out wide")[1]
+    assert "new backflow" not in cli(f"{command} --width 20 --determinants 3 --out large")[1]
+    small, wide, large = (load_run(name) for name in ("small", "wide", "large"))
+    with torch.no_grad():
+        x = small.sampler.sample(small.model)
+        torch.testing.assert_close(wide.model(x), small.model(x), atol=1e-3, rtol=0)
+        assert 0 < (large.model(x) - small.model(x)).std() < 0.05
+    assert "Give --width 8 or more" in cli(f"{command} --width 4")[2]
+
+
+@pytest.mark.slow
+def test_a_network_that_meets_other_determinants_begins_its_backflow_anew(cli):
+    for name, length in (("near", 1.6), ("close", 1.62), ("far", 4)):
+        Path(f"{name}.xyz").write_text(f"Li 0 0 0\nH 0 0 {length}")
+    cli(f"run molecule near.xyz {SMALL} --steps 1 --out near")
+    outputs = [cli(f"run molecule {name}.xyz {SMALL} --steps 1 --start-from near") for name in ("close", "far")]
+    assert [(status, "new backflow" in output) for status, output, _ in outputs] == [(0, False), (0, True)]
+
+
+@pytest.mark.slow
+def test_one_electron_is_solved_by_default(cli):
+    cli("run molecule H --out run")
+    assert result("run")["energy"] == pytest.approx(-0.5, abs=1e-5)
+    assert "caveat" not in result("run")
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """With its corrections off, OrbitalNet is the mean field that it was given."""
 
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from pyscf import dft, gto, mcscf, scf
 
 from torch_prime_sr import Molecule, estimate_energy
-from torch_prime_sr._molecules.mean_field import default_mean_field
+from torch_prime_sr._molecules import mean_field, orbital_source
 from torch_prime_sr._molecules.orbital_source import orbitals_of
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
@@ -26,8 +27,8 @@ def mole(atom=LITHIUM_HYDRIDE, basis="cc-pvdz", **options):
     return gto.M(atom=atom, basis=basis, unit="bohr", verbose=0, **options)
 
 
-def bare(molecule, mean_field=None, **options):
-    return OrbitalNet(molecule, mean_field, width=2, jastrow=False, backflow=False, **options)
+def bare(molecule, given=None, **options):
+    return OrbitalNet(molecule, given, width=2, jastrow=False, backflow=False, **options)
 
 
 def sampler_of(model, n_walkers=500):
@@ -122,7 +123,8 @@ def test_a_stretched_bond_gives_two_atoms_in_a_singlet(length):
 
 def test_an_open_shell_has_a_pure_spin_and_the_same_orbitals_every_time():
     first = orbitals_of(boron := Molecule.named("B"))
-    default_mean_field.cache_clear()
+    for cached in (orbital_source._default_orbitals, mean_field.default_mean_field, mean_field._hartree_fock):
+        cached.cache_clear()
     assert torch.equal(orbitals_of(boron).coefficients, first.coefficients)
     model = bare(boron, first)
     spins = SpinSquared(boron).local_values(model, sampler_of(model, 50).sample(model))
@@ -139,10 +141,10 @@ def test_an_excited_start_is_that_level_of_helium(level, spin, energy):
 
 def test_orbitals_are_turned_to_match_those_of_the_last_geometry():
     first, second = (Molecule([("Li", (0, 0, 0)), ("H", (0, 0, z))], unit="bohr") for z in (3.0, 3.05))
-    before = orbitals_of(first)
+    before = copy.deepcopy(orbitals_of(first, most=1))
     before.coefficients.copy_(before.coefficients.flip(1))
     before.coefficients[0, 0] *= -1
-    after = orbitals_of(second, like=before)
+    after = orbitals_of(second, like=before, most=1)
     similarity = torch.cosine_similarity(before.coefficients, after.coefficients, dim=-1)
     assert similarity[:, :, 0].min() > 0.9
 

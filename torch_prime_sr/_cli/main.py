@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -135,7 +136,10 @@ def _parser() -> Parser:
         each.add_argument("--accelerator", choices=_ACCELERATORS, default="auto")
 
     difference = commands.add_parser("difference", help="a reaction, ionisation or binding energy, from finished runs")
-    difference.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="added; name one twice to count it twice")
+    # By itself, argparse takes -5e-1 for a flag.
+    vars(difference)["_negative_number_matcher"] = re.compile(r"-\.?\d")
+    about = "added; name one twice to count it twice, or give an energy as a number, such as -0.5"
+    difference.add_argument("runs", type=Path, nargs="+", metavar="RUN", help=about)
     difference.add_argument(
         "--minus", type=Path, nargs="+", action="extend", required=True, metavar="RUN", help="subtracted"
     )

@@ -26,7 +26,7 @@ Observables = Mapping[str, Observable]
 # Pickles of version 0.3 look for it under this name.
 _Parts = Parts
 
-_HIGHEST_R_HAT = 1.1
+_HIGHEST_R_HAT, _ENOUGH_BATCHES = 1.1, 100
 _LOWEST_ACCEPTANCE = 0.005
 _MOST_LEFT_OUT = 0.01
 # In error bars.
@@ -181,7 +181,7 @@ def estimate_all(
     for each in series:
         with _blaming(each.name):
             estimates[each.name] = each.estimate(is_exact)
-    return _with_mixing(estimates, acceptance)
+    return _with_mixing(estimates, acceptance, _longer(sampler, n_batches))
 
 
 @contextmanager
@@ -249,7 +249,17 @@ class _Series:
             )
 
 
-def _with_mixing(estimates: dict[str, Estimate], acceptance: float) -> dict[str, Estimate]:
+def _longer(sampler: Sampler, n_batches: int) -> str:
+    """Return settings to try if the walkers do not mix. The second has chains of the same length, at a lower cost."""
+    cure = f"n_batches {max(4 * n_batches, _ENOUGH_BATCHES)}"
+    n_proposals, burn_in = (getattr(sampler, name, None) for name in ("n_proposals", "burn_in"))
+    if not (isinstance(n_proposals, int) and isinstance(burn_in, int)):
+        return f"{cure}, or more moves between two batches"
+    n_proposals *= max(4, math.ceil(_ENOUGH_BATCHES / n_batches))
+    return f"{cure}, or n_proposals {n_proposals} with burn_in {max(burn_in, 10 * n_proposals)}"
+
+
+def _with_mixing(estimates: dict[str, Estimate], acceptance: float, cure: str) -> dict[str, Estimate]:
     is_stuck = acceptance < _LOWEST_ACCEPTANCE
     doubtful = {
         name: replace(each, mixing=False) for name, each in estimates.items() if is_stuck or each.r_hat > _HIGHEST_R_HAT
@@ -259,7 +269,7 @@ def _with_mixing(estimates: dict[str, Estimate], acceptance: float) -> dict[str,
         warnings.warn(
             f"The walkers are not mixing (R-hat {worst.r_hat:.2f}, tau {worst.tau:.1f} batches, acceptance "
             f"{acceptance:.1%}), so the {' and the '.join(map(str, doubtful))} may be wrong by more than its error "
-            "bar. Raise n_proposals, burn_in or n_batches.",
+            f"bar. Try {cure}.",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -39,9 +39,14 @@ def lack_of_antisymmetry(molecule: Molecule, model: nn.Module, generator: torch.
     return None
 
 
+def gives_signs(molecule: Molecule, model: nn.Module, electrons: Tensor) -> bool:
+    """Return whether a model's amplitudes have their signs, or need none."""
+    return molecule.n_up < 2 or wavefunction.can_change_sign(model, electrons)
+
+
 def require_sign(molecule: Molecule, model: nn.Module, electrons: Tensor, needer: str) -> None:
     """Refuse a model that must change sign, and gives only log|ψ|."""
-    if molecule.n_up > 1 and not wavefunction.can_change_sign(model, electrons):
+    if not gives_signs(molecule, model, electrons):
         raise ValueError(
             f"{needer} needs ratios of amplitudes with their signs, and this model gives only log|ψ|. Give it a method "
             "signed(electrons) that returns (sign, log|ψ|), or return a complex log ψ."

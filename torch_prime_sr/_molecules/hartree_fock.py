@@ -19,7 +19,7 @@ Atom = tuple[str, Any, Pseudopotential | None]
 Basis = Callable[[str, Pseudopotential | None], list[Any]]
 """From an element and its core to its shells, in PySCF's form."""
 
-_MOST_RESTARTS = 3
+_MOST_RESTARTS, _SAME_ENERGY = 3, 1e-4
 # Beyond this many functions the exact repulsion integrals take minutes, and fitted ones change little.
 MOST_EXACT = 120
 
@@ -113,6 +113,20 @@ def _stable(solver: Any) -> Any:
                 break
             solver.kernel(solver.make_rdm1(orbitals, solver.mo_occ))
     return solver
+
+
+def with_spins_apart(solver: Any) -> Any:
+    """Return the lower of a solution and one that begins with the last pair split over two orbitals.
+
+    The analysis of stability can miss that direction if the two spins' orbitals are the same, as in singlet carbon.
+    """
+    mole, orbitals = solver.mol, np.array(solver.mo_coeff)
+    n_up, n_down = mole.nelec
+    if not (n_down and n_up < mole.nao):
+        return solver
+    orbitals[1][:, n_down - 1] = (orbitals[0][:, n_down - 1] + 3 * orbitals[0][:, n_up]) / 10**0.5
+    other = solved(mole, np.array(solver.make_rdm1(orbitals, solver.mo_occ)))
+    return _stable(other) if other.converged and other.e_tot < solver.e_tot - _SAME_ENERGY else solver
 
 
 def localising_rotation(mole: Any, orbitals: Any) -> Any:

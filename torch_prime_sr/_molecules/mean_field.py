@@ -15,13 +15,16 @@ from torch_prime_sr._molecules.hartree_fock import (
     named_basis,
     on_one_thread,
     solved,
+    with_spins_apart,
 )
 from torch_prime_sr._molecules.molecule import Molecule
+from torch_prime_sr._molecules.near_degeneracy import with_near_degeneracies
 from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
 from torch_prime_sr._molecules.single_excitations import SpinChannel, excitation_amplitudes, spins_of
+from torch_prime_sr._molecules.spin_coupling import APART, spin_coupled
 
-# Where the two spins' orbitals overlap more than this, correlation would undo their difference, and spin is kept pure.
-_RESTRICTED_OVERLAP = 0.85
+# Every determinant costs time. Six electrons that sit apart need the second number for a pure spin.
+_MOST_NEAR, _MOST_COUPLED = 8, 20
 _LOWER_SHARE = 0.3
 SMALLEST_WEIGHT = 0.05
 """Relative to the leading determinant's. Smaller ones are left to the network."""
@@ -48,7 +51,7 @@ class MeanField:
     def single(cls, mole: Any, orbitals: list[Any], highest_level: float, energy: float, name: str) -> "MeanField":
         """Return one determinant of these orbitals. If the spins sit apart, add the one with the spins swapped."""
         up, down = (np.arange(each.shape[1]) for each in orbitals)
-        if len(up) != len(down) or _least_overlap(mole, *orbitals) > 0.999:
+        if len(up) != len(down) or (_overlaps(mole, *orbitals) > 0.999).all():
             return cls(mole, orbitals, [up[None], down[None]], np.ones(1), highest_level, energy, name)
         # One such determinant is half triplet. With its partner it has only even spins.
         both, occupied = np.hstack(orbitals), np.stack([up, len(up) + down])
@@ -58,28 +61,51 @@ class MeanField:
 # A scan builds each of its points more than once.
 @lru_cache(maxsize=4)
 @on_one_thread()
-def default_mean_field(molecule: Molecule, level: int) -> MeanField:
+def default_mean_field(molecule: Molecule, level: int, most: int | None = None) -> MeanField:
+    """Return Hartree-Fock's determinant, or a small active space's where that is a poor start.
+
+    An active space has at `most` so many determinants. A `level` above zero gives that single excitation of the
+    Hartree-Fock determinant.
+    """
+    solver, restricted = _hartree_fock(molecule, level > 0 or molecule.charge < 0)
+    both = solver.to_uhf() if restricted else solver
+    mole, energy, spins = solver.mol, float(solver.e_tot), spins_of(both)
+    name, occupied = f"{'restricted' if restricted else 'unrestricted'} Hartree-Fock", [each.occupied for each in spins]
+    if level:
+        return _excited(mole, spins, level, energy, f"single excitations of {name}")
+    highest, found = max(each.levels.max(initial=-np.inf) for each in spins), None
+    n_split = 0 if restricted else int((_overlaps(mole, *occupied) < APART).sum())
+    # Orthogonal orbitals need few determinants for one broken pair, and very many for several.
+    if molecule.n_down and most != 1 and n_split <= 1:
+        found = with_near_degeneracies(both, n_split, most or _MOST_NEAR)
+    if n_split and found is None:
+        found = spin_coupled(mole, occupied[0], occupied[1], most or _MOST_COUPLED)
+    if found is None:
+        return MeanField.single(mole, occupied, highest, energy, name)
+    return MeanField(mole, [found.orbitals] * 2, found.occupied, found.weights, highest, energy, found.description)
+
+
+def hartree_fock_energy(molecule: Molecule) -> float:
+    return float(_hartree_fock(molecule, molecule.charge < 0)[0].e_tot)
+
+
+@lru_cache(maxsize=4)
+@on_one_thread()
+def _hartree_fock(molecule: Molecule, diffuse: bool) -> tuple[Any, bool]:
     """Search a small basis for the lowest unrestricted solution, and refine it in a triple-zeta one.
 
-    It is restricted unless the spins really sit apart, as in a stretched bond. A `level` above zero gives that single
-    excitation of it.
+    Return the solver, and whether it is restricted. It is, unless the spins really sit apart, as in a stretched bond.
     """
-    diffuse = level > 0 or molecule.charge < 0
-    rough = _rough(molecule, diffuse)
-    restricted = _least_overlap(rough.mol, *(each.occupied for each in spins_of(rough))) > _RESTRICTED_OVERLAP
+    rough = with_spins_apart(_rough(molecule, diffuse))
+    restricted = bool((_overlaps(rough.mol, *(each.occupied for each in spins_of(rough))) > APART).all())
     mole = mole_of(molecule, partial(_basis, "pc-2", "ccecp-cc-pvtz", 2, diffuse))
     guess = _projected(rough, mole)
     solver = solved(mole, guess.sum(0) if restricted and not mole.spin else guess, restricted)
     if not solver.converged:
         solver = solver.newton().run(solver.mo_coeff, solver.mo_occ)
     if not solver.converged:
-        warnings.warn("Hartree-Fock did not converge, so training starts from rough orbitals.", stacklevel=3)
-    name = f"{'restricted' if restricted else 'unrestricted'} Hartree-Fock"
-    spins = spins_of(solver.to_uhf() if restricted else solver)
-    if level:
-        return _excited(mole, spins, level, float(solver.e_tot), f"single excitations of {name}")
-    highest = max(each.levels.max(initial=-np.inf) for each in spins)
-    return MeanField.single(mole, [each.occupied for each in spins], highest, float(solver.e_tot), name)
+        warnings.warn("Hartree-Fock did not converge, so training starts from rough orbitals.", stacklevel=5)
+    return solver.reset(), restricted
 
 
 def lowest_in(molecule: Molecule, name: str, diffuse: bool) -> Any:
@@ -115,9 +141,9 @@ def _basis(
     return [shell for shell in shells if shell[0] <= highest]
 
 
-def _least_overlap(mole: Any, up: Any, down: Any) -> float:
-    """Return the smallest overlap of a spin-down orbital with those of spin up."""
-    return float(np.linalg.svd(up.T @ mole.intor("int1e_ovlp") @ down, compute_uv=False).min(initial=1))
+def _overlaps(mole: Any, up: Any, down: Any) -> Any:
+    """Return the overlap of each spin-down orbital with its partner of spin up."""
+    return np.linalg.svd(up.T @ mole.intor("int1e_ovlp") @ down, compute_uv=False)
 
 
 def _excited(mole: Any, spins: list[SpinChannel], level: int, energy: float, name: str) -> MeanField:

@@ -1,6 +1,7 @@
 """Where a molecule's orbitals come from: a default mean field, a user's PySCF object, or its checkpoint file."""
 
 import os
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,7 +18,11 @@ def has_pyscf() -> bool:
 
 
 def orbitals_of(
-    molecule: Molecule, mean_field: Any = None, level: int = 0, like: FittedOrbitals | None = None
+    molecule: Molecule,
+    mean_field: Any = None,
+    level: int = 0,
+    like: FittedOrbitals | None = None,
+    most: int | None = None,
 ) -> FittedOrbitals:
     """Return the orbitals of a PySCF object, of its checkpoint file, or of a mean field that suits the molecule.
 
@@ -26,6 +31,7 @@ def orbitals_of(
         mean_field: The object, the file's path, None, or `FittedOrbitals` that are returned as they are.
         level: For the default mean field, the number of states below the one that is sought.
         like: Orbitals of a nearby geometry. The new ones are turned to match them, so that a network carries over.
+        most: The most determinants that the default mean field may take from an active space.
     """
     if isinstance(mean_field, FittedOrbitals):
         if mean_field.molecule != signature(molecule):
@@ -39,11 +45,20 @@ def orbitals_of(
             "OrbitalNet starts from a mean field, which needs PySCF: install it with 'pip install pyscf', or the "
             "extra 'chem'."
         )
+    if mean_field is None and like is None:
+        return _default_orbitals(molecule, level, most)
     with on_one_thread():
         if mean_field is None:
-            found = default_mean_field(molecule, level)
+            found = default_mean_field(molecule, level, most)
         elif isinstance(mean_field, str | os.PathLike):
             found = own_mean_field.from_file(molecule, mean_field)
         else:
             found = own_mean_field.from_object(molecule, mean_field)
         return fitted(molecule, found, like)
+
+
+# A run is built more than once, as when its walkers are fitted to its minutes.
+@lru_cache(maxsize=4)
+@on_one_thread()
+def _default_orbitals(molecule: Molecule, level: int, most: int | None) -> FittedOrbitals:
+    return fitted(molecule, default_mean_field(molecule, level, most))

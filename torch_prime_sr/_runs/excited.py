@@ -41,9 +41,9 @@ def built(config: Config, device: torch.device, folder: RunFolder | None = None)
         raise ValueError("orthogonal_to names one run twice. Name each lower state once.")
     lower = [_lower_state(each, problem.config, device) for each in folders]
     states: list[tuple[nn.Module, Sampler]] = [(each.model, each.sampler) for each in lower]
-    # The reference counts levels from the ground state, which a symmetry sector or a gap in the list would upset.
+    # The reference counts levels from the ground state, which a sector, a spin or a gap in the list would upset.
     counted = sorted(each.config.run.n_below for each in lower) == list(range(len(lower)))
-    is_plain = counted and not problem.is_excited and not any(each.is_excited for each in lower)
+    is_plain = counted and not (problem.is_excited or problem.holds_spin or any(each.is_excited for each in lower))
     return replace(
         problem,
         hamiltonian=Orthogonal(problem.hamiltonian, states, config.run.penalty or "auto"),

@@ -33,8 +33,9 @@ def planned(problem: Problem, began: float) -> Problem:
     """Fit a run that is yet to start into its minutes. One that searches does so later, when it knows its model."""
     if problem.search_space is None:
         config = problem.config
-        # A molecule's network needs its walkers more than its steps, and takes long to build.
-        is_free = config.sector is not None and ("walkers" not in config.given or "walkers" in config.reasons)
+        # A network that is pretrained needs its walkers more than its steps.
+        may_change = config.sector is not None or (config.recipe and config.recipe.wanted_steps)
+        is_free = may_change and ("walkers" not in config.given or "walkers" in config.reasons)
         return within_minutes(problem, began, rebuild=new_problem if is_free else None)
     refuse_if_too_short(problem, began)
     return problem

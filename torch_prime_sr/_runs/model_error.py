@@ -42,6 +42,9 @@ class ModelError:
     def around(cls, estimate: float, method: str) -> "ModelError":
         return cls(estimate, estimate / _BELOW, estimate * _ABOVE, method)
 
+    def scaled(self, factor: float) -> "ModelError":
+        return ModelError(factor * self.estimate, factor * self.low, factor * self.high, self.method)
+
     def as_json(self) -> dict[str, Any]:
         return asdict(self)
 

@@ -56,7 +56,8 @@ def within_minutes(
     spent, batch = time.time() - began + burn_in + _WRITING, _batch_seconds(problem, sampling, energy, observing)
     left = max(60 * config.run.minutes - spent, 0)
     if rebuild and batch and config.sampling.walkers > _FEWEST_WALKERS:
-        share = (left + burn_in) / (burn_in + 2 * _WANTED_STEPS * (sampling + energy))
+        wanted = (config.recipe and config.recipe.wanted_steps) or _WANTED_STEPS
+        share = (left + burn_in) / (burn_in + 2 * wanted * (sampling + energy))
         if share < 1:
             fewer = max(round(share * config.sampling.walkers), _FEWEST_WALKERS)
             reasons = {**config.reasons, "walkers": "more would leave too few steps in the time"}

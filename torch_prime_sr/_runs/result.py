@@ -16,6 +16,7 @@ from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.model_error import ModelError, model_error
 from torch_prime_sr._runs.observed import Observed
+from torch_prime_sr._runs.spin import Spin
 from torch_prime_sr._runs.stages import has_chosen_sector
 from torch_prime_sr._runs.trend import Trend
 from torch_prime_sr._systems.problem import Problem
@@ -31,8 +32,7 @@ RESULT_VERSION = 1
 # In Hartree. Hartree-Fock is exact for one electron, and for hydrogen atoms far apart.
 _SAME_ENERGY = 1e-4
 _NOT_BELOW = (
-    "The energy is not below that of Hartree-Fock, so this run has captured no correlation. Train it for longer, or "
-    "start again with --model orbital-net."
+    "The energy is not below that of Hartree-Fock, {}. Train it for longer, or start again with --model orbital-net."
 )
 _FROZEN = (
     "Nearly all walkers ended the evaluation where they began it. Unless the state really is a single configuration, "
@@ -40,6 +40,13 @@ _FROZEN = (
     "another --seed, or with --power 1."
 )
 _MOST_UNMOVED = 0.95
+
+
+def _not_below(run: Problem) -> str:
+    is_alone = (molecule := getattr(run.hamiltonian, "molecule", None)) and molecule.n_electrons == 1
+    return _NOT_BELOW.format(
+        "which is exact for one electron" if is_alone else "so this run has captured no correlation"
+    )
 
 
 def _walkers(run: Problem) -> Tensor | None:
@@ -81,6 +88,7 @@ class Result:
     """What the observables have gathered beside their means, by name."""
     model_error: ModelError | str = "it was not estimated"
     """How far the energy lies above the exact one, or a clause on why there is no telling."""
+    spin: Spin | None = None
     lanczos: LanczosEstimate | None = None
 
     @classmethod
@@ -99,6 +107,7 @@ class Result:
             name: Observed(estimates[name], each.unit, each.points, each.nuclei) for name, each in measurements.items()
         }
         excitation = Excitation.measure(run, estimates["energy"])
+        spin = Spin.measure(run, estimates.get("spin"))
         ranks = AnySampler(run.sampler).ranks
         files = {name: make(ranks) for each in measurements.values() for name, make in each.files.items()}
         energy, mean_field, trend = estimates["energy"], None, None
@@ -107,7 +116,8 @@ class Result:
             trend = Trend.of([row["energy"] for row in folder.read_metrics() if row["step"] <= steps])
         doubt = f"{HEAVY_TAILS} Raise --eval-batches, or lower --power." if energy.heavy_tails else None
         is_high = mean_field is not None and not run.is_excited and energy.mean > mean_field + _SAME_ENERGY
-        faults = [_NOT_BELOW if is_high else None, doubt, _FROZEN if _are_frozen(before, _walkers(run)) else None]
+        faults = [_not_below(run) if is_high else None, doubt, _FROZEN if _are_frozen(before, _walkers(run)) else None]
+        faults.append(spin.caveat if spin else None)
         caveats = [run.caveat, excitation.caveat if excitation else None, *faults]
         if run.is_excited:
             distance: ModelError | str = "this is an excited state"
@@ -116,7 +126,7 @@ class Result:
         else:
             distance = model_error(run, energy, steps)
         outcome = energy, run.reference, run.unit, steps, recoveries, " ".join(filter(None, caveats)) or None
-        return cls(*outcome, observables, excitation, mean_field, trend, files, distance)
+        return cls(*outcome, observables, excitation, mean_field, trend, files, distance, spin)
 
     def write_files(self, folder: RunFolder) -> None:
         for name, contents in self.files.items():
@@ -148,6 +158,8 @@ class Result:
         }
         if self.unit is HARTREE:
             values["hartree_fock_energy"] = self.hartree_fock_energy
+        if self.spin:
+            values["spin_squared"] = {"mean": self.spin.mean, "error": self.spin.error}
         values["still_falling"] = self.trend and self.trend.is_falling
         values["model_error"] = self.model_error.as_json() if isinstance(self.model_error, ModelError) else None
         values |= self.excitation.as_json() if self.excitation else {}
@@ -202,6 +214,8 @@ class Result:
             lines.append(line)
         if self.hartree_fock_energy is not None:
             lines.append(f"Hartree-Fock {self.hartree_fock_energy:.6f}; {self._beside_hartree_fock()}")
+        if self.spin:
+            lines.append(self.spin.as_line())
         if self.trend is not None:
             lines.append(f"Training   {self.trend.as_text(*((1000, ' mHa') if self.unit is HARTREE else (1, '')))}")
         if step := self.lanczos:

@@ -103,22 +103,25 @@ def apply_start(problem: Problem, path: Path) -> str:
     for name, value in identity.items():
         if (theirs := start["identity"].get(name)) != value:
             raise MismatchError(f"{refusal}: it has {name} {theirs!r}, and this run has {value!r}. Give both the same.")
-    if start.get("grows_from"):
-        _grow(problem, start["grows_from"], refusal)
-    else:
-        _copy_parameters(problem, start["parameters"], refusal)
-    adopted = AnySampler(problem.sampler).adopt_walkers(start["sampler"])
-    return f"Starting from the parameters of {start['origin']}, with {'its' if adopted else 'new'} walkers"
-
-
-def _grow(problem: Problem, smaller: dict[str, Any], refusal: str) -> None:
-    model: Any = problem.model
+    parameters, loss, recipe = start["parameters"], "", problem.config.recipe
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(problem.config.run.seed)
-            model.start_from(smaller)
+        if start.get("grows_from"):
+            _grow(problem, start["grows_from"])
+        elif recipe:
+            parameters, loss = recipe.adapted(problem.model, parameters)
     except ValueError as error:
         raise MismatchError(f"{refusal}. {error}") from None
+    if not start.get("grows_from"):
+        _copy_parameters(problem, parameters, refusal)
+    adopted = AnySampler(problem.sampler).adopt_walkers(start["sampler"])
+    return f"Starting from the parameters of {start['origin']}, with {'its' if adopted else 'new'} walkers{loss}"
+
+
+def _grow(problem: Problem, smaller: dict[str, Any]) -> None:
+    model: Any = problem.model
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(problem.config.run.seed)
+        model.start_from(smaller)
 
 
 def _copy_parameters(problem: Problem, parameters: dict[str, Any], refusal: str) -> None:

@@ -121,7 +121,7 @@ def _module(config: Config, problem: Problem, steps: int) -> VMC:
     else:
         schedule = partial(inverse_time_schedule, decay=config.method.lr_decay)
     optimizer = partial(_optimizer, config)
-    parts, reference = (problem.model, problem.hamiltonian, problem.sampler), problem.reference
+    parts, reference = (problem.model, problem.objective, problem.sampler), problem.reference
     energy = reference.energy if reference else None
     return _Unlogged(*parts, optimizer, schedule, config.run.max_recoveries, reference=energy)
 

@@ -37,7 +37,7 @@ _SPINS |= {"model": "rbm", "complex": False, "open": False, "coupling": 1, "move
 _HEISENBERG = _SPINS | {"system": "heisenberg", "j2": 0, "delta": 1, "magnetization": None}
 _ELECTRONS = _COMMON | {"system": "molecule", "steps": 100_000, "burn_in": 5000, "pretrain_steps": 0}
 _ELECTRONS |= {"width": 256, "pair_width": 16, "layers": 4, "determinants": 16, "cusp": False}
-_ELECTRONS |= {"model": "ferminet", "dtype": "float32", "clip_scale": "mad"}
+_ELECTRONS |= {"model": "ferminet", "dtype": "float32", "clip_scale": "mad", "total_spin": "free"}
 
 _LATTICES = {
     "heisenberg-100": Preset("Heisenberg ring of 100", _HEISENBERG | {"lattice": "chain:100"}),

@@ -21,6 +21,7 @@ from torch_prime_sr._systems.system import System
 
 CONFIG_VERSION = 4
 ADAM_LR = 3e-3
+_AS_IN_THE_PAPER = "a numeric lr asks for the paper's method"
 
 
 class _Row(NamedTuple):
@@ -43,7 +44,10 @@ _FORMER = {
         _Row({"model": ("symmetric-rbm",), "complex": (True,)}, {"alpha": 16.0, "damping": 0.05, "steps": 1500}),
     ),
     2: _PAPER,
-    3: (_Row({"family": ("orbitals",)}, {"isym": 0}),),
+    3: (
+        _Row({"family": ("orbitals",)}, {"isym": 0}),
+        _Row({"family": ("orbitals", "electrons")}, {"total_spin": "free"}),
+    ),
 }
 
 
@@ -58,9 +62,20 @@ def resolve(system: type[System], typed: Mapping[str, Any], version: int = CONFI
     reasons = dict.fromkeys(chosen, f"a config of version {version} had that default")
     if config.method.lr != "auto":
         paper = {name: value for name, value in _matching(_PAPER, config).items() if name not in {*typed, *chosen}}
-        chosen, reasons = chosen | paper, reasons | dict.fromkeys(paper, "a numeric lr asks for the paper's method")
+        chosen, reasons = chosen | paper, reasons | dict.fromkeys(paper, _AS_IN_THE_PAPER)
+    if "total_spin" in system.model_fields and (reason := _leaves_spin_free(config, {**typed, **chosen})):
+        chosen, reasons = chosen | {"total_spin": "free"}, reasons | {"total_spin": reason}
     config = made({**typed, **chosen}) if chosen else config
     return replace(config, given=frozenset({*typed, *chosen}), reasons=reasons)
+
+
+def _leaves_spin_free(config: Config, given: Mapping[str, Any]) -> str | None:
+    """Return why a run that has not been given a spin is not held to its usual one, if it is not."""
+    if "total_spin" in given or given.get("multiplicity"):
+        return None
+    if config.run.orthogonal_to:
+        return "the next level may have another spin"
+    return None if config.method.lr == "auto" else _AS_IN_THE_PAPER
 
 
 def resolve_model(task: Task) -> None:

@@ -11,15 +11,18 @@ import torch
 from pydantic import NonNegativeInt
 
 from torch_prime_sr._devices import CPU
+from torch_prime_sr._input.text import read_text
 from torch_prime_sr._systems import assembly
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.problem import Problem, Task
 from torch_prime_sr._systems.settings import LatticeSampling
 from torch_prime_sr._systems.system import System, anchored_path
+from torch_prime_sr._systems.total_spin import TotalSpin, doubled_spin
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
 from torch_prime_sr.operators import from_fcidump
 from torch_prime_sr.operators._fcidump.hamiltonian import OrbitalHamiltonian
+from torch_prime_sr.operators._fcidump.header import split_header
 
 
 class FcidumpSystem(System):
@@ -30,6 +33,9 @@ class FcidumpSystem(System):
     """The FCIDUMP file. It may follow the word fcidump directly."""
     isym: NonNegativeInt | None = None
     """The irreducible representation to seek, counted from 1, or 0 for any. By default it is the file's ISYM."""
+    total_spin: TotalSpin = "auto"
+    """The total spin S that the state is held to: 0, 0.5, 1 and so on, or free. By default it is half of the file's
+    MS2."""
 
     name = "fcidump"
     family = "orbitals"
@@ -49,10 +55,10 @@ class FcidumpSystem(System):
     @property
     def hamiltonian_identity(self) -> dict[str, Any]:
         digest = hashlib.sha256(Path(self.file).read_bytes()).hexdigest()[:8]
-        return {"system": self.name, "integrals": digest, "isym": self.isym}
+        return {"system": self.name, "integrals": digest, "isym": self.isym, "MS2": self._ms2()}
 
     def build(self, task: Task) -> Problem:
-        hamiltonian = task.hamiltonian = from_fcidump(self.file, isym=self.isym)
+        hamiltonian = task.hamiltonian = from_fcidump(self.file, isym=self.isym, ms2=self._ms2())
         energy, occupations = _lowest_determinant(hamiltonian)
         sector, is_hartree_fock, space = hamiltonian.sector, hamiltonian.start.is_hartree_fock, hamiltonian.space
         if sector:  # Single hops cannot reach all states of one symmetry.
@@ -73,14 +79,26 @@ class FcidumpSystem(System):
             digest=self.hamiltonian_identity["integrals"],
             own_caveat=self._overruled() if self.isym == 0 else hamiltonian.doubt_of_default(),
             hartree_fock_energy=lambda: energy if is_hartree_fock else None,
+            has_spin=True,
+            holds_spin=self.total_spin != "free",
         )
+
+    def _ms2(self) -> int | None:
+        """Return it if the total spin calls for another than the file's. All its projections have the same energy."""
+        if not isinstance(self.total_spin, float):
+            return None
+        space = split_header(path := Path(self.file).expanduser(), read_text(path))[0].space()
+        n_electrons, least = sum(space.totals), abs(space.totals[0] - space.totals[1])
+        most = min(n_electrons, space.n_modes - n_electrons)
+        wanted = doubled_spin(self.total_spin, n_electrons, least, most, f"the MS2 of {path.name}")
+        return None if wanted == least else wanted
 
     def _overruled(self) -> str | None:
         """Return a caveat if allowing every symmetry, as a run of an earlier release does, misses the file's state."""
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # They have been given, or are about the ISYM that is overruled.
-                as_asked = from_fcidump(self.file)
+                as_asked = from_fcidump(self.file, ms2=self._ms2())
         except ValueError:
             return "This run has isym 0, and no state has the symmetry that its file asks for."
         if (sector := as_asked.sector) is None or not (rival := as_asked.lower_state_elsewhere):

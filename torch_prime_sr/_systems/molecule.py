@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any, ClassVar, Literal
 import torch
 from pydantic import PositiveInt
 
-from torch_prime_sr._molecules.antisymmetry import require_sign
-from torch_prime_sr._molecules.mean_field import default_mean_field
+from torch_prime_sr._molecules.antisymmetry import gives_signs, require_sign
+from torch_prime_sr._molecules.mean_field import hartree_fock_energy
 from torch_prime_sr._molecules.molecule import Molecule
 from torch_prime_sr._molecules.orbital_source import has_pyscf
 from torch_prime_sr._molecules.orbitals import FittedOrbitals
@@ -22,10 +23,16 @@ from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.measurements import offers_of
 from torch_prime_sr._systems.problem import Problem, Task
 from torch_prime_sr._systems.system import System, anchored_path
+from torch_prime_sr._systems.total_spin import TotalSpin, doubled_spin
 from torch_prime_sr._systems.units import HARTREE
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, Reference
 from torch_prime_sr.hamiltonians._references import published_molecule_level
 from torch_prime_sr.samplers import ElectronSampler
+
+_NO_SIGN = (
+    "The model gives only log|ψ|, so its total spin can be neither held nor measured. Give it a method signed, or run "
+    "with --total-spin free."
+)
 
 
 def _is_file(molecule: str) -> bool:
@@ -64,7 +71,7 @@ def _names(molecule: Molecule) -> list[str | None] | None:
 def _hartree_fock_energy(molecule: Molecule, orbitals: FittedOrbitals | None) -> float | None:
     if orbitals is not None:
         return orbitals.hartree_fock_energy
-    return default_mean_field(molecule, 0).hartree_fock_energy if has_pyscf() else None
+    return hartree_fock_energy(molecule) if has_pyscf() else None
 
 
 class MoleculeSystem(System):
@@ -78,6 +85,9 @@ class MoleculeSystem(System):
     multiplicity: PositiveInt | None = None
     """The number of unpaired electrons plus one. By default it is what the XYZ file states. Without that, an atom has
     that of its ground state, and a molecule the lowest possible."""
+    total_spin: TotalSpin = "auto"
+    """The total spin S that the state is held to: 0, 0.5, 1 and so on, or free. By default it is the one that the
+    multiplicity says."""
     frame: int | None = None
     """Which frame of an XYZ file to read: 0 is the first, and -1 the last."""
     unit: Literal["angstrom", "bohr"] = "angstrom"
@@ -157,12 +167,14 @@ class MoleculeSystem(System):
     def build(self, task: Task) -> Problem:
         molecule = self._read()
         hamiltonian = task.hamiltonian = ElectronicHamiltonian(molecule)
+        is_held, has_sign = self.total_spin != "free", True
         task.config = task.config.updated(charge=molecule.charge, multiplicity=molecule.multiplicity)
         model, orbitals = assembly.model_for(task, lambda: {"molecule": molecule}), task.findings.get("orbitals")
         if task.config.user_code:
             assembly.try_model(task, model, samples := torch.randn(8, molecule.n_electrons, 3, dtype=task.dtype))
-            if (run := task.config.run).orthogonal_to or ("spin" in run.observe and molecule.n_down):
-                require_sign(molecule, model, samples, "An overlap" if run.orthogonal_to else "Observing the spin")
+            run, has_sign = task.config.run, not molecule.n_down or gives_signs(molecule, model, samples)
+            if run.orthogonal_to or (not has_sign and ("spin" in run.observe or isinstance(self.total_spin, float))):
+                require_sign(molecule, model, samples, "An overlap" if run.orthogonal_to else "The total spin")
         task.fill("that is usual for a molecule", proposals=10, burn_in=1000)
         config = task.config
         settings = {"n_proposals": config.proposals, "burn_in": config.burn_in, "power": config.power or 2}
@@ -178,16 +190,32 @@ class MoleculeSystem(System):
             atoms=[list(molecule.symbols), molecule.positions.round(decimals=6).tolist()],
             cores=_names(molecule),
             hartree_fock_energy=partial(_hartree_fock_energy, molecule, orbitals),
+            has_spin=has_sign,
+            holds_spin=is_held and has_sign,
+            own_caveat=_NO_SIGN if is_held and not has_sign else None,
             **task.findings,
         )
 
     def _read(self) -> Molecule:
+        """All projections of a total spin have the same energy, so the molecule takes the highest."""
+        if not isinstance(self.total_spin, float):
+            return self._with_multiplicity(self.multiplicity)
+        # A first reading counts the electrons. An atom with an open d shell has no multiplicity of its own.
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                n_electrons = self._with_multiplicity(self.multiplicity or round(2 * self.total_spin) + 1).n_electrons
+            except ValueError:
+                n_electrons = self._with_multiplicity(self.multiplicity).n_electrons
+        limits = (self.multiplicity or 1) - 1, n_electrons, f"multiplicity {self.multiplicity}"
+        return self._with_multiplicity(doubled_spin(self.total_spin, n_electrons, *limits) + 1)
+
+    def _with_multiplicity(self, multiplicity: int | None) -> Molecule:
         ecp = _pseudopotentials(self.ecp)
         if not _is_file(self.molecule):
             if self.frame not in (None, 0, -1):
                 raise ValueError(f"frame is for an XYZ file, and the named molecule {self.molecule} has only one.")
-            return Molecule.named(self.molecule, self.charge or 0, self.multiplicity, ecp=ecp)
+            return Molecule.named(self.molecule, self.charge or 0, multiplicity, ecp=ecp)
         file = Path(self.molecule)
         if file.exists() and not file.is_file():
             raise ValueError(f"{file} is not a regular file, and the run needs a copy of it. Save the geometry first.")
-        return Molecule.from_xyz(file, self.charge, self.multiplicity, frame=self.frame, unit=self.unit, ecp=ecp)
+        return Molecule.from_xyz(file, self.charge, multiplicity, frame=self.frame, unit=self.unit, ecp=ecp)

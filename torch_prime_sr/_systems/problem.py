@@ -20,7 +20,7 @@ from torch_prime_sr._systems.search_space import SearchSpace
 from torch_prime_sr._systems.units import Unit
 from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions.caveats import caveat_of
-from torch_prime_sr.hamiltonians import Reference
+from torch_prime_sr.hamiltonians import FixedSpin, Reference
 from torch_prime_sr.operators import Operator
 from torch_prime_sr.spaces import Bosons
 from torch_prime_sr.spaces._recognition import space_of, training_basis
@@ -76,12 +76,20 @@ class Problem:
     """What the settings that stay `auto` in the config stand for, where a run cannot go on with anything else."""
     search_space: SearchSpace | None = None
     """What a run that has not begun chooses its start and size from. Until it has, `model` only stands in."""
+    has_spin: bool = False
+    """Whether its result gives the total spin, as that of a molecule does."""
+    holds_spin: bool = False
 
-    @property
+    @cached_property
+    def objective(self) -> Any:
+        """What training minimises: the Hamiltonian, with any penalty on the total spin."""
+        return FixedSpin(self.hamiltonian) if self.holds_spin else self.hamiltonian
+
+    @cached_property
     def reference(self) -> Reference | None:
         if self.is_excited:
             return self.level
-        return getattr(self.hamiltonian, "reference_energy", lambda: None)()
+        return getattr(self.objective, "reference_energy", lambda: None)()
 
     @property
     def caveat(self) -> str | None:

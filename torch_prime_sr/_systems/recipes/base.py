@@ -51,6 +51,8 @@ class Recipe(BaseModel):
     """Whether a run that takes this model over from another run also takes its settings."""
     growing: ClassVar[tuple[str, ...]] = ()
     """The settings in which a model may be larger than the one that it starts from."""
+    wanted_steps: ClassVar[int | None] = None
+    """With `--minutes`, a run that would have fewer steps gets fewer walkers. Any lattice model has a default."""
     is_searched: ClassVar[bool] = False
     """Whether `build` offers a `SearchSpace`, from which the run chooses the settings that are None, and the sector."""
 
@@ -77,6 +79,10 @@ class Recipe(BaseModel):
     def within_budget(self, config: Any, n_batches: int) -> tuple[Any, int]:
         """Fit `prepare` into a run that has time for so many batches. Return the config, and the batches it takes."""
         return config, 0
+
+    def adapted(self, model: nn.Module, saved: dict[str, Any]) -> tuple[dict[str, Any], str]:
+        """Return another run's state dict in the shapes of `model`, and a clause on anything that is lost by that."""
+        return saved, ""
 
     def prepare(self, config: Any, model: nn.Module, device: torch.device) -> None:
         """Bring a new model to where training starts."""

@@ -104,7 +104,7 @@ class FermiNetRecipe(NetworkRecipe):
     def claim(cls, task: Task) -> Claim | None:
         if asks_for_ferminet(task.config):
             return Claim(Strength.ASKED_FOR, "its settings are given")
-        return Claim(Strength.USUAL, "there are few electrons" if has_pyscf() else "orbital-net needs PySCF")
+        return Claim(Strength.USUAL, "orbital-net needs PySCF")
 
     @classmethod
     def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:

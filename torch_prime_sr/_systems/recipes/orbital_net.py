@@ -7,16 +7,24 @@ from typing import Any
 from pydantic import PositiveInt
 from torch import nn
 
-from torch_prime_sr._molecules.mean_field import default_mean_field
+from torch_prime_sr._molecules.mean_field import hartree_fock_energy
+from torch_prime_sr._molecules.molecule import MOST_ELECTRONS
 from torch_prime_sr._molecules.orbital_source import has_pyscf, orbitals_of
 from torch_prime_sr._molecules.orbitals import FittedOrbitals, signature
 from torch_prime_sr._systems.problem import Task
 from torch_prime_sr._systems.recipes.base import Claim, Recipe, Strength
 from torch_prime_sr._systems.recipes.determinant_networks import FermiNetRecipe
 from torch_prime_sr.models import OrbitalNet
+from torch_prime_sr.models._orbital_net.growth import carried_over
 from torch_prime_sr.models._orbital_net.model import usual_determinants
 
-_FEW_ELECTRONS = 4
+# By the most electrons that each is for. With few, a step is mostly its solve, which grows as the walkers' square.
+_SIZES = {
+    1: {"walkers": 256, "steps": 300, "eval_batches": 400},
+    2: {"walkers": 512, "steps": 600},
+    8: {"walkers": 512, "steps": 2000},
+    MOST_ELECTRONS: {"walkers": 1024, "steps": 2000},
+}
 
 
 class OrbitalNetRecipe(Recipe):
@@ -31,20 +39,25 @@ class OrbitalNetRecipe(Recipe):
     families = ("electrons",)
     start_settings = ("orbitals",)
     passes_on_sizes = False
+    # Electrons take about a dozen sweeps to forget where they were, and the evaluation must be many times as long.
+    wanted_steps = 400
+    growing = ("width", "determinants")
 
     @classmethod
     def claim(cls, task: Task) -> Claim | None:
         if task.config.orbitals:
             return Claim(Strength.NEEDED, "orbitals are given")
-        suits = task.hamiltonian.molecule.n_electrons > _FEW_ELECTRONS and has_pyscf()
-        return Claim(Strength.BETTER, f"there are more than {_FEW_ELECTRONS} electrons") if suits else None
+        return Claim(Strength.BETTER, "it learns fastest") if has_pyscf() else None
 
     @classmethod
     def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:
         return FermiNetRecipe.can_follow(config, sizes)
 
     def fill_defaults(self, task: Task) -> None:
-        task.fill("that is usual for orbital-net", width=32, walkers=1024, steps=2000, burn_in=300)
+        n_electrons = task.hamiltonian.molecule.n_electrons
+        sizes = next(row for most, row in _SIZES.items() if n_electrons <= most)
+        task.fill(f"that suits {n_electrons} electron{'s' * (n_electrons > 1)}", **sizes)
+        task.fill("that is usual for orbital-net", width=32, proposals=20, burn_in=300)
 
     def build(self, task: Task) -> nn.Module:
         molecule, width = task.hamiltonian.molecule, task.config.width
@@ -54,16 +67,22 @@ class OrbitalNetRecipe(Recipe):
         task.fill("that suits the width and the mean field", determinants=usual_determinants(width, orbitals))
         return OrbitalNet(molecule, orbitals, width=width, n_determinants=task.config.determinants, dtype=task.dtype)
 
+    def adapted(self, model: Any, saved: dict[str, Any]) -> tuple[dict[str, Any], str]:
+        if (width := len(saved["embedding.weight"])) > model.width:
+            raise ValueError(f"It has width {width}, and this run has {model.width}. Give --width {width} or more.")
+        parameters, has_backflow = carried_over(model, saved)
+        return parameters, "" if has_backflow else ", but with a new backflow, since the determinants are others"
+
     def _mean_field(self, task: Task) -> FittedOrbitals:
         molecule, start, n_below = task.hamiltonian.molecule, task.restart.start_orbitals, task.config.run.n_below
         goes_on = start and start.molecule == signature(molecule) and not (self.orbitals or n_below)
         given = task.restart.orbitals or (start if goes_on else self.orbitals)
         try:
-            found = orbitals_of(molecule, given, n_below, start)
+            found = orbitals_of(molecule, given, n_below, start, self.determinants)
         except ImportError as error:
             raise ValueError(f"{error} Or use --model ferminet.") from error
         if not isinstance(given, str):
             return found
         # A small basis would flatter the run.
-        lowest = min(found.hartree_fock_energy, default_mean_field(molecule, 0).hartree_fock_energy)
+        lowest = min(found.hartree_fock_energy, hartree_fock_energy(molecule))
         return replace(found, hartree_fock_energy=lowest)

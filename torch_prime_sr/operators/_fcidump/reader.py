@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -21,7 +22,9 @@ from torch_prime_sr.operators._fcidump.truncation import check_whole
 from torch_prime_sr.operators._polynomials import Term
 
 
-def from_fcidump(path: str | os.PathLike[str], *, isym: int | None = None) -> OrbitalHamiltonian:
+def from_fcidump(
+    path: str | os.PathLike[str], *, isym: int | None = None, ms2: int | None = None
+) -> OrbitalHamiltonian:
     """Read the Hamiltonian in an FCIDUMP file, in Hartree and with its constant, on the `Fermions` of its header.
 
     Each orbital is a site. The integrals must be real, and the same for both spins, but the orbitals may be complex.
@@ -32,9 +35,12 @@ def from_fcidump(path: str | os.PathLike[str], *, isym: int | None = None) -> Or
     Args:
         path: The FCIDUMP file.
         isym: The irrep to seek in place of the file's ISYM, counted from 1. With 0, every symmetry is allowed.
+        ms2: The excess of spin up, `2 Sᶻ`, in place of the file's MS2.
     """
     isym = None if isym is None else checks.integer("isym", isym, minimum=0)
     header, lines = split_header(path := Path(path).expanduser(), read_text(path))
+    if ms2 is not None:
+        header = replace(header, settings=header.settings | {"MS2": [str(checks.integer("ms2", ms2, minimum=0))]})
     space = header.space()
     n_orbitals, totals = space.n_sites, np.array(space.totals)
     listing = read_listing(path, lines, n_orbitals)

@@ -2,6 +2,7 @@ version: 4
 system: fcidump
 file: h2.fcidump
 isym: null
+total_spin: free
 model: backflow
 model_args: {}
 dtype: float64
