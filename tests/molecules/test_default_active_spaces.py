@@ -55,7 +55,8 @@ def test_a_few_determinants_have_a_pure_spin_and_nearly_the_energy_of_all(name):
     own, lowest = energies(field)
     assert len(field.weights) == n_determinants
     assert -1e-7 < own - lowest < 0.006
-    assert name == "doublet nitrogen" or own < field.hartree_fock_energy - 0.01
+    # For these atoms, the unrestricted determinant gains from its part of a higher spin.
+    assert name in ("doublet nitrogen", "singlet carbon") or own < field.hartree_fock_energy - 0.01
     model = bare(molecule, orbitals_of(molecule))
     spins = SpinSquared(molecule).local_values(model, sampler_of(model, 50).sample(model))
     assert (spins - (molecule.multiplicity**2 - 1) / 4).abs().median() < 0.01

@@ -93,15 +93,15 @@ def test_a_projected_model_is_sampled_within_its_symmetry_and_any_other_is_doubt
 @pytest.mark.slow
 def test_a_run_keeps_its_symmetry_and_one_stored_without_isym_keeps_having_none(cli):
     file("f", 2)
-    assert cli("run fcidump f --steps 10 --width 4 --out new")[0] == 0
+    assert cli("run fcidump f --steps 10 --width 4 --total-spin free --out new")[0] == 0
     found = result("new")
     assert found["reference"] == pytest.approx(exact(2))
     # The start is half triplet and half singlet. The ground state lies far below both.
     assert exact(2) < found["energy"] < exact(2, root=1)
     assert found["hartree_fock_energy"] is None
-    assert cli("run fcidump f --steps 1 --width 4 --isym 0 --start-from new --out old")[0] == 0
+    assert cli("run fcidump f --steps 1 --width 4 --isym 0 --total-spin free --start-from new --out old")[0] == 0
     config = Path("old/config.yaml")
-    config.write_text(re.sub(r"isym: .*\n", "", re.sub(r"version: \d+", "version: 3", config.read_text())))
+    config.write_text(re.sub(r"(isym|total_spin): .*\n", "", re.sub(r"version: \d+", "version: 3", config.read_text())))
     assert cli("resume old --steps 2")[0] == 0
     assert result("old")["reference"] == pytest.approx(valence()[0].exact())
     assert "allows every symmetry" in result("old")["caveat"]

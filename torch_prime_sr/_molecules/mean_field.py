@@ -25,7 +25,7 @@ from torch_prime_sr._molecules.spin_coupling import APART, spin_coupled
 
 # Every determinant costs time. Six electrons that sit apart need the second number for a pure spin.
 _MOST_NEAR, _MOST_COUPLED = 8, 20
-_LOWER_SHARE = 0.3
+_LOWER_SHARE, _SAME_ORBITAL = 0.3, 0.999
 SMALLEST_WEIGHT = 0.05
 """Relative to the leading determinant's. Smaller ones are left to the network."""
 MOST_DETERMINANTS = 16
@@ -47,11 +47,16 @@ class MeanField:
     hartree_fock_energy: float
     description: str
 
+    @property
+    def is_restricted(self) -> bool:
+        """Whether it is one determinant of a pure spin."""
+        return len(self.weights) == 1 and bool((_overlaps(self.mole, *self.orbitals) > _SAME_ORBITAL).all())
+
     @classmethod
     def single(cls, mole: Any, orbitals: list[Any], highest_level: float, energy: float, name: str) -> "MeanField":
         """Return one determinant of these orbitals. If the spins sit apart, add the one with the spins swapped."""
         up, down = (np.arange(each.shape[1]) for each in orbitals)
-        if len(up) != len(down) or (_overlaps(mole, *orbitals) > 0.999).all():
+        if len(up) != len(down) or (_overlaps(mole, *orbitals) > _SAME_ORBITAL).all():
             return cls(mole, orbitals, [up[None], down[None]], np.ones(1), highest_level, energy, name)
         # One such determinant is half triplet. With its partner it has only even spins.
         both, occupied = np.hstack(orbitals), np.stack([up, len(up) + down])

@@ -50,6 +50,9 @@ def orbitals_of(
     with on_one_thread():
         if mean_field is None:
             found = default_mean_field(molecule, level, most)
+            # A network that has been trained on one determinant is worth more than a few small ones beside it.
+            if like and len(like.weights) == 1 and (plain := default_mean_field(molecule, level, 1)).is_restricted:
+                found = plain
         elif isinstance(mean_field, str | os.PathLike):
             found = own_mean_field.from_file(molecule, mean_field)
         else:

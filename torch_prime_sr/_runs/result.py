@@ -16,7 +16,7 @@ from torch_prime_sr._runs.excited import Excitation
 from torch_prime_sr._runs.folder import RunFolder
 from torch_prime_sr._runs.model_error import ModelError, model_error
 from torch_prime_sr._runs.observed import Observed
-from torch_prime_sr._runs.spin import Spin
+from torch_prime_sr._runs.spin import Spin, impurity
 from torch_prime_sr._runs.stages import has_chosen_sector
 from torch_prime_sr._runs.trend import Trend
 from torch_prime_sr._systems.problem import Problem
@@ -31,6 +31,7 @@ from torch_prime_sr.training._metrics import energy_errors
 RESULT_VERSION = 1
 # In Hartree. Hartree-Fock is exact for one electron, and for hydrogen atoms far apart.
 _SAME_ENERGY = 1e-4
+_WIDEST_SPIN_GAP = 0.5
 _NOT_BELOW = (
     "The energy is not below that of Hartree-Fock, {}. Train it for longer, or start again with --model orbital-net."
 )
@@ -62,10 +63,12 @@ def _are_frozen(before: Tensor | None, after: Tensor | None) -> bool:
     return bool(((before == after).all(1) | (before == -after).all(1)).double().mean() > _MOST_UNMOVED)
 
 
-def lies_below(energy: float, error: float, reference: Reference) -> bool:
+def lies_below(energy: float, error: float, reference: Reference, spin_squared: float = 0) -> bool:
     """Return whether an energy is lower than any wavefunction's can be. A variational reference may be beaten."""
     # The constant is for a level at zero, from which round-off alone leads below.
     uncertainty = (1e-6 if reference.source.startswith("exact") else 1e-4) * abs(reference.energy) + 1e-12
+    # The reference is that of one spin, and an admixed higher one may lie lower.
+    uncertainty += _WIDEST_SPIN_GAP * impurity(spin_squared)
     return not reference.source.startswith("variational") and energy < reference.energy - 5 * error - uncertainty
 
 
@@ -184,7 +187,7 @@ class Result:
         if (
             self.reference
             and not self.excitation
-            and lies_below(self.estimate.mean, self.estimate.error, self.reference)
+            and lies_below(self.estimate.mean, self.estimate.error, self.reference, self.spin.mean if self.spin else 0)
         ):
             warnings.warn(
                 "The energy lies below the ground state by more than its error bar allows, so the samples miss part of "

@@ -1,5 +1,6 @@
 """The total spin in the result of a molecule or an FCIDUMP file."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -11,6 +12,12 @@ from torch_prime_sr.hamiltonians._total_spin import SpinExcess
 # The spin's noise vanishes with its excess, so it needs only this share of the energy's batches.
 _SHARE, _FEWEST_BATCHES = 0.1, 4
 _LARGEST_EXCESS = 0.03
+
+
+def impurity(spin_squared: float) -> float:
+    """Return how far a value of `S²` lies from the nearest `S (S + 1)` of a whole or half spin."""
+    spin = round(math.sqrt(max(1 + 4 * spin_squared, 1)) - 1) / 2
+    return abs(spin_squared - spin * (spin + 1))
 
 
 class Spin(NamedTuple):

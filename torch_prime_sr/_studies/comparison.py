@@ -44,7 +44,7 @@ class Outcome:
 def status_of(result: dict[str, Any]) -> str:
     """Return whether a `result.json` can be believed, or why not."""
     known = result["reference"] and Reference(result["reference"], result["reference_source"])
-    if known and lies_below(result["energy"], result["error"], known):
+    if known and lies_below(result["energy"], result["error"], known, result.get("spin_squared", {}).get("mean", 0)):
         return _IMPOSSIBLE
     return "finished" if result["mixing"] else "not mixing"
 
