@@ -63,6 +63,17 @@ def test_a_sweep_is_recognised_extended_and_drawn(cli):
     assert cli("plot sweep")[0] == 0
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The walkers are not")
+def test_a_sweep_of_a_molecule_goes_on_with_its_free_spin_and_its_sampler(cli, no_scratch_files):
+    shutil.copytree(STORED / "v3/sweep", "sweep")
+    command = "sweep molecule Li --model orbital-net --width 2 --walkers 8 --burn-in 10 --eval-batches 2 --steps 2"
+    command += " --dtype float64"
+    assert cli(f"{command} --optimizers prime-sr --lrs auto --seeds 0 1 --out sweep")[1].count("Writing to") == 1
+    configs = [yaml.safe_load(path.read_text()) for path in Path("sweep").glob("*/config.yaml")]
+    assert [(each["proposals"], each.get("total_spin", "free")) for each in configs] == [(10, "free")] * 2
+
+
 def test_a_scan_is_recognised_and_its_points_start_again_from_what_they_kept(cli):
     shutil.copytree(STORED / "v2/scan", "scan")
     flags = "--lattice chain:4 --alpha 1 --steps 3 --walkers 12 --eval-batches 2 --burn-in 10"

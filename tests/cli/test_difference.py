@@ -83,6 +83,10 @@ def test_a_number_stands_for_the_atoms_that_its_side_lacks(cli, number):
     assert (found["model_error"], found["corrected"]) == (None, None)
 
 
+def test_a_run_less_itself_is_zero(cli):
+    assert "Difference 0.0000000000 ± 0.0000000000 Hartree" in cli("difference H --minus H")[1]
+
+
 def trained(name, settings, exact, variance, guess, error=1e-4):
     """Write a run whose energy lies a tenth of its variance above the `exact` one throughout."""
     own = {"estimate": guess, "low": guess / 3, "high": 4 * guess, "method": "v-score"}

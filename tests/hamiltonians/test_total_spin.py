@@ -160,6 +160,31 @@ def test_the_settings_say_which_spin_is_held(words, multiplicity, is_held):
     assert (problem.hamiltonian.molecule.multiplicity, problem.holds_spin) == (multiplicity, is_held)
 
 
+@pytest.mark.parametrize(
+    ("stored", "words", "expected"),
+    [
+        ({"multiplicity": 3, "total_spin": 1}, "--multiplicity 1", (1, "auto")),
+        ({"multiplicity": 3, "total_spin": "free"}, "--multiplicity 1", (1, "auto")),
+        ({"multiplicity": 3, "total_spin": "auto"}, "--total-spin 0", (None, 0)),
+        ({"multiplicity": 1, "total_spin": "auto"}, "--total-spin free", (1, "free")),
+        ({"multiplicity": 1, "total_spin": "auto"}, "--orthogonal-to ground", (1, "free")),
+    ],
+)
+def test_a_flag_replaces_the_spin_of_a_stored_config(tmp_path, stored, words, expected):
+    (path := tmp_path / "run.yaml").write_text(yaml.dump({"system": "molecule", "molecule": "C"} | stored))
+    config = run_config(["--config", str(path), *words.split()])
+    assert (config.multiplicity, config.total_spin) == expected
+
+
+@pytest.mark.slow
+def test_an_excited_singlet_starts_and_stays_one(cli):
+    command = "run molecule He --walkers 200 --eval-batches 100"
+    cli(f"{command} --steps 60 --out ground")
+    cli(f"{command} --steps 100 --total-spin 0 --orthogonal-to ground --out singlet")
+    found = result("singlet")
+    assert (found["energy"], found["spin_squared"]["mean"]) == pytest.approx((-2.146, 0), abs=0.015)
+
+
 @pytest.mark.parametrize(("version", "expected"), [(3, "free"), (4, "auto")])
 def test_an_older_config_leaves_the_spin_free(tmp_path, version, expected):
     settings = {"version": version, "system": "molecule", "molecule": "C", "multiplicity": 1}

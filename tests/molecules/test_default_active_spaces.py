@@ -69,6 +69,8 @@ def test_one_determinant_stays_where_it_is_a_good_start(molecule):
 
 def test_fewer_determinants_than_an_active_space_needs_give_hartree_fock():
     assert [len(orbitals_of(Molecule.named("Be"), most=most).weights) for most in (3, 4)] == [1, 4]
+    with pytest.warns(UserWarning, match="needs n_determinants 20"):
+        default_mean_field(CASES["stretched H6"][0], 0, 4)
     assert orbitals_of(SQUARE, most=1).description == "unrestricted Hartree-Fock"
 
 

@@ -1,5 +1,6 @@
 """A few determinants of Gaussian orbitals, and the ones that suit a molecule if the user has none."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -66,18 +67,19 @@ class MeanField:
 # A scan builds each of its points more than once.
 @lru_cache(maxsize=4)
 @on_one_thread()
-def default_mean_field(molecule: Molecule, level: int, most: int | None = None) -> MeanField:
+def default_mean_field(molecule: Molecule, level: int, most: int | None = None, keeps_spin: bool = False) -> MeanField:
     """Return Hartree-Fock's determinant, or a small active space's where that is a poor start.
 
     An active space has at `most` so many determinants. A `level` above zero gives that single excitation of the
-    Hartree-Fock determinant.
+    Hartree-Fock determinant. With `keeps_spin`, only the singlets of a closed shell are counted.
     """
     solver, restricted = _hartree_fock(molecule, level > 0 or molecule.charge < 0)
     both = solver.to_uhf() if restricted else solver
     mole, energy, spins = solver.mol, float(solver.e_tot), spins_of(both)
     name, occupied = f"{'restricted' if restricted else 'unrestricted'} Hartree-Fock", [each.occupied for each in spins]
     if level:
-        return _excited(mole, spins, level, energy, f"single excitations of {name}")
+        are_singlets = keeps_spin and restricted and not mole.spin
+        return _excited(mole, spins, level, are_singlets, energy, f"single excitations of {name}")
     highest, found = max(each.levels.max(initial=-np.inf) for each in spins), None
     n_split = 0 if restricted else int((_overlaps(mole, *occupied) < APART).sum())
     # Orthogonal orbitals need few determinants for one broken pair, and very many for several.
@@ -85,6 +87,13 @@ def default_mean_field(molecule: Molecule, level: int, most: int | None = None) 
         found = with_near_degeneracies(both, n_split, most or _MOST_NEAR)
     if n_split and found is None:
         found = spin_coupled(mole, occupied[0], occupied[1], most or _MOST_COUPLED)
+    if found is None and n_split > 1 and most != 1:
+        needed = math.comb(2 * n_split + mole.spin, n_split)
+        warnings.warn(
+            f"{n_split} pairs of electrons sit apart, so the start is a mixture of spins. A pure spin needs "
+            f"n_determinants {needed}.",
+            stacklevel=4,
+        )
     if found is None:
         return MeanField.single(mole, occupied, highest, energy, name)
     return MeanField(mole, [found.orbitals] * 2, found.occupied, found.weights, highest, energy, found.description)
@@ -151,9 +160,11 @@ def _overlaps(mole: Any, up: Any, down: Any) -> Any:
     return np.linalg.svd(up.T @ mole.intor("int1e_ovlp") @ down, compute_uv=False)
 
 
-def _excited(mole: Any, spins: list[SpinChannel], level: int, energy: float, name: str) -> MeanField:
+def _excited(
+    mole: Any, spins: list[SpinChannel], level: int, are_singlets: bool, energy: float, name: str
+) -> MeanField:
     """Write an excitation in its natural transition orbitals, in which it is a short sum of determinants."""
-    gap, turns = excitation_amplitudes(mole, spins, level, _LOWER_SHARE)
+    gap, turns = excitation_amplitudes(mole, spins, level, _LOWER_SHARE, are_singlets)
     orbitals, terms = [], []
     for spin, (each, turn) in enumerate(zip(spins, turns, strict=True)):
         holes, sizes, particles = np.linalg.svd(turn)

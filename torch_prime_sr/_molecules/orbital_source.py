@@ -23,6 +23,7 @@ def orbitals_of(
     level: int = 0,
     like: FittedOrbitals | None = None,
     most: int | None = None,
+    keeps_spin: bool = False,
 ) -> FittedOrbitals:
     """Return the orbitals of a PySCF object, of its checkpoint file, or of a mean field that suits the molecule.
 
@@ -32,6 +33,7 @@ def orbitals_of(
         level: For the default mean field, the number of states below the one that is sought.
         like: Orbitals of a nearby geometry. The new ones are turned to match them, so that a network carries over.
         most: The most determinants that the default mean field may take from an active space.
+        keeps_spin: Whether `level` counts only the states of the molecule's own spin.
     """
     if isinstance(mean_field, FittedOrbitals):
         if mean_field.molecule != signature(molecule):
@@ -46,12 +48,17 @@ def orbitals_of(
             "extra 'chem'."
         )
     if mean_field is None and like is None:
-        return _default_orbitals(molecule, level, most)
+        return _default_orbitals(molecule, level, most, keeps_spin)
     with on_one_thread():
         if mean_field is None:
-            found = default_mean_field(molecule, level, most)
+            found = default_mean_field(molecule, level, most, keeps_spin)
             # A network that has been trained on one determinant is worth more than a few small ones beside it.
-            if like and len(like.weights) == 1 and (plain := default_mean_field(molecule, level, 1)).is_restricted:
+            if (
+                like
+                and not level
+                and len(like.weights) == 1
+                and (plain := default_mean_field(molecule, level, 1)).is_restricted
+            ):
                 found = plain
         elif isinstance(mean_field, str | os.PathLike):
             found = own_mean_field.from_file(molecule, mean_field)
@@ -63,5 +70,5 @@ def orbitals_of(
 # A run is built more than once, as when its walkers are fitted to its minutes.
 @lru_cache(maxsize=4)
 @on_one_thread()
-def _default_orbitals(molecule: Molecule, level: int, most: int | None) -> FittedOrbitals:
-    return fitted(molecule, default_mean_field(molecule, level, most))
+def _default_orbitals(molecule: Molecule, level: int, most: int | None, keeps_spin: bool) -> FittedOrbitals:
+    return fitted(molecule, default_mean_field(molecule, level, most, keeps_spin))

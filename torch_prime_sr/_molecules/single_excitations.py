@@ -49,13 +49,16 @@ def excited_orbitals(mole: Any, spins: list[SpinChannel], level: int) -> list[tu
 
 
 def excitation_amplitudes(
-    mole: Any, spins: list[SpinChannel], level: int, lower_share: float
+    mole: Any, spins: list[SpinChannel], level: int, lower_share: float, are_singlets: bool = False
 ) -> tuple[float, list[Any]]:
     """Return the energy of the `level`-th excitation, and each spin's amplitudes, `(occupied, empty)`.
 
-    Each lower excitation is mixed in with `lower_share`, since the true levels may come in another order.
+    Each lower excitation is mixed in with `lower_share`, since the true levels may come in another order. With
+    `are_singlets`, the two spins must have the same orbitals, and triplets are not counted.
     """
     matrix = _excitation_matrix(mole, spins)
+    if are_singlets:  # A triplet has opposite amplitudes for the two spins.
+        matrix += np.abs(matrix).max() * np.kron([[1, -1], [-1, 1]], np.eye(len(matrix) // 2))
     count = min(level, len(matrix))
     energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, count - 1))
     shares = np.array([*[lower_share] * (count - 1), 1])

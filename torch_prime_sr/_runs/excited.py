@@ -23,6 +23,11 @@ from torch_prime_sr.protocols import Sampler
 
 # The overlap's noise enters squared, so it needs fewer batches than an energy.
 _MOST_OVERLAP_BATCHES = 100
+_SIGNIFICANT, _DEGENERATE = 5, 1e-3
+_BELOW = (
+    "The state lies below those that were named as lower. They are poorly trained, or were held to another symmetry or "
+    "spin."
+)
 
 
 def built(config: Config, device: torch.device, folder: RunFolder | None = None) -> Problem:
@@ -43,13 +48,21 @@ def built(config: Config, device: torch.device, folder: RunFolder | None = None)
     states: list[tuple[nn.Module, Sampler]] = [(each.model, each.sampler) for each in lower]
     # The reference counts levels from the ground state, which a sector, a spin or a gap in the list would upset.
     counted = sorted(each.config.run.n_below for each in lower) == list(range(len(lower)))
-    is_plain = counted and not (problem.is_excited or problem.holds_spin or any(each.is_excited for each in lower))
+    is_plain = counted and not (problem.is_excited or problem.holds_spin or any(map(_may_skip_levels, lower)))
     return replace(
         problem,
         hamiltonian=Orthogonal(problem.hamiltonian, states, config.run.penalty or "auto"),
         is_excited=True,
         level=config.system.level_above(problem, len(lower)) if is_plain else None,
     )
+
+
+def _may_skip_levels(run: Problem) -> bool:
+    """Return whether a run's state may lie above levels of another symmetry or spin."""
+    if run.is_excited or not run.holds_spin:
+        return run.is_excited
+    own, lowest = run.reference, run.hamiltonian.reference_energy()
+    return not (own and lowest and math.isclose(own.energy, lowest.energy, abs_tol=1e-7))
 
 
 def _required_checkpoint(folder: RunFolder) -> dict[str, Any]:
@@ -120,7 +133,8 @@ class Excitation:
 
     @property
     def caveat(self) -> str | None:
-        return collapse(self.overlaps)
+        gap, error = self.gap
+        return collapse(self.overlaps) or (_BELOW if gap < -_SIGNIFICANT * error - _DEGENERATE else None)
 
     def as_json(self) -> dict[str, Any]:
         lists = {"overlaps": self.overlaps, "lower_energies": self.lower_energies}

@@ -187,7 +187,12 @@ class Result:
         if (
             self.reference
             and not self.excitation
-            and lies_below(self.estimate.mean, self.estimate.error, self.reference, self.spin.mean if self.spin else 0)
+            and lies_below(
+                self.estimate.mean,
+                self.estimate.error,
+                self.reference,
+                self.spin.mean if self.spin and self.spin.is_held else 0,
+            )
         ):
             warnings.warn(
                 "The energy lies below the ground state by more than its error bar allows, so the samples miss part of "

@@ -126,6 +126,8 @@ def _number(word: Path) -> float | None:
 
 def _errors_of(terms: Sequence[_Term]) -> tuple[list[float], str] | str:
     """Return what each run's error adds to the difference, and the method, or a clause on why there is no telling."""
+    if not terms:
+        return "all of them cancel"
     if unsure := [term for term in terms if not term.result.get("model_error")]:
         return f"{unsure[0].path} has no estimate of its own error"
     errors, method = [term.result["model_error"]["estimate"] for term in terms], "each run's own estimate"

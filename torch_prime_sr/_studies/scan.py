@@ -19,7 +19,7 @@ from torch_prime_sr._studies.scan_summary import PASSES, Point
 from torch_prime_sr._studies.sizes import scanned_crystal
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.config import Config
-from torch_prime_sr._systems.defaults import as_begun, with_choices_of
+from torch_prime_sr._systems.defaults import as_begun, with_choices_of, with_former_sampling
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.settings import LOGISTICS
 
@@ -142,16 +142,19 @@ def _settled(config: Config, folder: RunFolder, previous: RunFolder | None) -> C
     if previous is None:
         return new_problem(config).config
     earlier = previous.read_config()
-    following = with_choices_of(config, earlier.flat()).updated(start_from=None)
+    following = with_former_sampling(with_choices_of(config, earlier.flat()), [earlier.flat()]).updated(start_from=None)
     # What a search has chosen may not even be built for the next point, which then makes a search of its own.
     is_searched = bool(earlier.recipe and earlier.recipe.is_searched)
     misfit = ValueError if is_searched else MismatchError
+    start = {"start_from": str(previous.path.absolute())}
     try:
-        apply_start(problem := new_problem(following), previous.path)
+        # Orbitals follow those of the start, and the number of determinants follows them.
+        problem = new_problem(following.updated(**start) if previous.orbitals.exists() else following)
+        apply_start(problem, previous.path)
     except misfit:
         print(f"\nThe model of {previous.path.name} does not fit {folder.path.name}, which starts afresh.", flush=True)
         return new_problem(config.updated(start_from=None) if is_searched else following).config
-    return problem.config.updated(start_from=str(previous.path.absolute()))
+    return problem.config.updated(**start)
 
 
 def _stored_points(root: Path, setting: str) -> list[Point]:

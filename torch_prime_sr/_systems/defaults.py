@@ -49,6 +49,8 @@ _FORMER = {
         _Row({"family": ("orbitals", "electrons")}, {"total_spin": "free"}),
     ),
 }
+# What a model filled in once it was chosen, up to version 3.
+_FORMER_OF_MODELS = {"orbital-net": {"walkers": 1024, "proposals": 10}}
 
 
 def resolve(system: type[System], typed: Mapping[str, Any], version: int = CONFIG_VERSION) -> Config:
@@ -118,12 +120,21 @@ def former_defaults(config: Config, version: int) -> dict[str, Any]:
 
 def as_begun(config: Config, stored: Sequence[Mapping[str, Any]]) -> Config:
     """Return `config` with the defaults of an earlier version, if a study with `stored` settings began with those."""
-    for version in range(1, CONFIG_VERSION if stored else 0):
+    if not stored:
+        return config
+    for version in range(1, CONFIG_VERSION):
         former = resolve(type(config.system), config.flat(config.given), version)
         filled = former.flat(former.given - config.given)
         if all(settings.get(name, value) == value for settings in stored for name, value in filled.items()):
-            return former
-    return config
+            return with_former_sampling(former, stored)
+    return with_former_sampling(config, stored)
+
+
+def with_former_sampling(config: Config, stored: Sequence[Mapping[str, Any]]) -> Config:
+    """Return `config` with those earlier defaults of its model that all of a study's `stored` runs have."""
+    earlier = _FORMER_OF_MODELS.get(stored[0].get("model", ""), {})
+    kept = {name: value for name, value in earlier.items() if all(each.get(name) == value for each in stored)}
+    return config.with_defaults("the first runs had that", **kept)
 
 
 def _matching(rows: Sequence[_Row], config: Config) -> dict[str, Any]:
@@ -154,6 +165,13 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     # A length is given in steps or in minutes.
     for name in ("steps", "eval_batches") if changes.get("minutes") else ("minutes",) if "steps" in changes else ():
         kept.pop(name, None)
+    # So is a spin, as a multiplicity or as a total.
+    if "multiplicity" in changes:
+        kept.pop("total_spin", None)
+    elif str(changes.get("total_spin", "auto")).lower() not in ("auto", "free"):
+        kept.pop("multiplicity", None)
+    elif changes.get("orthogonal_to") and kept.get("total_spin") == "auto" and not kept.get("orthogonal_to"):
+        kept["total_spin"] = "free"
     old = settings.get("optimizer", "prime-sr")
     new = changes.get("optimizer", old)
     if changes.get("optimizer", "spring") != "spring":

@@ -78,7 +78,7 @@ class OrbitalNetRecipe(Recipe):
         goes_on = start and start.molecule == signature(molecule) and not (self.orbitals or n_below)
         given = task.restart.orbitals or (start if goes_on else self.orbitals)
         try:
-            found = orbitals_of(molecule, given, n_below, start, self.determinants)
+            found = orbitals_of(molecule, given, n_below, start, self.determinants, task.config.total_spin != "free")
         except ImportError as error:
             raise ValueError(f"{error} Or use --model ferminet.") from error
         if not isinstance(given, str):
