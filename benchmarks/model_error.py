@@ -17,7 +17,7 @@ from torch_prime_sr._cli.main import main
 
 SMALL = "--walkers 200 --eval-batches 150"
 PAPER = "--steps 300 --alpha 1 --lr 0.02"
-MOLECULE = "--walkers 200 --eval-batches 200"
+MOLECULE = "--walkers 200 --eval-batches 200 --proposals 10 --total-spin free"
 # For each problem: its words, and the further words of each run.
 SETS = {
     "calibration": {
@@ -40,7 +40,7 @@ SETS = {
         "hubbard --lattice chain:8": [f"{SMALL} --steps 40", f"{SMALL} --steps 150"],
         "hubbard --lattice square:4x4 --electrons 7 7": ["--minutes 0.4 --model pair-product"],
         "t-j --lattice chain:10 --electrons 3 3": [f"{SMALL} --steps 50"],
-        "molecule He": [f"{MOLECULE} --steps 100"],
+        "molecule He": [f"{MOLECULE} --steps 100 --model ferminet"],
         "molecule Be": [f"{MOLECULE} --steps 100 --model orbital-net"],
         "molecule N": [f"{MOLECULE} --steps 100"],
         "molecule C --ecp ccecp": [f"{MOLECULE} --steps 100 --model orbital-net"],
@@ -84,8 +84,8 @@ SETS = {
         "hubbard --lattice square:4x4 --electrons 5 5 --interaction 8": ["--minutes 0.4 --model pair-product"],
         "hubbard --lattice square:4x4 --electrons 8 8": ["--minutes 0.4 --model pair-product"],
         "t-j --lattice square:3x4 --electrons 5 5": [f"{SMALL} --steps 50", "--minutes 0.3 --model pair-product"],
-        "molecule Li": [f"{MOLECULE} --steps 50"],
-        "molecule LiH": [f"{MOLECULE} --steps 60", f"{MOLECULE} --steps 100 --model orbital-net"],
+        "molecule Li": [f"{MOLECULE} --steps 50 --model ferminet"],
+        "molecule LiH": [f"{MOLECULE} --steps 60 --model ferminet", f"{MOLECULE} --steps 100 --model orbital-net"],
         "molecule B": [f"{MOLECULE} --steps 100"],
         "molecule O": [f"{MOLECULE} --steps 60", f"{MOLECULE} --steps 150 --seed 1"],
         "molecule F": [f"{MOLECULE} --steps 100"],

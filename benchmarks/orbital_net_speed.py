@@ -7,6 +7,7 @@ The contenders on N2 step in turn, with 256 walkers, and then measure the autoco
 import math
 import runpy
 import statistics
+from functools import partial
 
 import harness
 import torch
@@ -14,6 +15,7 @@ import torch
 from torch_prime_sr import Molecule, PrimeSR, estimate_energy, log_derivatives
 from torch_prime_sr._kernels.switch import without_kernels
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
+from torch_prime_sr.hamiltonians._total_spin import SpinExcess
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.samplers import ElectronSampler
 
@@ -34,6 +36,11 @@ class Training:
     def step(self):
         parts = self.model, self.sampler, self.optimizer, self.hamiltonian.local_energy, log_derivatives, self.device
         return harness.timed_step(*parts)
+
+    def auto_step(self):
+        x = self.sampler.sample(self.model)
+        energies = partial(self.hamiltonian.local_energy, self.model, x)
+        self.optimizer.step(jacobian=log_derivatives(self.model, x), local_energies=energies)
 
 
 class InTorch(Training):
@@ -95,13 +102,31 @@ def chains(options):
     print(f"That is the power {power:.2f} of the electrons.")
 
 
+def spin(options):
+    """Time the penalty on the total spin beside a step, for a run in which it is on at every step."""
+    molecules = {
+        "singlet carbon": (Molecule.named("C", multiplicity=1), 512),
+        "H6 at 3.6 Bohr": (Molecule([("H", (0, 0, 3.6 * i)) for i in range(6)], unit="bohr"), 512),
+        "N2": (Molecule.named("N2"), 1024),
+        "N2 at 4 Bohr": (Molecule([("N", (0, 0, 0)), ("N", (0, 0, 4))], unit="bohr"), 1024),
+    }
+    for name, (molecule, walkers) in molecules.items():
+        training = Training(OrbitalNet(molecule), molecule, options.device, walkers, proposals=20, burn_in=20)
+        training.optimizer = PrimeSR(training.model.parameters(), "auto", clip_scale="mad")
+        x, excess = training.sampler.sample(training.model), SpinExcess(training.hamiltonian)
+        with torch.no_grad():
+            penalty = harness.median_seconds(partial(excess.local_values, training.model, x), 5, options.device)
+        step = min(harness.seconds(training.auto_step, options.device)[0] for _ in range(12))
+        print(f"{name}: {1000 * penalty:.1f} ms beside a step of {1000 * step:.0f} ms, or {penalty / step:.0%}")
+
+
 if __name__ == "__main__":
     parser = harness.parser(__doc__)
-    parser.add_argument("parts", nargs="*", default=["nitrogen", "chains"])
+    parser.add_argument("parts", nargs="*", default=["nitrogen", "chains", "spin"])
     parser.add_argument("--other", metavar="FILE.py:Class")
     parser.add_argument("--frozen", nargs="*", default=[], metavar="NAME")
     parser.add_argument("--proposals", nargs="*", type=int, default=[10], help="of the other network")
     options = parser.parse_args()
     torch.manual_seed(0)
     for part in options.parts:
-        {"nitrogen": nitrogen, "chains": chains}[part](options)
+        {"nitrogen": nitrogen, "chains": chains, "spin": spin}[part](options)

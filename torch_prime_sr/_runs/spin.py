@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch_prime_sr._estimates.loop import estimate_all
 from torch_prime_sr._estimates.statistics import Estimate, with_error
+from torch_prime_sr._input.errors import NoEstimateError
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr.hamiltonians._total_spin import SpinExcess
 
@@ -39,8 +40,12 @@ class Spin(NamedTuple):
             mean, error = observed.mean - pure, observed.error
         elif not excess.is_zero:
             n_batches = max(round(_SHARE * run.config.run.eval_batches), _FEWEST_BATCHES)
-            with warnings.catch_warnings(action="ignore"):  # The energy's longer series has judged the sampler.
-                found = estimate_all(run.model, {"spin": excess}, run.sampler, n_batches)["spin"]
+            try:
+                with warnings.catch_warnings(action="ignore"):  # The energy's longer series has judged the sampler.
+                    found = estimate_all(run.model, {"spin": excess}, run.sampler, n_batches)["spin"]
+            except NoEstimateError:
+                warnings.warn("S² is left out, since too many of its values are not finite.", stacklevel=2)
+                return None
             mean, error = found.mean, found.error
         return cls(pure + mean, error, excess.spin, run.holds_spin)
 

@@ -165,7 +165,7 @@ def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
     # A length is given in steps or in minutes.
     for name in ("steps", "eval_batches") if changes.get("minutes") else ("minutes",) if "steps" in changes else ():
         kept.pop(name, None)
-    # So is a spin, as a multiplicity or as a total.
+    # A spin is given as a multiplicity or as a total.
     if "multiplicity" in changes:
         kept.pop("total_spin", None)
     elif str(changes.get("total_spin", "auto")).lower() not in ("auto", "free"):

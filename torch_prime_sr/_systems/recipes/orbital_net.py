@@ -22,7 +22,7 @@ from torch_prime_sr.models._orbital_net.model import usual_determinants
 _SIZES = {
     1: {"walkers": 256, "steps": 300, "eval_batches": 400},
     2: {"walkers": 512, "steps": 600},
-    8: {"walkers": 512, "steps": 2000},
+    4: {"walkers": 512, "steps": 2000},
     MOST_ELECTRONS: {"walkers": 1024, "steps": 2000},
 }
 
