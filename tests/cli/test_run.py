@@ -96,4 +96,4 @@ def test_warnings_name_flags_and_an_overridden_setting(cli):
     Path("run.yaml").write_text("system: tfi\nlattice: chain:4\nmodel: projected-rbm\ncomplex: false\n")
     assert "complex is false, but" in cli("run --config run.yaml --steps 1 --walkers 8 --eval-batches 2")[2]
     errors = cli("run tfi --lattice chain:20 --steps 1 --walkers 8 --eval-batches 4 --proposals 1")[2]
-    assert "Try --eval-batches 100, or --proposals 25 with --burn-in 250." in errors
+    assert "Try --eval-batches 100, or --proposals 25 with --burn-in 600." in errors
