@@ -33,6 +33,8 @@ _TOLERANCE = 0.01
 # more than a purer spin gains, so the weight goes higher only while the excess is ten times too large.
 _FIRST_WEIGHT, _USUAL_MOST, _MOST = 0.05, 0.3, 100.0
 _RISE, _FALL, _NEWEST_SHARE = 1.03, 1.01, 0.3
+# While such an excess still grows, the weight must win quickly: no force leads out of a pure state of another spin.
+_URGENT_RISE = 1.25
 _BATCHES_PER_LOOK = 10
 
 
@@ -83,7 +85,8 @@ class _Progress:
         excess, weight = self.excess + _NEWEST_SHARE * (excess - self.excess), self.weight
         if excess > _TOLERANCE:
             most = _MOST if excess > 10 * _TOLERANCE else max(_USUAL_MOST, weight / _FALL)
-            weight = min(max(weight * _RISE, _FIRST_WEIGHT), most)
+            rise = _URGENT_RISE if excess > max(self.excess, 10 * _TOLERANCE) else _RISE
+            weight = min(max(weight * rise, _FIRST_WEIGHT), most)
         elif weight:
             weight = max(weight / _FALL, _FIRST_WEIGHT)
         return _Progress(weight, excess, self.n_batches + 1)

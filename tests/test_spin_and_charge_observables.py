@@ -142,5 +142,7 @@ def test_the_command_line_measures_them(cli):
         exact = exact_mean(offers_of(hamiltonian)[name]().observable, eigenstate(hamiltonian), hamiltonian)
         np.testing.assert_allclose(result("run")["observables"][name]["mean"], exact, atol=0.04)
     # The lowest state of this file's symmetry is a triplet.
-    assert cli(f"run fcidump {H2} --steps 100 --observe spin --out h2")[0] == 0
+    assert cli(f"run fcidump {H2} --steps 100 --observe spin --out singlet")[0] == 0
+    assert result("singlet")["observables"]["spin"]["mean"] == pytest.approx(0, abs=0.02)
+    assert cli(f"run fcidump {H2} --steps 100 --observe spin --total-spin free --out h2")[0] == 0
     assert result("h2")["observables"]["spin"]["mean"] == pytest.approx(2, abs=0.02)

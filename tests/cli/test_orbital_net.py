@@ -28,6 +28,7 @@ HYDROGEN = "H 0 0 0; H 0 0.3 0.7"
         ("molecule B", "OrbitalNet"),
         ("molecule B --width 8 --determinants 2", "OrbitalNet"),
         ("molecule H", "OrbitalNet"),
+        ("molecule H --charge -1", "FermiNet"),
         ("molecule B --layers 2", "FermiNet"),
         ("molecule B --pretrain-steps 1000", "FermiNet"),
         ("molecule B --no-cusp", "FermiNet"),

@@ -67,6 +67,11 @@ def test_one_determinant_stays_where_it_is_a_good_start(molecule):
     assert len(default_mean_field(molecule, 0).weights) == 1
 
 
+@pytest.mark.slow
+def test_an_anion_whose_active_orbitals_are_too_diffuse_starts_from_hartree_fock():
+    assert orbitals_of(Molecule.named("Li", charge=-1)).description.endswith("Hartree-Fock")
+
+
 def test_fewer_determinants_than_an_active_space_needs_give_hartree_fock():
     assert [len(orbitals_of(Molecule.named("Be"), most=most).weights) for most in (3, 4)] == [1, 4]
     with pytest.warns(UserWarning, match="needs n_determinants 20"):

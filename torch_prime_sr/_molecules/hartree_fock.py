@@ -122,7 +122,8 @@ def with_spins_apart(solver: Any) -> Any:
     """
     mole, orbitals = solver.mol, np.array(solver.mo_coeff)
     n_up, n_down = mole.nelec
-    if not (n_down and n_up < mole.nao):
+    # In an anion, the split would let an electron leave, which only correlation binds.
+    if not (n_down and n_up < mole.nao) or mole.charge < 0:
         return solver
     orbitals[1][:, n_down - 1] = (orbitals[0][:, n_down - 1] + 3 * orbitals[0][:, n_up]) / 10**0.5
     other = solved(mole, np.array(solver.make_rdm1(orbitals, solver.mo_occ)))

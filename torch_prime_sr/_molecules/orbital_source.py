@@ -1,7 +1,7 @@
 """Where a molecule's orbitals come from: a default mean field, a user's PySCF object, or its checkpoint file."""
 
 import os
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -47,28 +47,28 @@ def orbitals_of(
             "OrbitalNet starts from a mean field, which needs PySCF: install it with 'pip install pyscf', or the "
             "extra 'chem'."
         )
-    if mean_field is None and like is None:
-        return _default_orbitals(molecule, level, most, keeps_spin)
+    if mean_field is None:
+        return (_default_orbitals if like is None else partial(_default, like=like))(molecule, level, most, keeps_spin)
     with on_one_thread():
-        if mean_field is None:
-            found = default_mean_field(molecule, level, most, keeps_spin)
-            # A network that has been trained on one determinant is worth more than a few small ones beside it.
-            if (
-                like
-                and not level
-                and len(like.weights) == 1
-                and (plain := default_mean_field(molecule, level, 1)).is_restricted
-            ):
-                found = plain
-        elif isinstance(mean_field, str | os.PathLike):
-            found = own_mean_field.from_file(molecule, mean_field)
-        else:
-            found = own_mean_field.from_object(molecule, mean_field)
-        return fitted(molecule, found, like)
+        if isinstance(mean_field, str | os.PathLike):
+            return fitted(molecule, own_mean_field.from_file(molecule, mean_field), like)
+        return fitted(molecule, own_mean_field.from_object(molecule, mean_field), like)
+
+
+@on_one_thread()
+def _default(
+    molecule: Molecule, level: int, most: int | None, keeps_spin: bool, like: FittedOrbitals | None = None
+) -> FittedOrbitals:
+    plain = default_mean_field(molecule, level, 1, keeps_spin)
+    # A network that has been trained on one determinant is worth more than a few small ones beside it.
+    if level or (like and len(like.weights) == 1 and plain.is_restricted):
+        return fitted(molecule, plain, like)
+    field = default_mean_field(molecule, level, most, keeps_spin)
+    try:
+        return fitted(molecule, field, like)
+    except ValueError:  # An active orbital of an anion can be too diffuse to fit.
+        return fitted(molecule, plain, like)
 
 
 # A run is built more than once, as when its walkers are fitted to its minutes.
-@lru_cache(maxsize=4)
-@on_one_thread()
-def _default_orbitals(molecule: Molecule, level: int, most: int | None, keeps_spin: bool) -> FittedOrbitals:
-    return fitted(molecule, default_mean_field(molecule, level, most, keeps_spin))
+_default_orbitals = lru_cache(maxsize=4)(_default)

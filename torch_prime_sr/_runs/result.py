@@ -186,7 +186,7 @@ class Result:
         """Warn of an energy below the exact one, which no wavefunction has."""
         if (
             self.reference
-            and not self.excitation
+            and not (self.excitation or (self.spin and self.spin.is_held and self.spin.caveat))
             and lies_below(
                 self.estimate.mean,
                 self.estimate.error,

@@ -104,7 +104,8 @@ class FermiNetRecipe(NetworkRecipe):
     def claim(cls, task: Task) -> Claim | None:
         if asks_for_ferminet(task.config):
             return Claim(Strength.ASKED_FOR, "its settings are given")
-        return Claim(Strength.USUAL, "orbital-net needs PySCF")
+        reason = "Hartree-Fock may not bind a small anion" if has_pyscf() else "orbital-net needs PySCF"
+        return Claim(Strength.USUAL, reason)
 
     @classmethod
     def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:

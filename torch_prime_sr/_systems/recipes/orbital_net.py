@@ -18,11 +18,12 @@ from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.models._orbital_net.growth import carried_over
 from torch_prime_sr.models._orbital_net.model import usual_determinants
 
+_FEW_ELECTRONS = 4
 # By the most electrons that each is for. With few, a step is mostly its solve, which grows as the walkers' square.
 _SIZES = {
     1: {"walkers": 256, "steps": 300, "eval_batches": 400},
     2: {"walkers": 512, "steps": 600},
-    4: {"walkers": 512, "steps": 2000},
+    _FEW_ELECTRONS: {"walkers": 512, "steps": 2000},
     MOST_ELECTRONS: {"walkers": 1024, "steps": 2000},
 }
 
@@ -47,7 +48,9 @@ class OrbitalNetRecipe(Recipe):
     def claim(cls, task: Task) -> Claim | None:
         if task.config.orbitals:
             return Claim(Strength.NEEDED, "orbitals are given")
-        return Claim(Strength.BETTER, "it learns fastest") if has_pyscf() else None
+        molecule = task.hamiltonian.molecule
+        is_small_anion = molecule.charge < 0 and molecule.n_electrons <= _FEW_ELECTRONS
+        return Claim(Strength.BETTER, "it learns fastest") if has_pyscf() and not is_small_anion else None
 
     @classmethod
     def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:
