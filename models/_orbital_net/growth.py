@@ -12,7 +12,8 @@ from torch_prime_sr._molecules.slater import SlaterBasis, slater_values
 if TYPE_CHECKING:
     from torch_prime_sr.models._orbital_net.model import OrbitalNet
 
-_OF_DETERMINANTS = "log_weights", "outputs.0.weight", "outputs.1.weight"
+OF_DETERMINANTS = "log_weights", "outputs.0.weight", "outputs.1.weight"
+"""The parameters whose sizes follow from the number of determinants."""
 _POINTS_PER_ATOM, _LEAST_LIKENESS = 200, 0.5
 
 
@@ -24,14 +25,14 @@ def carried_over(net: "OrbitalNet", saved: Mapping[str, Tensor]) -> tuple[dict[s
     """
     found = {name: each.detach().cpu().clone() for name, each in net.named_parameters()}
     channels, own_channels = saved["mixing.0.weight"].shape[1], found["mixing.0.weight"].shape[1]
-    for name in found.keys() - _OF_DETERMINANTS:
+    for name in found.keys() - OF_DETERMINANTS:
         rows = torch.arange(len(saved[name]), device=CPU)
         if name == "own.weight":  # Its rows are the receivers' gates, the senders' gates, and the last layer's inputs.
             rows += (own_channels - channels) * (rows // channels).clamp(max=2)
         found[name][rows] = _widened(saved[name], found[name])
     sources = torch.arange(net.n_determinants, device=CPU) % (n_saved := len(saved["log_weights"]))
     has_backflow = n_saved <= net.n_determinants and _are_alike(net, saved, sources)
-    for name in _OF_DETERMINANTS[1:]:
+    for name in OF_DETERMINANTS[1:]:
         old, new = _widened(saved[name], found[name]), found[name]
         new[0] = old[0]
         if has_backflow:

@@ -18,6 +18,7 @@ from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._wavefunctions.modules import is_transformed
 from torch_prime_sr.models._determinants import check_dtype, check_electrons
 from torch_prime_sr.models._orbital_net import equations
+from torch_prime_sr.models._orbital_net.growth import OF_DETERMINANTS
 from torch_prime_sr.models._orbital_net.torch_passes import TorchOrbitalNet
 
 if TYPE_CHECKING:
@@ -29,10 +30,7 @@ _CUSP_RANGE = 0.3
 _N_SCALES = 4
 # Brings the largest value of a vector feature of the longest range to about one.
 _VECTOR_GAIN = 3.5
-_PER_DETERMINANT = (
-    *("occupied", "signs", "output_offsets", "output_scales"),
-    *("log_weights", "outputs.0.weight", "outputs.1.weight"),
-)
+_PER_DETERMINANT = "occupied", "signs", "output_offsets", "output_scales", *OF_DETERMINANTS
 
 
 class OrbitalNet(nn.Module):
