@@ -20,7 +20,7 @@ from torch_prime_sr._cli.arguments import run_config
 from torch_prime_sr._molecules import spin_swaps
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian, FixedSpin, Heisenberg, Orthogonal
 from torch_prime_sr.models import OrbitalNet
-from torch_prime_sr.observables import SpinSquared
+from torch_prime_sr.observables import Forces, SpinSquared
 from torch_prime_sr.operators import from_fcidump
 from torch_prime_sr.samplers import ElectronSampler
 
@@ -52,7 +52,7 @@ def test_the_swaps_are_those_of_single_forward_passes(backend):
     assert (plain.called, found.abs().median() > 0.05) == (backend == "torch", True)
 
 
-def test_the_penalty_sets_in_on_a_mixed_state_and_stays_out_of_the_energy():
+def test_the_penalty_sets_in_on_a_mixed_state_and_stays_out_of_the_energy_and_the_forces():
     model, hamiltonian = small_ferminet(LITHIUM), ElectronicHamiltonian(LITHIUM)
     held, sampler = FixedSpin(hamiltonian), ElectronSampler(hamiltonian, 100, burn_in=50, seed=0)
     total = held.local_energy(model, x := sampler.sample(model))
@@ -71,6 +71,7 @@ def test_the_penalty_sets_in_on_a_mixed_state_and_stays_out_of_the_energy():
         estimate_energy(model, held, copy.deepcopy(sampler), 2).mean
         == estimate_energy(model, hamiltonian, sampler, 2).mean
     )
+    assert Forces(held).local_values(model, x).equal(Forces(hamiltonian).local_values(model, x))
 
 
 @pytest.mark.parametrize(("molecule", "n_looks"), [(LITHIUM, 2), (Molecule.named("Li", multiplicity=4), 0)], ids=str)

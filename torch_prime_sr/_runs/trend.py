@@ -40,4 +40,4 @@ class Trend(NamedTuple):
         change = f"{with_error(-scale * self.fall, scale * self.error)}{unit} from the middle third to the last"
         if self.is_falling:
             return f"still falling ({change}), so a longer run will end lower"
-        return f"no longer falling beyond its noise ({change})"
+        return f"any fall is within the noise ({change}), but a longer run may still end lower"
