@@ -91,6 +91,8 @@ SETS = {
         "molecule F": [f"{MOLECULE} --steps 100"],
         "molecule O --ecp ccecp": [f"{MOLECULE} --steps 80"],
         "molecule H2O": [f"{MOLECULE} --steps 100"],
+        "molecule Ne": [f"{MOLECULE} --steps 150"],
+        "molecule N2": [f"{MOLECULE} --steps 150"],
     },
 }
 # Quantum Monte Carlo, from Sandvik, arXiv:2601.20189, at second hand.
