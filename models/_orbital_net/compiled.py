@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _DIFFERENCE = 0.01
 _TABLES = (
     *("roundings", "nuclear_scales", "pair_scales", "shell_atoms", "shell_momenta", "exponents", "coefficients"),
-    *("output_offsets", "output_scales"),
+    "output_scales",
 )
 
 
@@ -36,6 +36,8 @@ class CompiledOrbitalNet:
         self._net = Network(
             n_up=molecule.n_up,
             n_electrons=molecule.n_electrons,
+            n_first=model.occupied.shape[-1],
+            output_offsets=_array(model.output_offsets.expand(2, -1)),
             cusp_range=model.cusp_range,
             cusp_strength=model.cusp_strength,
             nuclei=_array(molecule.positions),

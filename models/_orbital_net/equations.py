@@ -1,6 +1,5 @@
 """OrbitalNet's layers in torch. Its forward pass, its moves and its derivatives are all put together from these."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -26,7 +25,7 @@ class Electrons(NamedTuple):
     inputs: Tensor
     """Those of the last layer, before the messages are added."""
     functions: Tensor
-    """`φ` and `e` of each orbital of each determinant, in the order of the outputs `1 + a` and `b`."""
+    """`φ` and `e` of each orbital of each determinant, in the order of the outputs `δ + a` and `b`."""
 
 
 def bumps(vectors: Tensor, closeness: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,14 +113,13 @@ def exchange_messages(net: "OrbitalNet", electrons: Electrons) -> tuple[Tensor, 
     return electrons.inputs + received(net, messages, spins_of(net, positions)), cusps.sum((1, 2, 3)) / 2
 
 
-def by_spin(net: "OrbitalNet") -> Iterator[tuple[int, slice]]:
-    """Yield each spin that has electrons, with their places."""
-    n_up, n_electrons = net.molecule.n_up, net.molecule.n_electrons
-    return ((spin, own) for spin, own in enumerate([slice(0, n_up), slice(n_up, n_electrons)]) if own.start < own.stop)
+def blocks(net: "OrbitalNet") -> list[slice]:
+    """Return the electrons of each block of a determinant. A dense one is a single block."""
+    return _cut(net.molecule.n_electrons, net.occupied.shape[-1])
 
 
 def entries(functions: Tensor, factors: Tensor) -> Tensor:
-    """Return `φ (1 + a) + e b` along the last axis."""
+    """Return `φ (δ + a) + e b` along the last axis."""
     pairs = [some[..., start::2] for start in (0, 1) for some in (functions, factors)]
     if functions.is_cpu and functions.shape != factors.shape:
         # A product of every second number does not vectorise, so where it is larger than its factors, copies pay.
@@ -130,20 +128,28 @@ def entries(functions: Tensor, factors: Tensor) -> Tensor:
 
 
 def as_matrices(net: "OrbitalNet", entries: Tensor) -> Tensor:
-    """Turn one spin's entries, `(..., electron, ·)`, into `(..., determinant, electron, orbital)`."""
+    """Turn one block's entries, `(..., electron, ·)`, into `(..., determinant, electron, orbital)`."""
     return torch.unflatten(entries, -1, (net.n_determinants, -1))[..., : entries.shape[-2]].transpose(-3, -2)
 
 
 def amplitude(net: "OrbitalNet", inputs: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
     """Return the sign of ψ and log|ψ| without the cusp factor, each `(...)`, from `(..., n_electrons, ·)`."""
-    activations, signs, logs, jastrow = inputs.tanh(), net.signs, net.log_weights, []
-    for spin, own in by_spin(net):
-        outputs = torch.addcmul(net.output_offsets, net.outputs[spin](activations[..., own, :]), net.output_scales)
-        sign, logarithm = torch.linalg.slogdet(as_matrices(net, entries(functions[..., own, :], outputs[..., 1:])))
+    activations, offsets, signs, logs = inputs.tanh(), net.output_offsets.expand(2, -1), net.signs, net.log_weights
+    by_spin = [
+        torch.addcmul(offsets[spin], net.outputs[spin](activations[..., own, :]), net.output_scales)
+        for spin, own in enumerate(_cut(net.molecule.n_electrons, net.molecule.n_up))
+    ]
+    outputs = torch.cat(by_spin, -2)
+    rows = entries(functions, outputs[..., 1:])
+    for block in blocks(net):
+        sign, logarithm = torch.linalg.slogdet(as_matrices(net, rows[..., block, :]))
         signs, logs = signs * sign, logs + logarithm
-        jastrow.append(outputs[..., 0])
     sign, logarithm = signed_sum(signs, logs, may_cancel=False)
-    return sign, logarithm + torch.cat(jastrow, -1).sum(-1)
+    return sign, logarithm + outputs[..., 0].sum(-1)
+
+
+def _cut(n_electrons: int, n_first: int) -> list[slice]:
+    return [some for some in (slice(0, n_first), slice(n_first, n_electrons)) if some.start < some.stop]
 
 
 def _spins(n_electrons: int, n_up: int) -> list[list[int]]:

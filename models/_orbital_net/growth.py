@@ -1,4 +1,4 @@
-"""Carrying a trained OrbitalNet over to one that is wider, has more determinants, or has other orbitals."""
+"""Carrying a trained OrbitalNet over to one that is wider, has more or dense determinants, or has other orbitals."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -32,14 +32,16 @@ def carried_over(net: "OrbitalNet", saved: Mapping[str, Tensor]) -> tuple[dict[s
         found[name][rows] = _widened(saved[name], found[name])
     sources = torch.arange(net.n_determinants, device=CPU) % (n_saved := len(saved["log_weights"]))
     has_backflow = n_saved <= net.n_determinants and _are_alike(net, saved, sources)
-    for name in OF_DETERMINANTS[1:]:
+    for spin, name in enumerate(OF_DETERMINANTS[1:]):
         old, new = _widened(saved[name], found[name]), found[name]
         new[0] = old[0]
         if has_backflow:
+            ours, theirs = new[1:].unflatten(0, (net.n_determinants, -1, 2)), old[1:].unflatten(0, (n_saved, -1, 2))
+            if ours.shape[1] != theirs.shape[1]:  # Only one of the two is dense.
+                ours, theirs = (_of_own_spin(net, each, spin) for each in (ours, theirs))
             # A copy keeps its own first weights as noise, or it would stay equal to its source.
-            by_determinant = new[1:].unflatten(0, (net.n_determinants, -1))
-            by_determinant[:n_saved] = 0
-            by_determinant += old[1:].unflatten(0, (n_saved, -1))[sources]
+            ours[:n_saved] = 0
+            ours += theirs[sources]
     if has_backflow:
         found["log_weights"][:] = saved["log_weights"][sources] - sources.bincount()[sources].log()
     return found, has_backflow
@@ -49,17 +51,23 @@ def _widened(weight: Tensor, like: Tensor) -> Tensor:
     return torch.nn.functional.pad(weight.to(like), (0, like.shape[1] - weight.shape[1]))
 
 
+def _of_own_spin(net: "OrbitalNet", table: Tensor, spin: int) -> Tensor:
+    """Return the part of a spin's table, `(determinant, orbital, ...)`, that belongs to the orbitals of that spin."""
+    n_up, n_down = net.molecule.n_up, net.molecule.n_down
+    return table.narrow(1, n_up if spin and table.shape[1] > n_up else 0, n_down if spin else n_up)
+
+
 def _are_alike(net: "OrbitalNet", saved: Mapping[str, Tensor], sources: Tensor) -> bool:
     """Return whether each orbital of each determinant resembles its source's, if all follow their atoms."""
     nuclei, generator = net.molecule.positions, torch.Generator(CPU).manual_seed(0)
     noise = torch.randn(len(nuclei), _POINTS_PER_ATOM, 3, generator=generator, dtype=nuclei.dtype, device=CPU)
     offsets = (nuclei[:, None] + noise).flatten(0, 1)[:, None] - nuclei
 
-    def orbitals(state: Mapping[str, Tensor], spin: int, count: int) -> Tensor:
+    def orbitals(state: Mapping[str, Tensor], spin: int) -> Tensor:
         basis = SlaterBasis(*(state[name].cpu() for name in ("shell_atoms", "shell_momenta", "exponents", "roundings")))
-        coefficients = state["coefficients"][spin, ::2].cpu().double()[state["occupied"][spin, :, :count].cpu()]
+        occupied = _of_own_spin(net, state["occupied"][spin].cpu(), spin)
+        coefficients = state["coefficients"][spin, ::2].cpu().double()[occupied]
         return coefficients @ slater_values(offsets, basis, basis.functions()).T
 
-    counts = enumerate((net.molecule.n_up, net.molecule.n_down))
-    pairs = ((orbitals(net.state_dict(), *each), orbitals(saved, *each)[sources]) for each in counts)
+    pairs = ((orbitals(net.state_dict(), spin), orbitals(saved, spin)[sources]) for spin in range(2))
     return all((torch.cosine_similarity(*pair, dim=-1) > _LEAST_LIKENESS).all() for pair in pairs)

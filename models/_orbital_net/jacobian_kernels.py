@@ -12,12 +12,13 @@ from torch_prime_sr.models._orbital_net.layer_kernels import (
     Network,
     State,
     begin,
-    count_of,
     filter_pair,
     finish,
     kind_of,
     new_state,
     places_of,
+    row_of,
+    size_of,
     spin_of,
 )
 
@@ -44,13 +45,14 @@ class _Adjoints(NamedTuple):
 @on_lanes
 def _back_to_messages(net: Network, state: State, adjoints: _Adjoints, electron: int) -> None:
     spin, outputs, activations = spin_of(net, electron), adjoints.outputs[electron], adjoints.activations[electron]
-    size, functions = count_of(net, spin), state.functions[electron, 0]
+    block, place = row_of(net, electron)
+    size, functions = size_of(net, block), state.functions[electron, 0]
     fill(outputs, 0)
     outputs[0] = full(1)
     for determinant in range(len(net.weights)):
         part = net.weights[determinant] * state.shares[determinant]
         for orbital in range(size):
-            inverse = state.matrices[spin, determinant, size + orbital, electron - spin * net.n_up]
+            inverse = state.matrices[block, determinant, size + orbital, place]
             adjoint = if_above(abs(part), 0, part * inverse, 0)
             function, output = places_of(net, spin, determinant, orbital)
             outputs[output], outputs[output + 1] = adjoint * functions[function], adjoint * functions[function + 1]
@@ -115,8 +117,7 @@ def _differentiate(net: Network, state: State, adjoints: _Adjoints, electrons: A
         at = _write(adjoints.even[kind, :count], adjoints.pair_features[kind, :count, :n_scales], columns, at)
         at = _write(adjoints.odd[kind, :count], adjoints.pair_features[kind, :count, n_scales:], columns, at)
         at = _write(adjoints.activations, state.messages[:, kind], columns, at)
-    for spin in range(2):
-        some = slice(spin * net.n_up, spin * net.n_up + count_of(net, spin))
+    for some in (slice(0, net.n_up), slice(net.n_up, net.n_electrons)):
         at = _write(adjoints.outputs[some], state.activations[some], columns, at)
     for determinant in range(len(net.weights)):
         columns[at + determinant] = state.shares[determinant]
@@ -127,7 +128,7 @@ def _new_adjoints(net: Network) -> _Adjoints:
     n, (_, width, channels) = net.n_electrons, net.mixing.shape
     n_pairs = n * (n - 1) // 2
     return _Adjoints(
-        empty((n, len(net.output_offsets))),
+        empty((n, len(net.output_scales))),
         empty((n, width)),
         empty((n, 2, channels)),
         empty((n, len(net.own))),

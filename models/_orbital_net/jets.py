@@ -30,7 +30,7 @@ def gradient_and_laplacian(net: "OrbitalNet", electrons: Tensor) -> tuple[Tensor
     count, pieces = electrons.shape[1], []
     place = partial(equations.place, net, spins=equations.spins_of(net, electrons)[:, None])
     pair_features = partial(equations.pair_features, net, kinds=equations.kinds_of(net, electrons)[..., None])
-    row_bytes = _JETS_AT_ONCE * count * max(net.width, len(net.output_offsets)) * electrons.itemsize
+    row_bytes = _JETS_AT_ONCE * count * max(net.width, len(net.output_scales)) * electrons.itemsize
     # Local jets are small, and following them has a fixed cost, so they are made for more walkers at once.
     for rows in memory.chunks(len(electrons), row_bytes * (4 + count // 3), electrons.device):
         positions = electrons[rows].transpose(0, 1)
@@ -84,7 +84,7 @@ def _log_psi(
     log_psi += entries[..., 0].sum(2)
     signs, logs = net.signs, entries.new_zeros(*log_psi.shape, net.n_determinants)
     logs[0] = net.log_weights
-    for _, some in equations.by_spin(net):
+    for some in equations.blocks(net):
         sign, logarithms = laplacian.log_determinant(equations.as_matrices(net, entries[:, :, some, 1:]))
         signs, logs = signs * sign, logs + logarithms
     return log_psi + laplacian.log_sum(signs, logs)
@@ -123,8 +123,9 @@ def _entries(net: "OrbitalNet", own: Tensor, by_sender: Tensor, functions: Tenso
     inputs = torch.cat([own[:, 0, :, None], gradient.transpose(1, 2), curvature[:, :, None]], 2)
 
     layers: Any = net.outputs
-    weights = torch.where(spins[..., None] > 0, layers[0].weight.T, layers[1].weight.T) * net.output_scales
-    outputs = torch.baddbmm(net.output_offsets, activations, weights)
+    weights = torch.where(is_up := spins[..., None] > 0, layers[0].weight.T, layers[1].weight.T) * net.output_scales
+    offsets = net.output_offsets.expand(2, -1)
+    outputs = torch.baddbmm(torch.where(is_up, offsets[0], offsets[1]), activations, weights)
     # At fixed functions the entries are linear in the activations, so all rows of the jet share one matrix.
     linear = equations.entries(functions[:, 0, :, None], weights[:, None, :, 1:])
     linear = torch.cat([weights[:, None, :, :1].expand(*slopes.shape, 1), linear], 3).mul_(slopes[..., None])

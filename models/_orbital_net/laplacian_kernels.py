@@ -13,7 +13,6 @@ from torch_prime_sr.models._orbital_net.layer_kernels import (
     LAPLACIAN,
     Network,
     State,
-    count_of,
     cusp,
     entry,
     filter_pair,
@@ -21,6 +20,8 @@ from torch_prime_sr.models._orbital_net.layer_kernels import (
     kind_of,
     new_state,
     place_walkers,
+    row_of,
+    size_of,
     spin_of,
 )
 
@@ -40,7 +41,7 @@ class _Tangents(NamedTuple):
     """`(width,)`, for the present electron and direction, as the next is."""
     outputs: Array
     matrices: Array
-    """`(spin, determinant, orbital, electron)`, for the present direction, as the next two are."""
+    """`(block, determinant, orbital, electron)`, for the present direction, as the next two are."""
     product: Array
     traces: Array
     """Of `A⁻¹ ∂A` and of its square, `(determinant, 2)`."""
@@ -111,9 +112,9 @@ def _push(net: Network, state: State, tangents: _Tangents, electron: int, moved:
         squares[unit] += change * change
     multiply(net.outputs[spin], inputs, tangents.outputs, 0)
 
-    functions, column = state.functions[electron], electron - spin * net.n_up
+    functions, (block, column) = state.functions[electron], row_of(net, electron)
     for determinant in range(len(net.weights)):
-        for orbital in range(count_of(net, spin)):
+        for orbital in range(size_of(net, block)):
             change = entry(net, spin, determinant, orbital, functions[0], tangents.outputs)
             if moved == electron:
                 change += entry(net, spin, determinant, orbital, functions[row], state.outputs[electron])
@@ -122,7 +123,7 @@ def _push(net: Network, state: State, tangents: _Tangents, electron: int, moved:
                 else:
                     crossed = entry(net, spin, determinant, orbital, functions[row], tangents.outputs)
                     tangents.crossed[electron, determinant, orbital] += 2 * crossed
-            tangents.matrices[spin, determinant, orbital, column] = change
+            tangents.matrices[block, determinant, orbital, column] = change
     return tangents.outputs[0]
 
 
@@ -131,10 +132,10 @@ def _take_traces(net: Network, state: State, tangents: _Tangents) -> None:
     product = tangents.product
     for determinant in range(len(net.weights)):
         trace = square = full(0)
-        for spin in range(2):
-            size = count_of(net, spin)
-            inverse = state.matrices[spin, determinant, size : 2 * size, :size]
-            outer_sum(tangents.matrices[spin, determinant, :size, :size], inverse, product)
+        for block in range(2):
+            size = size_of(net, block)
+            inverse = state.matrices[block, determinant, size : 2 * size, :size]
+            outer_sum(tangents.matrices[block, determinant, :size, :size], inverse, product)
             for row in range(size):
                 trace += product[row * size + row]
                 partial = 0.5 * product[row * size + row] * product[row * size + row]
@@ -187,11 +188,11 @@ def _new_tangents(net: Network) -> _Tangents:
         empty((n, 3, n, channels)),
         empty((n, LAPLACIAN + 1, 2, channels)),
         empty((n, width)),
-        empty((n, n_determinants, net.n_up)),
+        empty((n, n_determinants, net.n_first)),
         empty((width,)),
-        empty((len(net.output_offsets),)),
-        empty((2, n_determinants, net.n_up, net.n_up)),
-        empty((net.n_up * net.n_up,)),
+        empty((len(net.output_scales),)),
+        empty((2, n_determinants, net.n_first, net.n_first)),
+        empty((net.n_first * net.n_first,)),
         empty((n_determinants, 2)),
     )
 

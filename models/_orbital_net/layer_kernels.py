@@ -30,6 +30,8 @@ class Network(NamedTuple):
 
     n_up: int
     n_electrons: int
+    n_first: int
+    """The electrons in the first block of a determinant, which is those of spin up unless it is dense."""
     cusp_range: float
     cusp_strength: float
     nuclei: Array
@@ -44,6 +46,7 @@ class Network(NamedTuple):
     occupied: Array
     """`(spin, determinant, orbital)`."""
     output_offsets: Array
+    """`(spin, output)`."""
     output_scales: Array
     embedding: Array
     own: Array
@@ -79,7 +82,7 @@ class State(NamedTuple):
     """`(electron, width)`."""
     outputs: Array
     matrices: Array
-    """`(spin, determinant, ·, orbital)`: a row for each electron, and below those room for the inverse."""
+    """`(block, determinant, ·, orbital)`: a row for each electron, and below those room for the inverse."""
     logs: Array
     shares: Array
     """Each determinant over the whole sum."""
@@ -101,8 +104,8 @@ def new_state(net: Network, n_rows: int) -> State:
         empty((n_rows, channels)),
         empty((n, 2, channels)),
         empty((n, width)),
-        empty((n, len(net.output_offsets))),
-        empty((2, n_determinants, 2 * net.n_up, net.n_up)),
+        empty((n, len(net.output_scales))),
+        empty((2, n_determinants, 2 * net.n_first, net.n_first)),
         empty((n_determinants,)),
         empty((n_determinants,)),
     )
@@ -278,8 +281,8 @@ def begin(net: Network, state: State, electrons: Array) -> Lanes:
 
 @inlined
 def places_of(net: Network, spin: int, determinant: int, orbital: int) -> tuple[int, int]:
-    """Return where an entry's `φ` is among the functions, and its `1 + a` among the outputs. `e` and `b` come next."""
-    return 2 * net.occupied[spin, determinant, orbital], 1 + 2 * (determinant * net.n_up + orbital)
+    """Return where an entry's `φ` is among the functions, and its `δ + a` among the outputs. `e` and `b` come next."""
+    return 2 * net.occupied[spin, determinant, orbital], 1 + 2 * (determinant * net.n_first + orbital)
 
 
 @inlined
@@ -292,20 +295,27 @@ def entry(net: Network, spin: int, determinant: int, orbital: int, functions: Ar
 @on_lanes
 def _read_messages(net: Network, state: State, electron: int) -> None:
     """Take an electron's messages through the last layer to its outputs."""
-    values, outputs = state.activations[electron], state.outputs[electron]
+    spin, values, outputs = spin_of(net, electron), state.activations[electron], state.outputs[electron]
     copy(state.own[electron, 0, 2 * net.mixing.shape[2] :], values)
     for kind in range(2):
         multiply(net.mixing[kind], state.messages[electron, kind], values, 1)
     for unit in range(len(values)):
         values[unit] = tanh(values[unit])
     for index in range(len(outputs)):
-        outputs[index] = full(net.output_offsets[index])
-    multiply(net.outputs[spin_of(net, electron)], values, outputs, 1)
+        outputs[index] = full(net.output_offsets[spin, index])
+    multiply(net.outputs[spin], values, outputs, 1)
 
 
 @inlined
-def count_of(net: Network, spin: int) -> int:
-    return net.n_electrons - net.n_up if spin else net.n_up
+def size_of(net: Network, block: int) -> int:
+    return net.n_electrons - net.n_first if block else net.n_first
+
+
+@inlined
+def row_of(net: Network, electron: int) -> tuple[int, int]:
+    """Return an electron's block, and its place there."""
+    block = 0 if electron < net.n_first else 1
+    return block, electron - block * net.n_first
 
 
 @on_lanes
@@ -316,16 +326,17 @@ def finish(net: Network, state: State, differentiate: int) -> tuple[Lanes, Lanes
         _read_messages(net, state, electron)
         spin, functions, outputs = spin_of(net, electron), state.functions[electron, 0], state.outputs[electron]
         jastrow += outputs[0]
+        block, place = row_of(net, electron)
         for determinant in range(n_determinants):
-            row = state.matrices[spin, determinant, electron - spin * net.n_up]
-            for orbital in range(count_of(net, spin)):
+            row = state.matrices[block, determinant, place]
+            for orbital in range(size_of(net, block)):
                 row[orbital] = entry(net, spin, determinant, orbital, functions, outputs)
     # On a node every logarithm is -inf, and the floor keeps the result from being NaN.
     largest, total = full(-1e30), full(0)
     for determinant in range(n_determinants):
         sign, logarithm = full(1), full(0)
-        for spin in range(2):
-            factor = log_determinant(state.matrices[spin, determinant], count_of(net, spin), differentiate)
+        for block in range(2):
+            factor = log_determinant(state.matrices[block, determinant], size_of(net, block), differentiate)
             sign, logarithm = sign * factor[0], logarithm + factor[1]
         state.shares[determinant], state.logs[determinant] = sign, logarithm
         largest = if_above(logarithm, largest, logarithm, largest)

@@ -28,24 +28,31 @@ if TYPE_CHECKING:
 # In Bohr. A long range pushes the density outwards, and so undoes the mean field.
 _CUSP_RANGE = 0.3
 _N_SCALES = 4
+# Of the mean field's determinants. A dense one costs as much as two or three others.
+_MOST_DENSE = 8
 # Brings the largest value of a vector feature of the longest range to about one.
 _VECTOR_GAIN = 3.5
-_PER_DETERMINANT = "occupied", "signs", "output_offsets", "output_scales", *OF_DETERMINANTS
+# The tensors whose sizes follow from the determinants' form, and from their number.
+_PER_ORBITAL = "occupied", "output_offsets", "output_scales", *OF_DETERMINANTS[1:]
+_PER_DETERMINANT = "signs", "log_weights", *_PER_ORBITAL
 
 
 class OrbitalNet(nn.Module):
     """A molecular wavefunction of mean-field determinants, whose orbitals a small network of all electrons corrects.
 
-    `ψ = exp(J) Σ w det(A↑) det(A↓)`, with `Aᵢₖ = φₖ(rᵢ) (1 + aᵢₖ) + eₖ(rᵢ) bᵢₖ`. The mean-field orbitals `φ` and their
-    envelopes `e` are frozen, and have exact cusps. One round of message passing between the electrons gives the
-    backflow terms `a` and `b` and the Jastrow factor `J`. These start near zero, so the model needs no pretraining.
+    `ψ = exp(J) Σ w det(A)`, with `Aᵢₖ = φₖ(rᵢ) (δᵢₖ + aᵢₖ) + eₖ(rᵢ) bᵢₖ`, where `δᵢₖ` is 1 if electron `i` and orbital
+    `k` have the same spin, and else 0. The mean-field orbitals `φ` and their envelopes `e` are frozen, and have exact
+    cusps. One round of message passing between the electrons gives the backflow terms `a` and `b` and the Jastrow
+    factor `J`. These start near zero, so the model needs no pretraining.
 
     Args:
         molecule: The nuclei and electrons.
         mean_field: A finished PySCF calculation (RHF, ROHF, UHF, Kohn-Sham or CASSCF), or the path of its `chkfile`. By
             default it is Hartree-Fock, or a small active space where one determinant is a poor start.
         width: The number of features of each electron. The messages and the number of determinants grow with it.
-        n_determinants: The number of terms in the sum. By default about `width / 8`, or those of the active space.
+        n_determinants: The number of terms in the sum. By default those of the mean field, or copies if it is wide.
+        dense: Whether `a` and `b` also join electrons to the orbitals of the other spin. If not, each determinant is
+            the product of one for each spin. By default it is true, unless the mean field has many determinants.
         jastrow: Whether to include the Jastrow factor `J`.
         backflow: Whether to include the backflow terms `a` and `b`.
         dtype: The parameters' dtype. On the CPU, float32 is several times faster, since its passes are compiled.
@@ -81,6 +88,7 @@ class OrbitalNet(nn.Module):
         *,
         width: int = 32,
         n_determinants: int | None = None,
+        dense: bool | None = None,
         jastrow: bool = True,
         backflow: bool = True,
         dtype: torch.dtype = torch.float32,
@@ -93,9 +101,13 @@ class OrbitalNet(nn.Module):
             checks.integer("n_determinants", n_determinants)
         # Without a Jastrow factor and a backflow, the default is the Hartree-Fock state and no more.
         orbitals = orbitals_of(molecule, mean_field, most=n_determinants if jastrow or backflow else 1)
-        self.n_determinants = n_determinants or usual_determinants(width, orbitals)
-        if mean_field is None:
-            self._resizable = ("coefficients", *(() if n_determinants else _PER_DETERMINANT))
+        self._resizable = (
+            *(["coefficients"] if mean_field is None or dense is None else ()),
+            *(_PER_ORBITAL if dense is None else ()),
+            *(_PER_DETERMINANT if n_determinants is None else ()),
+        )
+        dense = (backflow and is_usually_dense(orbitals)) if dense is None else checks.flag("dense", dense)
+        self.n_determinants = n_determinants or usual_determinants(width, orbitals, dense)
         self.hartree_fock_energy = orbitals.hartree_fock_energy
         self.cusp_range, self.cusp_strength = _CUSP_RANGE, float(jastrow)
 
@@ -104,8 +116,10 @@ class OrbitalNet(nn.Module):
         # As logarithms. A plain weight can fall to zero while its determinant grows, and so get a huge derivative.
         weights = orbitals.weights[picks].abs() / picks.bincount()[picks]
         self.log_weights = nn.Parameter(weights.log().to(dtype).to(torch.get_default_device()))
-        tables = _basis_tables(orbitals) | _scales(molecule) | {"occupied": orbitals.occupied[:, picks]}
-        tables |= _output_tables(self.n_determinants * molecule.n_up, jastrow, backflow)
+        tables = _basis_tables(orbitals) | _scales(molecule)
+        tables |= _determinant_tables(molecule, orbitals, picks, dense)
+        n_entries = tables["occupied"][0].numel()
+        tables["output_scales"] = orbitals.weights.new_tensor([jastrow, *[backflow] * 2 * n_entries])
         # The signs follow from how the orbitals are ordered, so they stay when parameters go to another geometry.
         tables["signs"] = orbitals.weights[picks].sign()
         for name, table in tables.items():
@@ -124,7 +138,7 @@ class OrbitalNet(nn.Module):
         self.odd_filters = nn.ModuleList(layer(3 * _N_SCALES, channels, 0.7) for _ in range(2))
         self.mixing = nn.ModuleList(layer(channels, width, 0.3) for _ in range(2))
         # Small, so that training starts at the mean field, but not zero: equal determinants would stay equal.
-        self.outputs = nn.ModuleList(layer(width, len(self.output_offsets), 0.03) for _ in range(2))
+        self.outputs = nn.ModuleList(layer(width, len(self.output_scales), 0.03) for _ in range(2))
 
     def forward(self, electrons: Tensor) -> Tensor:
         """Return log|ψ|, `(n,)`, for electron positions `(n, n_electrons, 3)` in Bohr, with spin up first."""
@@ -170,33 +184,52 @@ class OrbitalNet(nn.Module):
         is_alike = all(shapes.values()) and all(
             shapes[name] == own[name].shape for name in own.keys() - self._resizable
         )
-        if is_alike and state_dict[prefix + "occupied"].shape[-1] == self.molecule.n_up:
+        is_dense = is_alike and state_dict[prefix + "output_offsets"].ndim == 2
+        n_orbitals = self.molecule.n_electrons if is_dense else self.molecule.n_up
+        if is_alike and state_dict[prefix + "occupied"].shape[-1] == n_orbitals:
             for name in (name for name in self._resizable if shapes[name] != own[name].shape):
                 own[name].data = own[name].new_empty(state_dict[prefix + name].shape)
             self.n_determinants = len(self.log_weights)
             for layer in self.outputs:
-                vars(layer)["out_features"] = len(self.output_offsets)
+                vars(layer)["out_features"] = len(self.output_scales)
         super()._load_from_state_dict(state_dict, prefix, *others, **keywords)
 
 
-def usual_determinants(width: int, orbitals: FittedOrbitals) -> int:
-    """Return the default number of determinants: about `width / 8`, as a multiple of the mean field's number."""
-    return len(orbitals.weights) * max(width // 8 // len(orbitals.weights), 1)
+def is_usually_dense(orbitals: FittedOrbitals) -> bool:
+    return len(orbitals.weights) <= _MOST_DENSE
+
+
+def usual_determinants(width: int, orbitals: FittedOrbitals, dense: bool) -> int:
+    """Return the default number of determinants: a multiple of the mean field's, which grows with the width."""
+    return len(orbitals.weights) * max(width // (32 if dense else 8) // len(orbitals.weights), 1)
 
 
 def _basis_tables(orbitals: FittedOrbitals) -> dict[str, Tensor]:
     names = "shell_atoms", "shell_momenta", "exponents", "roundings"
-    return dict(zip(names, orbitals.basis, strict=True)) | {
-        "basis_functions": orbitals.basis.functions(),
-        "coefficients": orbitals.coefficients.flatten(1, 2),
+    return dict(zip(names, orbitals.basis, strict=True)) | {"basis_functions": orbitals.basis.functions()}
+
+
+def _determinant_tables(molecule: Molecule, orbitals: FittedOrbitals, picks: Tensor, dense: bool) -> dict[str, Tensor]:
+    """Say which orbitals each spin meets in each determinant, and where the network's outputs start.
+
+    The outputs are the term of `J`, and then `δ + a` and `b` of each orbital. Only dense offsets differ by spin.
+    """
+    coefficients, occupied = orbitals.coefficients, orbitals.occupied[:, picks]
+    deltas = torch.ones_like(occupied[0])
+    if dense:
+        ups, downs = occupied[0], occupied[1, :, : molecule.n_down]
+        both = coefficients[0]
+        if not torch.allclose(both, coefficients[1], atol=1e-7):
+            both, downs = torch.cat([both, coefficients[1, : occupied[1].max() + 1]]), downs + len(both)
+        coefficients, occupied = both.expand(2, -1, -1, -1), torch.cat([ups, downs], 1).expand(2, -1, -1)
+        is_up = torch.cat([torch.ones_like(ups), torch.zeros_like(downs)], 1)
+        deltas = torch.stack([is_up, 1 - is_up])
+    offsets = nn.functional.pad(torch.stack([deltas, 0 * deltas], -1).flatten(-3), (1, 0)).double()
+    return {
+        "coefficients": coefficients.flatten(1, 2).contiguous(),
+        "occupied": occupied.contiguous(),
+        "output_offsets": offsets,
     }
-
-
-def _output_tables(n_orbitals: int, jastrow: bool, backflow: bool) -> dict[str, Tensor]:
-    """Say where the outputs start, and which are in use: the term of `J`, and then `1 + a` and `b` of each orbital."""
-    table = [(0, jastrow), *[(1, backflow), (0, backflow)] * n_orbitals]
-    offsets, scales = torch.tensor(table, dtype=torch.float64, device="cpu").T.contiguous()
-    return {"output_offsets": offsets, "output_scales": scales}
 
 
 def _scales(molecule: Molecule) -> dict[str, Tensor]:

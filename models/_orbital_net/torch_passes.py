@@ -39,7 +39,7 @@ class TorchOrbitalNet:
 
     def __init__(self, net: "OrbitalNet") -> None:
         self._net, self._n_electrons = net, net.molecule.n_electrons
-        features = self._n_electrons * max(net.width, len(net.output_offsets)) * net.log_weights.itemsize
+        features = self._n_electrons * max(net.width, len(net.output_scales)) * net.log_weights.itemsize
         self.bytes_per_ratio = _FEATURES_PER_MOVE * features
         self._bytes_per_pass = self.bytes_per_ratio * (1 + self._n_electrons // 3)
 

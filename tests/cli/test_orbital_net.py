@@ -143,6 +143,19 @@ def test_a_run_grows_into_a_wider_network_with_more_determinants(cli):
 
 
 @pytest.mark.slow
+def test_a_run_keeps_the_form_of_the_one_that_it_starts_from_unless_it_is_told_otherwise(cli):
+    cli(f"run molecule Li {SMALL} --walkers 100 --steps 20 --no-dense --out products")
+    command = f"run molecule Li {SMALL} --steps 1 --lr 1e-9 --start-from products"
+    outputs = [cli(f"{command} {words}")[1] for words in ("--out same", "--dense --out dense")]
+    assert not any("new backflow" in output for output in outputs)
+    first, same, dense = (load_run(name) for name in ("products", "same", "dense"))
+    assert [run.model.occupied.shape[-1] for run in (first, same, dense)] == [2, 2, 3]
+    with torch.no_grad():
+        x = first.sampler.sample(first.model)
+        assert 0 < (dense.model(x) - first.model(x)).abs().median() < 0.01
+
+
+@pytest.mark.slow
 def test_a_network_that_meets_other_determinants_begins_its_backflow_anew(cli):
     for name, length in (("near", 1.6), ("close", 1.62), ("far", 4)):
         Path(f"{name}.xyz").write_text(f"Li 0 0 0\nH 0 0 {length}")

@@ -16,6 +16,7 @@ from torch_prime_sr._updates.path import path_of
 from torch_prime_sr._wavefunctions import wavefunction
 from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
+from torch_prime_sr.models._orbital_net.growth import carried_over
 from torch_prime_sr.observables import Forces, SpinSquared
 from torch_prime_sr.samplers import ElectronSampler
 
@@ -26,6 +27,7 @@ MOLECULES = {
     "stretched": Molecule([("Li", (0, 0, 0)), ("H", (3, 4, 6))], unit="bohr"),
     "mixed cores": Molecule.named("H2O", ecp={"O": "ccecp"}),
 }
+FORMS = [*((name, True) for name in MOLECULES), ("open shell", False), ("mixed cores", False)]
 PATHS = {"numba": "compiled", "torch": "updates"}
 
 
@@ -34,9 +36,9 @@ def orbitals(name):
     return orbitals_of(MOLECULES[name])
 
 
-def corrected(name, n_samples=19):
+def corrected(name, n_samples=19, dense=True):
     """Return a model far from its mean field, its plain twin, and samples that do not fill their last block."""
-    model = OrbitalNet(MOLECULES[name], orbitals(name), width=10, n_determinants=3)
+    model = OrbitalNet(MOLECULES[name], orbitals(name), width=10, n_determinants=3, dense=dense)
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)
@@ -54,9 +56,9 @@ def assert_alike(found, expected, tolerance=2e-4):
     assert errors.max() < 50 * tolerance
 
 
-@pytest.mark.parametrize("name", MOLECULES)
-def test_fast_values_and_derivatives_are_those_of_autograd(name, backend):
-    model, twin, x = corrected(name)
+@pytest.mark.parametrize(("name", "dense"), FORMS)
+def test_fast_values_and_derivatives_are_those_of_autograd(name, dense, backend):
+    model, twin, x = corrected(name, dense=dense)
     assert (path_of(model, None), path_of(twin, None)) == (PATHS[backend], "forward passes")
     assert model.jacobian_blocks(x) is not None
     with torch.no_grad():
@@ -69,10 +71,10 @@ def test_fast_values_and_derivatives_are_those_of_autograd(name, backend):
 
 
 @pytest.mark.usefixtures("backend")
-@pytest.mark.parametrize("name", MOLECULES)
+@pytest.mark.parametrize(("name", "dense"), FORMS)
 @torch.no_grad()
-def test_a_sweep_decides_as_forward_passes_do(name):
-    model, twin, x = corrected(name)
+def test_a_sweep_decides_as_forward_passes_do(name, dense):
+    model, twin, x = corrected(name, dense=dense)
     proposed, thresholds = x + 0.4 * torch.randn_like(x), torch.rand(x.shape[:2]).log()
     _, logs, accepted = model.electron_shortcuts().sweep(x, proposed, thresholds)
     x = x.double()
@@ -164,13 +166,42 @@ def test_the_local_energy_stays_finite_where_particles_meet(name, target):
 def test_the_determinants_start_near_the_mean_field_but_can_part():
     molecule = MOLECULES["mixed cores"]
     model, plain = (
-        OrbitalNet(molecule, orbitals("mixed cores"), backflow=each, jastrow=each) for each in (True, False)
+        OrbitalNet(molecule, orbitals("mixed cores"), width=64, backflow=each, jastrow=each) for each in (True, False)
     )
     x = ElectronSampler(ElectronicHamiltonian(molecule), 64, burn_in=100, seed=0).sample(plain)
     assert (model(x) - plain(x)).std() < 1
     shares = log_derivatives(model, x).dense()[:, : model.n_determinants]
-    assert (model.n_determinants, int(torch.linalg.matrix_rank(shares, rtol=1e-3))) == (4, 4)
+    assert (model.n_determinants, int(torch.linalg.matrix_rank(shares, rtol=1e-3))) == (2, 2)
     assert not any(each.shape == model.coefficients.shape for each in model.parameters())
+
+
+@pytest.mark.parametrize("name", ["open shell", "stretched", "mixed cores"])
+@torch.no_grad()
+def test_dense_determinants_start_as_products_and_can_leave_them(name):
+    molecule, n_up = MOLECULES[name], MOLECULES[name].n_up
+    dense, product = (
+        OrbitalNet(molecule, orbitals(name), width=8, n_determinants=2, dense=each, dtype=torch.float64)
+        for each in (True, False)
+    )
+    x = first_walkers(molecule, 9, torch.default_generator)
+    dense.load_state_dict(carried_over(dense, product.state_dict())[0], strict=False)
+    ups, downs = (layer.weight[1:].view(2, -1, 2, 8) for layer in dense.outputs)
+    # A matrix that is triangular in blocks has the determinant of those on its diagonal.
+    ups[:, n_up:].normal_()
+    downs[:, :n_up] = 0
+    torch.testing.assert_close(dense.signed(x), product.signed(x), atol=1e-5, rtol=0)
+    downs[:, :n_up].normal_()
+    assert (dense(x) - product(x)).std() > 0.01
+    (sign, logarithm), order = dense.signed(x), [1, 0, *range(2, molecule.n_electrons)]
+    torch.testing.assert_close(dense.signed(x[:, order]), (-sign, logarithm))
+
+
+def test_a_model_takes_on_the_form_of_a_state_unless_it_was_given_one():
+    product, _, x = corrected("open shell", dense=False)
+    (model := OrbitalNet(product.molecule, orbitals("open shell"), width=10)).load_state_dict(product.state_dict())
+    assert torch.equal(model(x), product(x))
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        corrected("open shell")[0].load_state_dict(product.state_dict())
 
 
 def test_a_stored_model_has_its_orbitals_and_needs_no_pyscf(monkeypatch):

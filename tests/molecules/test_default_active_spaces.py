@@ -72,6 +72,11 @@ def test_an_anion_whose_active_orbitals_are_too_diffuse_starts_from_hartree_fock
     assert orbitals_of(Molecule.named("Li", charge=-1)).description.endswith("Hartree-Fock")
 
 
+@pytest.mark.slow
+def test_a_larger_molecule_gets_its_weak_determinants_only_if_they_are_asked_for():
+    assert [len(default_mean_field(Molecule.named("N2"), 0, most).weights) for most in (None, 3)] == [1, 3]
+
+
 def test_fewer_determinants_than_an_active_space_needs_give_hartree_fock():
     assert [len(orbitals_of(Molecule.named("Be"), most=most).weights) for most in (3, 4)] == [1, 4]
     with pytest.warns(UserWarning, match="needs n_determinants 20"):

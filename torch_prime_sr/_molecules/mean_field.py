@@ -24,8 +24,8 @@ from torch_prime_sr._molecules.pseudopotentials import Pseudopotential
 from torch_prime_sr._molecules.single_excitations import SpinChannel, excitation_amplitudes, spins_of
 from torch_prime_sr._molecules.spin_coupling import APART, spin_coupled
 
-# Every determinant costs time. Six electrons that sit apart need the second number for a pure spin.
-_MOST_NEAR, _MOST_COUPLED = 8, 20
+# Every determinant costs time. Six electrons that sit apart need so many for a pure spin.
+_MOST_COUPLED = 20
 _LOWER_SHARE, _SAME_ORBITAL = 0.3, 0.999
 SMALLEST_WEIGHT = 0.05
 """Relative to the leading determinant's. Smaller ones are left to the network."""
@@ -84,7 +84,7 @@ def default_mean_field(molecule: Molecule, level: int, most: int | None = None, 
     n_split = 0 if restricted else int((_overlaps(mole, *occupied) < APART).sum())
     # Orthogonal orbitals need few determinants for one broken pair, and very many for several.
     if molecule.n_down and most != 1 and n_split <= 1:
-        found = with_near_degeneracies(both, n_split, most or _MOST_NEAR)
+        found = with_near_degeneracies(both, n_split, most)
     if n_split and found is None:
         found = spin_coupled(mole, occupied[0], occupied[1], most or _MOST_COUPLED)
     if found is None and n_split > 1 and most != 1:

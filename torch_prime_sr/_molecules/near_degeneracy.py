@@ -10,19 +10,21 @@ import numpy as np
 
 from torch_prime_sr._molecules.active_space import ActiveSpace, Expansion
 
-_MOST_ACTIVE, _MOST_CORRELATED = 8, 12
+_MOST_ACTIVE, _MOST_CORRELATED, _MOST_DETERMINANTS = 8, 12, 8
 # Of second-order theory's natural occupations: how far one must be from 0 or 2, and the share within which two agree.
 _LEAST_OCCUPATION, _DEGENERATE = 0.008, 0.02
 # The weights of x², y² and z², per square Bohr.
 _TIE_BREAKER = 1e-5, 2.3e-5, -3.3e-5
-# A configuration is kept if its determinants have this weight on average, beside the leading one's.
-_SMALLEST_WEIGHT = 0.07
+# A configuration is kept if its determinants have such a weight on average, beside the leading one's. It rises with
+# the electrons, since a determinant's cost grows as their cube, and what it gains does not.
+_WEIGHT_PER_ELECTRON, _WEIGHT_RANGE = 0.012, (0.07, 0.2)
 
 
-def with_near_degeneracies(solver: Any, n_split: int, most: int) -> Expansion | None:
+def with_near_degeneracies(solver: Any, n_split: int, most: int | None) -> Expansion | None:
     """Return at most so many determinants for a finished solver in unrestricted form, or None if its own will do.
 
-    `n_split` is the number of its pairs whose two electrons sit apart.
+    `n_split` is the number of its pairs whose two electrons sit apart. Without `most`, only those that are worth their
+    cost are kept.
     """
     from pyscf import fci
 
@@ -37,10 +39,11 @@ def with_near_degeneracies(solver: Any, n_split: int, most: int) -> Expansion | 
         configurations[tuple(sorted([*strings[0][up], *strings[1][down]]))].append((up, down))
     groups = [np.array(each) for each in configurations.values()]
     sizes = np.array([np.sqrt(np.mean(vector[each[:, 0], each[:, 1]] ** 2)) for each in groups])
-    for least in np.sort(sizes[sizes > _SMALLEST_WEIGHT * sizes.max()]):
+    smallest = np.clip(0 if most else _WEIGHT_PER_ELECTRON * solver.mol.nelectron, *_WEIGHT_RANGE)
+    for least in np.sort(sizes[sizes > smallest * sizes.max()]):
         # Those of equal weight are partners by symmetry.
         kept = np.vstack([each for each, size in zip(groups, sizes, strict=True) if size > 0.98 * least])
-        if 1 < len(kept) <= most:
+        if 1 < len(kept) <= (most or _MOST_DETERMINANTS):
             occupied = [strings[spin][kept[:, spin]] for spin in range(2)]
             return space.expansion(space.active, occupied, vector[kept[:, 0], kept[:, 1]], "")
     return None

@@ -47,6 +47,7 @@ _FORMER = {
     3: (
         _Row({"family": ("orbitals",)}, {"isym": 0}),
         _Row({"family": ("orbitals", "electrons")}, {"total_spin": "free"}),
+        _Row({"model": ("orbital-net",)}, {"dense": False}),
     ),
 }
 # What a model filled in once it was chosen, up to version 3.
@@ -108,9 +109,11 @@ def with_choices_of(config: Config, earlier: Mapping[str, Any]) -> Config:
         return config.with_defaults(reason, **sizes)
     if (own := config.recipe) and own.unprojected == recipe.name:
         return config.with_defaults(reason, **{name: size for name, size in sizes.items() if name != "complex"})
-    if config.model != "auto" or not recipe.can_follow(config, sizes):
-        return config
-    return config.updated(model=recipe.name).with_defaults(reason, **sizes)
+    if config.model == "auto" and recipe.can_follow(config, sizes):
+        config = config.updated(model=recipe.name).with_defaults(reason, **sizes)
+    inherited = {name: earlier.get(name, former) for name, former in recipe.inherited.items()}
+    chosen = {name: value for name, value in inherited.items() if value is not None}
+    return config.with_defaults(reason, **chosen) if config.model == recipe.name else config
 
 
 def former_defaults(config: Config, version: int) -> dict[str, Any]:

@@ -49,6 +49,8 @@ class Recipe(BaseModel):
     """For a model that is always projected on a symmetry sector, the name of the model inside it."""
     passes_on_sizes: ClassVar[bool] = True
     """Whether a run that takes this model over from another run also takes its settings."""
+    inherited: ClassVar[Mapping[str, Any]] = {}
+    """The settings that it always takes from such a run, with their values in runs that were stored without them."""
     growing: ClassVar[tuple[str, ...]] = ()
     """The settings in which a model may be larger than the one that it starts from."""
     wanted_steps: ClassVar[int | None] = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import PositiveInt
 from torch import nn
@@ -16,7 +16,7 @@ from torch_prime_sr._systems.recipes.base import Claim, Recipe, Strength
 from torch_prime_sr._systems.recipes.determinant_networks import FermiNetRecipe
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.models._orbital_net.growth import carried_over
-from torch_prime_sr.models._orbital_net.model import usual_determinants
+from torch_prime_sr.models._orbital_net.model import is_usually_dense, usual_determinants
 
 _FEW_ELECTRONS = 4
 # By the most electrons that each is for. With few, a step is mostly its solve, which grows as the walkers' square.
@@ -33,6 +33,8 @@ class OrbitalNetRecipe(Recipe):
     """For orbital-net the default is 32."""
     determinants: PositiveInt | None = None
     """For orbital-net the default follows from the width and the mean field."""
+    dense: bool | None = None
+    """Whether each of orbital-net's determinants joins both spins. By default it does, unless there are many."""
     orbitals: str | None = None
     """A PySCF checkpoint file, whose mean field orbital-net starts from. By default one is computed."""
 
@@ -42,12 +44,13 @@ class OrbitalNetRecipe(Recipe):
     passes_on_sizes = False
     # Electrons take about a dozen sweeps to forget where they were, and the evaluation must be many times as long.
     wanted_steps = 400
-    growing = ("width", "determinants")
+    inherited: ClassVar[Mapping[str, Any]] = {"dense": False}
+    growing = ("width", "determinants", "dense")
 
     @classmethod
     def claim(cls, task: Task) -> Claim | None:
-        if task.config.orbitals:
-            return Claim(Strength.NEEDED, "orbitals are given")
+        if task.config.orbitals or task.config.dense is not None:
+            return Claim(Strength.NEEDED, "its settings are given")
         molecule = task.hamiltonian.molecule
         is_small_anion = molecule.charge < 0 and molecule.n_electrons <= _FEW_ELECTRONS
         return Claim(Strength.BETTER, "it learns fastest") if has_pyscf() and not is_small_anion else None
@@ -67,8 +70,10 @@ class OrbitalNetRecipe(Recipe):
         n_parameters = width * (5 * width + (self.determinants or width // 8) * 2 * molecule.n_electrons)
         task.require_memory(n_parameters, 4 * width * molecule.n_electrons)
         orbitals = task.findings["orbitals"] = self._mean_field(task)
-        task.fill("that suits the width and the mean field", determinants=usual_determinants(width, orbitals))
-        return OrbitalNet(molecule, orbitals, width=width, n_determinants=task.config.determinants, dtype=task.dtype)
+        dense = is_usually_dense(orbitals) if self.dense is None else self.dense
+        n_determinants = self.determinants or usual_determinants(width, orbitals, dense)
+        task.fill("that suits the width and the mean field", determinants=n_determinants, dense=dense)
+        return OrbitalNet(molecule, orbitals, width=width, n_determinants=n_determinants, dense=dense, dtype=task.dtype)
 
     def adapted(self, model: Any, saved: dict[str, Any]) -> tuple[dict[str, Any], str]:
         if (width := len(saved["embedding.weight"])) > model.width:
