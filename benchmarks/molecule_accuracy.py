@@ -51,6 +51,7 @@ CASES = {
     **{name: (name, 10) for name in ("N2", "CO")},
     **{name: (name, 3) for name in ("B", "C", "N", "O", "F", "Ne")},
     **{f"{name}+": (f"{name} --charge 1", 3) for name in "CNO"},
+    "H": ("H", 0),
     **{name: (name, 1) for name in ("H2", "Li", "Be", "LiH")},
     **{name: (f"{name}.xyz", 3) for name in ("H3", "H4", "H6", "N2-stretched", "CH2-singlet")},
     "CH2-triplet": ("CH2-triplet.xyz --multiplicity 3", 3),

@@ -50,7 +50,7 @@ class OrbitalNet(nn.Module):
         mean_field: A finished PySCF calculation (RHF, ROHF, UHF, Kohn-Sham or CASSCF), or the path of its `chkfile`. By
             default it is Hartree-Fock, or a small active space where one determinant is a poor start.
         width: The number of features of each electron. The messages and the number of determinants grow with it.
-        n_determinants: The number of terms in the sum. By default those of the mean field, or copies if it is wide.
+        n_determinants: The number of terms in the sum. By default the mean field's, with copies for few electrons.
         dense: Whether `a` and `b` also join electrons to the orbitals of the other spin. If not, each determinant is
             the product of one for each spin. By default it is true, unless the mean field has many determinants.
         jastrow: Whether to include the Jastrow factor `J`.
@@ -107,7 +107,7 @@ class OrbitalNet(nn.Module):
             *(_PER_DETERMINANT if n_determinants is None else ()),
         )
         dense = (backflow and is_usually_dense(orbitals)) if dense is None else checks.flag("dense", dense)
-        self.n_determinants = n_determinants or usual_determinants(width, orbitals, dense)
+        self.n_determinants = n_determinants or usual_determinants(molecule, width, orbitals, dense)
         self.hartree_fock_energy = orbitals.hartree_fock_energy
         self.cusp_range, self.cusp_strength = _CUSP_RANGE, float(jastrow)
 
@@ -199,9 +199,10 @@ def is_usually_dense(orbitals: FittedOrbitals) -> bool:
     return len(orbitals.weights) <= _MOST_DENSE
 
 
-def usual_determinants(width: int, orbitals: FittedOrbitals, dense: bool) -> int:
-    """Return the default number of determinants: a multiple of the mean field's, which grows with the width."""
-    return len(orbitals.weights) * max(width // (32 if dense else 8) // len(orbitals.weights), 1)
+def usual_determinants(molecule: Molecule, width: int, orbitals: FittedOrbitals, dense: bool) -> int:
+    """Return a multiple of the mean field's number: about `width / 8`, or fewer dense ones beyond four electrons."""
+    wanted = width // max(2 * molecule.n_electrons if dense else 0, 8)
+    return len(orbitals.weights) * max(wanted // len(orbitals.weights), 1)
 
 
 def _basis_tables(orbitals: FittedOrbitals) -> dict[str, Tensor]:

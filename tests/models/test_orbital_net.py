@@ -171,7 +171,7 @@ def test_the_determinants_start_near_the_mean_field_but_can_part():
     x = ElectronSampler(ElectronicHamiltonian(molecule), 64, burn_in=100, seed=0).sample(plain)
     assert (model(x) - plain(x)).std() < 1
     shares = log_derivatives(model, x).dense()[:, : model.n_determinants]
-    assert (model.n_determinants, int(torch.linalg.matrix_rank(shares, rtol=1e-3))) == (2, 2)
+    assert (model.n_determinants, int(torch.linalg.matrix_rank(shares, rtol=1e-3))) == (4, 4)
     assert not any(each.shape == model.coefficients.shape for each in model.parameters())
 
 

@@ -71,7 +71,7 @@ class OrbitalNetRecipe(Recipe):
         task.require_memory(n_parameters, 4 * width * molecule.n_electrons)
         orbitals = task.findings["orbitals"] = self._mean_field(task)
         dense = is_usually_dense(orbitals) if self.dense is None else self.dense
-        n_determinants = self.determinants or usual_determinants(width, orbitals, dense)
+        n_determinants = self.determinants or usual_determinants(molecule, width, orbitals, dense)
         task.fill("that suits the width and the mean field", determinants=n_determinants, dense=dense)
         return OrbitalNet(molecule, orbitals, width=width, n_determinants=n_determinants, dense=dense, dtype=task.dtype)
 
