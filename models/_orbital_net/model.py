@@ -30,6 +30,7 @@ _CUSP_RANGE = 0.3
 _N_SCALES = 4
 # Of the mean field's determinants. A dense one costs as much as two or three others.
 _MOST_DENSE = 8
+_FEWEST_DENSE_ELECTRONS = 5
 # Brings the largest value of a vector feature of the longest range to about one.
 _VECTOR_GAIN = 3.5
 # The tensors whose sizes follow from the determinants' form, and from their number.
@@ -52,7 +53,7 @@ class OrbitalNet(nn.Module):
         width: The number of features of each electron. The messages and the number of determinants grow with it.
         n_determinants: The number of terms in the sum. By default the mean field's, with copies for few electrons.
         dense: Whether `a` and `b` also join electrons to the orbitals of the other spin. If not, each determinant is
-            the product of one for each spin. By default it is true, unless the mean field has many determinants.
+            the product of one for each spin. By default it is true beyond four electrons, for up to eight determinants.
         jastrow: Whether to include the Jastrow factor `J`.
         backflow: Whether to include the backflow terms `a` and `b`.
         dtype: The parameters' dtype. On the CPU, float32 is several times faster, since its passes are compiled.
@@ -106,7 +107,7 @@ class OrbitalNet(nn.Module):
             *(_PER_ORBITAL if dense is None else ()),
             *(_PER_DETERMINANT if n_determinants is None else ()),
         )
-        dense = (backflow and is_usually_dense(orbitals)) if dense is None else checks.flag("dense", dense)
+        dense = (backflow and is_usually_dense(molecule, orbitals)) if dense is None else checks.flag("dense", dense)
         self.n_determinants = n_determinants or usual_determinants(molecule, width, orbitals, dense)
         self.hartree_fock_energy = orbitals.hartree_fock_energy
         self.cusp_range, self.cusp_strength = _CUSP_RANGE, float(jastrow)
@@ -195,8 +196,9 @@ class OrbitalNet(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *others, **keywords)
 
 
-def is_usually_dense(orbitals: FittedOrbitals) -> bool:
-    return len(orbitals.weights) <= _MOST_DENSE
+def is_usually_dense(molecule: Molecule, orbitals: FittedOrbitals) -> bool:
+    """Return the default form. Products are nearly exact for few electrons, and their energies have lighter tails."""
+    return molecule.n_electrons >= _FEWEST_DENSE_ELECTRONS and len(orbitals.weights) <= _MOST_DENSE
 
 
 def usual_determinants(molecule: Molecule, width: int, orbitals: FittedOrbitals, dense: bool) -> int:

@@ -197,16 +197,18 @@ def test_dense_determinants_start_as_products_and_can_leave_them(name):
 
 
 def test_a_model_takes_on_the_form_of_a_state_unless_it_was_given_one():
-    product, _, x = corrected("open shell", dense=False)
-    (model := OrbitalNet(product.molecule, orbitals("open shell"), width=10)).load_state_dict(product.state_dict())
+    product, _, x = corrected("mixed cores", dense=False)
+    model = OrbitalNet(product.molecule, orbitals("mixed cores"), width=10)
+    assert model.occupied.shape == (2, 1, 8)
+    model.load_state_dict(product.state_dict())
     assert torch.equal(model(x), product(x))
     with pytest.raises(RuntimeError, match="size mismatch"):
-        corrected("open shell")[0].load_state_dict(product.state_dict())
+        corrected("mixed cores")[0].load_state_dict(product.state_dict())
 
 
 def test_a_stored_model_has_its_orbitals_and_needs_no_pyscf(monkeypatch):
     model, _, x = corrected("open shell")
-    other = OrbitalNet(model.molecule, orbitals("open shell"), width=10, n_determinants=3)
+    other = OrbitalNet(model.molecule, orbitals("open shell"), width=10, n_determinants=3, dense=True)
     other.coefficients.neg_().mul_(2)
     monkeypatch.setitem(sys.modules, "pyscf", None)
     other.load_state_dict(model.state_dict())

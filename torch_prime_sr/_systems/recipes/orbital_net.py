@@ -34,7 +34,7 @@ class OrbitalNetRecipe(Recipe):
     determinants: PositiveInt | None = None
     """For orbital-net the default follows from the width and the mean field."""
     dense: bool | None = None
-    """Whether each of orbital-net's determinants joins both spins. By default it does, unless there are many."""
+    """Whether each of orbital-net's determinants joins both spins. By default that suits the molecule."""
     orbitals: str | None = None
     """A PySCF checkpoint file, whose mean field orbital-net starts from. By default one is computed."""
 
@@ -70,7 +70,7 @@ class OrbitalNetRecipe(Recipe):
         n_parameters = width * (5 * width + (self.determinants or width // 8) * 2 * molecule.n_electrons)
         task.require_memory(n_parameters, 4 * width * molecule.n_electrons)
         orbitals = task.findings["orbitals"] = self._mean_field(task)
-        dense = is_usually_dense(orbitals) if self.dense is None else self.dense
+        dense = is_usually_dense(molecule, orbitals) if self.dense is None else self.dense
         n_determinants = self.determinants or usual_determinants(molecule, width, orbitals, dense)
         task.fill("that suits the width and the mean field", determinants=n_determinants, dense=dense)
         return OrbitalNet(molecule, orbitals, width=width, n_determinants=n_determinants, dense=dense, dtype=task.dtype)
