@@ -10,7 +10,6 @@ is `|re| + |im|`, and is good only for `if_above` and `total`.
 import math
 import operator
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, cast
 
@@ -25,6 +24,7 @@ from torch import Tensor
 from torch_prime_sr._devices import memory
 from torch_prime_sr._kernels import complex_lanes
 from torch_prime_sr._kernels.compiled import REORDERING, Array, Function, compiled, jitted
+from torch_prime_sr._kernels.threads import share_out
 
 WIDTH, SHORT_WIDTH = 16, 8
 Lanes = Any
@@ -275,17 +275,7 @@ def run_on_blocks(function: Callable[..., None], shared: tuple[object, ...], *bl
     """
     arrays, n_threads = [each.numpy() for each in blocks], torch.get_num_threads()
     runs = memory.split(len(arrays[0]), -(-len(arrays[0]) // (n_threads * n_turns if n_threads > 1 else 1)))
-    waiting = iter(runs)
-
-    def work() -> None:
-        for run in waiting:
-            function(*shared, *(each[run] for each in arrays))
-
-    with ThreadPoolExecutor(n_threads) as pool:
-        pending = [pool.submit(work) for _ in range(min(n_threads, len(runs)) - 1)]
-        work()
-        for each in pending:
-            each.result()
+    share_out(lambda run: function(*shared, *(each[run] for each in arrays)), runs)
 
 
 def to_blocks(values: Tensor) -> Tensor:
