@@ -23,6 +23,10 @@ def carried_over(net: "OrbitalNet", saved: Mapping[str, Tensor]) -> tuple[dict[s
     New features start with no effect, and new determinants as copies, so ψ stays nearly the same. The backflow belongs
     to its determinants, and begins anew if `net` has fewer or others.
     """
+    if (width := len(saved["embedding.weight"])) > net.width:
+        raise ValueError(
+            f"The start has width {width}, and this model {net.width}. Give it a width of {width} or more."
+        )
     found = {name: each.detach().cpu().clone() for name, each in net.named_parameters()}
     channels, own_channels = saved["mixing.0.weight"].shape[1], found["mixing.0.weight"].shape[1]
     for name in found.keys() - OF_DETERMINANTS:

@@ -1,5 +1,6 @@
 """OrbitalNet: a mean field's determinants, corrected by a small network."""
 
+from collections.abc import Mapping
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_prime_sr._devices import memory
+from torch_prime_sr._devices import CPU, memory
 from torch_prime_sr._input import checks
 from torch_prime_sr._kernels.switch import use_kernels
 from torch_prime_sr._laplacian.forward import forward_laplacian
@@ -18,7 +19,7 @@ from torch_prime_sr._molecules.orbitals import FittedOrbitals
 from torch_prime_sr._wavefunctions.modules import is_transformed
 from torch_prime_sr.models._determinants import check_dtype, check_electrons
 from torch_prime_sr.models._orbital_net import equations
-from torch_prime_sr.models._orbital_net.growth import OF_DETERMINANTS
+from torch_prime_sr.models._orbital_net.growth import OF_DETERMINANTS, carried_over
 from torch_prime_sr.models._orbital_net.torch_passes import TorchOrbitalNet
 
 if TYPE_CHECKING:
@@ -152,6 +153,19 @@ class OrbitalNet(nn.Module):
         inputs, cusps = equations.exchange_messages(self, placed)
         sign, logarithm = equations.amplitude(self, inputs, placed.functions)
         return sign, logarithm + cusps
+
+    def start_from(self, other: "OrbitalNet | Mapping[str, Tensor]") -> None:
+        """Take over the state of a model that is no wider, or what its `as_start` has returned.
+
+        New features start with no effect, and further determinants as copies, so ψ stays nearly the same. If this
+        model has fewer or other determinants, its backflow terms begin anew.
+        """
+        parameters, _ = carried_over(self, other.as_start() if isinstance(other, OrbitalNet) else other)
+        self.load_state_dict(parameters, strict=False)
+
+    def as_start(self) -> dict[str, Tensor]:
+        """Return a copy of the state on the CPU."""
+        return {name: tensor.to(CPU, copy=True) for name, tensor in self.state_dict().items()}
 
     def electron_shortcuts(self) -> "CompiledOrbitalNet | TorchOrbitalNet | None":
         """Return fast routines, such as one-electron moves, for the current parameters, or None under a transform.

@@ -139,7 +139,7 @@ def test_a_run_grows_into_a_wider_network_with_more_determinants(cli):
         x = small.sampler.sample(small.model)
         torch.testing.assert_close(wide.model(x), small.model(x), atol=1e-3, rtol=0)
         assert 0 < (large.model(x) - small.model(x)).std() < 0.05
-    assert "Give --width 8 or more" in cli(f"{command} --width 4")[2]
+    assert "Give it a width of 8 or more" in cli(f"{command} --width 4")[2]
 
 
 @pytest.mark.slow

@@ -37,7 +37,8 @@ def built(config: Config, device: torch.device, folder: RunFolder | None = None)
     chooser = folder
     if config.run.orthogonal_to:  # A gap is best between like models, and needs like sectors.
         config = with_choices_of(config, (chooser := lower_runs(config)[0]).read_config().flat())
-    restart = RestartData(own, before, read_choices(chooser) if chooser else None, folder is not None)
+    choices, has_stages = read_choices(chooser) if chooser else None, folder is not None and folder.stages.exists()
+    restart = RestartData(own, before, choices, folder is not None, has_stages)
     problem = config.build(device, restart)
     if not config.run.orthogonal_to:
         return problem

@@ -7,16 +7,17 @@ import math
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_prime_sr._devices.ranks import Ranks
+from torch_prime_sr._estimates.statistics import moments
 from torch_prime_sr._input.errors import NonFiniteError
 from torch_prime_sr._jacobian.derivatives import log_derivatives
 from torch_prime_sr._optim.optimizers import PrimeSR
@@ -30,21 +31,19 @@ from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.problem import Problem
 from torch_prime_sr._systems.search_space import Design
 from torch_prime_sr._wavefunctions.any_sampler import AnySampler
-from torch_prime_sr.samplers import LatticeSampler
+from torch_prime_sr._wavefunctions.samples import Samples
+from torch_prime_sr.protocols import Penalised
+from torch_prime_sr.samplers._chain import ChainSampler
 
 # Shares of the run's time: for the candidates' first energies, for the first round of trials, and for each later one.
 _SCREENING_SHARE, _FIRST_ROUND_SHARE, _ROUND_SHARE = 0.04, 0.09, 0.035
 # A stage that has not stalled ends after this share of the time that was left when it began.
 _STAGE_SHARE = 0.12
 _MOST_CANDIDATES, _MOST_TRIALS, _KEPT_SHARE = 60, 18, 1 / 3
-_SCREENING_WALKERS, _SCREENING_BATCHES, _TRIAL_WALKERS, _BURN_IN_SWEEPS = 32, 4, 100, 8
-_WARM_UP_STEPS, _STEPS_PER_PIECE, _LONGEST_ROUND = 3, 30, 120
-# The last model is the best that gets so many steps, with a walker for so many of its parameters.
-_FEWEST_STEPS, _PARAMETERS_PER_WALKER = 220, 8
-# If there is time for more steps than these, it goes to more walkers.
-_ENOUGH_STEPS, _MOST_WALKERS = 600, 4000
-# In steps that do not probe: a batch of the evaluation, and the mean step.
-_BATCH_COST, _PROBING_FACTOR = 0.75, 1.08
+_SCREENING_WALKERS, _SCREENING_BATCHES, _MOST_WALKERS = 32, 4, 4000
+_WARM_UP_STEPS, _FIRST_ROUND, _LONGEST_ROUND = 3, 30, 120
+# In steps that do not probe: a batch of the evaluation, the burn-in of new walkers, and the mean step.
+_BATCH_COST, _BURN_IN_COST, _PROBING_FACTOR = 0.75, 4, 1.08
 # Without `--minutes`, a step of the last model may take this many estimated seconds, or twice the smallest model's.
 _USUAL_STEP = 1.0
 
@@ -54,9 +53,9 @@ def refuse_if_too_short(problem: Problem, began: float) -> None:
     config, space = problem.config, problem.search_space
     if config.run.minutes is None or space is None or choose_device(config.run.accelerator).type != "cpu":
         return
-    step = space.seconds(space.first_design(), _fixed_walkers(config) or _TRIAL_WALKERS)
+    step = space.seconds(space.first_design(), _fixed_walkers(config) or space.trial_walkers)
     n_threads = config.run.threads or torch.get_num_threads()
-    needed = time.time() - began + (2 * _STEPS_PER_PIECE + FEWEST_BATCHES) * step / n_threads
+    needed = time.time() - began + (2 * _FIRST_ROUND + FEWEST_BATCHES) * step / n_threads
     if needed > 60 * config.run.minutes:
         raise ValueError(
             f"--minutes {config.run.minutes:g} leaves no time to train: the shortest useful run takes about "
@@ -98,11 +97,11 @@ def _fixed_walkers(config: Config) -> int | None:
 class _Search:
     def __init__(self, problem: Problem, folder: RunFolder, stages: Stages, began: float) -> None:
         assert problem.search_space is not None
-        self._space, self._hamiltonian, self._config = problem.search_space, problem.hamiltonian, problem.config
+        self._space, self._objective, self._config = problem.search_space, problem.objective, problem.config
         self._folder, self._stages, self._device = folder, stages, choose_device(problem.config.run.accelerator)
         self._walkers = None if "walkers" in stages.asked else self._config.sampling.walkers
         self._began, run = began, self._config.run
-        smallest = self._space.seconds(self._space.first_design(), self._walkers or _TRIAL_WALKERS)
+        smallest = self._space.seconds(self._space.first_design(), self._walkers or self._space.trial_walkers)
         self._budget = 60 * run.minutes if run.minutes else run.steps * max(_USUAL_STEP, 2 * smallest)
 
     def run(self) -> None:
@@ -132,7 +131,7 @@ class _Search:
                     break
             seconds = 0.0
             for trial in self._by_promise(trials)[:_MOST_TRIALS]:
-                needed = (1 + trial.is_random) * _STEPS_PER_PIECE * self._step(trial.design, self._trial_walkers(0))
+                needed = (1 + trial.is_random) * _FIRST_ROUND * self._step(trial.design, self._trial_walkers(0))
                 if not self._stages.trials or seconds + needed <= _FIRST_ROUND_SHARE * self._usable:
                     self._stages.trials.append(trial)
                     seconds += needed
@@ -162,10 +161,10 @@ class _Search:
         n_walkers = self._trial_walkers(number)
         affordable = _ROUND_SHARE * self._usable / sum(self._step(trial.design, n_walkers) for trial in trials)
         for trial in (trial for trial in trials if trial.n_rounds == number):
-            n_steps = min(max(int(affordable), _STEPS_PER_PIECE // 2), _LONGEST_ROUND)
+            n_steps = min(max(int(affordable), _FIRST_ROUND // 2), _LONGEST_ROUND)
             if number == 0:
                 n_steps = min(
-                    (1 + trial.is_random) * _STEPS_PER_PIECE,
+                    (1 + trial.is_random) * _FIRST_ROUND,
                     int(self._usable / 4 / self._step(trial.design, n_walkers)),
                 )
                 trial.marks.append((0, self._space.size_of(trial.design)))
@@ -182,7 +181,8 @@ class _Search:
         lines = (
             f"  {trial.energy:.6g} from {trial.name}, in {self._space.sector_of(trial.design)}" for trial in trials[:4]
         )
-        self._bar.write("\n".join([f"Round {trials[0].n_rounds} of trials, the lowest of {len(trials)}:", *lines]))
+        if len(trials) > 1:
+            self._bar.write("\n".join([f"Round {trials[0].n_rounds} of trials, the lowest of {len(trials)}:", *lines]))
         self._stages.trials = trials[: math.ceil(_KEPT_SHARE * len(trials))]
 
     def _grow(self) -> None:
@@ -190,10 +190,11 @@ class _Search:
         (trial,), left = self._stages.trials, self._budget - self._spent
         n_walkers, since = self._least_walkers(trial.design), trial.energies[trial.marks[-1][0] :]
         n_left = int(_STAGE_SHARE * left / self._step(trial.design, n_walkers)) - len(since)
-        trend = Trend.of(since[-3 * _STEPS_PER_PIECE :])
+        piece = self._space.lengths.piece
+        trend = Trend.of(since[-3 * piece :])
         with self._job():
-            if n_left >= _STEPS_PER_PIECE // 2 and (len(since) < 2 * _STEPS_PER_PIECE or (trend and trend.is_falling)):
-                self._train(trial, min(n_left, _STEPS_PER_PIECE), n_walkers)
+            if n_left >= piece // 2 and (len(since) < 2 * piece or (trend and trend.is_falling)):
+                self._train(trial, min(n_left, piece), n_walkers)
                 return
             ladder = self._space.larger(trial.design)
             # The first growth gains most. After it, more walkers are worth more than a model that barely fits.
@@ -223,32 +224,28 @@ class _Search:
     def _screen(self, trial: Trial, model: nn.Module) -> None:
         sampler, energies = self._sampler(trial, _SCREENING_WALKERS), []
         for _ in range(_SCREENING_BATCHES):
-            energies.append(self._hamiltonian.local_energy(model.to(self._device), sampler.draw(model)).real)
+            energies.append(self._objective.local_energy(model.to(self._device), sampler.draw(model)).real)
         # The median is not led astray by the tails at the nodes.
         trial.energy = float(torch.cat(energies).nan_to_num(math.inf).median())
-        self._charge(trial.design, _SCREENING_WALKERS, _SCREENING_BATCHES + _BURN_IN_SWEEPS // 2)
+        self._charge(trial.design, _SCREENING_WALKERS, _SCREENING_BATCHES + _BURN_IN_COST)
         self._bar.update()
 
     def _train(self, trial: Trial, n_steps: int, n_walkers: int) -> None:
         model: Any = self._space.build(trial.design)
         model.start_from(trial.start)
         sampler = self._sampler(trial, n_walkers)
-        optimizer = PrimeSR(model.to(self._device).parameters(), lr="auto")
+        optimizer = PrimeSR(model.to(self._device).parameters(), lr="auto", clip_scale=self._config.method.clip_scale)
         if trial.optimizer:
             optimizer.load_state_dict(trial.optimizer)
         energies, variances, probes, times = [], [], [], [time.time()]
         try:
             for _ in range(max(n_steps, 2)):
-                samples = sampler.draw(model)
-                laps: list[float] = []
-                local_energies = partial(_timed, partial(self._hamiltonian.local_energy, model, samples), laps)
-                optimizer.step(jacobian=log_derivatives(model, samples), local_energies=local_energies)
-                last: Any = optimizer.diagnostics
-                energies.append(last.energy)
-                variances.append(last.variance)
-                probes.append(sum(laps[1:]))
+                energy, variance, probing = _take_step(optimizer, self._objective, model, sampler.draw(model))
+                energies.append(energy)
+                variances.append(variance)
+                probes.append(probing)
                 times.append(time.time())
-                self._bar.set_postfix_str(f"energy={last.energy:.6f}", False)
+                self._bar.set_postfix_str(f"energy={energy:.6f}", False)
                 self._bar.update()
         except NonFiniteError:
             if len(self._stages.trials) == 1:
@@ -267,11 +264,9 @@ class _Search:
             step = _PROBING_FACTOR * statistics.median(plain[1:])
             self._stages.slowness = step / self._space.seconds(trial.design, n_walkers)
 
-    def _sampler(self, trial: Trial, n_walkers: int) -> LatticeSampler:
-        sweeps, sampling = _BURN_IN_SWEEPS if trial.walkers is None else 1, self._config.sampling
-        settings: Any = {"n_proposals": sampling.proposals, "burn_in": sweeps * self._hamiltonian.space.n_modes}
-        sampler = LatticeSampler(self._hamiltonian, n_walkers, **settings)
-        sampler.adopt_walkers({"walkers": trial.walkers})
+    def _sampler(self, trial: Trial, n_walkers: int) -> ChainSampler:
+        sampler = self._space.sampler(n_walkers, self._config.sampling.proposals, is_warm=trial.walkers is not None)
+        _hand_over_walkers(trial, sampler)
         return sampler
 
     @contextmanager
@@ -299,10 +294,10 @@ class _Search:
         return self._stages.slowness * self._space.seconds(design, n_walkers)
 
     def _trial_walkers(self, n_rounds: int) -> int:
-        return min(_TRIAL_WALKERS * (1 + n_rounds), self._walkers or _MOST_WALKERS)
+        return min(self._space.trial_walkers * (1 + n_rounds), self._walkers or _MOST_WALKERS)
 
     def _least_walkers(self, design: Design) -> int:
-        return self._walkers or max(_TRIAL_WALKERS, self._space.n_parameters(design) // _PARAMETERS_PER_WALKER)
+        return self._walkers or self._space.least_walkers(design)
 
     def _last_steps(self, design: Design, n_walkers: int) -> float:
         """Return how many steps of the last stage would fit."""
@@ -314,15 +309,16 @@ class _Search:
         return (1 - EVALUATION_SHARE) * n_steps if is_free else n_steps - _BATCH_COST * run.eval_batches
 
     def _fits(self, design: Design) -> bool:
-        return self._has_time(design, self._least_walkers(design), _FEWEST_STEPS)
+        return self._has_time(design, self._least_walkers(design), self._space.lengths.fewest)
 
     def _fits_easily(self, design: Design) -> bool:
         return self._has_time(design, 2 * self._least_walkers(design))
 
-    def _has_time(self, design: Design, n_walkers: int, n_steps: int = _ENOUGH_STEPS) -> bool:
+    def _has_time(self, design: Design, n_walkers: int, n_steps: int | None = None) -> bool:
         """Return whether so many steps of the last stage fit. Without `--minutes`, the run's own number must."""
         run = self._config.run
-        return self._last_steps(design, n_walkers) >= (n_steps if run.minutes else run.steps)
+        wanted = (n_steps or self._space.lengths.enough) if run.minutes else run.steps
+        return self._last_steps(design, n_walkers) >= wanted
 
     def _last_walkers(self, design: Design) -> int:
         n_walkers = self._least_walkers(design)
@@ -331,14 +327,27 @@ class _Search:
         return n_walkers
 
 
-def _timed(work: Callable[[], Tensor], laps: list[float]) -> Tensor:
-    start, result = time.time(), work()
-    laps.append(time.time() - start)
-    return result
+def _take_step(optimizer: PrimeSR, objective: Any, model: nn.Module, samples: Samples) -> tuple[float, float, float]:
+    """Return the batch's energy and variance without any penalty, and the seconds that probes have taken."""
+    laps, plain = list[float](), list[Tensor]()
+
+    def local_energies() -> Tensor:
+        start, found = time.time(), objective.local_energy(model, samples)
+        laps.append(time.time() - start)
+        plain.append(objective.without_penalty(found)[0] if isinstance(objective, Penalised) else found)
+        return found  # type: ignore[no-any-return]
+
+    optimizer.step(jacobian=log_derivatives(model, samples), local_energies=local_energies)
+    return *moments(plain[0], samples.weights, Ranks(None)), sum(laps[1:])
+
+
+def _hand_over_walkers(trial: Trial, sampler: Any) -> None:
+    """They are of the same problem, so all that the sampler asks about their origin is as in its own state."""
+    AnySampler(sampler).adopt_walkers(sampler.state_dict() | {"walkers": trial.walkers})
 
 
 def take_over(problem: Problem, winner: Trial) -> None:
     """Start a run's model and walkers where its search has ended."""
     model: Any = problem.model
     model.start_from(winner.start)
-    AnySampler(problem.sampler).adopt_walkers({"walkers": winner.walkers})
+    _hand_over_walkers(winner, problem.sampler)

@@ -111,9 +111,7 @@ def with_choices_of(config: Config, earlier: Mapping[str, Any]) -> Config:
         return config.with_defaults(reason, **{name: size for name, size in sizes.items() if name != "complex"})
     if config.model == "auto" and recipe.can_follow(config, sizes):
         config = config.updated(model=recipe.name).with_defaults(reason, **sizes)
-    inherited = {name: earlier.get(name, former) for name, former in recipe.inherited.items()}
-    chosen = {name: value for name, value in inherited.items() if value is not None}
-    return config.with_defaults(reason, **chosen) if config.model == recipe.name else config
+    return config.with_defaults(reason, **recipe.inherited(earlier)) if config.model == recipe.name else config
 
 
 def former_defaults(config: Config, version: int) -> dict[str, Any]:

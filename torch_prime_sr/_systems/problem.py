@@ -42,6 +42,8 @@ class RestartData(NamedTuple):
     """The `Problem.choices` that the run began with. They are empty if it began before those were kept."""
     has_folder: bool = False
     """Whether the config is a stored one, in which the run has filled in its own choices."""
+    has_stages: bool = False
+    """Whether the run has begun a search."""
 
 
 @dataclass(frozen=True)

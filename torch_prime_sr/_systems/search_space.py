@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import nn
 
+from torch_prime_sr.samplers._chain import ChainSampler
+
 Design = Mapping[str, Any]
 """The settings of a config that say which model is meant, such as its sector and its size."""
 
@@ -19,8 +21,22 @@ class Candidate(NamedTuple):
     """Whether its first energy says nothing, and it needs twice the steps of the others."""
 
 
+class Lengths(NamedTuple):
+    """The numbers of steps in which a kind of model learns something."""
+
+    piece: int
+    """A search is stored, and looks whether a stage has stalled, after so many."""
+    fewest: int
+    """The last model is the best that gets so many."""
+    enough: int
+    """Time for more than these goes to more walkers."""
+
+
 class SearchSpace(Protocol):
     """Models that take each other over, by their methods `as_start` and `start_from`."""
+
+    lengths: Lengths
+    trial_walkers: int
 
     def first_design(self) -> Design:
         """Return the smallest that has all the sizes which the user has asked for."""
@@ -40,8 +56,10 @@ class SearchSpace(Protocol):
 
     def size_of(self, design: Design) -> str: ...
 
-    def n_parameters(self, design: Design) -> int:
-        """Return about how many real ones there are."""
+    def least_walkers(self, design: Design) -> int: ...
+
+    def sampler(self, n_walkers: int, n_proposals: int | None, is_warm: bool) -> ChainSampler:
+        """Return one with a burn-in that suits new walkers, or those of a nearly equal model if it `is_warm`."""
         ...
 
     def seconds(self, design: Design, n_walkers: int) -> float:

@@ -16,18 +16,20 @@ from torch_prime_sr._lattices import groups, pairing
 from torch_prime_sr._lattices.lattice import checked_crystal
 from torch_prime_sr._lattices.sectors import Sector
 from torch_prime_sr._systems.pairs.starts import Start, mean_field_starts
-from torch_prime_sr._systems.search_space import Candidate, Design
+from torch_prime_sr._systems.search_space import Candidate, Design, Lengths
 from torch_prime_sr._systems.sector_choice import SectorChoice
 from torch_prime_sr.models import PairProduct
 from torch_prime_sr.models._pairs.cells import Cell, checked_flips, in_words
 from torch_prime_sr.models._pairs.images import PairSector
 from torch_prime_sr.models._pairs.layout import Layout
 from torch_prime_sr.models._pairs.model import VanishingError
+from torch_prime_sr.samplers import LatticeSampler
 
 _N_PROBES = 4
 # A sector that holds less than this share of what a start's largest holds would see only the noise.
 _LEAST_SHARE = 0.05
 _FILTERS = 8, 16
+_PARAMETERS_PER_WALKER, _BURN_IN_SWEEPS = 8, 8
 _PLAINEST = {"filters": 0, "in_plane": False}
 # Seconds on one core of a server from 2021: for each term and walker by the number of pairs, for each hidden unit's
 # weight and walker, for an operation of the solve, and for a step itself.
@@ -41,6 +43,8 @@ class PairSpace:
     Args:
         asked: The recipe's settings. Those that are not None hold for the last model.
     """
+
+    lengths, trial_walkers = Lengths(piece=30, fewest=220, enough=600), 100
 
     def __init__(self, hamiltonian: Any, sectors: SectorChoice, asked: Design, dtype: torch.dtype) -> None:
         self._hamiltonian, self._choice, self._asked, self._dtype = hamiltonian, sectors, asked, dtype
@@ -112,7 +116,15 @@ class PairSpace:
         kind = "singlet pairs" if design["singlet"] else "order in the plane" if design["in_plane"] else "pairs"
         return f"{kind} in a {in_words(design['cell'])} cell{filters}"
 
+    def least_walkers(self, design: Design) -> int:
+        return max(self.trial_walkers, self.n_parameters(design) // _PARAMETERS_PER_WALKER)
+
+    def sampler(self, n_walkers: int, n_proposals: int | None, is_warm: bool) -> LatticeSampler:
+        burn_in = (1 if is_warm else _BURN_IN_SWEEPS) * self._hamiltonian.space.n_modes
+        return LatticeSampler(self._hamiltonian, n_walkers, n_proposals=n_proposals, burn_in=burn_in)
+
     def n_parameters(self, design: Design) -> int:
+        """Return about how many real ones there are."""
         space = self._hamiltonian.space
         n_pairs = self._n_cell_sites(design) * space.n_sites // (1 + design["singlet"])
         n_weights = (1 + design["filters"]) * space.n_sites * (3 if space.is_fermionic else 1)

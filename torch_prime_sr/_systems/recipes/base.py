@@ -49,14 +49,12 @@ class Recipe(BaseModel):
     """For a model that is always projected on a symmetry sector, the name of the model inside it."""
     passes_on_sizes: ClassVar[bool] = True
     """Whether a run that takes this model over from another run also takes its settings."""
-    inherited: ClassVar[Mapping[str, Any]] = {}
-    """The settings that it always takes from such a run, with their values in runs that were stored without them."""
     growing: ClassVar[tuple[str, ...]] = ()
     """The settings in which a model may be larger than the one that it starts from."""
     wanted_steps: ClassVar[int | None] = None
     """With `--minutes`, a run that would have fewer steps gets fewer walkers. Any lattice model has a default."""
     is_searched: ClassVar[bool] = False
-    """Whether `build` offers a `SearchSpace`, from which the run chooses the settings that are None, and the sector."""
+    """Whether every new run chooses the sector, and the settings that are None, from the `SearchSpace` of `build`."""
 
     @property
     def is_projected(self) -> bool:
@@ -71,6 +69,11 @@ class Recipe(BaseModel):
     def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:
         """Return whether `--model auto` may take this model over from another run, where it had these `sizes`."""
         return config.sector is not None and not (config.run.orthogonal_to or config.names_sector)
+
+    @classmethod
+    def inherited(cls, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        """Return what a run always takes from one of this model with these settings, unless it is told otherwise."""
+        return {}
 
     def fill_defaults(self, task: Task) -> None:
         """Call `task.fill` with what follows from the problem. `build` then finds it in its fields."""

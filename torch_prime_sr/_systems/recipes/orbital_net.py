@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
+import torch
 from pydantic import PositiveInt
 from torch import nn
 
@@ -11,14 +12,14 @@ from torch_prime_sr._molecules.mean_field import hartree_fock_energy
 from torch_prime_sr._molecules.molecule import MOST_ELECTRONS
 from torch_prime_sr._molecules.orbital_source import has_pyscf, orbitals_of
 from torch_prime_sr._molecules.orbitals import FittedOrbitals, signature
+from torch_prime_sr._systems.orbital_net_space import WIDTHS, OrbitalNetSpace, has_time_to_grow, n_parameters
 from torch_prime_sr._systems.problem import Task
 from torch_prime_sr._systems.recipes.base import Claim, Recipe, Strength
 from torch_prime_sr._systems.recipes.determinant_networks import FermiNetRecipe
-from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.models._orbital_net.growth import carried_over
 from torch_prime_sr.models._orbital_net.model import is_usually_dense, usual_determinants
 
-_FEW_ELECTRONS = 4
+_FEW_ELECTRONS, _USUAL = 4, "that is usual for orbital-net"
 # By the most electrons that each is for. With few, a step is mostly its solve, which grows as the walkers' square.
 _SIZES = {
     1: {"walkers": 256, "steps": 300, "eval_batches": 400},
@@ -30,7 +31,7 @@ _SIZES = {
 
 class OrbitalNetRecipe(Recipe):
     width: PositiveInt | None = None
-    """For orbital-net the default is 32."""
+    """For orbital-net the default is 32, and a run with many minutes grows from there."""
     determinants: PositiveInt | None = None
     """For orbital-net the default follows from the width and the mean field."""
     dense: bool | None = None
@@ -42,9 +43,8 @@ class OrbitalNetRecipe(Recipe):
     families = ("electrons",)
     start_settings = ("orbitals",)
     passes_on_sizes = False
-    # Electrons take about a dozen sweeps to forget where they were, and the evaluation must be many times as long.
-    wanted_steps = 400
-    inherited: ClassVar[Mapping[str, Any]] = {"dense": False}
+    # For a given time, a run ends lowest with about as many steps as walkers.
+    wanted_steps = 600
     growing = ("width", "determinants", "dense")
 
     @classmethod
@@ -59,25 +59,43 @@ class OrbitalNetRecipe(Recipe):
     def can_follow(cls, config: Any, sizes: Mapping[str, Any]) -> bool:
         return FermiNetRecipe.can_follow(config, sizes)
 
+    @classmethod
+    def inherited(cls, earlier: Mapping[str, Any]) -> dict[str, Any]:
+        """Keep the form, which was products before it had a setting, and a width that the default could not hold."""
+        width = earlier.get("width") or 0
+        found = {"dense": earlier.get("dense", False), "width": width if width > WIDTHS[0] else None}
+        return {name: value for name, value in found.items() if value is not None}
+
     def fill_defaults(self, task: Task) -> None:
         n_electrons = task.hamiltonian.molecule.n_electrons
-        sizes = next(row for most, row in _SIZES.items() if n_electrons <= most)
-        task.fill(f"that suits {n_electrons} electron{'s' * (n_electrons > 1)}", **sizes)
-        task.fill("that is usual for orbital-net", width=32, proposals=20, burn_in=300)
+        if not self._grows(task):
+            sizes = next(row for most, row in _SIZES.items() if n_electrons <= most)
+            task.fill(f"that suits {n_electrons} electron{'s' * (n_electrons > 1)}", **sizes)
+            task.fill(_USUAL, width=WIDTHS[0])
+        task.fill(_USUAL, proposals=20, burn_in=300)
 
     def build(self, task: Task) -> nn.Module:
-        molecule, width = task.hamiltonian.molecule, task.config.width
-        n_parameters = width * (5 * width + (self.determinants or width // 8) * 2 * molecule.n_electrons)
-        task.require_memory(n_parameters, 4 * width * molecule.n_electrons)
+        molecule, width = task.hamiltonian.molecule, self.width or WIDTHS[0]
+        task.require_memory(n_parameters(molecule, width, self.determinants or 1), 4 * width * molecule.n_electrons)
         orbitals = task.findings["orbitals"] = self._mean_field(task)
         dense = is_usually_dense(molecule, orbitals) if self.dense is None else self.dense
         n_determinants = self.determinants or usual_determinants(molecule, width, orbitals, dense)
         task.fill("that suits the width and the mean field", determinants=n_determinants, dense=dense)
-        return OrbitalNet(molecule, orbitals, width=width, n_determinants=n_determinants, dense=dense, dtype=task.dtype)
+        space = OrbitalNetSpace(task.hamiltonian, orbitals, n_determinants, dense, task.dtype)
+        if self.width is None:
+            task.findings["search_space"] = space
+        return space.build({"width": width})
+
+    def _grows(self, task: Task) -> bool:
+        """Return whether the width and the walkers are left to stages. Those train with `lr="auto"`, from scratch."""
+        run, molecule = task.config.run, task.hamiltonian.molecule
+        if self.width or task.restart.has_stages:
+            return not self.width
+        is_plain = task.config.method.lr == "auto" and not (run.start_from or run.orthogonal_to)
+        seconds = 60 * (run.minutes or 0) * (run.threads or torch.get_num_threads())
+        return is_plain and molecule.n_electrons > _FEW_ELECTRONS and has_time_to_grow(molecule, seconds)
 
     def adapted(self, model: Any, saved: dict[str, Any]) -> tuple[dict[str, Any], str]:
-        if (width := len(saved["embedding.weight"])) > model.width:
-            raise ValueError(f"It has width {width}, and this run has {model.width}. Give --width {width} or more.")
         parameters, has_backflow = carried_over(model, saved)
         return parameters, "" if has_backflow else ", but with a new backflow, since the determinants are others"
 
