@@ -3,7 +3,8 @@
 A case is a name, or NAME:MINUTES, where 0 minutes leaves the length to the defaults. Flags that this script does not
 know go to every run. Runs are kept in --out, so the same command continues after an interruption.
 
-Each of the `DIFFERENCES` is printed at the end, if all of its cases were asked for.
+Each of the `DIFFERENCES` is printed at the end, if all of its cases were asked for. Beside the command's own
+correction stands the classical one, which matches the two sides' variances.
 """
 
 import json
@@ -16,6 +17,11 @@ import time
 from pathlib import Path
 
 import harness
+import numpy as np
+
+from torch_prime_sr._runs.folder import RunFolder
+from torch_prime_sr._studies.difference import _PER_HARTREE
+from torch_prime_sr._studies.unequal_quality import Curve
 
 BOHR = 0.529177210903
 
@@ -117,6 +123,15 @@ def describe(name, found):
     return f"{text}; variance {found['variance']:.3f}; {spin}; {times}; at most {found['memory']:.1f} GB"
 
 
+def matching_shift(sides):
+    """Return what a difference gains if the side of lower variance goes back along its own curves to the other's."""
+    curves = [[Curve.of(RunFolder(folder).read_metrics()) for folder in side] for side in sides]
+    totals = [sum(curve.variances[-1] for curve in side) for side in curves]
+    better = int(np.argmin(totals))
+    rise = sum(np.polyfit(*curve, 1)[0] * curve.variances[-1] for curve in curves[better])
+    return (-1) ** better * rise * (max(totals) / min(totals) - 1)
+
+
 def describe_difference(name, folders, file):
     *sides, unit, reference = DIFFERENCES[name]
     added, subtracted = ([str(folders.get(each, each)) for each in side] for side in sides)
@@ -127,7 +142,9 @@ def describe_difference(name, folders, file):
     if not (distance := found["model_error"]):
         return text
     low, high = (found["difference"] - distance[end] for end in ("high", "low"))
-    return f"{text}; corrected {found['corrected']:.3f} ({low:.3f} to {high:.3f})"
+    shift = matching_shift([[folders[each] for each in side if each in folders] for side in sides])
+    matched = found["difference"] + _PER_HARTREE[unit] * shift
+    return f"{text}; corrected {found['corrected']:.3f} ({low:.3f} to {high:.3f}); variances matched {matched:.3f}"
 
 
 def write_geometries(folder):
