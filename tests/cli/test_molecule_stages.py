@@ -94,3 +94,11 @@ def test_a_stage_that_is_stopped_is_not_lost_to_a_resume_without_minutes(cli, mo
     stages = Stages.read(RunFolder(Path("run")))
     assert (stages.trials[0].energies[: len(before)], stages.settled["width"]) == (before, settings("run")["width"])
     assert len(rows("run")) == 3
+
+
+@pytest.mark.slow
+def test_the_runs_of_a_sweep_do_not_grow(cli, monkeypatch):
+    started = []
+    monkeypatch.setattr("torch_prime_sr._studies.sweep.finish", lambda _, config, __: started.append(config))
+    assert cli("sweep molecule B --minutes 120 --optimizers prime-sr --lrs auto 0.02 --out sweep")[0] == 0
+    assert [(each.width, each.sampling.walkers) for each in started] == [(32, 1024)] * 2

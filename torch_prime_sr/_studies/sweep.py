@@ -21,13 +21,14 @@ from torch_prime_sr._studies.grid import Grid, shared_settings
 from torch_prime_sr._systems import user_code
 from torch_prime_sr._systems.config import Config
 from torch_prime_sr._systems.defaults import as_begun, with_choices_of
+from torch_prime_sr._systems.problem import Problem
 
 
 def sweep(config: Config, grid: Grid, name: str, reference: float | None) -> None:
     """Run what is left of a grid, and print its table. The run folders are all the state that a sweep has."""
     grid.runs(config)  # Refuses bad values before the slower checks.
     root = Path(config.run.out).expanduser() if config.run.out else Path("runs", f"sweep-{name}")
-    problem = new_problem(_as_begun(config, root))
+    problem = _without_growth(new_problem(_as_begun(config, root)))
     if reference is not None:
         checks.finite("--reference", reference)
     _check_is_same_sweep(root, problem.config)
@@ -77,6 +78,13 @@ def plot(folders: Sequence[Path], out: Path, window: int | None, reference: floa
             raise FileNotFoundError(f"{folder} holds no run, either itself or in its folders.")
         runs |= {each.path.resolve(): each for each in found}
     _save_figure(list(runs.values()), out, window, reference)
+
+
+def _without_growth(problem: Problem) -> Problem:
+    """Runs that are to be compared have the same model, unless it is one that cannot do without its search."""
+    if problem.search_space is None or (problem.config.recipe and problem.config.recipe.is_searched):
+        return problem
+    return new_problem(problem.config.updated(**problem.search_space.first_design()))
 
 
 def _with_fixed_walkers(config: Config) -> Config:

@@ -47,7 +47,7 @@ _FORMER = {
     3: (
         _Row({"family": ("orbitals",)}, {"isym": 0}),
         _Row({"family": ("orbitals", "electrons")}, {"total_spin": "free"}),
-        _Row({"model": ("orbital-net",)}, {"dense": False}),
+        _Row({"model": ("orbital-net",)}, {"dense": False, "width": 32}),
     ),
 }
 # What a model filled in once it was chosen, up to version 3.
