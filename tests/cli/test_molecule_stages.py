@@ -67,13 +67,13 @@ def test_a_wider_model_starts_as_the_same_wavefunction():
 def test_a_run_grows_keeps_what_it_has_learned_and_passes_its_width_on(cli):
     status, output, _ = cli("run molecule B --minutes 0.4 --out run")
     (trial,) = Stages.read(RunFolder(Path("run"))).trials
-    assert (status, settings("run")["width"], trial.marks[0]) == (0, 64, (0, "width 32"))
-    assert "The last stage has width 64" in output
+    assert (status, settings("run")["width"], trial.marks[0]) == (0, 96, (0, "width 32"))
+    assert "The last stage has width 96" in output
     assert sum(row["variance"] for row in rows("run")[:5]) < 0.7 * sum(trial.variances[:5])
     assert result("run")["energy"] == pytest.approx(result("run")["reference"], abs=0.03)
     assert cli("evaluate run --eval-batches 2")[0] == 0
     assert cli("run molecule B --start-from run --steps 1 --walkers 16 --eval-batches 2 --out next")[0] == 0
-    assert settings("next")["width"] == 64
+    assert settings("next")["width"] == 96
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from torch_prime_sr.hamiltonians import ElectronicHamiltonian
 from torch_prime_sr.models import OrbitalNet
 from torch_prime_sr.samplers import ElectronSampler
 
-WIDTHS = 32, 48, 64
+WIDTHS = 32, 48, 64, 96
 # In proposals. Even walkers that are warm need some, since a new sampler has to find its stride.
 _BURN_IN = 150
 # Seconds on one core of a server from 2024: for each walker, electron and parameter, and for an operation of the solve.
