@@ -157,8 +157,8 @@ class OrbitalNet(nn.Module):
     def start_from(self, other: "OrbitalNet | Mapping[str, Tensor]") -> None:
         """Take over the state of a model that is no wider, or what its `as_start` has returned.
 
-        New features start with no effect, and further determinants as copies, so ψ stays nearly the same. If this
-        model has fewer or other determinants, its backflow terms begin anew.
+        Further features and determinants start as copies, so ψ stays nearly the same. If this model has fewer or
+        other determinants, its backflow terms begin anew.
         """
         parameters, _ = carried_over(self, other.as_start() if isinstance(other, OrbitalNet) else other)
         self.load_state_dict(parameters, strict=False)

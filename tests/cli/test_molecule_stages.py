@@ -50,7 +50,7 @@ def test_the_estimate_of_the_size_is_near_the_true_one(name, width):
     assert orbital_net_space.n_parameters(molecule, width) == pytest.approx(size, rel=0.15)
 
 
-def test_a_wider_model_starts_as_the_same_wavefunction():
+def test_a_wider_model_starts_as_the_same_wavefunction_with_every_feature_awake():
     small, wide = (OrbitalNet(Molecule.named("B"), width=width, n_determinants=1) for width in (8, 12))
     with torch.no_grad():
         for each in small.parameters():
@@ -58,6 +58,11 @@ def test_a_wider_model_starts_as_the_same_wavefunction():
         wide.start_from(small)
         electrons = torch.randn(20, 5, 3, dtype=torch.float32)
         torch.testing.assert_close(wide(electrons), small(electrons), atol=1e-3, rtol=0)
+    wide(electrons).sum().backward()
+    for layer in (wide.embedding, wide.own, *wide.even_filters, *wide.odd_filters, *wide.mixing):
+        slopes = layer.weight.grad
+        assert slopes.norm(dim=1).min() > 0
+        assert torch.pdist(slopes).min() > 1e-4 * slopes.norm()
     with pytest.raises(ValueError, match="width of 12 or more"):
         small.start_from(wide)
 
