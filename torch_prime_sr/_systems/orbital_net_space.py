@@ -16,7 +16,9 @@ WIDTHS = 32, 48, 64, 96
 # In proposals. Even walkers that are warm need some, since a new sampler has to find its stride.
 _BURN_IN = 150
 # Seconds on one core of a server from 2024: for each walker, electron and parameter, and for an operation of the solve.
-_PER_PARAMETER, _PER_OPERATION = 1.2e-9, 1e-11
+_PER_PARAMETER, _PER_OPERATION = 7e-10, 1e-11
+# The orbitals and the determinants cost as much as this many parameters.
+_FIXED_PARAMETERS = 7000
 # What each electron adds to a walker's cost if there are pseudopotentials, as a share of it.
 _PER_VALENCE_ELECTRON = 0.2
 
@@ -35,7 +37,7 @@ def _seconds(molecule: Molecule, width: int, n_determinants: int, n_walkers: int
     size, n_electrons = n_parameters(molecule, width, n_determinants), molecule.n_electrons
     factor = 1 + any(molecule.pseudopotentials) * _PER_VALENCE_ELECTRON * n_electrons
     solve = _PER_OPERATION * n_walkers**2 * (size + 2 * n_walkers)
-    return factor * _PER_PARAMETER * n_walkers * n_electrons * size + solve
+    return factor * _PER_PARAMETER * n_walkers * n_electrons * (size + _FIXED_PARAMETERS) + solve
 
 
 @dataclass
