@@ -29,8 +29,9 @@ def n_parameters(molecule: Molecule, width: int, n_determinants: int = 1) -> int
 
 
 def has_time_to_grow(molecule: Molecule, seconds: float) -> bool:
-    """Return whether so many seconds of one core may be enough for a wider model than the first."""
-    return seconds > OrbitalNetSpace.lengths.enough * _seconds(molecule, WIDTHS[1], 1, OrbitalNetSpace.trial_walkers)
+    """Return whether so many seconds of one core are likely to suffice for twice the first width."""
+    step = _seconds(molecule, 2 * WIDTHS[0], 1, OrbitalNetSpace.trial_walkers)
+    return seconds > OrbitalNetSpace.lengths.enough * step
 
 
 def _seconds(molecule: Molecule, width: int, n_determinants: int, n_walkers: int) -> float:
