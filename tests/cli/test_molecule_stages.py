@@ -47,7 +47,7 @@ def test_only_a_long_run_whose_width_is_open_grows(words, grows):
 def test_the_estimate_of_the_size_is_near_the_true_one(name, width):
     model = OrbitalNet(molecule := Molecule.named(name), width=width, n_determinants=1, dense=True)
     size = sum(each.numel() for each in model.parameters())
-    assert orbital_net_space.n_parameters(molecule, width) == pytest.approx(size, rel=0.15)
+    assert orbital_net_space.n_parameters(molecule, width, 1) == pytest.approx(size, rel=0.15)
 
 
 def test_a_wider_model_starts_as_the_same_wavefunction_with_every_feature_awake():

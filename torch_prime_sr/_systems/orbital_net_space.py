@@ -14,7 +14,7 @@ from torch_prime_sr.samplers import ElectronSampler
 
 WIDTHS = 32, 48, 64, 96
 # In proposals. Even walkers that are warm need some, since a new sampler has to find its stride.
-_BURN_IN = 150
+_BURN_IN, _WARM_BURN_IN = 300, 150
 # Seconds on one core of a server from 2024: for each walker, electron and parameter, and for an operation of the solve.
 _PER_PARAMETER, _PER_OPERATION = 7e-10, 1e-11
 # The orbitals and the determinants cost as much as this many parameters.
@@ -23,7 +23,7 @@ _FIXED_PARAMETERS = 7000
 _PER_VALENCE_ELECTRON = 0.2
 
 
-def n_parameters(molecule: Molecule, width: int, n_determinants: int = 1) -> int:
+def n_parameters(molecule: Molecule, width: int, n_determinants: int) -> int:
     """Return about how many there are, with dense determinants."""
     return width * (3 * width + 16 * (len(molecule.symbols) + 1) + 4 * n_determinants * molecule.n_electrons)
 
@@ -83,7 +83,8 @@ class OrbitalNetSpace:
 
     def sampler(self, n_walkers: int, n_proposals: int | None, is_warm: bool) -> ElectronSampler:
         assert n_proposals is not None
-        return ElectronSampler(self.hamiltonian, n_walkers, n_proposals=n_proposals, burn_in=_BURN_IN * (2 - is_warm))
+        burn_in = _WARM_BURN_IN if is_warm else _BURN_IN
+        return ElectronSampler(self.hamiltonian, n_walkers, n_proposals=n_proposals, burn_in=burn_in)
 
     def seconds(self, design: Design, n_walkers: int) -> float:
         return _seconds(self.hamiltonian.molecule, design["width"], self.n_determinants, n_walkers)
